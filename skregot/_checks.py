@@ -1,0 +1,50 @@
+"""Checks of scalar and vector arguments, for every layer."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def check_integer(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def check_number(value: Any, name: str) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be a finite number that is not negative; got {value!r}.")
+    return float(value)
+
+
+def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+    if not isinstance(value, str | Real) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def as_numbers(value: Any, name: str, expected: str, *shapes: tuple[int, ...]) -> NDArray:
+    """Return floats of one of the shapes, none of them NaN."""
+    try:
+        numbers = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if isinstance(value, str) or numbers.shape not in shapes or np.isnan(numbers).any():
+        shown = f"shape {numbers.shape}" if numbers.size > 8 else repr(value)
+        raise ValueError(f"{name} must be {expected}; got {shown}.")
+    return numbers
+
+
+def check_shares(values: Any, name: str, length: int, of: str) -> NDArray:
+    """Return weights or masses rescaled to sum to 1, and equal if `values` is None."""
+    if values is None:
+        return np.full(length, 1 / length)
+    shares = as_numbers(values, name, f"one number for each of the {length} {of}", (length,))
+    if not np.isfinite(shares).all() or shares.min() < 0:
+        raise ValueError(f"{name} must be finite and not negative.")
+    if not shares.any():
+        raise ValueError(f"{name} are all zero; at least one must be positive.")
+    shares /= shares.max()
+    return shares / shares.sum()

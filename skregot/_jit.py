@@ -1,0 +1,53 @@
+"""The one way in which this package compiles a loop."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+# No "nnan" or "ninf": bounds may be infinite, and NaN has to stay detectable.
+_FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, release the GIL, and cache on disk where that is possible."""
+    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # numba found no folder that it can write to
+        return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a helper of kernels, which is compiled as a part of each caller."""
+    return numba.njit(inline="always")(function)
+
+
+def unrolled(n_channels: int) -> tuple[int, ...]:
+    """Return a tuple whose length tells a kernel, as it compiles, that there are three channels.
+
+    Kernels read ``len(unroll) or n_channels``. Colour gets unrolled loops, and all other
+    channel counts share one more compiled version.
+    """
+    return (0, 0, 0) if n_channels == 3 else ()
+
+
+class _CompileNotice(event.Listener):
+    """Explains the first run's wait, once. Loading from the cache raises no event."""
+
+    given = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.given and event.data["dispatcher"].py_func.__module__.startswith("skregot."):
+            self.given = True
+            logging.getLogger("skregot").warning(
+                "skregot: compiling for this machine; later runs reuse the result."
+            )
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,78 @@
+"""How many threads to use, and how to run work on them."""
+
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+
+def check_n_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or a whole number other than 0; got {n_jobs!r}.")
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Resolve `n_jobs`. None means every core, unless the caller is itself one of many workers."""
+    if n_jobs is not None:
+        return n_jobs if n_jobs > 0 else max(1, _cpu_count() + 1 + n_jobs)
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    share = os.environ.get("OMP_NUM_THREADS", "")  # joblib gives its workers their share this way
+    if share.isdigit():
+        return max(1, min(int(share), _cpu_count()))
+    return 1 if multiprocessing.parent_process() else _cpu_count()
+
+
+def for_each(work: Callable[[T], Any], items: Sequence[T], n_jobs: int | None) -> list[Any]:
+    """Map over items on threads that end with the call, so a later fork inherits none."""
+    n_threads = min(thread_count(n_jobs), len(items))
+    if n_threads <= 1:
+        return [work(item) for item in items]
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        return list(pool.map(work, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class _BlasLimit:
+    """Counts its users, because the limit is global and threads enter and leave in any order."""
+
+    def __init__(self) -> None:
+        self._limiter: Any = None
+        self.forget_threads()
+
+    def forget_threads(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        """Keep BLAS on one thread: its sums then repeat exactly, and it leaves the cores free."""
+        with self._lock:
+            self._users += 1
+            self._limiter = self._limiter or _controller().limit(limits=1, user_api="blas")
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if self._users <= 0 and self._limiter:
+                    self._limiter.restore_original_limits()
+                    self._limiter, self._users = None, 0
+
+
+_cpu_count = cache(joblib.cpu_count)
+_controller = cache(ThreadpoolController)
+single_threaded_blas = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=single_threaded_blas.forget_threads)

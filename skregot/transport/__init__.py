@@ -1,0 +1,1 @@
+"""Internal: transport between point clouds. Nothing here knows of images or estimators."""

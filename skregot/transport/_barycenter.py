@@ -1,0 +1,239 @@
+"""`solve_barycenter` and its result."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from joblib import Parallel, delayed
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from skregot._checks import check_integer, check_shares
+from skregot._threads import check_n_jobs, single_threaded_blas
+from skregot.transport._point_update import PointUpdate
+from skregot.transport._settings import Settings, check_cloud, check_settings
+from skregot.transport._solve import (
+    TransportResult,
+    rescaled,
+    shortfall,
+    transport,
+    warn_not_converged,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class BarycenterResult:
+    """A barycenter and the plans that lead to it.
+
+    Attributes
+    ----------
+    points : ndarray of shape (m, d)
+        The barycenter.
+    masses : ndarray of shape (m,)
+        Its masses, which sum to m.
+    plans : list of scipy.sparse.csr_array of shape (n_r, m)
+        The plan from each cloud to `points`. It sums to n_r.
+    energies : ndarray of shape (n_rounds,)
+        The energy in each round. It never rises, and the last is that of `points` and `plans`.
+    converged : bool
+        Whether the energy stopped falling, and each last plan is certified.
+    """
+
+    points: NDArray
+    masses: NDArray
+    plans: list[sparse.csr_array]
+    energies: NDArray
+    converged: bool
+    _transports: list[TransportResult] = field(default_factory=list, repr=False)
+
+
+def solve_barycenter(
+    clouds: Iterable[ArrayLike],
+    *,
+    weights: ArrayLike | None = None,
+    masses: Iterable[ArrayLike | None] | None = None,
+    kappa: float | Sequence[float] = 1.0,
+    lam: float | Sequence[float] = 1e-3,
+    p: int = 2,
+    q: int = 2,
+    n_neighbors: int = 4,
+    solver: str = "auto",
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    max_rounds: int = 100,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> BarycenterResult:
+    """Find the relaxed, regularised barycenter of point clouds.
+
+    The points Z minimise ``sum_r weights[r] * E(clouds[r], Z)``, where E is the energy of
+    :func:`solve_transport` with ``kappa=(1, 1, 0, k)`` and ``lam=(lam_x, 0)``. Plans and points
+    are improved in turn, which finds a local minimum. Z starts at the cloud of largest weight,
+    and keeps its masses.
+
+    Parameters
+    ----------
+    clouds : list of array-like of shape (n_r, d)
+        The clouds. Their sizes may differ.
+    weights : array-like of shape (n_clouds,), default=None
+        Rescaled to sum to 1; equal if None. E grows with a cloud's size, so divide by the sizes
+        if large clouds should not count for more.
+    masses : list of array-like of shape (n_r,), default=None
+        The masses of each cloud; equal if None.
+    kappa : float or four floats, default=1.0
+        k, at least 1; of four numbers the last is k. Above 1 the barycenter tends to split
+        into points that each serve one cloud.
+    lam : float or pair of floats, default=1e-3
+        lam_x; of a pair the first.
+    p, q, n_neighbors, solver, max_iter
+        For each plan, as in :func:`solve_transport`.
+    tol : float, default=1e-3
+        The relative gap of each plan, and the relative fall of the energy in a round, at which
+        to stop. With ``lam=0`` the rounds go on until the energy stops falling.
+    max_rounds : int, default=100
+        The most rounds.
+    n_jobs : int, default=None
+        The number of plans to solve at once, through joblib.
+    verbose : int, default=0
+        1 prints each round's energy, and more shows the plans' solver too.
+
+    Returns
+    -------
+    BarycenterResult
+        With `points`, `masses`, `plans`, `energies` and `converged`.
+
+    Warns
+    -----
+    sklearn.exceptions.ConvergenceWarning
+        If the rounds or a plan's solver stop short.
+
+    Examples
+    --------
+    >>> from skregot import solve_barycenter
+    >>> solve_barycenter([[[0.0], [1.0]], [[2.0], [5.0]]], lam=0).points
+    array([[1.],
+           [3.]])
+    """
+    checked = [check_cloud(cloud, f"clouds[{r}]") for r, cloud in enumerate(clouds)]
+    if not checked:
+        raise ValueError("clouds is empty; give at least one cloud.")
+    for r, cloud in enumerate(checked):
+        if cloud.shape[1] != checked[0].shape[1]:
+            raise ValueError(
+                f"clouds[{r}] has {cloud.shape[1]} dimensions and clouds[0] has "
+                f"{checked[0].shape[1]}; they must match."
+            )
+    given = [None] * len(checked) if masses is None else list(masses)
+    if len(given) != len(checked):
+        raise ValueError(f"masses must hold one array for each of the {len(checked)} clouds.")
+    shares = [
+        check_shares(mass, f"masses[{r}]", len(cloud), "points")
+        for r, (cloud, mass) in enumerate(zip(checked, given, strict=True))
+    ]
+    rho = check_shares(weights, "weights", len(checked), "clouds")
+    settings = check_settings(
+        kappa=kappa,
+        lam=lam,
+        p=p,
+        q=q,
+        n_neighbors=n_neighbors,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+        verbose=verbose,
+    )
+    check_n_jobs(n_jobs)
+    max_rounds = check_integer(max_rounds, "max_rounds")
+    return barycenter(checked, shares, rho, int(rho.argmax()), settings, max_rounds, n_jobs)
+
+
+def round_settings(settings: Settings) -> Settings:
+    """Return the settings with which the barycenter's own plans are solved."""
+    return replace(
+        settings,
+        kappa=(1.0, 1.0, 0.0, settings.kappa[3]),
+        lam=(settings.lam[0], 0.0),
+        verbose=max(settings.verbose - 1, 0),
+    )
+
+
+def barycenter(
+    clouds: list[NDArray],
+    masses: list[NDArray],
+    weights: NDArray,
+    start: int,
+    settings: Settings,
+    max_rounds: int,
+    n_jobs: int | None,
+    on_round: Callable[[], object] | None = None,
+) -> BarycenterResult:
+    """Do the work of `solve_barycenter` on validated arguments, from the cloud `start`."""
+    inner = round_settings(settings)
+    masses = [rescaled(mass, len(mass)) for mass in masses]
+    points = clouds[start].copy()
+    active = np.flatnonzero(weights)
+    update = PointUpdate(
+        [clouds[r] for r in active], [masses[r] for r in active], weights[active], inner
+    )
+    results: dict[int, TransportResult] = {}
+    energies: list[float] = []
+    least_fall = settings.tol if inner.lam[0] > 0 else 1e-12
+
+    with Parallel(n_jobs, prefer="threads") as parallel, single_threaded_blas():
+
+        def solve_plans(which: NDArray, to: NDArray, tol: float) -> dict[int, TransportResult]:
+            solved = parallel(
+                delayed(transport)(
+                    clouds[r],
+                    to,
+                    masses[r],
+                    masses[start],
+                    replace(inner, tol=tol),
+                    warm_start=results.get(r),
+                )
+                for r in which
+            )
+            return dict(zip(which, solved, strict=True))
+
+        # Early plans only have to be better than the last, since the points will move again.
+        tol, settled = max(settings.tol, 0.05), False
+        while not settled and len(energies) < max_rounds:
+            if len(energies) == max_rounds - 1:
+                tol = settings.tol
+            moved = update([results[r].plan for r in active], points) if energies else points
+            solved = solve_plans(active, moved, tol)
+            energy = float(sum(weights[r] * solved[r].energy for r in active))
+            if energies and energy > energies[-1]:  # by rounding alone: nothing is left to gain
+                moved, solved = points, solve_plans(active, points, settings.tol)
+                energy = min(
+                    float(sum(weights[r] * solved[r].energy for r in active)), energies[-1]
+                )
+            fall = np.inf if not energies else (energies[-1] - energy) / (energy or 1.0)
+            exact = tol == settings.tol or inner.lam[0] == 0
+            settled = energy == 0 or (exact and fall <= least_fall)
+            tol = max(settings.tol, min(tol, fall / 2))
+            points, results = moved, solved
+            energies.append(energy)
+            if settings.verbose:
+                print(f"[barycenter] round {len(energies)}: energy {energy:.6g}", flush=True)
+            if on_round:
+                on_round()
+        results |= solve_plans(np.flatnonzero(weights == 0), points, settings.tol)
+
+    transports = [results[r] for r in range(len(clouds))]
+    short = [result for result in transports if not result.converged]
+    if short:
+        warn_not_converged(shortfall(max(short, key=lambda result: result.gap), inner))
+    if not settled:
+        warn_not_converged(
+            f"The barycenter's energy was still falling after max_rounds={max_rounds} rounds. "
+            "Raise max_rounds or tol."
+        )
+    return BarycenterResult(
+        points=points,
+        masses=masses[start],
+        plans=[result.plan for result in transports],
+        energies=np.array(energies),
+        converged=settled and not short,
+        _transports=transports,
+    )

@@ -1,0 +1,50 @@
+"""Cheap starting points for the solvers."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot.transport._pricing import Dual, LinearCost
+from skregot.transport._problem import Plan, Problem, union
+
+_ENTRIES_PER_NODE = 5
+
+
+def monotone_plan(problem: Problem) -> Plan:
+    """Match the clouds in order of brightness.
+
+    The plan is feasible if the total is at most n, and is the identity if the clouds are equal.
+    """
+    orders, ends = [], []
+    for side in (slice(0, problem.n), slice(problem.n, None)):
+        cloud = problem.points[side]
+        orders.append(np.lexsort([problem.masses[side], *cloud.T, cloud.sum(axis=1)]))
+        cumulative = np.cumsum(problem.masses[side][orders[-1]])
+        ends.append(cumulative * (problem.total / cumulative[-1]))
+    cuts = np.unique(np.concatenate([[0.0], *ends]))
+    rows, columns = (
+        order[np.searchsorted(end, cuts[1:]).clip(max=len(order) - 1)]
+        for order, end in zip(orders, ends, strict=True)
+    )
+    keys, merged = np.unique(rows * problem.m + columns, return_inverse=True)
+    return Plan(keys, np.bincount(merged, np.diff(cuts)))
+
+
+def first_guess(cost: LinearCost) -> tuple[NDArray, Dual]:
+    """Guess the support and the dual as if the target were a shifted, scaled source."""
+    problem = cost.problem
+    clouds, means, spreads = [], [], []
+    for side in (slice(0, problem.n), slice(problem.n, None)):
+        masses = problem.masses[side]
+        means.append(np.average(problem.points[side], axis=0, weights=masses))
+        clouds.append(problem.points[side] - means[-1])
+        spreads.append(np.sqrt(np.average((clouds[-1] ** 2).sum(axis=1), weights=masses)))
+    X, Y = clouds
+    shift = means[0] - means[1]
+    ratio = np.clip(spreads[1] / spreads[0], 0.1, 10) if min(spreads) > 0 else 1.0
+    # With these multipliers the reduced cost is |ratio * X_i - Y_j|^2 / ratio.
+    rows = (ratio - 1) * (X**2).sum(axis=1) - 2 * (X * shift).sum(axis=1)
+    columns = (1 / ratio - 1) * (Y**2).sum(axis=1) + 2 * (Y * shift).sum(axis=1)
+    dual = Dual(np.append(rows, columns), -float((shift**2).sum()), cost.edge_dual)
+    prices = cost.price(dual, None, _ENTRIES_PER_NODE)
+    dual = dual._replace(total=dual.total - float(np.median(prices.reduced_costs)))
+    return union(prices.keys, monotone_plan(problem).keys), dual

@@ -1,0 +1,202 @@
+"""Minimum-cost flow by the network simplex method.
+
+POT's `emd` cannot serve here: it has no capacities, and it cannot resume after arcs are added
+or costs change, which is what keeps memory sparse and later solves cheap.
+"""
+
+import copy
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._jit import kernel
+
+_AT_ZERO, _IN_TREE, _AT_CAPACITY = 1, 0, -1
+_PARENT, _ARC, _DEPTH, _CHILD, _NEXT, _PREVIOUS = range(6)
+# Compiled code cannot see Ctrl-C, so it returns this often.
+_PIVOTS_PER_CALL = 20_000
+
+
+class Network:
+    """A flow that meets the nodes' supplies, and the spanning tree that makes it a vertex.
+
+    Each node starts joined to an extra root by an artificial arc, so that there is always a
+    feasible flow. These arcs cost so much that they empty if the real ones allow it.
+    """
+
+    def __init__(self, supplies: NDArray) -> None:
+        self._root = root = len(supplies)
+        nodes = np.arange(root)
+        self._tails = np.where(supplies >= 0, nodes, root)
+        self._heads = np.where(supplies >= 0, root, nodes)
+        self._capacities = np.full(root, np.inf)
+        self._flows = np.abs(supplies)
+        self._states = np.full(root, _IN_TREE, np.int8)
+        self._tree = np.full((root + 1, 6), -1, np.intp)
+        self._tree[:root, _PARENT] = root
+        self._tree[:root, _ARC] = nodes
+        self._tree[: root - 1, _NEXT] = nodes[1:]
+        self._tree[:root, _PREVIOUS] = nodes - 1
+        self._tree[root, _CHILD] = 0
+        self._potentials = np.zeros(root + 1)
+
+    @property
+    def flows(self) -> NDArray:
+        """The flow on each arc, in the order in which the arcs were added."""
+        return self._flows[self._root :]
+
+    @property
+    def potentials(self) -> NDArray:
+        """Duals with which an arc's reduced cost is cost + potential[tail] - potential[head]."""
+        return self._potentials[: self._root]
+
+    @property
+    def unrouted(self) -> float:
+        """The largest part of a node's supply that the real arcs do not carry."""
+        return float(self._flows[: self._root].max())
+
+    def add_arcs(self, tails: NDArray, heads: NDArray, capacities: NDArray) -> None:
+        self._tails = np.append(self._tails, tails)
+        self._heads = np.append(self._heads, heads)
+        self._capacities = np.append(self._capacities, capacities)
+        self._flows = np.append(self._flows, np.zeros(len(tails)))
+        self._states = np.append(self._states, np.full(len(tails), _AT_ZERO, np.int8))
+
+    def without_idle_arcs(self, n_protected: int) -> tuple["Network", NDArray]:
+        """Return a copy without the empty arcs outside the tree, and a mask of those kept.
+
+        The first `n_protected` arcs stay in any case, and the mask leaves them out.
+        """
+        first = self._root + n_protected
+        kept = self._states != _AT_ZERO
+        kept[:first] = True
+        other = copy.deepcopy(self)
+        for name in ("_tails", "_heads", "_capacities", "_flows", "_states"):
+            setattr(other, name, getattr(self, name)[kept])
+        other._tree[:-1, _ARC] = (np.cumsum(kept) - 1)[self._tree[:-1, _ARC]]
+        return other, kept[first:]
+
+    def optimize(self, costs: NDArray, magnitude: float) -> float:
+        """Pivot to the optimum, and return the reduced cost below which noise begins.
+
+        `magnitude` bounds the absolute cost of any arc that is or may be added.
+        """
+        prohibitive = magnitude * self._root
+        noise = 2e-15 * prohibitive
+        costs = np.append(np.full(self._root, prohibitive), costs)
+        arcs = self._tails, self._heads, self._capacities, costs, self._flows, self._states
+        while not _pivot(*arcs, self._tree, self._potentials, noise):
+            pass
+        return noise
+
+
+@kernel
+def _pivot(
+    tails: NDArray,
+    heads: NDArray,
+    capacities: NDArray,
+    costs: NDArray,
+    flows: NDArray,
+    states: NDArray,
+    tree: NDArray,
+    potentials: NDArray,
+    noise: float,
+) -> bool:
+    """Make a bounded number of pivots, and tell whether the flow is optimal."""
+    root, n_arcs = len(tree) - 1, len(tails)
+    block = max(16, int(np.sqrt(n_arcs)))
+    cursor = 0
+    moved = root
+    for _ in range(_PIVOTS_PER_CALL):
+        # Refresh depths and potentials in the subtree that moved.
+        node = moved
+        while node >= 0:
+            if node != root:
+                parent, arc = tree[node, _PARENT], tree[node, _ARC]
+                tree[node, _DEPTH] = tree[parent, _DEPTH] + 1
+                sign = 1.0 if heads[arc] == node else -1.0
+                potentials[node] = potentials[parent] + sign * costs[arc]
+            if tree[node, _CHILD] >= 0:
+                node = tree[node, _CHILD]
+                continue
+            while node != moved and tree[node, _NEXT] < 0:
+                node = tree[node, _PARENT]
+            node = -1 if node == moved else tree[node, _NEXT]
+
+        # Take the most violated arc of the first block that has one.
+        entering, violation, scanned = -1, -noise, 0
+        while entering < 0 and scanned < n_arcs:
+            stop = min(cursor + block, n_arcs)
+            for arc in range(np.uintp(cursor), np.uintp(stop)):
+                drop = potentials[np.uintp(tails[arc])] - potentials[np.uintp(heads[arc])]
+                reduced = states[arc] * (costs[arc] + drop)
+                if reduced < violation:
+                    entering, violation = np.intp(arc), reduced
+            scanned += stop - cursor
+            cursor = stop if stop < n_arcs else 0
+        if entering < 0:
+            return True
+
+        # Flow goes from the apex down to `first`, over to `second`, and up again. Taking the
+        # last of the tightest arcs in that order keeps degenerate pivots from cycling.
+        first, second = tails[entering], heads[entering]
+        if states[entering] == _AT_CAPACITY:
+            first, second = second, first
+        down, up = first, second
+        room_down, room_up, tight_down, tight_up = np.inf, np.inf, -1, -1
+        while down != up:
+            if tree[down, _DEPTH] >= tree[up, _DEPTH]:
+                arc = tree[down, _ARC]
+                room = capacities[arc] - flows[arc] if heads[arc] == down else flows[arc]
+                if room < room_down:
+                    room_down, tight_down = room, down
+                down = tree[down, _PARENT]
+            else:
+                arc = tree[up, _ARC]
+                room = capacities[arc] - flows[arc] if tails[arc] == up else flows[arc]
+                if room <= room_up:
+                    room_up, tight_up = room, up
+                up = tree[up, _PARENT]
+        apex = down
+        amount, cut, moved, anchor = capacities[entering], -1, -1, -1
+        if room_down < amount:
+            amount, cut, moved, anchor = room_down, tight_down, first, second
+        if room_up <= amount:
+            amount, cut, moved, anchor = room_up, tight_up, second, first
+        if amount > 0:
+            flows[entering] += states[entering] * amount
+            for node, change in ((first, amount), (second, -amount)):
+                while node != apex:
+                    arc = tree[node, _ARC]
+                    flows[arc] += change if heads[arc] == node else -change
+                    node = tree[node, _PARENT]
+        if cut < 0:
+            states[entering] = -states[entering]
+            continue
+        leaving = tree[cut, _ARC]
+        fills = (heads[leaving] == cut) == (moved == first)
+        states[leaving] = _AT_CAPACITY if fills else _AT_ZERO
+        flows[leaving] = capacities[leaving] if fills else 0.0
+        states[entering] = _IN_TREE
+
+        # Hang the cut subtree from the entering arc, turning the path to the cut upside down.
+        node, arc = moved, entering
+        while True:
+            parent, parent_arc = tree[node, _PARENT], tree[node, _ARC]
+            before, after = tree[node, _PREVIOUS], tree[node, _NEXT]
+            if before >= 0:
+                tree[before, _NEXT] = after
+            else:
+                tree[parent, _CHILD] = after
+            if after >= 0:
+                tree[after, _PREVIOUS] = before
+            sibling = tree[anchor, _CHILD]
+            if sibling >= 0:
+                tree[sibling, _PREVIOUS] = node
+            tree[node, _PREVIOUS], tree[node, _NEXT] = -1, sibling
+            tree[node, _PARENT], tree[node, _ARC] = anchor, arc
+            tree[anchor, _CHILD] = node
+            if node == cut:
+                break
+            node, anchor, arc = parent, node, parent_arc
+    return False

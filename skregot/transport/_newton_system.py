@@ -1,0 +1,231 @@
+"""The linear algebra of the interior-point solver, on the whole n x m plan."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg
+from scipy.sparse.csgraph import connected_components
+
+from skregot.transport._cones import apply
+from skregot.transport._problem import Problem
+
+_REFINEMENTS = 12
+# Edges far stiffer than the plan can notice would only cost the Laplacian its digits.
+_SOFTNESS = 1e-9
+
+
+class Constraints:
+    """The linear map from a dense plan to its marginals, its total and its edge differences.
+
+    The three are packed into one vector, as are their multipliers.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.n_nodes, self.d = problem.points.shape
+        self.X, self.Y = problem.points[: problem.n], problem.points[problem.n :]
+        free = problem.upper > problem.lower
+        self.needs_total = free[: problem.n].any() and free[problem.n :].any()
+        self.smoothed = np.bincount(problem.penalty.edges.ravel(), minlength=self.n_nodes) > 0
+        incidence = problem.penalty.incidence(self.n_nodes)
+        self.components = connected_components(incidence.T @ incidence, directed=False)[1]
+
+    def pack(self, nodes: NDArray, total: float, edges: NDArray) -> NDArray:
+        return np.concatenate([nodes, [total * self.needs_total], edges.ravel()])
+
+    def unpack(self, packed: NDArray) -> tuple[NDArray, float, NDArray]:
+        nodes, total, edges = np.split(packed, [self.n_nodes, self.n_nodes + 1])
+        return nodes, float(total[0]), edges.reshape(-1, self.d)
+
+    def forward(self, plan: NDArray) -> NDArray:
+        rows, columns = plan.sum(axis=1), plan.sum(axis=0)
+        moved = [
+            rows[:, None] * self.X - plan @ self.Y,
+            plan.T @ self.X - columns[:, None] * self.Y,
+        ]
+        field = np.vstack(moved) / self.problem.masses[:, None]
+        differences = self.problem.penalty.differences(field)
+        return self.pack(np.append(rows, columns), rows.sum(), differences)
+
+    def adjoint(self, packed: NDArray) -> NDArray:
+        nodes, total, edges = self.unpack(packed)
+        n = self.problem.n
+        on_x, on_y = np.split(self.problem.forces(edges), [n])
+        rows = nodes[:n] + total + (on_x * self.X).sum(axis=1)
+        columns = nodes[n:] - (on_y * self.Y).sum(axis=1)
+        return rows[:, None] + columns + np.hstack([-on_x, self.X]) @ np.hstack([self.Y, on_y]).T
+
+
+def system_size(problem: Problem) -> int:
+    """Return the order of the dense matrix that each iteration factorises."""
+    return len(problem.points) + problem.points.shape[1] * len(np.unique(problem.penalty.edges))
+
+
+class NewtonSystem:
+    """Solves ``(A diag(entries) Aᵀ + blockdiag(marginals, 0, edges)) y = b``, A the constraints.
+
+    Edge multipliers act on the plan only through their sums at the nodes, which are fewer. The
+    factorised system is in those sums, and it preconditions conjugate gradients on the true one.
+    """
+
+    def __init__(
+        self, constraints: Constraints, entries: NDArray, marginals: NDArray, edges: NDArray
+    ) -> None:
+        self._constraints = constraints
+        if not marginals.any():
+            # With both sides fixed, one marginal follows from the rest: pin its multiplier.
+            marginals = np.zeros_like(marginals)
+            marginals[entries.sum(axis=1).argmax()] = entries.sum(axis=1).max()
+        self._entries, self._marginals, self._edges = entries, marginals, edges
+        problem, d = constraints.problem, constraints.d
+        n_nodes = constraints.n_nodes
+        self._smoothed = smoothed = np.flatnonzero(constraints.smoothed)
+        # The unknowns: one multiplier a node, then d forces for each node with edges.
+        self._slots = np.zeros((n_nodes, d), np.intp)
+        self._slots[smoothed] = np.arange(len(smoothed) * d).reshape(-1, d)
+
+        matrix = self._plan_matrix()
+        own = np.zeros(n_nodes)
+        own[smoothed] = matrix.diagonal()[n_nodes:].reshape(-1, d).sum(axis=1)
+        softness = _SOFTNESS * (own / problem.masses**2)[problem.penalty.edges].sum(axis=1)
+        softness += 1e-13 * np.trace(edges, axis1=1, axis2=2)
+        self._stiffness = np.linalg.inv(edges + softness[:, None, None] * np.eye(d))
+        self._masses = np.repeat(problem.masses[smoothed], d)
+        self._laplacians = []
+        for side in (smoothed[smoothed < problem.n], smoothed[smoothed >= problem.n]):
+            if len(side):
+                span = slice(self._slots[side[0], 0], self._slots[side[-1], -1] + 1)
+                factor = self._grounded_laplacian(side, span)
+                self._laplacians.append((span, factor))
+                inverse = np.tril(linalg.lapack.dpotri(factor[0], lower=True)[0])
+                inverse += np.tril(inverse, -1).T
+                masses = self._masses[span]
+                matrix[n_nodes:, n_nodes:][span, span] += masses[:, None] * inverse * masses
+
+        # The border: forces sum to zero over each component of the graph, and the total mass.
+        groups = np.unique(constraints.components[smoothed], return_inverse=True)[1]
+        self._groups = (groups[:, None] * d + np.arange(d)).ravel()
+        border = np.zeros((len(matrix), self._groups.max() + 2))
+        border[n_nodes + np.arange(len(self._groups)), self._groups] = self._masses
+        corner = np.zeros(border.shape[1])
+        corner[-1] = 1.0
+        if constraints.needs_total:
+            # In terms of the rows' multipliers plus the total's, only the marginals meet it.
+            border[: problem.n, -1] = -marginals[: problem.n]
+            corner[-1] = marginals[: problem.n].sum()
+        matrix[np.arange(n_nodes), np.arange(n_nodes)] += marginals
+        self._factor = _cholesky(matrix)
+        self._border = border
+        self._solved_border = linalg.cho_solve(self._factor, border, check_finite=False)
+        schur = border.T @ self._solved_border - np.diag(corner * (1 + 1e-12))
+        self._schur = linalg.lu_factor(schur, check_finite=False)
+
+    def solve(self, right: NDArray) -> NDArray:
+        solution = self._precondition(right)
+        residual = right - self._multiply(solution)
+        enough = 1e-20 * abs(right @ solution)
+        direction, previous = np.zeros_like(right), 1.0
+        for _ in range(_REFINEMENTS):
+            correction = self._precondition(residual)
+            error = residual @ correction
+            if not error > enough:
+                break
+            direction = correction + (error / previous) * direction
+            product = self._multiply(direction)
+            curvature = direction @ product
+            if not curvature > 0:
+                break
+            solution += (error / curvature) * direction
+            residual -= (error / curvature) * product
+            previous = error
+        return solution
+
+    def _multiply(self, packed: NDArray) -> NDArray:
+        constraints = self._constraints
+        nodes, _, edges = constraints.unpack(packed)
+        own = constraints.pack(self._marginals * nodes, 0.0, apply(self._edges, edges))
+        return own + constraints.forward(self._entries * constraints.adjoint(packed))
+
+    def _precondition(self, packed: NDArray) -> NDArray:
+        constraints, problem = self._constraints, self._constraints.problem
+        n, n_nodes, penalty = problem.n, constraints.n_nodes, problem.penalty
+        nodes, total, edges = constraints.unpack(packed)
+        load = penalty.divergence(apply(self._stiffness, edges), n_nodes)[self._smoothed].ravel()
+        right = np.append(nodes, self._masses * self._solve_laplacian(load))
+        inner = linalg.cho_solve(self._factor, right, check_finite=False)
+        outer = self._border.T @ inner
+        outer[-1] -= (total - nodes[:n].sum()) * constraints.needs_total
+        outer = linalg.lu_solve(self._schur, outer, check_finite=False)
+        nodes, forces = np.split(inner - self._solved_border @ outer, [n_nodes])
+        nodes[:n] -= outer[-1]
+        field = np.zeros((n_nodes, constraints.d))
+        solved = self._solve_laplacian(self._masses * forces - load)
+        field[self._smoothed] = solved.reshape(-1, constraints.d)
+        edges = apply(self._stiffness, penalty.differences(field) + edges)
+        return constraints.pack(nodes, outer[-1], edges)
+
+    def _solve_laplacian(self, load: NDArray) -> NDArray:
+        parts = (
+            linalg.cho_solve(f, load[span], check_finite=False) for span, f in self._laplacians
+        )
+        return np.concatenate(list(parts))
+
+    def _plan_matrix(self) -> NDArray:
+        """Return the sum over entries of their weight times the square of (1, X_i - Y_j)."""
+        constraints, n = self._constraints, self._constraints.problem.n
+        n_nodes, smoothed = constraints.n_nodes, constraints.smoothed
+        places = np.column_stack([np.arange(n_nodes), n_nodes + self._slots])
+        rows = places[:n] if smoothed[0] else places[:n, :1]
+        columns = places[n:] if smoothed[-1] else places[n:, :1]
+        features = [1.0, *(constraints.X.T[:, :, None] - constraints.Y.T[:, None])]
+        matrix = np.zeros((n_nodes + len(self._smoothed) * constraints.d,) * 2)
+        for c, first in enumerate(features):
+            weighted = self._entries * first
+            for k, second in enumerate(features):
+                block = weighted * second
+                if max(c, k) < rows.shape[1]:
+                    matrix[rows[:, c], rows[:, k]] = block.sum(axis=1)
+                if max(c, k) < columns.shape[1]:
+                    matrix[columns[:, c], columns[:, k]] = block.sum(axis=0)
+                if c < rows.shape[1] and k < columns.shape[1]:
+                    matrix[_as_slice(rows[:, c]), _as_slice(columns[:, k])] = block
+                    matrix[_as_slice(columns[:, k]), _as_slice(rows[:, c])] = block.T
+        return matrix
+
+    def _grounded_laplacian(self, side: NDArray, span: slice) -> tuple[NDArray, bool]:
+        """Factorise one side's Laplacian, with the stiffest node of each component held still."""
+        edges = self._constraints.problem.penalty.edges
+        mine = (edges[:, 0] >= side[0]) & (edges[:, 0] <= side[-1])
+        tails, heads = self._slots[edges[mine].T] - span.start
+        laplacian = np.zeros((span.stop - span.start,) * 2)
+        for rows, columns, sign in (
+            (tails, tails, 1),
+            (heads, heads, 1),
+            (tails, heads, -1),
+            (heads, tails, -1),
+        ):
+            np.add.at(laplacian, (rows[:, :, None], columns[:, None]), sign * self._stiffness[mine])
+        groups = self._groups_of(side)
+        order = np.argsort(-laplacian.diagonal())
+        held = order[np.unique(groups[order], return_index=True)[1]]
+        laplacian[held, held] *= 2
+        return _cholesky(laplacian)
+
+    def _groups_of(self, nodes: NDArray) -> NDArray:
+        d = self._constraints.d
+        return (self._constraints.components[nodes, None] * d + np.arange(d)).ravel()
+
+
+def _as_slice(evenly_spaced: NDArray) -> slice:
+    step = evenly_spaced[1] - evenly_spaced[0] if len(evenly_spaced) > 1 else 1
+    return slice(evenly_spaced[0], evenly_spaced[-1] + 1, step)
+
+
+def _cholesky(matrix: NDArray) -> tuple[NDArray, bool]:
+    """Factorise a semidefinite matrix, raising its diagonal until rounding allows it."""
+    diagonal = matrix.diagonal() + 1e-30 * matrix.diagonal().max()
+    for boost in (1e-14, 1e-12, 1e-10, 1e-7):
+        np.fill_diagonal(matrix, diagonal * (1 + boost))
+        factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
+        if not failed:
+            return factor, True
+    raise np.linalg.LinAlgError("The Newton system is not positive definite.")

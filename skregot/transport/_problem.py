@@ -1,0 +1,150 @@
+"""The transport problem in the form that all the solvers share.
+
+The n source points and the m target points are stacked as n + m nodes, so that one field, one
+graph and one vector of bounds serve both sides. On the target nodes the field is -W, which no
+penalty can tell from W.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot.transport._graph import weighted_edges
+from skregot.transport._penalties import Penalty, sum_by
+from skregot.transport._settings import Settings
+
+
+class Plan(NamedTuple):
+    """Entries of a plan. The entry (i, j) has the key i * m + j, and keys ascend."""
+
+    keys: NDArray
+    values: NDArray
+
+    def on(self, keys: NDArray) -> NDArray:
+        """Return the values at other keys, zero where the plan has none."""
+        if not len(self.keys):
+            return np.zeros(len(keys))
+        places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[places] == keys, self.values[places], 0.0)
+
+    def support(self) -> "Plan":
+        used = self.values > 0
+        return Plan(self.keys[used], self.values[used])
+
+
+def union(*keys: NDArray) -> NDArray:
+    """Merge arrays of keys into one that ascends; much faster than `np.union1d`."""
+    merged = np.sort(np.concatenate(keys))
+    return merged[np.diff(merged, prepend=-1) != 0]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Clouds, bounds and penalty of one transport problem."""
+
+    n: int
+    points: NDArray  # (n + m, d)
+    masses: NDArray  # (n + m,), all positive
+    lower: NDArray  # bounds on the mass that each node sends or receives
+    upper: NDArray
+    total: float
+    penalty: Penalty
+
+    @property
+    def m(self) -> int:
+        return len(self.points) - self.n
+
+    @cached_property
+    def cost_scale(self) -> float:
+        """The mean squared distance of the points from their centre, for scale-free thresholds."""
+        return float((self.points**2).sum(axis=1).mean()) or 1.0
+
+    def ends(self, keys: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the source node and the target node of each entry."""
+        rows = keys // self.m
+        return rows, keys - rows * self.m + self.n
+
+    def capacities(self, keys: NDArray) -> NDArray:
+        sources, targets = self.ends(keys)
+        return np.maximum(self.masses[sources], self.masses[targets])
+
+    def offsets(self, keys: NDArray) -> NDArray:
+        """Return X_i - Y_j for each entry."""
+        sources, targets = self.ends(keys)
+        return self.points.take(sources, axis=0) - self.points.take(targets, axis=0)
+
+    def costs(self, keys: NDArray) -> NDArray:
+        offsets = self.offsets(keys)
+        return np.einsum("ec,ec->e", offsets, offsets)
+
+    def marginals(self, plan: Plan) -> NDArray:
+        """Return the row sums followed by the column sums."""
+        nodes = np.concatenate(self.ends(plan.keys))
+        return np.bincount(nodes, np.tile(plan.values, 2), len(self.points))
+
+    def is_feasible(self, plan: Plan) -> bool:
+        sums = self.marginals(plan)
+        excess = [
+            self.lower - sums,
+            sums - self.upper,
+            plan.values - self.capacities(plan.keys),
+            [abs(plan.values.sum() - self.total)],
+        ]
+        return bool(np.concatenate(excess).max() <= 1e-9)
+
+    def field(self, plan: Plan) -> NDArray:
+        """Return V stacked on -W."""
+        moved = plan.values[:, None] * self.offsets(plan.keys)
+        sources, targets = (sum_by(ends, moved, len(self.points)) for ends in self.ends(plan.keys))
+        return (sources + targets) / self.masses[:, None]
+
+    def forces(self, edge_dual: NDArray) -> NDArray:
+        """Carry a dual from the edges to the nodes.
+
+        The adjoint of plan → differences of the field is then, at the entry (i, j),
+        ``(forces[i] + forces[n + j]) @ (X_i - Y_j)``.
+        """
+        return self.penalty.divergence(edge_dual, len(self.points)) / self.masses[:, None]
+
+    def energy(self, plan: Plan) -> float:
+        cost = float((plan.values * self.costs(plan.keys)).sum())
+        if not len(self.penalty.edges):
+            return cost
+        return cost + self.penalty.value(self.penalty.differences(self.field(plan)))
+
+
+def build_problem(
+    X: NDArray, Y: NDArray, a: NDArray, b: NDArray, total: float, settings: Settings
+) -> Problem:
+    """Assemble a problem from validated arguments."""
+    kappa, lam, p, q = settings.kappa, settings.lam, settings.p, settings.q
+    lower, upper = [], []
+    edges, weights = [np.empty((0, 2), np.intp)], [np.empty(0)]
+    for cloud, masses, (low, high), strength, first_node in (
+        (X, a, kappa[:2], lam[0], 0),
+        (Y, b, kappa[2:], lam[1], len(X)),
+    ):
+        # A bound that the total reaches leaves no freedom, and solvers gain from knowing it.
+        share = total / masses.sum()
+        if min(high - share, share - low) <= 1e-12 * share:
+            low = high = share
+        lower.append(low * masses)
+        upper.append(np.minimum(high * masses, total) if high > low else lower[-1])
+        if strength > 0:
+            pairs, factors = weighted_edges(cloud, masses, settings.n_neighbors, p)
+            edges.append(pairs + first_node)
+            weights.append(strength * factors)
+    points = np.ascontiguousarray(np.concatenate([X, Y]))
+    return Problem(
+        n=len(X),
+        # Centred, so that expanding a squared distance loses no digits.
+        points=points - points.mean(axis=0),
+        masses=np.concatenate([a, b]),
+        lower=np.concatenate(lower),
+        upper=np.concatenate(upper),
+        total=total,
+        penalty=Penalty(np.concatenate(edges), np.concatenate(weights), p, q),
+    )

@@ -1,0 +1,121 @@
+"""What the solvers share and hand on: the best feasible plan and the best lower bound."""
+
+import sys
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from skregot.transport._flow import LinearOracle
+from skregot.transport._guess import monotone_plan
+from skregot.transport._pricing import Dual, LinearCost
+from skregot.transport._problem import Plan, Problem
+
+# Per unit of mass and of squared spread. Lets an energy of zero be certified despite rounding.
+_GAP_FLOOR = 1e-11
+_SECONDS_BETWEEN_REPORTS = 0.5
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """Where a solve ended, for the next one on a similar problem."""
+
+    problem: Problem
+    plan: Plan
+    dual: Dual | None
+    primal_weight: float | None
+    oracle: LinearOracle | None
+
+
+class Progress:
+    """The state of one solve. A solver offers it plans and bounds until it is `finished`."""
+
+    def __init__(
+        self, problem: Problem, tol: float, max_iter: int, verbose: int, start: WarmStart | None
+    ) -> None:
+        self.problem, self.tol, self.max_iter, self.verbose = problem, tol, max_iter, verbose
+        self.n_iter = 0
+        self.history: list[tuple[int, float, float]] = []
+        self.plan = Plan(np.empty(0, np.intp), np.empty(0))
+        self.energy, self.lower_bound = np.inf, 0.0
+        self.dual: Dual | None = None
+        self.primal_weight: float | None = None
+        self._oracle: LinearOracle | None = None
+        self._reported = -np.inf
+        if start is not None:
+            self._resume(start)
+        if not len(self.plan.keys):
+            plan = monotone_plan(problem)
+            if not problem.is_feasible(plan):
+                plan = self.oracle.minimize(self.plain_cost())[0]
+            self.offer(plan)
+
+    @property
+    def oracle(self) -> LinearOracle:
+        self._oracle = self._oracle or LinearOracle(self.problem)
+        return self._oracle
+
+    @property
+    def converged(self) -> bool:
+        return self.certifies(self.energy)
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or self.n_iter >= self.max_iter
+
+    def certifies(self, energy: float, share: float = 1.0) -> bool:
+        """Tell whether a plan of this energy would be within a share of the tolerance."""
+        floor = _GAP_FLOOR * self.problem.total * self.problem.cost_scale
+        return bool(energy - self.lower_bound <= share * (self.tol * energy + floor))
+
+    def plain_cost(self) -> LinearCost:
+        """Return the cost with no penalty."""
+        shape = len(self.problem.penalty.edges), self.problem.points.shape[1]
+        return LinearCost(self.problem, np.zeros(shape))
+
+    def offer(self, plan: Plan | None) -> None:
+        """Keep a plan if it is feasible and the best so far."""
+        if plan is not None and self.problem.is_feasible(plan):
+            energy = self.problem.energy(plan)
+            if energy <= self.energy:
+                self.plan, self.energy = plan, energy
+
+    def advance(self, n_iter: int, lower_bound: float, dual: Dual) -> None:
+        """Count iterations, and keep the bound that they reached if it is the best."""
+        self.n_iter += n_iter
+        if lower_bound >= self.lower_bound or self.dual is None:
+            self.dual = dual
+        self.lower_bound = max(self.lower_bound, lower_bound)
+
+    def record(self, solver: str) -> None:
+        self.history.append((self.n_iter, self.energy, min(self.lower_bound, self.energy)))
+        due = time.monotonic() - self._reported >= _SECONDS_BETWEEN_REPORTS
+        if self.verbose > 1 or (self.verbose and (due or self.finished)):
+            self._reported = time.monotonic()
+            print(
+                f"[{solver}] iteration {self.n_iter}: energy {self.energy:.6g}, lower bound "
+                f"{self.lower_bound:.6g}, gap {relative_gap(self.energy, self.lower_bound):.2e}",
+                file=sys.stdout,
+                flush=True,
+            )
+
+    def warm_start(self) -> WarmStart:
+        oracle = self._oracle and self._oracle.condensed()
+        return WarmStart(self.problem, self.plan, self.dual, self.primal_weight, oracle)
+
+    def _resume(self, start: WarmStart) -> None:
+        new, old = self.problem, start.problem
+        self.offer(start.plan)
+        self.primal_weight = start.primal_weight
+        if start.dual is not None:
+            edge_dual = np.zeros((len(new.penalty.edges), new.points.shape[1]))
+            if np.array_equal(new.penalty.edges, old.penalty.edges):
+                edge_dual = new.penalty.admissible(start.dual.edges)
+            self.dual = start.dual._replace(edges=edge_dual)
+        limits = ("masses", "lower", "upper", "total")
+        if start.oracle and all(np.array_equal(getattr(new, x), getattr(old, x)) for x in limits):
+            self._oracle = start.oracle.condensed()
+
+
+def relative_gap(energy: float, lower_bound: float) -> float:
+    return max(energy - lower_bound, 0.0) / energy if energy > 0 else 0.0

@@ -1,0 +1,218 @@
+"""`solve_transport` and its result."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
+
+from skregot._checks import check_number, check_shares
+from skregot._threads import single_threaded_blas
+from skregot.transport._problem import build_problem
+from skregot.transport._progress import Progress, WarmStart, relative_gap
+from skregot.transport._settings import Settings, check_cloud, check_settings
+from skregot.transport._solvers import run_solver
+
+
+@dataclass(frozen=True, eq=False)
+class TransportResult:
+    """A feasible plan and its certificate.
+
+    Attributes
+    ----------
+    plan : scipy.sparse.csr_array of shape (n, m)
+        The best plan found, feasible to 1e-8 even if the solver stopped short.
+    energy : float
+        The energy of that plan.
+    lower_bound : float
+        No feasible plan has a lower energy.
+    n_iter : int
+        The number of iterations.
+    converged : bool
+        Whether ``energy - lower_bound <= tol * energy``, with a floor for rounding.
+    history : ndarray of shape (n_checks, 3)
+        The iteration, the best energy and the best lower bound at each check.
+    """
+
+    plan: sparse.csr_array
+    energy: float
+    lower_bound: float
+    n_iter: int
+    converged: bool
+    history: NDArray = field(repr=False)
+    _state: WarmStart | None = field(default=None, repr=False)
+
+    @property
+    def gap(self) -> float:
+        """``(energy - lower_bound) / energy``, and 0 if the energy is 0."""
+        return relative_gap(self.energy, self.lower_bound)
+
+
+def solve_transport(
+    X: ArrayLike,
+    Y: ArrayLike,
+    *,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    kappa: float | Sequence[float] = (1, 1, 0, 1.1),
+    lam: float | Sequence[float] = 1e-3,
+    p: int = 2,
+    q: int = 2,
+    n_neighbors: int = 4,
+    total_mass: float | None = None,
+    solver: str = "auto",
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    warm_start: TransportResult | None = None,
+    verbose: int = 0,
+) -> TransportResult:
+    """Find the relaxed, regularised optimal transport plan between two point clouds.
+
+    The plan S solves the problem of Ferradans, Papadakis, Peyré and Aujol (2014)::
+
+        minimise    <C, S> + lam_x J(X, a, V) + lam_y J(Y, b, W)
+        subject to  kx a <= S 1 <= Kx a,    ky b <= S' 1 <= Ky b,
+                    sum(S) = total_mass,    0 <= S[i, j] <= max(a[i], b[j])
+
+    C is the squared distance, ``V[i] = sum_j S[i, j] (X[i] - Y[j]) / a[i]``, and W is its
+    counterpart on Y. J adds ``a[i] * norm((V[i] - V[j]) / |X[i] - X[j]|, q) ** p`` over each
+    point i and its nearest neighbours j, with distances no smaller than 1e-4.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, d)
+        The source points.
+    Y : array-like of shape (m, d)
+        The target points.
+    a, b : array-like of shape (n,) and (m,), default=None
+        Masses, each rescaled to sum to n; equal if None. A point of zero mass takes no part.
+    kappa : float or four floats, default=(1, 1, 0, 1.1)
+        (kx, Kx, ky, Ky). A number k means (1, 1, 0, k). (1, 1, 1, 1) is ordinary transport.
+    lam : float or pair of floats, default=1e-3
+        (lam_x, lam_y). A number means (lam, 0). With 0 the plan is an exact vertex.
+    p, q : {1, 2}, default=2
+        (2, 2) is the Sobolev penalty, (1, 1) anisotropic and (1, 2) isotropic total variation.
+    n_neighbors : int, default=4
+        The number of edges from each point.
+    total_mass : float, default=None
+        The mass to move; n if None.
+    solver : {"auto", "primal-dual", "interior-point", "frank-wolfe", "lp"}, default="auto"
+        "auto" is "primal-dual", then "interior-point" if that stalls. "frank-wolfe" needs
+        (p, q) = (2, 2), and "lp" needs (1, 1).
+    tol : float, default=1e-3
+        The relative gap between energy and lower bound at which to stop.
+    max_iter : int, default=None
+        The most iterations: 200,000 if None, or 10,000 for "frank-wolfe".
+    warm_start : TransportResult, default=None
+        An earlier result for clouds of the same sizes. Points and settings may differ.
+    verbose : int, default=0
+        1 prints the gap twice a second, and 2 at every check.
+
+    Returns
+    -------
+    TransportResult
+        With `plan`, `energy`, `lower_bound`, `gap`, `n_iter`, `converged` and `history`.
+
+    Warns
+    -----
+    sklearn.exceptions.ConvergenceWarning
+        If the solver stops before the gap is within `tol`.
+
+    Examples
+    --------
+    >>> from skregot import solve_transport
+    >>> result = solve_transport([[0.0], [1.0]], [[1.5], [0.5]], kappa=(1, 1, 1, 1), lam=0)
+    >>> result.plan.toarray()
+    array([[0., 1.],
+           [1., 0.]])
+    >>> result.energy, result.converged
+    (0.5, True)
+    """
+    X, Y = check_cloud(X, "X"), check_cloud(Y, "Y")
+    n = len(X)
+    if X.shape[1] != Y.shape[1]:
+        raise ValueError(f"X has {X.shape[1]} dimensions and Y has {Y.shape[1]}; they must match.")
+    total = n if total_mass is None else check_number(total_mass, "total_mass")
+    if total == 0:
+        raise ValueError("total_mass must be positive.")
+    settings = check_settings(
+        kappa=kappa,
+        lam=lam,
+        p=p,
+        q=q,
+        n_neighbors=n_neighbors,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+        verbose=verbose,
+        mass_ratio=total / n,
+    )
+    if warm_start is not None and not isinstance(warm_start, TransportResult):
+        raise ValueError(f"warm_start must be a result of solve_transport; got {warm_start!r}.")
+    if warm_start is not None and warm_start.plan.shape != (n, len(Y)):
+        raise ValueError(
+            f"warm_start has a plan of shape {warm_start.plan.shape}, but these clouds need "
+            f"{(n, len(Y))}. Leave it out, or use a result for clouds of the same sizes."
+        )
+    a = check_shares(a, "The masses a", n, "points of X")
+    b = check_shares(b, "The masses b", len(Y), "points of Y")
+    result = transport(X, Y, a, b, settings, total=total, warm_start=warm_start)
+    if not result.converged:
+        warn_not_converged(shortfall(result, settings))
+    return result
+
+
+def transport(
+    X: NDArray,
+    Y: NDArray,
+    a: NDArray,
+    b: NDArray,
+    settings: Settings,
+    *,
+    total: float | None = None,
+    warm_start: TransportResult | None = None,
+) -> TransportResult:
+    """Do the work of `solve_transport` on validated arguments, and leave warning to the caller."""
+    n = len(X)
+    rows, columns = np.flatnonzero(a), np.flatnonzero(b)
+    a, b = rescaled(a[rows], n), rescaled(b[columns], n)
+    problem = build_problem(X[rows], Y[columns], a, b, float(total or n), settings)
+    start = warm_start._state if warm_start else None
+    if start and (start.problem.n, start.problem.m) != (problem.n, problem.m):
+        start = None
+    with single_threaded_blas():
+        progress = Progress(problem, settings.tol, settings.max_iter, settings.verbose, start)
+        run_solver(progress, settings.solver)
+    i, j = np.divmod(progress.plan.keys, problem.m)
+    return TransportResult(
+        plan=sparse.csr_array((progress.plan.values, (rows[i], columns[j])), shape=(n, len(Y))),
+        energy=progress.energy,
+        lower_bound=min(progress.lower_bound, progress.energy),
+        n_iter=progress.n_iter,
+        converged=progress.converged,
+        history=np.array(progress.history),
+        _state=progress.warm_start(),
+    )
+
+
+def rescaled(masses: NDArray, total: float) -> NDArray:
+    """Rescale masses to a total, so that n equal masses with a total of n are exactly 1."""
+    relative = masses / masses.max()
+    return relative * (total / relative.sum())
+
+
+def shortfall(result: TransportResult, settings: Settings) -> str:
+    """Say how far short a solve stopped, and what to do about it."""
+    cure = "Raise max_iter or tol" if result.n_iter >= settings.max_iter else "Raise tol"
+    return (
+        f"The transport solver stopped after {result.n_iter} iterations with a relative gap of "
+        f"{result.gap:.2e}, above tol={settings.tol:g}. The plan is feasible. {cure}."
+    )
+
+
+def warn_not_converged(message: str) -> None:
+    from sklearn.exceptions import ConvergenceWarning  # the command otherwise never imports it
+
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
