@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._defaults import MAX_LUT_SIZE
+
 
 def check_integer(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
@@ -48,3 +50,9 @@ def check_shares(values: Any, name: str, length: int, of: str) -> NDArray:
         raise ValueError(f"{name} are all zero; at least one must be positive.")
     shares /= shares.max()
     return shares / shares.sum()
+
+
+def check_lut_size(size: Any) -> int:
+    if check_integer(size, "The LUT size", 2) > MAX_LUT_SIZE:
+        raise ValueError(f"The LUT size is {size}, past the limit of {MAX_LUT_SIZE}; 33 is usual.")
+    return int(size)

@@ -20,7 +20,7 @@ _BOUND_MARGINAL_STEP = 0.1
 def primal_dual(progress: Progress, max_iter: float = np.inf) -> None:
     """Solve until `progress` is finished, or has counted `max_iter` iterations."""
     problem = progress.problem
-    limit = min(max_iter, progress.max_iter)
+    limit = int(min(max_iter, progress.max_iter))
     if progress.dual is None:
         keys, dual = first_guess(progress.plain_cost())
         shares = _shared_masses(problem, keys)

@@ -1,0 +1,213 @@
+"""What users pass as pictures, taken apart into `Picture`s and put together again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+from scipy import sparse
+
+from skregot._defaults import MAX_CHANNELS
+from skregot.color._palette import channels_match
+from skregot.color._picture import Picture
+from skregot.color._scale import Range, Scale, find_scale
+
+CLUSTERER_HINT = (
+    "A bare KMeans in a Pipeline emits distances to its centres, not colours: put "
+    "ColorQuantizer(quantizer=KMeans(...)) in its place."
+)
+_PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "I", "F", "I;16", "I;16L", "I;16B")
+
+Fill = Callable[[int, NDArray], None]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The pictures in one argument.
+
+    `collect(fill, out)` calls ``fill(index, array)`` to have each picture's result written, and
+    returns the results in the container that the pictures came in.
+    """
+
+    pictures: list[Picture]
+    collect: Callable[[Fill, NDArray | None], Any]
+    is_table: bool = False
+    is_list: bool = False
+
+    @property
+    def n_channels(self) -> int:
+        """The number of colour channels, 3 if some pictures are grey and some are not."""
+        first = self.pictures[0]
+        for picture in self.pictures:
+            check_channels(picture.name, picture.n_channels, first.name, first.n_channels)
+        return max(picture.n_channels for picture in self.pictures)
+
+    def scales(
+        self, given: Range | None, n_jobs: int | None, fitted: Scale | None = None
+    ) -> list[Scale]:
+        """Check the values. The parts of one array share a scale, and list items do not."""
+        if self.is_list:
+            return [find_scale([picture], given, n_jobs, fitted) for picture in self.pictures]
+        return [find_scale(self.pictures, given, n_jobs, fitted)] * len(self.pictures)
+
+
+def check_channels(name: str, count: int, other_name: str, other_count: int, hint: str = "") -> None:
+    if not channels_match(count, other_count):
+        raise ValueError(
+            f"{name} has {count} colour channels and {other_name} has {other_count}, which cannot "
+            f"be matched. Give both the same channels, or one grey and one RGB. {hint}".strip()
+        )
+
+
+def as_batch(X: Any, name: str = "X", groups: Any = None) -> Batch:
+    if isinstance(X, list | tuple) and (not X or any(map(_is_picture, X))):
+        batch = _from_list(X, name)
+    elif isinstance(X, Image.Image):
+        batch = _from_pil(X, name)
+    else:
+        batch = _from_array(X, name)
+    return batch if groups is None else _by_group(batch, groups)
+
+
+def _is_picture(item: Any) -> bool:
+    return isinstance(item, Image.Image) or getattr(item, "ndim", 0) >= 2
+
+
+def _from_list(items: list[Any] | tuple[Any, ...], name: str) -> Batch:
+    if not items:
+        raise ValueError(f"{name} is an empty list, with no pixels. Give at least one image.")
+    parts = [as_batch(item, f"{name}[{index}]") for index, item in enumerate(items)]
+    for index, part in enumerate(parts):
+        if len(part.pictures) > 1:
+            raise ValueError(f"{name}[{index}] holds several images. Give a flat list of images.")
+
+    def collect(fill: Fill, out: NDArray | None) -> Any:
+        _refuse_out(out)
+
+        def of_item(index: int) -> Any:
+            return parts[index].collect(lambda _, array: fill(index, array), None)
+
+        results = map(of_item, range(len(parts)))
+        return tuple(results) if isinstance(items, tuple) else list(results)
+
+    return Batch([part.pictures[0] for part in parts], collect, is_list=True)
+
+
+def _from_pil(image: Image.Image, name: str) -> Batch:
+    if image.mode not in _PLAIN_MODES or "transparency" in image.info:
+        grey = image.mode in ("1", "L", "La")
+        image = image.convert(("L" if grey else "RGB") + "A" * image.has_transparency_data)
+    data = np.atleast_3d(np.asarray(image))
+    _check_shape(data, name)
+
+    def collect(fill: Fill, out: NDArray | None) -> Image.Image:
+        _refuse_out(out)
+        fill(0, result := np.empty(data.shape, data.dtype))
+        converted = Image.fromarray(result[..., 0] if result.shape[2] == 1 else result)
+        converted.info = dict(image.info)
+        return converted
+
+    return Batch([Picture(data, None, image.mode.endswith("A"), name)], collect)
+
+
+def _from_array(X: Any, name: str) -> Batch:
+    data = _numeric(X, name)
+    _check_shape(data, name)
+    mask = X.mask if np.ma.isMaskedArray(X) and X.mask is not np.ma.nomask else None
+    has_alpha = data.ndim > 2 and data.shape[-1] == 4
+    pictures = [Picture(data, mask, has_alpha, name)]
+    if data.ndim == 4:
+        pictures = [
+            Picture(image, None if mask is None else mask[index], has_alpha, f"{name}[{index}]")
+            for index, image in enumerate(data)
+        ]
+
+    def collect(fill: Fill, out: NDArray | None) -> Any:
+        if out is None:
+            out = np.empty(data.shape, data.dtype)
+        elif not isinstance(out, np.ndarray) or (out.shape, out.dtype) != (data.shape, data.dtype):
+            raise ValueError(f"out must be an array of shape {data.shape} and dtype {data.dtype}.")
+        elif not out.flags.writeable or np.may_share_memory(out, data):
+            raise ValueError("out must be writable, and must not overlap the input.")
+        for index, part in enumerate(out if data.ndim == 4 else [out]):
+            fill(index, np.asarray(part))
+        if np.ma.isMaskedArray(X):
+            return np.ma.MaskedArray(out, np.ma.getmask(X).copy(), fill_value=X.fill_value)
+        return out
+
+    return Batch(pictures, collect, is_table=data.ndim == 2)
+
+
+def _by_group(batch: Batch, groups: Any) -> Batch:
+    table, groups = batch.pictures[0], np.asarray(groups)
+    if not batch.is_table or groups.shape != (table.n_pixels,):
+        raise ValueError(
+            "groups must hold one label for each row of a 2-D table of pixels. A list or a stack "
+            "of images needs no groups."
+        )
+    labels, which, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    members = np.split(which.argsort(kind="stable"), np.cumsum(sizes)[:-1])
+    pictures = [
+        replace(
+            table,
+            data=table.data[rows],
+            mask=None if table.mask is None else table.mask[rows],
+            name=f"The group {label!r}",
+        )
+        for label, rows in zip(labels.tolist(), members, strict=True)
+    ]
+
+    def collect(fill: Fill, out: NDArray | None) -> Any:
+        def scatter(_: int, whole: NDArray) -> None:
+            for index, rows in enumerate(members):
+                fill(index, part := np.empty(pictures[index].data.shape, whole.dtype))
+                whole[rows] = part
+
+        return batch.collect(scatter, out)
+
+    return Batch(pictures, collect, is_table=True)
+
+
+def _numeric(X: Any, name: str) -> NDArray:
+    if sparse.issparse(X):
+        raise TypeError(f"{name} is sparse, and pixels must be dense. Use {name}.toarray().")
+    if isinstance(X, str | bytes) or hasattr(X, "__fspath__"):
+        raise ValueError(f"{name} must be pixels, not {X!r}. Read files with skregot.io.imread.")
+    data = np.asarray(X)
+    if data.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
+    if data.dtype.kind == "O":
+        return data.astype(np.float64)
+    if data.dtype.kind not in "buif":
+        raise ValueError(f"{name} must hold numbers; its dtype is {data.dtype}.")
+    return data
+
+
+def _check_shape(data: NDArray, name: str) -> None:
+    if not 2 <= data.ndim <= 4:
+        raise ValueError(
+            f"{name} has shape {data.shape}. Reshape your data to pixels (n, d), an image "
+            "(height, width, d), or a stack of images."
+        )
+    if not data.shape[-1]:
+        raise ValueError(
+            f"{name} has no channels: 0 feature(s) (shape={data.shape}) while a minimum of 1 is "
+            "required."
+        )
+    if not data.size:
+        raise ValueError(f"{name} has no pixels: its shape is {data.shape}.")
+    if data.shape[-1] > MAX_CHANNELS:
+        cure = "Put the channels last, with numpy.moveaxis."
+        if data.ndim == 2:
+            cure = f"If it is a grey image, add an axis: image[..., None]. {CLUSTERER_HINT}"
+        raise ValueError(
+            f"{name} has shape {data.shape}, which means {data.shape[-1]} channels, past the limit "
+            f"of {MAX_CHANNELS}. {cure}"
+        )
+
+
+def _refuse_out(out: NDArray | None) -> None:
+    if out is not None:
+        raise ValueError("out can be used only when the input is one array.")

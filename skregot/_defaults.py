@@ -1,0 +1,14 @@
+"""Defaults and limits that the estimators and the command share. Imports nothing."""
+
+TRANSFER_KAPPA = (1, 1, 0, 1.1)
+TRANSFER_LAM = 1e-3
+NORMALIZER_KAPPA = 1.0
+NORMALIZER_LAM = 1e-4
+N_COLORS = 400
+MAX_COLORS = 4096
+MAX_CHANNELS = 64
+MAX_ROUNDS = 100
+LUT_SIZE = 33
+MAX_LUT_SIZE = 256
+MAX_PIXELS = 1_000_000_000
+QUALITY = 95

@@ -1,0 +1,262 @@
+"""`OTBarycenterNormalizer`."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from joblib import Parallel, delayed
+from numpy.typing import ArrayLike, NDArray
+from sklearn.utils.validation import check_is_fitted
+
+from skregot._base import ColorEstimator
+from skregot._checks import check_integer, check_lut_size, check_shares
+from skregot._containers import Batch
+from skregot._defaults import LUT_SIZE, MAX_ROUNDS, N_COLORS, NORMALIZER_KAPPA, NORMALIZER_LAM
+from skregot._memo import digest
+from skregot._scoring import ScoreParts, describe, score_parts
+from skregot._steps import Recipe
+from skregot.color._map import ColorMap
+from skregot.color._palette import Palette, sample_colors
+from skregot.color._scale import Scale
+
+
+class OTBarycenterNormalizer(ColorEstimator):
+    """Carry a set of pictures to one common palette, their barycenter.
+
+    `fit` finds the barycenter with :func:`solve_barycenter`. `transform` gives each image a map
+    of its own to it, whether or not `fit` saw that image.
+
+    X is a list of images of any sizes, a 4-D stack, or a table of pixels with `groups` naming
+    each row's image. A table without groups is one image.
+
+    Parameters
+    ----------
+    weights : array-like of shape (n_images,), default=None
+        How much each image shapes the palette; equal if None. Groups are in sorted order.
+    kappa : float or four floats, default=1.0
+        k, which means (1, 1, 0, k), or (kx, Kx, ky, Ky). The barycenter uses k = Ky, and the
+        final maps use all four. Above 1, normalisation fades quickly: the barycenter splits
+        into colours that each serve one image.
+    lam : float or pair of floats, default=1e-4
+        lam_x or (lam_x, lam_y). The barycenter uses lam_x, and the final maps use both.
+    p, q, n_colors, n_neighbors, quantizer, mass, interpolation, strength, data_range
+        As in :class:`RegularizedOTColorTransfer`.
+    solver, tol, max_iter, max_rounds, verbose
+        As in :func:`solve_barycenter`.
+    n_jobs : int, default=None
+        The number of images to work on at once, through joblib, and of threads for pixels.
+    random_state : int, RandomState or None, default=0
+        Picks the sample of pixels, and seeds a `quantizer` that has no seed.
+
+    Attributes
+    ----------
+    palette_ : ndarray of shape (m, d)
+        The common palette, with the data range as [0, 1].
+    masses_ : ndarray of shape (m,)
+        Its masses, summing to m.
+    source_palettes_, source_masses_, displacements_ : list of ndarray
+        For each image: its palette, masses that sum to its size, and how far each colour moves.
+    energies_ : ndarray of shape (n_iter_,)
+        The barycenter's energy in each round.
+    converged_ : bool
+        Whether the barycenter converged.
+    n_iter_ : int
+        The number of rounds.
+    data_range_ : pair of floats
+        The values of the first image that stand for 0 and 1.
+    n_features_in_ : int
+        The number of colour channels, d.
+    feature_names_in_ : ndarray of str
+        The column names, if X had any.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_sample_image
+    >>> from skregot import OTBarycenterNormalizer
+    >>> photo = load_sample_image("china.jpg")
+    >>> first, second = OTBarycenterNormalizer().fit_transform([photo, photo // 2])
+    >>> bool(abs(first.mean() - second.mean()) < 1)
+    True
+    """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__transform: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True}
+
+    def __init__(
+        self,
+        *,
+        weights: ArrayLike | None = None,
+        kappa: float | Sequence[float] = NORMALIZER_KAPPA,
+        lam: float | Sequence[float] = NORMALIZER_LAM,
+        p: int = 2,
+        q: int = 2,
+        n_colors: int = N_COLORS,
+        n_neighbors: int = 4,
+        quantizer: Any = None,
+        mass: str = "counts",
+        interpolation: str = "smooth",
+        strength: float = 1.0,
+        data_range: Any = "auto",
+        solver: str = "auto",
+        tol: float = 1e-3,
+        max_iter: int | None = None,
+        max_rounds: int = MAX_ROUNDS,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.weights = weights
+        self.kappa = kappa
+        self.lam = lam
+        self.p = p
+        self.q = q
+        self.n_colors = n_colors
+        self.n_neighbors = n_neighbors
+        self.quantizer = quantizer
+        self.mass = mass
+        self.interpolation = interpolation
+        self.strength = strength
+        self.data_range = data_range
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.max_rounds = max_rounds
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> Self:
+        """Learn the common palette, and each image's map to it.
+
+        Parameters
+        ----------
+        X : images, or a table of pixels
+        y : None
+            Ignored.
+        groups : array-like of shape (n_pixels,), default=None
+            For a table, the image that each row belongs to.
+
+        Returns
+        -------
+        self
+        """
+        self._fit(X, groups)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> Any:
+        """Fit, and return X normalised by the maps just found."""
+        batch, scales = self._fit(X, groups)
+        return self._recolor(batch, scales, self._fitted_maps())
+
+    def transform(self, X: Any, groups: ArrayLike | None = None) -> Any:
+        """Carry each image to the common palette.
+
+        If `fit` saw just one image, a table without groups goes through that image's map, row
+        by row.
+
+        Returns
+        -------
+        The container of X, with each image's shape, dtype and scale.
+        """
+        return self._recolor(*self._maps_for(X, groups))
+
+    def score(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> float:
+        """Rate the normalisation of images or pixels that `fit` may not have seen.
+
+        As :meth:`RegularizedOTColorTransfer.score`, averaged over the images. The target is the
+        weighted mean of the fitted images' quantiles, which no parameter but `weights` moves.
+        """
+        return self._score_parts(X, groups).score()
+
+    def to_lut(
+        self, size: int = LUT_SIZE, X: Any = None, groups: ArrayLike | None = None
+    ) -> list[NDArray]:
+        """Tabulate the map of each image in X, or of each fitted image if X is None.
+
+        Returns
+        -------
+        list of ndarray
+            One table an image, as from :meth:`RegularizedOTColorTransfer.to_lut`.
+        """
+        check_is_fitted(self)
+        size = check_lut_size(size)
+        maps = self._fitted_maps() if X is None else self._maps_for(X, groups)[2]
+        return [color_map.to_lut(size, Scale(*self._scale).clip) for color_map in maps]
+
+    def _fit(self, X: Any, groups: ArrayLike | None) -> tuple[Batch, list[Scale]]:
+        recipe = Recipe.from_parameters(vars(self), self._draw_seed())
+        max_rounds = check_integer(self.max_rounds, "max_rounds")
+        batch, scales = self._read_for_fit(X, groups)
+        d = batch.n_channels
+        weights = check_shares(self.weights, "weights", len(scales), "images")
+        palettes, descriptions = _quantize(recipe, batch, scales, d)
+        result, self.displacements_ = recipe.common_palette(palettes, weights, max_rounds)
+        self.palette_, self.masses_ = result.points, result.masses
+        self.source_palettes_ = [palette.colors for palette in palettes]
+        self.source_masses_ = [palette.masses * len(palette.masses) for palette in palettes]
+        self.energies_, self.converged_ = result.energies, result.converged
+        self.n_iter_ = len(result.energies)
+        self._goal = np.average(descriptions, axis=0, weights=weights)
+        self._finish_fit(X, batch, scales[0], recipe.seed)
+        return batch, scales
+
+    def _recipe(self) -> Recipe:
+        return Recipe.from_parameters(vars(self), self._seed)
+
+    def _fitted_maps(self) -> list[ColorMap]:
+        recipe = self._recipe()
+        return [
+            recipe.color_map(Palette(colors, masses / len(masses)), shifts)
+            for colors, masses, shifts in zip(
+                self.source_palettes_, self.source_masses_, self.displacements_, strict=True
+            )
+        ]
+
+    def _maps_for(
+        self, X: Any, groups: ArrayLike | None
+    ) -> tuple[Batch, list[Scale], list[ColorMap]]:
+        check_is_fitted(self)
+        fitted = self._fitted_maps()
+        batch, scales = self._read(X, groups, as_fitted=False)
+        if len(fitted) == 1 and batch.is_table and groups is None:
+            return *self._read(X), fitted
+        recipe = self._recipe()
+        palettes = _quantize(recipe, batch, scales, None)[0]
+        # The same image gives the same palette, which finds its fitted map.
+        known = {_key(color_map.colors, color_map.masses): color_map for color_map in fitted}
+        keys = [_key(*palette) for palette in palettes]
+        new = {key: p for key, p in zip(keys, palettes, strict=True) if key not in known}
+        target = Palette(self.palette_, self.masses_ / len(self.masses_))
+        for key, shifts in zip(new, recipe.displacements_to(target, [*new.values()]), strict=True):
+            known[key] = recipe.color_map(new[key], shifts)
+        return batch, scales, [known[key] for key in keys]
+
+    def _score_parts(self, X: Any, groups: ArrayLike | None = None) -> ScoreParts:
+        return score_parts(*self._maps_for(X, groups), self._goal, self.n_features_in_)
+
+
+def _key(colors: NDArray, masses: NDArray) -> str:
+    return digest(colors, masses.astype(np.float32))  # masses were rescaled and back
+
+
+def _quantize(
+    recipe: Recipe, batch: Batch, scales: list[Scale], d: int | None
+) -> tuple[list[Palette], list[Any]]:
+    """Return each image's palette and, if `d` is given, its description for the score.
+
+    Samples are drawn here, so that workers are never sent whole images.
+    """
+    samples = (
+        sample_colors([picture], [scale], recipe.seed)
+        for picture, scale in zip(batch.pictures, scales, strict=True)
+    )
+    parallel = Parallel(recipe.n_jobs, prefer="threads")
+    palettes, descriptions = zip(
+        *parallel(delayed(_summarize)(recipe, sample, d) for sample in samples), strict=True
+    )
+    return list(palettes), list(descriptions)
+
+
+def _summarize(recipe: Recipe, sample: NDArray, d: int | None) -> tuple[Palette, NDArray | None]:
+    return recipe.palette(sample), None if d is None else describe(sample, d)

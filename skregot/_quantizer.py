@@ -1,0 +1,81 @@
+"""`ColorQuantizer`."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from skregot._base import ColorEstimator
+from skregot._defaults import N_COLORS
+from skregot._steps import check_quantizer
+from skregot.color._map import ColorMap
+from skregot.color._palette import find_palette, sample_colors
+
+
+class ColorQuantizer(ColorEstimator):
+    """Replace each pixel by the nearest colour of a learnt palette.
+
+    A clusterer's own ``transform`` returns distances. This returns colours, so it can stand
+    before a transfer or a normaliser in a Pipeline.
+
+    Parameters
+    ----------
+    n_colors : int, default=400
+        The most colours in the palette, up to 4096. Ignored if `quantizer` is given.
+    quantizer : clusterer, default=None
+        Any estimator with ``cluster_centers_``, such as ``KMeans(400)``. A clone is fitted.
+        None is a fast k-means of the package's own.
+    data_range, n_jobs, random_state
+        As in :class:`RegularizedOTColorTransfer`.
+
+    Attributes
+    ----------
+    palette_ : ndarray of shape (n, n_features_in_)
+        The colours, with the data range as [0, 1].
+    masses_ : ndarray of shape (n,)
+        The share of the pixels that each colour stands for.
+    data_range_ : pair of floats
+        The values that stand for 0 and 1.
+    n_features_in_ : int
+        The number of colour channels.
+    feature_names_in_ : ndarray of str
+        The column names, if X had any.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skregot import ColorQuantizer
+    >>> pixels = np.array([[10], [12], [200], [204]], dtype=np.uint8)
+    >>> ColorQuantizer(2).fit_transform(pixels).ravel().tolist()
+    [11, 11, 202, 202]
+    """
+
+    def __init__(
+        self,
+        n_colors: int = N_COLORS,
+        *,
+        quantizer: Any = None,
+        data_range: Any = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_colors = n_colors
+        self.quantizer = quantizer
+        self.data_range = data_range
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn one palette from pixels, an image or several images. `y` is ignored."""
+        check_quantizer(self.n_colors, self.quantizer)
+        seed = self._draw_seed()
+        batch, scales = self._read_for_fit(X)
+        sample = sample_colors(batch.pictures, scales, seed)
+        self.palette_, self.masses_ = find_palette(sample, self.n_colors, self.quantizer, seed)
+        self._finish_fit(X, batch, scales[0], seed)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Return X, with its shape, dtype and scale, in the palette's colours."""
+        batch, scales = self._read(X)
+        snap = ColorMap(self.palette_, self.masses_, np.zeros_like(self.palette_), "snap")
+        return self._recolor(batch, scales, [snap] * len(scales))

@@ -1,0 +1,44 @@
+"""The score of the transfer and the normaliser."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._containers import Batch
+from skregot._threads import single_threaded_blas
+from skregot.color._map import ColorMap
+from skregot.color._palette import sample_colors, with_channels
+from skregot.color._quality import map_roughness, sliced_distance, sliced_quantiles
+from skregot.color._scale import Scale
+
+# Levels of palette distance that one level of added grain is worth.
+TRADE_OFF = 2.0
+SCORE_SAMPLE_SIZE = 2**13
+
+
+class ScoreParts(NamedTuple):
+    distance: float
+    roughness: float
+
+    def score(self, trade_off: float = TRADE_OFF) -> float:
+        return -(self.distance + trade_off * self.roughness)
+
+
+def describe(sample: NDArray, d: int) -> NDArray:
+    """Return what a score needs to know of a sample of colours, as seen in d channels."""
+    with single_threaded_blas():
+        return sliced_quantiles(with_channels(sample[:: len(sample) // SCORE_SAMPLE_SIZE or 1], d))
+
+
+def score_parts(
+    batch: Batch, scales: Sequence[Scale], maps: Sequence[ColorMap], target: NDArray, d: int
+) -> ScoreParts:
+    """Average over the pictures. `target` is the description of the colours to reach."""
+    parts = []
+    for picture, scale, color_map in zip(batch.pictures, scales, maps, strict=True):
+        sample = sample_colors([picture], [scale], 0, SCORE_SAMPLE_SIZE)
+        distance = sliced_distance(describe(color_map(sample, scale.clip), d), target)
+        parts.append((distance, map_roughness(color_map, sample)))
+    return ScoreParts(*np.mean(parts, axis=0).tolist())

@@ -1,0 +1,82 @@
+"""Four numbers at a time, for kernels.
+
+numba vectorises along a loop, but not across the few channels of one colour fetched from a
+table. These do that. A quad is a tuple, which the compiler keeps in one register.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+LANES = 4
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    vector = ir.VectorType(context.get_data_type(array_type.dtype), LANES)
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+def _to_vector(builder: Any, lanes: list[Any]) -> Any:
+    vector = ir.Constant(ir.VectorType(lanes[0].type, LANES), ir.Undefined)
+    for lane, value in enumerate(lanes):
+        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+    return vector
+
+
+def _unpack(builder: Any, quad: Any) -> Any:
+    return _to_vector(builder, [builder.extract_value(quad, lane) for lane in range(LANES)])
+
+
+def _pack(context: Any, builder: Any, quad_type: Any, vector: Any) -> Any:
+    lanes = [builder.extract_element(vector, ir.IntType(32)(lane)) for lane in range(LANES)]
+    return context.make_tuple(builder, quad_type, lanes)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Return ``array.flat[index : index + 4]`` of a contiguous array, unchecked."""
+    quad = types.UniTuple(array.dtype, LANES)
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector = builder.load(_address(context, builder, array, *args), align=4)
+        return _pack(context, builder, quad, vector)
+
+    return quad(array, types.intp), build
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, quad: Any) -> Any:
+    """Set ``array.flat[index : index + 4]`` of a contiguous array, unchecked."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        address = _address(context, builder, array, *args[:2])
+        builder.store(_unpack(builder, args[2]), address, align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, quad), build
+
+
+@intrinsic
+def scaled(_: Any, factor: Any, quad: Any) -> Any:
+    """Return ``factor * quad``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        factors = _to_vector(builder, [args[0]] * LANES)
+        product = builder.fmul(factors, _unpack(builder, args[1]), flags=["contract"])
+        return _pack(context, builder, quad, product)
+
+    return quad(quad.dtype, quad), build
+
+
+@intrinsic
+def add(_: Any, first: Any, second: Any) -> Any:
+    """Return ``first + second``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        total = builder.fadd(*(_unpack(builder, quad) for quad in args), flags=["contract"])
+        return _pack(context, builder, first, total)
+
+    return first(first, first), build

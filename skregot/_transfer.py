@@ -1,0 +1,306 @@
+"""`RegularizedOTColorTransfer`."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.utils import metadata_routing
+from sklearn.utils.validation import check_is_fitted
+
+from skregot._base import ColorEstimator
+from skregot._checks import check_lut_size
+from skregot._containers import CLUSTERER_HINT, Batch, as_batch, check_channels
+from skregot._defaults import LUT_SIZE, N_COLORS, TRANSFER_KAPPA, TRANSFER_LAM
+from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_parts
+from skregot._steps import Recipe, plan_displacements
+from skregot._threads import for_each
+from skregot.color._map import ColorMap
+from skregot.color._palette import Palette, palette_with_channels, sample_colors, uniform_palette
+from skregot.color._scale import Scale, check_range, find_scale, kind_of
+
+
+class RegularizedOTColorTransfer(ColorEstimator):
+    """Give pictures the colours of a reference, without amplifying their noise.
+
+    `fit` reduces both pictures to palettes and solves :func:`solve_transport` between them.
+    `transform` extends the palette's displacements to every pixel.
+
+    X is pixels (n, d), an image (H, W, d), a list or 4-D array of images, a PIL image or a
+    DataFrame. The fourth channel of an image is alpha. Masked and fully transparent pixels do
+    not shape a palette.
+
+    Parameters
+    ----------
+    reference : image, pixels or "uniform", default=None
+        The colours to reach. "uniform" equalises the histogram. If None, `fit` takes y.
+    kappa : float or four floats, default=(1, 1, 0, 1.1)
+        (kx, Kx, ky, Ky): the least and the most that each source colour sends and each
+        reference colour receives, relative to its mass. A number k means (1, 1, 0, k).
+        (1, 1, 1, 1) matches the palette strictly; looser bounds keep things their own hue.
+    lam : float or pair of floats, default=1e-3
+        The strength of the regularisation, (lam_x, lam_y). A number means (lam, 0).
+    p, q : {1, 2}, default=2
+        The penalty: (2, 2) is Sobolev, (1, 1) anisotropic and (1, 2) isotropic total variation.
+    n_colors : int, default=400
+        The most colours in each palette, up to 4096. Ignored if `quantizer` is given.
+    n_neighbors : int, default=4
+        The number of edges from each palette colour.
+    quantizer : clusterer, default=None
+        Any estimator with ``cluster_centers_``, such as ``KMeans(400)``. A clone is fitted to
+        each picture. None is a fast k-means of the package's own.
+    mass : {"counts", "uniform"}, default="counts"
+        Whether a palette colour weighs as its pixels do, or all weigh the same as in the paper.
+    interpolation : {"smooth", "nearest"}, default="smooth"
+        "smooth" is continuous. "nearest" is the paper's: each pixel moves as its nearest
+        palette colour does.
+    strength : float, default=1.0
+        The share of the change to apply. It can be set after `fit`, as `interpolation` can.
+    data_range : "auto", float or pair of floats, default="auto"
+        The maximum, or the minimum and maximum, of X. "auto" is the full range of uint8 and
+        uint16, and for other dtypes whichever of 1, 255 and 65535 suits the values.
+    reference_range : None, "auto", float or pair of floats, default=None
+        The same for the reference. None is `data_range` if the dtypes are of one kind, and
+        "auto" otherwise.
+    solver, tol, max_iter, verbose
+        As in :func:`solve_transport`.
+    n_jobs : int, default=None
+        The number of threads. None is every core, or one inside a worker thread or process.
+    random_state : int, RandomState or None, default=0
+        Picks the sample of pixels, and seeds a `quantizer` that has no seed.
+
+    Attributes
+    ----------
+    source_palette_, reference_palette_ : ndarray of shape (n, d) and (m, d)
+        The palettes, with the data range as [0, 1].
+    source_masses_, reference_masses_ : ndarray of shape (n,) and (m,)
+        Their masses, each summing to n.
+    plan_ : scipy.sparse.csr_array of shape (n, m)
+        The transport plan.
+    displacements_ : ndarray of shape (n, d)
+        How far the plan moves each source colour.
+    energy_, lower_bound_, gap_ : float
+        The plan's energy, a bound below the optimum, and their difference over the energy.
+    converged_ : bool
+        Whether the gap is within `tol`.
+    n_iter_ : int
+        The solver's iterations.
+    history_ : ndarray of shape (n_checks, 3)
+        The iteration, the energy and the lower bound at each of the solver's checks.
+    data_range_ : pair of floats
+        The values of X that stand for 0 and 1.
+    n_features_in_ : int
+        The number of colour channels, d.
+    feature_names_in_ : ndarray of str
+        The column names, if X had any.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_sample_images
+    >>> from skregot import RegularizedOTColorTransfer
+    >>> china, flower = load_sample_images().images
+    >>> result = RegularizedOTColorTransfer(flower).fit_transform(china)
+    >>> result.shape, result.dtype
+    ((427, 640, 3), dtype('uint8'))
+    """
+
+    __metadata_request__transform: ClassVar = {"out": metadata_routing.UNUSED}
+
+    def __init__(
+        self,
+        reference: Any = None,
+        *,
+        kappa: float | Sequence[float] = TRANSFER_KAPPA,
+        lam: float | Sequence[float] = TRANSFER_LAM,
+        p: int = 2,
+        q: int = 2,
+        n_colors: int = N_COLORS,
+        n_neighbors: int = 4,
+        quantizer: Any = None,
+        mass: str = "counts",
+        interpolation: str = "smooth",
+        strength: float = 1.0,
+        data_range: Any = "auto",
+        reference_range: Any = None,
+        solver: str = "auto",
+        tol: float = 1e-3,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        verbose: int = 0,
+    ) -> None:
+        self.reference = reference
+        self.kappa = kappa
+        self.lam = lam
+        self.p = p
+        self.q = q
+        self.n_colors = n_colors
+        self.n_neighbors = n_neighbors
+        self.quantizer = quantizer
+        self.mass = mass
+        self.interpolation = interpolation
+        self.strength = strength
+        self.data_range = data_range
+        self.reference_range = reference_range
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn one map from the colours of X to those of the reference.
+
+        Parameters
+        ----------
+        X : pixels, image or images
+            The source. Several images are pooled.
+        y : pixels, image or images, default=None
+            The reference if `reference` is None, and ignored otherwise.
+
+        Returns
+        -------
+        self
+        """
+        recipe = Recipe.from_parameters(vars(self), self._draw_seed())
+        batch, scales = self._read_for_fit(X)
+        d = batch.n_channels
+        reference = self._read_reference(y, batch, scales[0])
+
+        def quantize(part: tuple[Batch, list[Scale]] | None) -> tuple[Palette, NDArray | None]:
+            if part is None:
+                spread = uniform_palette(SCORE_SAMPLE_SIZE, d).colors
+                return uniform_palette(recipe.n_colors, d), describe(spread, d)
+            sample = sample_colors(part[0].pictures, part[1], recipe.seed)
+            return recipe.palette(sample), describe(sample, d) if part is reference else None
+
+        # A user's quantizer brings threads of its own.
+        n_jobs = self.n_jobs if self.quantizer is None else 1
+        (source, _), (target, goal) = for_each(quantize, [(batch, scales), reference], n_jobs)
+        target = palette_with_channels(target, d)
+        result = recipe.plan(source, target)
+        recipe.warn_if_short([result])
+
+        n = len(source.colors)
+        self.source_palette_, self.source_masses_ = source.colors, n * source.masses
+        self.reference_palette_, self.reference_masses_ = target.colors, n * target.masses
+        self.plan_ = result.plan
+        self.displacements_ = plan_displacements(result.plan, source.colors, target.colors)
+        self.energy_, self.lower_bound_, self.gap_ = result.energy, result.lower_bound, result.gap
+        self.converged_, self.n_iter_ = result.converged, result.n_iter
+        self.history_ = result.history
+        self._goal = goal
+        self._finish_fit(X, batch, scales[0], recipe.seed)
+        return self
+
+    def transform(self, X: Any, out: NDArray | None = None) -> Any:
+        """Recolour X. Each pixel's result depends on its colour alone.
+
+        Parameters
+        ----------
+        X : pixels, image or images
+            With the colour channels seen in `fit`.
+        out : ndarray, default=None
+            Where to write the result, such as a memmap for an image larger than memory.
+
+        Returns
+        -------
+        The shape, dtype and scale of X. A PIL image or a list comes back as one.
+        """
+        batch, scales = self._read(X)
+        return self._recolor(batch, scales, [self._map()] * len(scales), out)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Carry the reference's colours to the source's, along the plan reversed.
+
+        This undoes `transform` only roughly, since a plan merges and splits colours.
+        """
+        batch, scales = self._read(X)
+        forward = self._map()
+        back = plan_displacements(self.plan_.T, self.reference_palette_, self.source_palette_)
+        # At partial strength, the forward map leaves colours short of the reference's.
+        reached = self.reference_palette_ + (1 - forward.strength) * back
+        received = self.plan_.T @ np.ones(len(self.source_palette_)) + 1e-6 * self.reference_masses_
+        reverse = forward._replace(
+            colors=reached, masses=received / received.sum(), displacements=back
+        )
+        return self._recolor(batch, scales, [reverse] * len(scales))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Rate the map on pixels that it may not have seen; higher is better.
+
+        The score is minus the sum of the result's palette distance from the reference and a
+        multiple of the map's roughness. See :mod:`skregot.metrics`. `y` is ignored.
+        """
+        return self._score_parts(X).score()
+
+    def to_lut(self, size: int = LUT_SIZE) -> NDArray:
+        """Tabulate the map, for :func:`skregot.io.write_cube`.
+
+        Parameters
+        ----------
+        size : int, default=33
+            The number of nodes along each axis, from 2 to 256.
+
+        Returns
+        -------
+        ndarray of shape (size, size, size, 3), or (size, 1) for a grey source
+            ``lut[r, g, b]`` is the result for ``(r, g, b) / (size - 1)``, in [0, 1].
+        """
+        check_is_fitted(self)
+        return self._map().to_lut(check_lut_size(size), Scale(*self._scale).clip)
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return ColorEstimator.__repr__(self._with_short_reference(), N_CHAR_MAX)
+
+    def _with_short_reference(self) -> Self:
+        shown = copy.copy(self)
+        if not isinstance(self.reference, str | _Summary | None):
+            shown.reference = _Summary(self.reference)
+        return shown
+
+    def _map(self) -> ColorMap:
+        source = Palette(self.source_palette_, self.source_masses_ / len(self.source_masses_))
+        return Recipe.from_parameters(vars(self), self._seed).color_map(source, self.displacements_)
+
+    def _score_parts(self, X: Any) -> ScoreParts:
+        batch, scales = self._read(X)
+        maps = [self._map()] * len(scales)
+        return score_parts(batch, scales, maps, self._goal, self.n_features_in_)
+
+    def _read_reference(
+        self, y: Any, source: Batch, scale: Scale
+    ) -> tuple[Batch, list[Scale]] | None:
+        """Return the reference's pictures and scales, or None if it is "uniform"."""
+        reference = y if self.reference is None else self.reference
+        if reference is None:
+            raise ValueError(
+                "There is no reference. Pass an image as `reference`, or as y in fit(X, y), or "
+                "use reference='uniform'."
+            )
+        if isinstance(reference, str) and reference == "uniform":
+            return None
+        batch = as_batch(reference, "The reference" if self.reference is not None else "The reference y")
+        hint = CLUSTERER_HINT if source.is_table else ""
+        check_channels("X", source.n_channels, "the reference", batch.n_channels, hint)
+        if self.reference_range is not None:
+            return batch, batch.scales(check_range(self.reference_range, "reference_range"), self.n_jobs)
+        alike = kind_of(batch.pictures[0].data.dtype) == scale.kind
+        return batch, batch.scales(check_range(self.data_range if alike else "auto", "data_range"), self.n_jobs)
+
+
+class _Summary:
+    """Stands in for a picture in a repr."""
+
+    def __init__(self, picture: Any) -> None:
+        self._picture = picture
+
+    def __repr__(self) -> str:
+        picture = self._picture
+        if hasattr(picture, "shape"):
+            return f"<{getattr(picture, 'dtype', 'table')} {picture.shape}>"
+        if hasattr(picture, "mode"):
+            return f"<{picture.mode} image {picture.size}>"
+        return f"<list of {len(picture)}>" if isinstance(picture, list | tuple) else repr(picture)

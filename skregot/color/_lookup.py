@@ -1,0 +1,128 @@
+"""Tetrahedral interpolation in a lattice: the loop that every pixel goes through."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._jit import inlined, kernel
+from skregot._simd import LANES, add, load, scaled, store
+from skregot.color._lattice import Lattice
+from skregot.color._scale import Scale
+
+NATIVE_DTYPES = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32, np.float64)))
+_BLOCK = 256
+
+
+class Lookup:
+    """A lattice made ready for pixels of one dtype, scale and number of channels."""
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        scale: Scale,
+        strength: float,
+        dtype: np.dtype,
+        limits: tuple[float, float],
+        n_channels: int,
+    ) -> None:
+        """Channels beyond the lattice's own, such as alpha, come out undefined."""
+        span, extra = scale.high - scale.low, n_channels - len(lattice.origin)
+        precision = np.float64 if dtype == np.float64 else np.float32
+        shape = np.array(lattice.table.shape)
+        # Up to a quad of channels, each count gets a version with its loops unrolled.
+        self._unroll = (0,) * n_channels if n_channels <= LANES else ()
+        self._n_channels = n_channels
+        self._geometry = (
+            np.pad(lattice.origin * span + scale.low, (0, extra)).astype(precision),
+            np.pad(lattice.axes / span, ((0, extra), (0, 0))).astype(np.float32, order="C"),
+            lattice.offset.astype(np.float32),
+            np.nextafter((shape[:3] - 1).astype(np.float32), np.float32(0)),
+            np.cumprod(shape[:0:-1])[::-1].astype(np.int32),
+        )
+        self._tables = lattice.table.ravel(), (lattice.trend / span).astype(np.float32).ravel()
+        rounding = 0.5 * (dtype.kind == "u")
+        self._finish = np.array([span * strength, rounding, *limits], precision)
+
+    def __call__(self, pixels: NDArray, out: NDArray) -> None:
+        """Recolour contiguous `pixels` into contiguous `out`."""
+        pixels = pixels.reshape(-1)
+        pixels.flags.writeable = False  # or read-only input would need a version of its own
+        corners = np.empty(4 * _BLOCK, np.int32)
+        weights = np.empty(4 * _BLOCK, np.float32)
+        shifts = np.empty(_BLOCK * self._n_channels + LANES, np.float32)
+        scratch = corners, weights, shifts
+        arguments = self._geometry, self._tables, self._finish, scratch, self._unroll
+        _recolor(pixels, out.reshape(-1), *arguments)
+
+
+@inlined
+def _clamp(value: float, least: float, greatest: float) -> float:
+    value = value if value > least else least  # in this order, NaN becomes the least
+    return value if value < greatest else greatest
+
+
+@kernel
+def _recolor(
+    pixels: NDArray,
+    out: NDArray,
+    geometry: tuple[NDArray, ...],
+    tables: tuple[NDArray, NDArray],
+    finish: NDArray,
+    scratch: tuple[NDArray, ...],
+    unroll: tuple[int, ...],
+) -> None:
+    """Work in three passes over small blocks, since the first and the last then vectorise."""
+    origin, axes, offset, last, strides = geometry
+    table, trend = tables
+    corners, weights, shifts = scratch
+    d = len(unroll) or len(origin)
+    width = (d + LANES - 1) // LANES * LANES
+    zero, one = np.float32(0), np.float32(1)
+    step_x, step_y, step_z = strides[0], strides[1], strides[2]
+    diagonal = np.int32(step_x + step_y + step_z)
+    gain, rounding, least, greatest = finish[0], finish[1], finish[2], finish[3]
+    for start in range(0, len(pixels), _BLOCK * d):
+        block, result = pixels[start : start + _BLOCK * d], out[start : start + _BLOCK * d]
+        count = len(block) // d
+
+        for i in range(count):
+            x, y, z = offset[0], offset[1], offset[2]
+            for c in range(d):
+                value = np.float32(block[i * d + c] - origin[c])
+                x += value * axes[c, 0]
+                y += value * axes[c, 1]
+                z += value * axes[c, 2]
+            x, y, z = _clamp(x, zero, last[0]), _clamp(y, zero, last[1]), _clamp(z, zero, last[2])
+            cell_x, cell_y, cell_z = np.int32(x), np.int32(y), np.int32(z)
+            x, y, z = x - np.float32(cell_x), y - np.float32(cell_y), z - np.float32(cell_z)
+            # The tetrahedron runs from the cell's corner along the axes, largest fraction first.
+            high, low = (x if x > y else y), (y if x > y else x)
+            step_high, step_low = (step_x if x > y else step_y), (step_y if x > y else step_x)
+            middle = _clamp(z, low, high)
+            step_high, step_low = (step_z if z > high else step_high), (step_z if z < low else step_low)
+            high, low = (z if z > high else high), (z if z < low else low)
+            base = np.int32(cell_x * step_x + cell_y * step_y + cell_z * step_z)
+            corners[i] = base
+            corners[_BLOCK + i] = base + step_high
+            corners[2 * _BLOCK + i] = base + diagonal - step_low
+            weights[i] = one - high
+            weights[_BLOCK + i] = high - middle
+            weights[2 * _BLOCK + i] = middle - low
+            weights[3 * _BLOCK + i] = low
+
+        for i in range(count):
+            for lane in range(0, width, LANES):
+                near = corners[i] + lane
+                shift = scaled(weights[i], load(table, near))
+                shift = add(shift, scaled(weights[3 * _BLOCK + i], load(table, near + diagonal)))
+                for k in (_BLOCK, 2 * _BLOCK):
+                    shift = add(shift, scaled(weights[k + i], load(table, corners[k + i] + lane)))
+                if d > 3 and len(trend):
+                    for c in range(d):
+                        value = np.float32(block[i * d + c] - origin[c])
+                        shift = add(shift, scaled(value, load(trend, c * width + lane)))
+                store(shifts, i * d + lane, shift)  # the next pixel overwrites the padding
+
+        for k in range(len(block)):
+            level = _clamp(block[k] + gain * shifts[k], least, greatest)
+            # Through int32, because processors have no vector conversion to narrower integers.
+            result[k] = np.int32(level + rounding) if rounding else level

@@ -1,0 +1,97 @@
+"""Colour maps: a palette's displacements extended to all colours, and applied to pictures."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._memo import Memo, digest
+from skregot._threads import for_each, single_threaded_blas
+from skregot.color._lattice import Lattice, fit_lattice
+from skregot.color._lookup import NATIVE_DTYPES, Lookup
+from skregot.color._nearest import NearestColor
+from skregot.color._picture import Picture
+from skregot.color._scale import Scale
+
+# Lattices are rebuilt on demand, which keeps fitted state small and plain.
+_lattices: Memo[Lattice] = Memo(8)
+
+_Recolor = Callable[[NDArray, NDArray], None]
+
+
+class ColorMap(NamedTuple):
+    """`interpolation` is "smooth", "nearest", or "snap", which returns the nearest colour."""
+
+    colors: NDArray
+    masses: NDArray
+    displacements: NDArray
+    interpolation: str
+    strength: float = 1.0
+
+    def apply(self, picture: Picture, scale: Scale, out: NDArray, n_jobs: int | None) -> None:
+        """Write the recoloured picture to `out`, which has its shape and dtype."""
+        dtype, d = picture.data.dtype, picture.n_channels
+        limits = scale.limits(dtype)
+        direct = self.interpolation == "smooth" and dtype in NATIVE_DTYPES
+        working = dtype if direct else np.dtype(np.float64)
+        if self.interpolation == "smooth":
+            channels = picture.data.shape[-1]
+            recolor: _Recolor = Lookup(self._lattice(), scale, self.strength, working, limits, channels)
+        else:
+            recolor = self._by_nearest_color(scale, limits)
+
+        def work(region: tuple[slice, ...]) -> None:
+            values, masked, hidden = picture.chunk(region)
+            target = out[region]
+            in_place = direct and target.flags.c_contiguous and target.flags.aligned
+            in_place = in_place and not np.may_share_memory(target, values)
+            result = target.reshape(values.shape) if in_place else np.empty(values.shape, working)
+            recolor(np.require(values, working, ["C", "A"]), result)
+            if not direct:
+                result = (result if dtype.kind == "f" else np.rint(result)).astype(dtype)
+            if picture.has_alpha:
+                result[:, d] = values[:, d]
+                if dtype.kind == "f" and not np.isfinite(values).all():
+                    masked = hidden
+            if masked is not None:
+                np.copyto(result, values, where=masked[:, None])
+            if not in_place:
+                target[...] = result.reshape(target.shape)
+
+        for_each(work, picture.regions(), n_jobs)
+
+    def __call__(self, colors: NDArray, clip: bool = False) -> NDArray:
+        """Map colours that are already on the unit scale."""
+        out = np.empty(colors.shape)
+        self.apply(Picture(colors, None, False, ""), Scale(0, 1, clip, "float"), out, 1)
+        return out
+
+    def to_lut(self, size: int, clip: bool) -> NDArray:
+        """Tabulate the map on a regular grid over the unit cube."""
+        d = self.colors.shape[1]
+        if d not in (1, 3):
+            raise ValueError(f"A LUT needs 1 or 3 colour channels, and this map has {d}.")
+        grid = np.stack(np.meshgrid(*[np.linspace(0, 1, size)] * d, indexing="ij"), axis=-1)
+        return self(grid.reshape(-1, d), clip).reshape(grid.shape)
+
+    def _lattice(self) -> Lattice:
+        anchors = self.colors, self.masses, self.displacements
+
+        def fit() -> Lattice:
+            with single_threaded_blas():
+                return fit_lattice(*anchors)
+
+        return _lattices.get(digest(*anchors), fit)
+
+    def _by_nearest_color(self, scale: Scale, limits: tuple[float, float]) -> _Recolor:
+        nearest, d = NearestColor(self.colors), self.colors.shape[1]
+        span, snap = scale.high - scale.low, self.interpolation == "snap"
+        table = self.colors * span + scale.low if snap else self.displacements * span * self.strength
+
+        def recolor(pixels: NDArray, out: NDArray) -> None:
+            colors = np.nan_to_num(pixels[:, :d], posinf=0, neginf=0)  # masked pixels may be NaN
+            found = table.take(nearest(scale.to_unit(colors)), axis=0)
+            out[:, :d], out[:, d:] = (found if snap else colors + found).clip(*limits), 0
+
+        return recolor

@@ -1,0 +1,133 @@
+"""From pictures to a bounded sample of their colours, and from that to a palette."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._defaults import MAX_COLORS
+from skregot._memo import Memo, digest
+from skregot.color._clustering import cluster, distinct_colors
+from skregot.color._nearest import NearestColor
+from skregot.color._picture import Picture
+from skregot.color._scale import Scale
+
+SAMPLE_SIZE = 2**16
+# Holds every 8-bit and 16-bit level, and is coarse enough to absorb float32's rounding. So one
+# picture gives one sample, to the bit, whatever its dtype.
+_GRID = 65535 * 32
+_LUMA = np.array([0.299, 0.587, 0.114])
+
+# A grid search meets the same reference and the same folds again and again.
+_palettes: Memo["Palette"] = Memo(32)
+
+
+class Palette(NamedTuple):
+    colors: NDArray  # (n, d), with the data range as [0, 1]
+    masses: NDArray  # (n,), summing to 1
+
+
+def sample_colors(
+    pictures: Sequence[Picture], scales: Sequence[Scale], seed: int, size: int = SAMPLE_SIZE
+) -> NDArray:
+    """Draw one visible pixel from each of `size` equal runs, or take all if there are fewer."""
+    counts = [picture.visible_counts() for picture in pictures]
+    totals = np.array([count.sum() for count in counts])
+    ends = np.cumsum(totals)
+    if not ends[-1]:
+        raise ValueError(
+            f"{pictures[0].name} has no pixels to take colours from: all of them are masked or "
+            "fully transparent. Leave some visible."
+        )
+    ranks = np.arange(min(size, ends[-1]))
+    if ends[-1] > size:
+        jitter = np.random.default_rng(seed).random(size)
+        ranks = ((ranks + jitter) * (ends[-1] / size)).astype(np.intp).clip(max=ends[-1] - 1)
+    groups = np.split(ranks, np.searchsorted(ranks, ends[:-1]))
+    d = max(picture.n_channels for picture in pictures)
+    parts = [
+        with_channels(scale.to_unit(picture.visible_colors(wanted - first, count)), d)
+        for picture, scale, wanted, first, count in zip(
+            pictures, scales, groups, ends - totals, counts, strict=True
+        )
+    ]
+    return _snap(np.concatenate(parts))
+
+
+def find_palette(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> Palette:
+    """Cluster a sample, or take its colours as they are if they are few enough."""
+    key = digest(sample), n_colors, quantizer is not None and (joblib.hash(quantizer), seed)
+    palette = _palettes.get(key, lambda: _cluster(sample, n_colors, quantizer, seed))
+    return Palette(palette.colors.copy(), palette.masses.copy())
+
+
+def uniform_palette(n_colors: int, d: int) -> Palette:
+    """Spread colours evenly over the unit cube, with evenly spaced values in every channel."""
+    root = 2.0
+    for _ in range(50):  # the generalised golden ratio, whose multiples fill a cube most evenly
+        root = (1 + root) ** (1 / max(d, 2))
+    steps = np.arange(n_colors)[:, None]
+    turns = np.hstack([steps, steps * root ** -np.arange(1.0, d) % 1])
+    colors = (turns.argsort(axis=0).argsort(axis=0) + 0.5) / n_colors
+    return Palette(colors, np.full(n_colors, 1 / n_colors))
+
+
+def channels_match(first: int, second: int) -> bool:
+    return first == second or {first, second} == {1, 3}
+
+
+def with_channels(colors: NDArray, d: int) -> NDArray:
+    """Repeat grey as colour, or reduce colour to its luma."""
+    if colors.shape[1] == d:
+        return colors
+    return np.repeat(colors, d, axis=1) if d > 1 else (colors * _LUMA).sum(axis=1, keepdims=True)
+
+
+def palette_with_channels(palette: Palette, d: int) -> Palette:
+    colors = with_channels(palette.colors, d)
+    if d < palette.colors.shape[1]:
+        # Many colours share a luma, and such near-coincident points would stiffen the problem.
+        levels = np.rint((colors[:, 0] - colors.min()) / (np.ptp(colors) or 1.0) * 255)
+        merged = np.unique(levels, return_inverse=True)[1]
+        masses = np.bincount(merged, palette.masses)
+        return Palette((np.bincount(merged, palette.masses * colors[:, 0]) / masses)[:, None], masses)
+    return Palette(colors, palette.masses)
+
+
+def _snap(colors: NDArray) -> NDArray:
+    return np.rint(colors * _GRID) / _GRID
+
+
+def _cluster(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> Palette:
+    colors, counts = distinct_colors(sample)
+    if quantizer is None:
+        if len(colors) > n_colors:
+            colors, counts = cluster(colors, counts, n_colors)
+    elif len(colors) > (getattr(quantizer, "n_clusters", None) or 1):
+        centres = _fit_quantizer(quantizer, sample, seed)
+        counts = np.bincount(NearestColor(centres)(colors), counts, len(centres))
+        colors, counts = centres[counts > 0], counts[counts > 0]
+    return Palette(colors, counts / counts.sum())
+
+
+def _fit_quantizer(quantizer: Any, sample: NDArray, seed: int) -> NDArray:
+    from sklearn.base import clone  # the command otherwise never imports scikit-learn
+
+    fitted = clone(quantizer, safe=False)
+    if getattr(fitted, "random_state", seed) is None:
+        fitted.random_state = seed
+    fitted.fit(sample)
+    if not hasattr(fitted, "cluster_centers_"):
+        raise ValueError(
+            f"The quantizer {type(quantizer).__name__} has no cluster_centers_ after fit. Use a "
+            "clusterer that has, such as KMeans or MiniBatchKMeans."
+        )
+    if len(fitted.cluster_centers_) > MAX_COLORS:
+        raise ValueError(
+            f"The quantizer found {len(fitted.cluster_centers_)} colours, past the limit of "
+            f"{MAX_COLORS}. Set it to find fewer."
+        )
+    # Snapped, because a clusterer's last digits vary with its number of threads.
+    return _snap(np.asarray(fitted.cluster_centers_, dtype=float))

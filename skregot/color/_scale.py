@@ -1,0 +1,118 @@
+"""The range of a picture's values, which the solver sees as [0, 1]."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._checks import as_numbers
+from skregot._threads import for_each
+from skregot.color._picture import Picture
+
+Range = tuple[float, float]
+
+# Fractional values up to here are highlights above 1, not a very dark picture out of 255.
+_HIGHLIGHT_LIMIT = 16
+# Resampling a float picture overshoots its range by less than this.
+_OVERSHOOT = 1.5
+
+
+class Scale(NamedTuple):
+    low: float
+    high: float
+    clip: bool  # whether the values lay inside the range, so that results must too
+    kind: str  # of the dtype
+
+    def to_unit(self, values: NDArray) -> NDArray:
+        return (values.astype(np.float64) - self.low) / (self.high - self.low)
+
+    def limits(self, dtype: np.dtype) -> Range:
+        """Return the least and the greatest value of a result."""
+        if dtype.kind == "f":
+            largest = float(min(np.finfo(dtype).max, np.finfo(np.float64).max))
+            least, greatest = -largest, largest
+        elif dtype.kind == "b":
+            least, greatest = 0.0, 1.0
+        else:  # the largest 64-bit integers round up as floats, and would wrap
+            info = np.iinfo(dtype)
+            least, greatest = float(info.min), float(info.max - (info.max >> 52))
+        return (max(least, self.low), min(greatest, self.high)) if self.clip else (least, greatest)
+
+
+def kind_of(dtype: np.dtype) -> str:
+    """Name the class of dtypes that are taken to share a range."""
+    if dtype.kind == "f":
+        return "float"
+    return dtype.name if dtype.name in ("bool", "uint8", "uint16") else "integer"
+
+
+def check_range(value: Any, name: str) -> Range | None:
+    """Return None for "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    numbers = as_numbers(value, name, "'auto', a maximum or a pair (minimum, maximum)", (), (2,))
+    low, high = numbers.tolist() if numbers.ndim else (0.0, float(numbers))
+    if not -np.inf < low < high < np.inf:
+        raise ValueError(f"{name} must be finite, with its maximum above its minimum: {value!r}.")
+    return low, high
+
+
+def find_scale(
+    pictures: list[Picture], given: Range | None, n_jobs: int | None, fitted: Scale | None = None
+) -> Scale:
+    """Check the values of pictures that share a dtype, and find their one scale.
+
+    A fitted scale holds for data of its own kind, so that a dark tile is read as the whole
+    picture was.
+    """
+    kind = kind_of(pictures[0].data.dtype)
+    natural = {"bool": 1.0, "uint8": 255.0, "uint16": 65535.0}.get(kind)
+    if natural and given is None:
+        return Scale(0.0, natural, True, kind)
+    extremes = np.array([_extremes(picture, n_jobs) for picture in pictures])
+    least, greatest = extremes[:, 0].min(), extremes[:, 1].max()
+    if fitted and given:
+        return fitted
+    if fitted and fitted.kind == kind:
+        # Unless a model fitted on 0-1 is given what can only be 8-bit or 16-bit levels.
+        if not (fitted.clip and fitted.high == 1 and greatest > _HIGHLIGHT_LIMIT):
+            return fitted
+    low, high = given or (0.0, _guess_maximum(pictures, max(greatest, -least)))
+    return Scale(low, high, bool(low <= least and greatest <= high), kind)
+
+
+def _guess_maximum(pictures: list[Picture], peak: float) -> float:
+    slack = 1.0
+    if pictures[0].data.dtype.kind == "f":
+        slack = _OVERSHOOT
+        if peak <= 1 or (peak <= _HIGHLIGHT_LIMIT and any(map(_has_fractions, pictures))):
+            return 1.0
+    return next((full for full in (255.0, 65535.0) if peak <= slack * full), float(peak))
+
+
+def _has_fractions(picture: Picture) -> bool:
+    return any((_visible(picture, region) % 1).any() for region in picture.regions())
+
+
+def _visible(picture: Picture, region: tuple[slice, ...]) -> NDArray:
+    values, _, hidden = picture.chunk(region)
+    if hidden is not None and hidden.any():
+        values = values[~hidden]
+    if picture.has_alpha and not np.isfinite(values[:, -1]).all():
+        return values  # so that it is reported
+    return values[:, : picture.n_channels]
+
+
+def _extremes(picture: Picture, n_jobs: int | None) -> Range:
+    def of_region(region: tuple[slice, ...]) -> Range:
+        values = _visible(picture, region)
+        least, greatest = (float(values.min()), float(values.max())) if values.size else (0, 0)
+        if not np.isfinite([least, greatest]).all():
+            raise ValueError(
+                f"{picture.name} contains NaN or infinity. Replace those values, or mask them "
+                "with numpy.ma.masked_invalid."
+            )
+        return (least, greatest) if values.size else (np.inf, -np.inf)
+
+    lows, highs = zip(*for_each(of_region, picture.regions(), n_jobs), strict=True)
+    return min(lows), max(highs)
