@@ -53,7 +53,9 @@ class Batch:
         return [find_scale(self.pictures, given, n_jobs, fitted)] * len(self.pictures)
 
 
-def check_channels(name: str, count: int, other_name: str, other_count: int, hint: str = "") -> None:
+def check_channels(
+    name: str, count: int, other_name: str, other_count: int, hint: str = ""
+) -> None:
     if not channels_match(count, other_count):
         raise ValueError(
             f"{name} has {count} colour channels and {other_name} has {other_count}, which cannot "

@@ -1,4 +1,6 @@
-"""Defaults and limits that the estimators and the command share. Imports nothing."""
+"""Defaults and limits that the estimators and the command share. Quick to import."""
+
+from typing import Any
 
 TRANSFER_KAPPA = (1, 1, 0, 1.1)
 TRANSFER_LAM = 1e-3
@@ -12,3 +14,32 @@ LUT_SIZE = 33
 MAX_LUT_SIZE = 256
 MAX_PIXELS = 1_000_000_000
 QUALITY = 95
+
+_COMMON_PARAMETERS: dict[str, Any] = {
+    "p": 2,
+    "q": 2,
+    "n_colors": N_COLORS,
+    "n_neighbors": 4,
+    "quantizer": None,
+    "mass": "counts",
+    "interpolation": "smooth",
+    "strength": 1.0,
+    "data_range": "auto",
+    "solver": "auto",
+    "tol": 1e-3,
+    "max_iter": None,
+    "n_jobs": None,
+    "random_state": 0,
+    "verbose": 0,
+}
+TRANSFER_PARAMETERS = _COMMON_PARAMETERS | {
+    "kappa": TRANSFER_KAPPA,
+    "lam": TRANSFER_LAM,
+    "reference_range": None,
+}
+NORMALIZER_PARAMETERS = _COMMON_PARAMETERS | {
+    "kappa": NORMALIZER_KAPPA,
+    "lam": NORMALIZER_LAM,
+    "weights": None,
+    "max_rounds": MAX_ROUNDS,
+}

@@ -20,7 +20,17 @@ from skregot.transport._barycenter import BarycenterResult, barycenter, round_se
 from skregot.transport._settings import Settings, check_settings
 from skregot.transport._solve import TransportResult, shortfall, transport, warn_not_converged
 
-_SOLVER_PARAMETERS = ("kappa", "lam", "p", "q", "n_neighbors", "solver", "tol", "max_iter", "verbose")
+_SOLVER_PARAMETERS = (
+    "kappa",
+    "lam",
+    "p",
+    "q",
+    "n_neighbors",
+    "solver",
+    "tol",
+    "max_iter",
+    "verbose",
+)
 
 
 def check_quantizer(n_colors: Any, quantizer: Any) -> None:

@@ -18,7 +18,7 @@ from skregot._steps import Recipe, plan_displacements
 from skregot._threads import for_each
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, palette_with_channels, sample_colors, uniform_palette
-from skregot.color._scale import Scale, check_range, find_scale, kind_of
+from skregot.color._scale import Scale, check_range, kind_of
 
 
 class RegularizedOTColorTransfer(ColorEstimator):
@@ -282,13 +282,19 @@ class RegularizedOTColorTransfer(ColorEstimator):
             )
         if isinstance(reference, str) and reference == "uniform":
             return None
-        batch = as_batch(reference, "The reference" if self.reference is not None else "The reference y")
+        batch = as_batch(
+            reference, "The reference" if self.reference is not None else "The reference y"
+        )
         hint = CLUSTERER_HINT if source.is_table else ""
         check_channels("X", source.n_channels, "the reference", batch.n_channels, hint)
         if self.reference_range is not None:
-            return batch, batch.scales(check_range(self.reference_range, "reference_range"), self.n_jobs)
+            return batch, batch.scales(
+                check_range(self.reference_range, "reference_range"), self.n_jobs
+            )
         alike = kind_of(batch.pictures[0].data.dtype) == scale.kind
-        return batch, batch.scales(check_range(self.data_range if alike else "auto", "data_range"), self.n_jobs)
+        return batch, batch.scales(
+            check_range(self.data_range if alike else "auto", "data_range"), self.n_jobs
+        )
 
 
 class _Summary:

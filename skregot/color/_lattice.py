@@ -66,7 +66,9 @@ def fit_lattice(colors: NDArray, masses: NDArray, displacements: NDArray) -> Lat
         ticks[axis] = np.zeros(shape[axis])
     width = -(-d // LANES) * LANES
     table = np.zeros((*shape, width), np.float32)
-    table[..., :d] = _bumps(ticks, projected, weights) + mean + _TREND_VARIANCE * weights.sum(axis=0)
+    table[..., :d] = (
+        _bumps(ticks, projected, weights) + mean + _TREND_VARIANCE * weights.sum(axis=0)
+    )
     trend = np.zeros((d if d > 3 else 0, width), np.float32)
     if d > 3:
         trend[:, :d] = slopes / spread

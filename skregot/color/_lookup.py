@@ -98,7 +98,10 @@ def _recolor(
             high, low = (x if x > y else y), (y if x > y else x)
             step_high, step_low = (step_x if x > y else step_y), (step_y if x > y else step_x)
             middle = _clamp(z, low, high)
-            step_high, step_low = (step_z if z > high else step_high), (step_z if z < low else step_low)
+            step_high, step_low = (
+                (step_z if z > high else step_high),
+                (step_z if z < low else step_low),
+            )
             high, low = (z if z > high else high), (z if z < low else low)
             base = np.int32(cell_x * step_x + cell_y * step_y + cell_z * step_z)
             corners[i] = base

@@ -37,7 +37,9 @@ class ColorMap(NamedTuple):
         working = dtype if direct else np.dtype(np.float64)
         if self.interpolation == "smooth":
             channels = picture.data.shape[-1]
-            recolor: _Recolor = Lookup(self._lattice(), scale, self.strength, working, limits, channels)
+            recolor: _Recolor = Lookup(
+                self._lattice(), scale, self.strength, working, limits, channels
+            )
         else:
             recolor = self._by_nearest_color(scale, limits)
 
@@ -87,7 +89,9 @@ class ColorMap(NamedTuple):
     def _by_nearest_color(self, scale: Scale, limits: tuple[float, float]) -> _Recolor:
         nearest, d = NearestColor(self.colors), self.colors.shape[1]
         span, snap = scale.high - scale.low, self.interpolation == "snap"
-        table = self.colors * span + scale.low if snap else self.displacements * span * self.strength
+        table = (
+            self.colors * span + scale.low if snap else self.displacements * span * self.strength
+        )
 
         def recolor(pixels: NDArray, out: NDArray) -> None:
             colors = np.nan_to_num(pixels[:, :d], posinf=0, neginf=0)  # masked pixels may be NaN

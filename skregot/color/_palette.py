@@ -92,7 +92,9 @@ def palette_with_channels(palette: Palette, d: int) -> Palette:
         levels = np.rint((colors[:, 0] - colors.min()) / (np.ptp(colors) or 1.0) * 255)
         merged = np.unique(levels, return_inverse=True)[1]
         masses = np.bincount(merged, palette.masses)
-        return Palette((np.bincount(merged, palette.masses * colors[:, 0]) / masses)[:, None], masses)
+        return Palette(
+            (np.bincount(merged, palette.masses * colors[:, 0]) / masses)[:, None], masses
+        )
     return Palette(colors, palette.masses)
 
 

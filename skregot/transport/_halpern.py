@@ -8,7 +8,6 @@ constraint. So the field is written as the offsets' deviation from their centre,
 times the marginal. The two are then orthogonal, and steps can be much longer.
 """
 
-import numpy as np
 from numpy.typing import NDArray
 
 from skregot._jit import kernel

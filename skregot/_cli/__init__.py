@@ -1,0 +1,77 @@
+"""The ``skregot`` command. Heavy imports wait until the arguments are parsed."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from skregot._cli._arguments import parse_arguments
+
+_log = logging.getLogger("skregot")
+# Each job holds a picture and its result in memory.
+_MAX_DEFAULT_JOBS = 4
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Return 0 on success, 1 if anything failed, and 130 after Ctrl-C. Bad usage exits with 2."""
+    arguments = parse_arguments(argv)
+    with _one_line_messages():
+        try:
+            return _run(arguments.pop("command"), arguments)
+        except (ValueError, OSError, ImportError) as error:
+            _log.error("%s", error)
+        except MemoryError:
+            _log.error("There is not enough memory. Try --jobs 1, or fewer colours.")
+        except KeyboardInterrupt:
+            _log.error("Interrupted. The files written so far are complete.")
+            return 130
+    return 1
+
+
+def _run(command: str, arguments: dict[str, Any]) -> int:
+    if command == "demo":
+        from skregot._cli._demo import demo
+
+        print(demo(**arguments))
+        return 0
+    from skregot import io
+
+    arguments.setdefault("n_jobs", min(os.cpu_count() or 1, _MAX_DEFAULT_JOBS))
+    run: Any = io.transfer_files if command == "transfer" else io.normalize_files
+    results = run(progress=True, **arguments)
+    n_failed = sum(result.error is not None for result in results)
+    if len(results) > 1:
+        _log.info(
+            "Wrote %d of %d pictures to %s",
+            len(results) - n_failed,
+            len(results),
+            arguments["output"],
+        )
+    return 1 if n_failed else 0
+
+
+class _Console(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        text = record.getMessage().removeprefix("skregot: ")
+        plain = record.levelno <= logging.INFO or text != record.getMessage()
+        label = "" if plain else f"{record.levelname.lower()}: "
+        tqdm.write(f"skregot: {label}{text}", file=sys.stderr)  # keeps clear of the progress bar
+
+
+@contextmanager
+def _one_line_messages() -> Iterator[None]:
+    handler, level = _Console(), _log.level
+    _log.addHandler(handler)
+    _log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _log.warning("%s", message)
+            yield
+    finally:
+        _log.removeHandler(handler)
+        _log.setLevel(level)

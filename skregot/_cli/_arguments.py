@@ -1,0 +1,165 @@
+"""The command's arguments. Those that are not given are left out, and take their defaults."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from skregot import __version__
+from skregot._defaults import (
+    LUT_SIZE,
+    MAX_PIXELS,
+    NORMALIZER_PARAMETERS,
+    QUALITY,
+    TRANSFER_PARAMETERS,
+)
+
+
+def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
+    """Return the command, and keyword arguments for the function behind it."""
+    parser = argparse.ArgumentParser(
+        prog="skregot",
+        description="Colour transfer and normalisation by relaxed, regularised optimal transport.",
+        epilog="Start with: skregot demo",
+    )
+    parser.add_argument("--version", action="version", version=f"skregot {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def add_command(name: str, text: str) -> argparse.ArgumentParser:
+        # No abbreviations, which a later flag could make ambiguous.
+        return commands.add_parser(
+            name,
+            help=text,
+            description=text,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+
+    demo = add_command("demo", "Recolour a sample photograph, and print the picture's path.")
+    demo.add_argument("-o", "--output", metavar="FILE", help="default: skregot-demo.jpg")
+    demo.add_argument("--force", action="store_true", help="overwrite an existing file")
+
+    transfer = add_command("transfer", "Give pictures the colours of a reference.")
+    transfer.add_argument("sources", nargs="+", metavar="SOURCE", help="a picture or a folder")
+    transfer.add_argument("reference", metavar="REFERENCE", help="the picture to take colours from")
+    transfer.add_argument(
+        "-o", "--output", required=True, metavar="OUT", help="a file, or a folder for several"
+    )
+    transfer.add_argument(
+        "--one-map", action="store_true", help="fit one map to all the frames of a shot"
+    )
+    transfer.add_argument(
+        "--reference-mask", metavar="FILE", help="white where the reference counts"
+    )
+    transfer.add_argument(
+        "--reference-range",
+        action=_Numbers,
+        nargs="+",
+        metavar="VALUE",
+        help="--data-range for the reference alone",
+    )
+    _add_common(transfer, TRANSFER_PARAMETERS)
+
+    normalize = add_command("normalize", "Carry pictures to one common palette.")
+    normalize.add_argument("images", nargs="+", metavar="IMAGE", help="a picture or a folder")
+    normalize.add_argument(
+        "-o", "--output", required=True, metavar="FOLDER", help="for the results"
+    )
+    normalize.add_argument(
+        "--weights",
+        action=_Numbers,
+        nargs="+",
+        metavar="W",
+        help="how much each picture shapes the palette",
+    )
+    normalize.add_argument(
+        "--max-rounds",
+        type=int,
+        metavar="N",
+        help=f"default: {NORMALIZER_PARAMETERS['max_rounds']}",
+    )
+    _add_common(normalize, NORMALIZER_PARAMETERS)
+
+    return vars(parser.parse_args(argv))
+
+
+def _add_common(parser: argparse.ArgumentParser, defaults: dict[str, Any]) -> None:
+    files = parser.add_argument_group("files").add_argument
+    files("--mask", metavar="FILE", help="white where to recolour, black where to leave alone")
+    files("--lut", metavar="FILE.cube", help="also write each map as a LUT; a folder works too")
+    files("--lut-size", type=int, metavar="N", help=f"nodes on each axis (default: {LUT_SIZE})")
+    files("--preview", metavar="FILE", help="also write before and after side by side; or a folder")
+    files(
+        "--quality", type=int, metavar="Q", help=f"of lossy formats, 1 to 100 (default: {QUALITY})"
+    )
+    files(
+        "--data-range",
+        action=_Numbers,
+        nargs="+",
+        metavar="VALUE",
+        help="[minimum] maximum of files deeper than 8 bits",
+    )
+    files("--max-pixels", type=_count, metavar="N", help=f"refuse more (default: {MAX_PIXELS:,})")
+    files("--force", action="store_true", help="overwrite existing outputs, but never an input")
+    files(
+        "-j",
+        "--jobs",
+        dest="n_jobs",
+        type=int,
+        metavar="N",
+        help="pictures at once (default: the cores, up to 4)",
+    )
+
+    group = parser.add_argument_group("method")
+
+    def method(flag: str, text: str, **more: Any) -> None:
+        action = group.add_argument(flag, **more)
+        default = defaults[action.dest]
+        shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
+        action.help = text if default is None else f"{text} (default: {shown})"
+
+    method("--strength", "the share of the change to apply", type=float, metavar="S")
+    method(
+        "--kappa",
+        "k, or kx Kx ky Ky: 1 is strict, and more keeps things their own hue",
+        action=_Numbers,
+        nargs="+",
+        metavar="K",
+    )
+    method(
+        "--lam",
+        "lambda, or one for each side: more is smoother",
+        action=_Numbers,
+        nargs="+",
+        metavar="L",
+    )
+    method("--p", "the penalty's power; 1 is total variation", type=int, choices=(1, 2))
+    method("--q", "the penalty's norm", type=int, choices=(1, 2))
+    method("--n-colors", "the size of each palette", type=int, metavar="N")
+    method("--n-neighbors", "the edges from each colour", type=int, metavar="N")
+    method("--mass", "uniform is the paper's", choices=("counts", "uniform"))
+    method("--interpolation", "nearest is the paper's", choices=("smooth", "nearest"))
+    method("--solver", "auto, primal-dual, interior-point, frank-wolfe or lp", metavar="NAME")
+    method("--tol", "the relative gap at which to stop", type=float)
+    method("--max-iter", "the solver's most iterations", type=int, metavar="N")
+    method("--seed", "picks the sample of pixels", dest="random_state", type=int, metavar="N")
+    group.add_argument("-v", "--verbose", action="count", help="show the solver's progress")
+
+
+class _Numbers(argparse.Action):
+    """Takes numbers with spaces or commas between them."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        words = " ".join(values).strip("()[]").replace(",", " ").split()
+        try:
+            numbers = tuple(map(float, words))
+        except ValueError:
+            parser.error(f"{flag} takes numbers, not {' '.join(values)!r}. Put files before it.")
+        single = len(numbers) == 1 and self.dest != "weights"
+        setattr(namespace, self.dest, numbers[0] if single else numbers)
+
+
+def _count(text: str) -> int:
+    try:
+        return int(float(text.replace(",", "")))
+    except (ValueError, OverflowError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 2e9") from None

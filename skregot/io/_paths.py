@@ -1,0 +1,142 @@
+"""Which files a batch reads and which it writes, all checked before any work."""
+
+import os
+import sys
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from skregot.io._formats import NAMES, format_of_content, format_of_name, output_format
+from skregot.io._photo import StrPath
+
+
+class Job(NamedTuple):
+    source: Path
+    output: Path
+    format: str | None  # None keeps the source's
+    lut: Path | None
+    preview: Path | None
+
+
+def list_pictures(given: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """Return the pictures among files and folders, and what was passed over."""
+    pictures: list[Path] = []
+    skipped: list[Path] = []
+    for path in given:
+        check_exists(path)
+        if path.is_dir():
+            visible = sorted(entry for entry in path.iterdir() if not entry.name.startswith("."))
+            for entry in visible:
+                (pictures if _is_picture(entry) else skipped).append(entry)
+        else:  # the shell's * brings in other files too
+            (pictures if len(given) == 1 or _is_picture(path) else skipped).append(path)
+    if not pictures:
+        where = ", ".join(map(str, given[:3])) or "an empty list"
+        raise ValueError(
+            f"There are no pictures in {where}. The formats are {NAMES}, and folders inside "
+            "folders are not searched."
+        )
+    return pictures, skipped
+
+
+def check_exists(path: Path) -> None:
+    if not path.exists():
+        raise FileNotFoundError(f"{path}: There is no such file or folder.")
+
+
+def names_a_file(output: StrPath) -> bool:
+    path = Path(output)
+    return bool(path.suffix) and not path.is_dir() and not os.fspath(output).endswith(("/", os.sep))
+
+
+def plan_jobs(
+    sources: list[Path],
+    output: Path,
+    to_file: bool,
+    lut: StrPath | None,
+    preview: StrPath | None,
+) -> list[Job]:
+    if not to_file and not output.is_dir() and format_of_name(output):
+        raise ValueError(f"{output} is named like a picture, but the results need a folder.")
+    outputs = [output] if to_file else [output / source.name for source in sources]
+    format = output_format(output) if to_file else None
+    luts, previews = side_files(sources, lut, ".cube"), side_files(sources, preview, ".jpg")
+    for path in filter(None, previews):
+        output_format(path)
+    return [
+        Job(source, path, format, *extras)
+        for source, path, *extras in zip(sources, outputs, luts, previews, strict=True)
+    ]
+
+
+def side_files(sources: list[Path], given: StrPath | None, suffix: str) -> list[Path | None]:
+    """Name a LUT or a preview for each source, after a file name or inside a folder."""
+    if given is None:
+        return [None] * len(sources)
+    path, stems = Path(given), Counter(source.stem.casefold() for source in sources)
+    labels = [s.stem if stems[s.stem.casefold()] == 1 else s.name for s in sources]
+    if not names_a_file(given):
+        return [path / f"{label}{suffix}" for label in labels]
+    if suffix == ".cube" and path.suffix.lower() != suffix:
+        raise ValueError(f"{path}: LUTs are written as .cube files. End the name so.")
+    return [path] if len(sources) == 1 else [path.with_stem(f"{path.stem}-{x}") for x in labels]
+
+
+def check_outputs(
+    writes: Iterable[tuple[Path, Path | None]], inputs: Iterable[Path], force: bool
+) -> None:
+    """Refuse any (source, output) that would lose a file."""
+    protected = {_identity(path) for path in inputs if path.exists()}
+    claimed: dict[str, Path] = {}
+    existing = []
+    for source, path in writes:
+        if path is None:
+            continue
+        if (name := _comparable(path)) in claimed:
+            raise ValueError(
+                f"{claimed[name]} and {source} would both be written to {path}. Rename one, or "
+                "give them different outputs."
+            )
+        claimed[name] = source
+        if path.exists() and _identity(path) in protected:
+            raise ValueError(
+                f"{path} is an input, and is never overwritten. Choose another output."
+            )
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder, where a file should go. Move it away.")
+        if os.path.lexists(path):
+            existing.append(path)
+    if existing and not force:
+        more = f", as do {len(existing) - 1} more outputs" if existing[1:] else ""
+        raise FileExistsError(f"{existing[0]} exists{more}. Use --force (force=True) to overwrite.")
+
+
+def create_folders(writes: Iterable[tuple[Path, Path | None]]) -> None:
+    for folder in {path.parent for _, path in writes if path}:
+        if folder.is_file():
+            raise NotADirectoryError(f"{folder} is a file, but the results need a folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(f"The folder {folder} cannot be written to. Choose another.")
+
+
+def _is_picture(path: Path) -> bool:
+    """A file that only its name calls a picture counts too, so that it is reported as broken."""
+    if path.exists() and not path.is_file():
+        return False
+    try:
+        return bool(format_of_name(path) or format_of_content(path))
+    except OSError:
+        return False
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def _comparable(path: Path) -> str:
+    name = os.path.realpath(path.parent) + os.sep + path.name
+    return name if sys.platform == "linux" else unicodedata.normalize("NFC", name).casefold()
