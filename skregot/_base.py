@@ -59,7 +59,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         validate_data(self, X if batch.is_table else np.empty((1, 1)), skip_check_array=True)
         self.n_features_in_ = batch.n_channels
         self.data_range_ = scale.low, scale.high
-        self._scale = tuple(scale)
+        self._scale: tuple[Any, ...] = tuple(scale)
         self._range_given = check_range(self.data_range, "data_range") is not None
         self._seed = seed
         self._state_format = _STATE_FORMAT

@@ -117,7 +117,7 @@ def _from_pil(image: Image.Image, name: str) -> Batch:
 def _from_array(X: Any, name: str) -> Batch:
     data = _numeric(X, name)
     _check_shape(data, name)
-    mask = X.mask if np.ma.isMaskedArray(X) and X.mask is not np.ma.nomask else None
+    mask: Any = X.mask if np.ma.isMaskedArray(X) and X.mask is not np.ma.nomask else None
     has_alpha = data.ndim > 2 and data.shape[-1] == 4
     pictures = [Picture(data, mask, has_alpha, name)]
     if data.ndim == 4:

@@ -19,10 +19,21 @@ SCORE_SAMPLE_SIZE = 2**13
 
 
 class ScoreParts(NamedTuple):
+    """The two halves of a score, in 8-bit levels; lower is better.
+
+    Attributes
+    ----------
+    distance : float
+        The sliced 2-Wasserstein distance from the result's colours to the target's.
+    roughness : float
+        The grain that the map adds to noise of four levels, by stretching and by bending it.
+    """
+
     distance: float
     roughness: float
 
     def score(self, trade_off: float = TRADE_OFF) -> float:
+        """Return ``-(distance + trade_off * roughness)``."""
         return -(self.distance + trade_off * self.roughness)
 
 
@@ -39,6 +50,6 @@ def score_parts(
     parts = []
     for picture, scale, color_map in zip(batch.pictures, scales, maps, strict=True):
         sample = sample_colors([picture], [scale], 0, SCORE_SAMPLE_SIZE)
-        distance = sliced_distance(describe(color_map(sample, scale.clip), d), target)
-        parts.append((distance, map_roughness(color_map, sample)))
+        distance = sliced_distance(describe(color_map.of_colors(sample, scale.clip), d), target)
+        parts.append((distance, map_roughness(color_map.of_colors, sample)))
     return ScoreParts(*np.mean(parts, axis=0).tolist())

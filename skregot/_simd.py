@@ -8,9 +8,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba import extending
 
 LANES = 4
+# Callers leave out the first argument, which numba's own annotations do not show.
+intrinsic: Any = extending.intrinsic
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
 from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
@@ -253,7 +254,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         return self._map().to_lut(check_lut_size(size), Scale(*self._scale).clip)
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        return ColorEstimator.__repr__(self._with_short_reference(), N_CHAR_MAX)
+        return BaseEstimator.__repr__(self._with_short_reference(), N_CHAR_MAX)
 
     def _with_short_reference(self) -> Self:
         shown = copy.copy(self)

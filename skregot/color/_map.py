@@ -63,7 +63,7 @@ class ColorMap(NamedTuple):
 
         for_each(work, picture.regions(), n_jobs)
 
-    def __call__(self, colors: NDArray, clip: bool = False) -> NDArray:
+    def of_colors(self, colors: NDArray, clip: bool = False) -> NDArray:
         """Map colours that are already on the unit scale."""
         out = np.empty(colors.shape)
         self.apply(Picture(colors, None, False, ""), Scale(0, 1, clip, "float"), out, 1)
@@ -75,7 +75,7 @@ class ColorMap(NamedTuple):
         if d not in (1, 3):
             raise ValueError(f"A LUT needs 1 or 3 colour channels, and this map has {d}.")
         grid = np.stack(np.meshgrid(*[np.linspace(0, 1, size)] * d, indexing="ij"), axis=-1)
-        return self(grid.reshape(-1, d), clip).reshape(grid.shape)
+        return self.of_colors(grid.reshape(-1, d), clip).reshape(grid.shape)
 
     def _lattice(self) -> Lattice:
         anchors = self.colors, self.masses, self.displacements

@@ -59,8 +59,8 @@ class Picture:
         """Count, in each chunk, the pixels that shape the palette."""
         if self.all_visible:
             return np.array([self.n_pixels])
-        chunks = map(self.chunk, self.regions())
-        return np.array([len(c.values) - np.count_nonzero(c.hidden) for c in chunks])
+        hidden = (np.asarray(self.chunk(region).hidden) for region in self.regions())
+        return np.array([len(part) - np.count_nonzero(part) for part in hidden])
 
     def visible_colors(self, ranks: NDArray, counts: NDArray) -> NDArray:
         """Return the colours of the visible pixels with these ascending ranks."""

@@ -74,8 +74,8 @@ def find_scale(
     if fitted and given:
         return fitted
     if fitted and fitted.kind == kind:
-        # Unless a model fitted on 0-1 is given what can only be 8-bit or 16-bit levels.
-        if not (fitted.clip and fitted.high == 1 and greatest > _HIGHLIGHT_LIMIT):
+        levels_for_unit_model = fitted.clip and fitted.high == 1 and greatest > _HIGHLIGHT_LIMIT
+        if not levels_for_unit_model:
             return fitted
     low, high = given or (0.0, _guess_maximum(pictures, max(greatest, -least)))
     return Scale(low, high, bool(low <= least and greatest <= high), kind)

@@ -73,7 +73,8 @@ def normalize_files(
     check_outputs(writes, [*pictures, *filter(None, [mask_file])], force)
     create_folders(writes)
 
-    results, palettes = {}, {}
+    results: dict[Job, FileResult] = {}
+    palettes: dict[Job, Profiled] = {}
     calls: list[Any] = [(job, mask_file, options, recipe) for job in jobs]
     outcomes = _batch.for_each_job(_quantize, calls, recipe.n_jobs, "Reading", progress)
     for job, outcome in zip(jobs, outcomes, strict=True):

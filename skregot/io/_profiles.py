@@ -88,9 +88,8 @@ def to_srgb(image: Image.Image, icc: bytes | None) -> Image.Image:
     """Convert a CMYK or Lab image, through its profile if it has one that works."""
     if icc and image.mode == "CMYK":
         try:
-            return (
-                ImageCms.profileToProfile(image, BytesIO(icc), BytesIO(_srgb()), 0, "RGB") or image
-            )
+            profiles = BytesIO(icc), BytesIO(_srgb())
+            return ImageCms.profileToProfile(image, *profiles, outputMode="RGB") or image
         except ImageCms.PyCMSError:
             pass
     return image.convert("RGB")

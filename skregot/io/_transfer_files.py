@@ -171,7 +171,7 @@ def _transfer_shot(
 ) -> list[FileResult]:
     """Fit one map to a sample of all the frames, which must be stored as the first one is."""
     size = max(SAMPLE_SIZE // len(jobs), 64)
-    calls = [(job, mask, options, recipe.seed + k, size) for k, job in enumerate(jobs)]
+    calls: list[Any] = [(job, mask, options, recipe.seed + k, size) for k, job in enumerate(jobs)]
     results, samples = {}, {}
     icc, clip, first = None, True, None
     outcomes = _batch.for_each_job(_sample, calls, recipe.n_jobs, "Reading", progress)

@@ -171,7 +171,7 @@ def barycenter(
     inner = round_settings(settings)
     masses = [rescaled(mass, len(mass)) for mass in masses]
     points = clouds[start].copy()
-    active = np.flatnonzero(weights)
+    active = np.flatnonzero(weights).tolist()
     update = PointUpdate(
         [clouds[r] for r in active], [masses[r] for r in active], weights[active], inner
     )
@@ -181,7 +181,7 @@ def barycenter(
 
     with Parallel(n_jobs, prefer="threads") as parallel, single_threaded_blas():
 
-        def solve_plans(which: NDArray, to: NDArray, tol: float) -> dict[int, TransportResult]:
+        def solve_plans(which: list[int], to: NDArray, tol: float) -> dict[int, TransportResult]:
             solved = parallel(
                 delayed(transport)(
                     clouds[r],
@@ -218,7 +218,7 @@ def barycenter(
                 print(f"[barycenter] round {len(energies)}: energy {energy:.6g}", flush=True)
             if on_round:
                 on_round()
-        results |= solve_plans(np.flatnonzero(weights == 0), points, settings.tol)
+        results |= solve_plans(np.flatnonzero(weights == 0).tolist(), points, settings.tol)
 
     transports = [results[r] for r in range(len(clouds))]
     short = [result for result in transports if not result.converged]

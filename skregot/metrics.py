@@ -1,0 +1,116 @@
+"""How close a result comes to a palette, how rough its map is, and a score of the two.
+
+Both measures are in 8-bit levels, and depend on no parameter of an estimator, so they compare
+fairly across a grid search.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from skregot._checks import check_number
+from skregot._containers import as_batch, check_channels
+from skregot._normalizer import OTBarycenterNormalizer
+from skregot._scoring import TRADE_OFF, ScoreParts, describe
+from skregot._transfer import RegularizedOTColorTransfer
+from skregot.color._palette import sample_colors
+from skregot.color._quality import sliced_distance
+from skregot.color._scale import check_range
+
+__all__ = ["ScoreParts", "make_scorer", "palette_distance", "score_parts"]
+
+
+def palette_distance(first: Any, second: Any, *, data_range: Any = "auto") -> float:
+    """Return the sliced 2-Wasserstein distance between two pictures' colours, in 8-bit levels.
+
+    Parameters
+    ----------
+    first, second : pixels, image or images
+        Of any sizes and dtypes. Grey is compared with colour as neutral RGB.
+    data_range : "auto", float or pair of floats, default="auto"
+        As in :class:`~skregot.RegularizedOTColorTransfer`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skregot.metrics import palette_distance
+    >>> grey = np.arange(200, dtype=np.uint8)[:, None]
+    >>> round(palette_distance(grey, grey + 10), 3)
+    10.0
+    """
+    given = check_range(data_range, "data_range")
+    batches = as_batch(first, "first"), as_batch(second, "second")
+    counts = [batch.n_channels for batch in batches]
+    check_channels("first", counts[0], "second", counts[1])
+    samples = [sample_colors(batch.pictures, batch.scales(given, None), 0) for batch in batches]
+    return sliced_distance(*(describe(sample, max(counts)) for sample in samples))
+
+
+def score_parts(estimator: Any, X: Any, groups: Any = None) -> ScoreParts:
+    """Return the palette distance and the roughness behind an estimator's ``score``.
+
+    Parameters
+    ----------
+    estimator : fitted transfer or normaliser, or a Pipeline that holds one
+        In a Pipeline, X goes through the steps before it, and those after it are ignored.
+    X : pixels, image or images
+        The data to rate the map on.
+    groups : array-like, default=None
+        For a normaliser, the image that each row of a table belongs to.
+
+    Returns
+    -------
+    ScoreParts
+    """
+    while isinstance(estimator, Pipeline):
+        steps = [step for _, step in estimator.steps]
+        places = [place for place, step in enumerate(steps) if _is_scored(step)]
+        if not places:
+            break
+        if places[-1]:
+            X = estimator[: places[-1]].transform(X)
+        estimator = steps[places[-1]]
+    if isinstance(estimator, OTBarycenterNormalizer):
+        return estimator._score_parts(X, groups)
+    if isinstance(estimator, RegularizedOTColorTransfer):
+        return estimator._score_parts(X)
+    raise ValueError(
+        "estimator must be a RegularizedOTColorTransfer, an OTBarycenterNormalizer, or a Pipeline "
+        f"with one of them; got {type(estimator).__name__}."
+    )
+
+
+def make_scorer(trade_off: float = TRADE_OFF) -> Callable[..., float]:
+    """Return a scorer of ``-(distance + trade_off * roughness)``, for ``scoring=``.
+
+    Parameters
+    ----------
+    trade_off : float, default=5.0
+        The levels of palette distance that one level of roughness is worth. More prefers
+        smoother maps, and 0 rates the palette alone. The default is that of ``score``.
+    """
+    return _Scorer(check_number(trade_off, "trade_off"))
+
+
+def _is_scored(step: Any) -> bool:
+    if isinstance(step, Pipeline):
+        return any(_is_scored(inner) for _, inner in step.steps)
+    return isinstance(step, RegularizedOTColorTransfer | OTBarycenterNormalizer)
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    trade_off: float
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None, groups: Any = None) -> float:
+        return score_parts(estimator, X, groups).score(self.trade_off)
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=type(self).__name__)
+        request.score.add_request(param="groups", alias=True)
+        return request
