@@ -17,6 +17,8 @@ from skregot.color._scale import Scale, check_range
 
 # Stored in every fitted estimator. Raise it, and migrate in __setstate__, if the state changes.
 _STATE_FORMAT = 1
+# With routing on, Pipeline.score passes sample_weight=None and fails unless a step knows the name.
+UNWEIGHTED_SCORE = {"sample_weight": None}
 
 
 class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):

@@ -8,7 +8,7 @@ from joblib import Parallel, delayed
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._base import ColorEstimator
+from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
 from skregot._checks import check_integer, check_lut_size, check_shares
 from skregot._containers import Batch
 from skregot._defaults import LUT_SIZE, MAX_ROUNDS, N_COLORS, NORMALIZER_KAPPA, NORMALIZER_LAM
@@ -81,7 +81,7 @@ class OTBarycenterNormalizer(ColorEstimator):
 
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__transform: ClassVar = {"groups": True}
-    __metadata_request__score: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True, **UNWEIGHTED_SCORE}
 
     def __init__(
         self,

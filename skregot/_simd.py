@@ -7,8 +7,7 @@ table. These do that. A quad is a tuple, which the compiler keeps in one registe
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba import extending
+from numba import extending, types
 
 LANES = 4
 # Callers leave out the first argument, which numba's own annotations do not show.

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._base import ColorEstimator
+from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
 from skregot._checks import check_lut_size
 from skregot._containers import CLUSTERER_HINT, Batch, as_batch, check_channels
 from skregot._defaults import LUT_SIZE, N_COLORS, TRANSFER_KAPPA, TRANSFER_LAM
@@ -36,11 +36,11 @@ class RegularizedOTColorTransfer(ColorEstimator):
     ----------
     reference : image, pixels or "uniform", default=None
         The colours to reach. "uniform" equalises the histogram. If None, `fit` takes y.
-    kappa : float or four floats, default=(1, 1, 0, 1.1)
+    kappa : float or four floats, default=(1, 1, 0.8, 1.08)
         (kx, Kx, ky, Ky): the least and the most that each source colour sends and each
         reference colour receives, relative to its mass. A number k means (1, 1, 0, k).
         (1, 1, 1, 1) matches the palette strictly; looser bounds keep things their own hue.
-    lam : float or pair of floats, default=1e-3
+    lam : float or pair of floats, default=1e-2
         The strength of the regularisation, (lam_x, lam_y). A number means (lam, 0).
     p, q : {1, 2}, default=2
         The penalty: (2, 2) is Sobolev, (1, 1) anisotropic and (1, 2) isotropic total variation.
@@ -107,6 +107,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
     """
 
     __metadata_request__transform: ClassVar = {"out": metadata_routing.UNUSED}
+    __metadata_request__score: ClassVar = UNWEIGHTED_SCORE
 
     def __init__(
         self,

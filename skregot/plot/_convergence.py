@@ -22,14 +22,18 @@ class ConvergenceDisplay:
         A barycenter has none.
     """
 
-    def __init__(self, iterations: ArrayLike, energies: ArrayLike, lower_bounds: ArrayLike | None = None) -> None:
+    def __init__(
+        self, iterations: ArrayLike, energies: ArrayLike, lower_bounds: ArrayLike | None = None
+    ) -> None:
         self.iterations, self.energies, self.lower_bounds = iterations, energies, lower_bounds
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
         """Show the solve of a fitted transfer, or the rounds of a fitted normaliser."""
         check_is_fitted(estimator, "converged_")
-        return cls._of(getattr(estimator, "history_", None), getattr(estimator, "energies_", None)).plot(ax)
+        return cls._of(
+            getattr(estimator, "history_", None), getattr(estimator, "energies_", None)
+        ).plot(ax)
 
     @classmethod
     def from_result(cls, result: Any, *, ax: Any = None) -> Self:
@@ -46,7 +50,13 @@ class ConvergenceDisplay:
         else:
             bounds = np.asarray(self.lower_bounds, dtype=float)
             gap = (energies[-1] - bounds[-1]) / (energies[-1] or 1.0)
-            ax.plot(self.iterations, energies, marker=".", drawstyle="steps-post", label="Best feasible plan")
+            ax.plot(
+                self.iterations,
+                energies,
+                marker=".",
+                drawstyle="steps-post",
+                label="Best feasible plan",
+            )
             ax.plot(self.iterations, bounds, marker=".", label="Lower bound")
             ax.set(xlabel="Iteration", ylabel="Energy", title=f"Final relative gap {gap:.1e}")
             if energies[0] > 3 * energies[-1] > 0:  # the first plan is a mere guess

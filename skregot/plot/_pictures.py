@@ -26,7 +26,9 @@ class TransferDisplay:
         That of `source` and `result`.
     """
 
-    def __init__(self, source: Any, reference: Any, result: Any, *, data_range: Any = "auto") -> None:
+    def __init__(
+        self, source: Any, reference: Any, result: Any, *, data_range: Any = "auto"
+    ) -> None:
         self.source, self.reference, self.result = source, reference, result
         self.data_range = data_range
 
@@ -92,11 +94,12 @@ class ParameterGridDisplay:
         lam: Sequence[Any] = (0, 1e-4, 1e-3, 1e-2),
         axes: Any = None,
     ) -> Self:
-        """Fit a clone of a transfer to the image X for each pair of values, and show the results."""
+        """Fit a clone of a transfer to the image X for each pair of values."""
         if not len(kappa) or not len(lam):
             raise ValueError("kappa and lam must each list at least one value.")
         models = [
-            [clone(estimator).set_params(kappa=k, lam=value).fit(X, y) for value in lam] for k in kappa
+            [clone(estimator).set_params(kappa=k, lam=value).fit(X, y) for value in lam]
+            for k in kappa
         ]
         results = [[model.transform(X) for model in row] for row in models]
         scores = np.array([[model.score(X) for model in row] for row in models])
@@ -125,7 +128,9 @@ def _shown(image: Any, data_range: Any) -> NDArray:
     picture, scale = batch.pictures[0], batch.scales(check_range(data_range, "data_range"), None)[0]
     data, d = picture.data, picture.n_channels
     if len(batch.pictures) > 1 or d not in (1, 3):
-        raise ValueError("Only one grey or RGB picture can be shown. Pick an image, or three channels.")
+        raise ValueError(
+            "Only one grey or RGB picture can be shown. Pick an image, or three channels."
+        )
     if batch.is_table:
         side = min(int(np.ceil(np.sqrt(len(data)))), 64)
         data = data[np.linspace(0, len(data) - 1, side * side).astype(int)]

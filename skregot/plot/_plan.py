@@ -29,7 +29,13 @@ class PlanDisplay:
     """
 
     def __init__(
-        self, source: ArrayLike, target: ArrayLike, plan: Any, *, n_neighbors: int = 4, as_colors: bool = False
+        self,
+        source: ArrayLike,
+        target: ArrayLike,
+        plan: Any,
+        *,
+        n_neighbors: int = 4,
+        as_colors: bool = False,
     ) -> None:
         self.source, self.target, self.plan = source, target, plan
         self.n_neighbors, self.as_colors = n_neighbors, as_colors
@@ -51,7 +57,10 @@ class PlanDisplay:
         clouds = check_cloud(self.source, "source"), check_cloud(self.target, "target")
         plan = sparse.coo_array(self.plan)
         if plan.shape != (len(clouds[0]), len(clouds[1])):
-            raise ValueError(f"plan has shape {plan.shape}; it needs a row for each source point and a column for each target point.")
+            raise ValueError(
+                f"plan has shape {plan.shape}; it needs a row for each source point and a "
+                "column for each target point."
+            )
         self.ax_ = ax = axes_grid(ax, 1, 1, (6.0, 5.0))[0, 0]
         from matplotlib.collections import LineCollection
 
@@ -59,7 +68,9 @@ class PlanDisplay:
         strengths = (plan.data / np.quantile(plan.data, 0.9)).clip(0, 1)
         lines = np.stack([places[0][plan.row], places[1][plan.col]], axis=1)
         crowding = min(1.0, 12 / np.sqrt(len(lines)))
-        ax.add_collection(LineCollection(list(lines), colors="0.15", alpha=0.8 * crowding * strengths, lw=0.7))
+        ax.add_collection(
+            LineCollection(list(lines), colors="0.15", alpha=0.8 * crowding * strengths, lw=0.7)
+        )
         styles = ("Source", "o", "tab:blue"), ("Target", "s", "tab:red")
         for cloud, place, (label, marker, tint) in zip(clouds, places, styles, strict=True):
             if self.n_neighbors and len(cloud) > 1:
@@ -67,7 +78,16 @@ class PlanDisplay:
                 edges = np.stack([place[tails], place[heads]], axis=1)
                 ax.add_collection(LineCollection(list(edges), colors=tint, alpha=0.3, lw=0.6))
             fill = with_channels(cloud, 3).clip(0, 1) if self.as_colors else tint
-            ax.scatter(*place.T, s=20, color=fill, marker=marker, edgecolors=tint, lw=0.4, zorder=3, label=label)
+            ax.scatter(
+                *place.T,
+                s=20,
+                color=fill,
+                marker=marker,
+                edgecolors=tint,
+                lw=0.4,
+                zorder=3,
+                label=label,
+            )
         d = clouds[0].shape[1]
         ax.set_aspect("equal" if d > 1 else "auto", adjustable="datalim")
         if d > 2:
@@ -79,7 +99,10 @@ class PlanDisplay:
 
 def _on_a_plane(source: NDArray, target: NDArray) -> list[NDArray]:
     if source.shape[1] == 1:
-        return [np.pad(cloud, ((0, 0), (0, 1)), constant_values=y) for y, cloud in enumerate((source, target))]
+        return [
+            np.pad(cloud, ((0, 0), (0, 1)), constant_values=y)
+            for y, cloud in enumerate((source, target))
+        ]
     if source.shape[1] == 2:
         return [source, target]
     both = np.concatenate([source, target])

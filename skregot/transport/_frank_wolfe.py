@@ -62,8 +62,9 @@ class _Mixture:
         self._append(vertex, 0.0)
         direction = -self._shares
         direction[-1] = 1.0
-        slope = direction @ (self._costs + 2 * self._gram @ self._shares)
-        self._shares += exact_step(slope, direction @ self._gram @ direction, 1.0) * direction
+        slope = float(direction @ (self._costs + 2 * self._gram @ self._shares))
+        curvature = float(direction @ self._gram @ direction)
+        self._shares += exact_step(slope, curvature, 1.0) * direction
 
     def rebalance(self) -> None:
         """Shift weight from the worst plans to the best, and drop those left with none."""
@@ -82,7 +83,7 @@ class _Mixture:
         self._keep(np.flatnonzero(shares > 0))
         if len(self._plans) > _MAX_VERTICES:
             light, heavy = np.array_split(self._shares.argsort(), 2)
-            self._append(self._blend(light), self._shares[light].sum())
+            self._append(self._blend(light), float(self._shares[light].sum()))
             self._keep(np.append(heavy, len(self._plans) - 1))
 
     def _blend(self, indices: NDArray) -> Plan:

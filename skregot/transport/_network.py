@@ -124,7 +124,7 @@ def _pivot(
             node = -1 if node == moved else tree[node, _NEXT]
 
         # Take the most violated arc of the first block that has one.
-        entering, violation, scanned = -1, -noise, 0
+        entering, violation, scanned = np.intp(-1), -noise, 0
         while entering < 0 and scanned < n_arcs:
             stop = min(cursor + block, n_arcs)
             for arc in range(np.uintp(cursor), np.uintp(stop)):

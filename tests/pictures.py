@@ -1,0 +1,53 @@
+"""Generated pictures, and small copies of the sample photographs (see docs/credits.md)."""
+
+from functools import cache
+
+import numpy as np
+import skimage.data
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+from sklearn.datasets import load_sample_image
+
+
+@cache
+def photo(name, longest=128):
+    whole = (
+        load_sample_image(f"{name}.jpg")
+        if name in ("china", "flower")
+        else getattr(skimage.data, name)()
+    )
+    image = Image.fromarray(whole)
+    image.thumbnail((longest, longest))
+    return np.asarray(image)  # read-only, so no test can change it for the others
+
+
+def clouds(seed, shape=(40, 56, 3), low=0.1, high=0.9):
+    """A smooth random picture of floats."""
+    field = gaussian_filter(np.random.default_rng(seed).random(shape), (3, 3, 0))
+    return low + (high - low) * (field - field.min()) / np.ptp(field)
+
+
+def levels(picture, dtype=np.uint8):
+    return np.rint(np.clip(picture, 0, 1) * np.iinfo(dtype).max).astype(dtype)
+
+
+def exposed(picture, gain, gamma):
+    return levels(gain * (picture / 255) ** gamma)
+
+
+def pixels(picture):
+    return picture.reshape(-1, picture.shape[-1])
+
+
+def with_alpha(picture, alpha):
+    return np.dstack([picture, np.broadcast_to(alpha, picture.shape[:2]).astype(picture.dtype)])
+
+
+def difference(first, second):
+    assert np.shape(first) == np.shape(second)
+    return np.abs(np.asarray(first, float) - np.asarray(second, float))
+
+
+def spread(pictures):
+    """The mean over pixels of the standard deviation between pictures."""
+    return np.std(np.array(pictures, float), axis=0).mean()
