@@ -144,9 +144,9 @@ def test_flicker_is_steadied_and_identical_frames_stay_identical(source):
     assert Path("out/1.png").read_bytes() == Path("out/3.png").read_bytes()
 
 
-def test_normalize_matches_profiles_by_their_look(run, source):
+def test_normalize_matches_profiles_by_their_look(source):
     save(Path("in/b.png"), in_adobe_rgb(source), icc_profile=adobe_profile())
-    run("normalize in -o out")
+    assert main(["normalize", "in", "-o", "out"]) == 0
     assert difference(imread("out/b.png", like="in/a.png"), source).mean() < 1
 
 

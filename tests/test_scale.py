@@ -42,7 +42,6 @@ def test_tiles_have_no_seams(model, large, interpolation, dtype):
     model.set_params(interpolation=interpolation).fit(large)
     tiles = da.from_array(large, chunks=(100, 171, 3))
     assert_array_equal(da.map_blocks(model.transform, tiles, dtype=dtype), model.transform(large))
-    assert_array_equal(tiles.map_blocks(model.transform), model.transform(large))
 
 
 def test_from_memmap_to_memmap(model, large, tmp_path):

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, PngImagePlugin
+from PIL import ExifTags, Image, PngImagePlugin
 
 from skregot.io._exif import PREFIX
 from skregot.io._photo import Photo, Refusal, Request, required
@@ -32,6 +32,12 @@ def read_with_pillow(path: Path, format: str, request: Request) -> Photo:
         if frame:
             image.seek(frame)
             request.check_size(*image.size)
+        if format == "TIFF":  # its loader applies that limit too, unless the memory is there
+            stored_size = (
+                image.tag_v2[ExifTags.Base.ImageWidth],
+                image.tag_v2[ExifTags.Base.ImageLength],
+            )
+            image.im = Image.new(image.mode, stored_size).im
         image.load()
         info, icc, cicp = image.info, image.info.get("icc_profile") or None, None
         pixels = None
