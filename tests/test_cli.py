@@ -1,5 +1,4 @@
 import io
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -77,7 +76,7 @@ def test_a_folder_skips_other_files_and_goes_on_past_broken_ones(run):
     Path("in/a broken\none.jpg").write_bytes(b"\xff\xd8\xff\xe0 and no more")
     for command in ("transfer in ref.png", "normalize in"):
         lines = run(f"{command} -o out --force --jobs 2", status=1)
-        assert sorted(os.listdir("out")) == ["a.png", "b.png"]
+        assert sorted(path.name for path in Path("out").iterdir()) == ["a.png", "b.png"]
         (error,) = (line for line in lines if "error" in line)
         assert "a broken\\none.jpg" in error
         assert "Wrote 2 of 3" in lines[-1]

@@ -112,7 +112,7 @@ def test_a_quantizer_in_front_gives_the_palette(model, source):
 
 @pytest.mark.parametrize("n_clusters", [8, 30, 100])
 def test_a_bare_kmeans_in_front_is_explained(model, source, n_clusters):
-    with pytest.raises(ValueError, match="distances.*ColorQuantizer"):
+    with pytest.raises(ValueError, match=r"distances.*ColorQuantizer"):
         make_pipeline(KMeans(n_clusters, n_init=1), model).fit(pixels(source)[::5])
 
 

@@ -27,9 +27,14 @@ def primal_dual(progress: Progress, max_iter: float = np.inf) -> None:
         plan = Plan(keys, shares * (problem.total / shares.sum()))
         marginals = problem.masses
     else:
-        dual = progress.dual
-        prices = LinearCost(problem, dual.edges).price(dual, progress.plan, 4)
+        dual, cost = progress.dual, LinearCost(problem, progress.dual.edges)
+        prices = cost.price(dual, progress.plan, 4)
         progress.advance(0, prices.lower_bound, dual)
+        if not progress.n_iter and not progress.converged:
+            # Moved points spoil the node duals far more than the plan or the edge duals.
+            _, dual, bound = progress.oracle.minimize(cost, progress.plan.keys)
+            progress.advance(0, bound, dual)
+            prices = cost.price(dual, progress.plan, 4)
         keys = union(progress.plan.keys, prices.keys)
         plan = Plan(keys, progress.plan.on(keys))
         marginals = problem.marginals(plan)

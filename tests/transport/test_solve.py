@@ -13,6 +13,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from skregot import solve_transport
+from skregot.transport import _solvers
 from tests.transport.reference import PENALTIES, random_problem
 
 KAPPAS = [(1, 1, 1, 1), (1, 1, 0, 1.2), (0, 2, 1, 1), (0, 1.5, 0, 3), (0.1, 10, 0.1, 10)]
@@ -250,3 +251,12 @@ def test_bad_input(change, message):
     X, Y = np.random.default_rng(0).random((2, 4, 2))
     with pytest.raises(ValueError, match=message):
         solve_transport(**{"X": X, "Y": Y} | change)
+
+
+def test_auto_hands_over_at_a_fractional_budget(monkeypatch):
+    monkeypatch.setattr(_solvers, "_interior_point_cost", lambda _: 100_016.7)
+    problem = random_problem(0, lam=(10, 10), p=1, q=2, shape=(30, 30, 3))
+    with pytest.warns(ConvergenceWarning):
+        result = solve_transport(**problem.arguments(), tol=1e-14, max_iter=3003)
+    assert result.n_iter == 3003
+    assert 3000 in result.history[:, 0]

@@ -1,0 +1,52 @@
+"""The compiled loops against plain NumPy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+from skregot.color._lattice import fit_lattice
+from skregot.color._map import ColorMap
+from skregot.color._nearest import NearestColor
+
+
+def tetrahedral(lattice, colors):
+    shape = np.array(lattice.table.shape[:3])
+    places = ((colors - lattice.origin) @ lattice.axes + lattice.offset).clip(0, shape - 1)
+    cells = np.minimum(places.astype(int), shape - 2)
+    shifts = []
+    for cell, fraction in zip(cells, places - cells, strict=True):
+        shifts.append(lattice.table[tuple(cell)].astype(float))
+        for axis in np.argsort(-fraction):
+            before = lattice.table[tuple(cell)]
+            cell[axis] += 1
+            shifts[-1] += fraction[axis] * (lattice.table[tuple(cell)] - before)
+    trend = (colors - lattice.origin) @ lattice.trend if len(lattice.trend) else 0
+    return (np.array(shifts) + trend)[:, : colors.shape[1]]
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 4, 5, 9])
+def test_the_lookup_is_tetrahedral_interpolation(d):
+    rng = np.random.default_rng(d)
+    anchors = rng.random((30, d)), rng.dirichlet(np.ones(30)), rng.normal(0, 0.1, (30, d))
+    colors = rng.uniform(-0.5, 1.5, (700, d))
+    result = ColorMap(*anchors, "smooth").of_colors(colors)
+    assert_allclose(result - colors, tetrahedral(fit_lattice(*anchors), colors), atol=1e-5)
+
+
+@pytest.mark.parametrize("d", [1, 3, 6])
+def test_the_smooth_map_follows_a_smooth_field_between_its_anchors(d):
+    def field(colors):
+        return 0.1 * np.sin(3 * colors[:, :1]) + 0.3 * colors
+
+    anchors, others = np.random.default_rng(0).random((2, 400, d)) * np.linspace(1, 0.3, d)
+    color_map = ColorMap(anchors, np.full(400, 1 / 400), field(anchors), "smooth")
+    assert np.abs(color_map.of_colors(others) - others - field(others)).mean() < 0.5 / 255
+
+
+@pytest.mark.parametrize("d", [1, 3, 8])
+@pytest.mark.parametrize("n_colors", [1, 5, 300])
+def test_nearest_colour_is_exact_even_with_ties(d, n_colors):
+    rng = np.random.default_rng(0)
+    colors, points = rng.integers(0, 9, (n_colors, d)), rng.integers(-3, 12, (500, d))
+    assert_array_equal(NearestColor(colors)(points), cdist(points, colors).argmin(axis=1))
