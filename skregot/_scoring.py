@@ -1,5 +1,6 @@
 """The score of the transfer and the normaliser."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from skregot.color._quality import map_roughness, sliced_distance, sliced_quanti
 from skregot.color._scale import Scale
 
 # Levels of palette distance that one level of added grain is worth.
-TRADE_OFF = 2.0
+TRADE_OFF = 4.0
 SCORE_SAMPLE_SIZE = 2**13
 
 
@@ -33,8 +34,9 @@ class ScoreParts(NamedTuple):
     roughness: float
 
     def score(self, trade_off: float = TRADE_OFF) -> float:
-        """Return ``-(distance + trade_off * roughness)``."""
-        return -(self.distance + trade_off * self.roughness)
+        """Return ``-hypot(distance, trade_off * roughness)``."""
+        # In a plain sum the last trace of roughness would still count, and lam would run away.
+        return -math.hypot(self.distance, trade_off * self.roughness)
 
 
 def describe(sample: NDArray, d: int) -> NDArray:

@@ -233,8 +233,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
     def score(self, X: Any, y: Any = None) -> float:
         """Rate the map on pixels that it may not have seen; higher is better.
 
-        The score is minus the sum of the result's palette distance from the reference and a
-        multiple of the map's roughness. See :mod:`skregot.metrics`. `y` is ignored.
+        The score weighs the result's palette distance from the reference against the map's
+        roughness, and 0 is perfect. See :mod:`skregot.metrics`. `y` is ignored.
         """
         return self._score_parts(X).score()
 

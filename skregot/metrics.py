@@ -84,11 +84,11 @@ def score_parts(estimator: Any, X: Any, groups: Any = None) -> ScoreParts:
 
 
 def make_scorer(trade_off: float = TRADE_OFF) -> Callable[..., float]:
-    """Return a scorer of ``-(distance + trade_off * roughness)``, for ``scoring=``.
+    """Return a scorer of ``-hypot(distance, trade_off * roughness)``, for ``scoring=``.
 
     Parameters
     ----------
-    trade_off : float, default=5.0
+    trade_off : float, default=4.0
         The levels of palette distance that one level of roughness is worth. More prefers
         smoother maps, and 0 rates the palette alone. The default is that of ``score``.
     """

@@ -88,8 +88,8 @@ def solve_barycenter(
     p, q, n_neighbors, solver, max_iter
         For each plan, as in :func:`solve_transport`.
     tol : float, default=1e-3
-        The relative gap of each plan, and the relative fall of the energy in a round, at which
-        to stop. With ``lam=0`` the rounds go on until the energy stops falling.
+        The relative gap of each plan. The rounds stop when one lowers the energy by less than
+        this share of the second round's energy or, with ``lam=0``, no longer lowers it.
     max_rounds : int, default=100
         The most rounds.
     n_jobs : int, default=None
@@ -208,7 +208,9 @@ def barycenter(
                 energy = min(
                     float(sum(weights[r] * solved[r].energy for r in active)), energies[-1]
                 )
-            fall = np.inf if not energies else (energies[-1] - energy) / (energy or 1.0)
+            # Not against the latest energy: with k > 1 that keeps shrinking, to no visible effect.
+            yardstick = max(energy, *energies[1:2], 1e-300)
+            fall = (energies[-1] - energy) / yardstick if energies else np.inf
             exact = tol == settings.tol or inner.lam[0] == 0
             settled = energy == 0 or (exact and fall <= least_fall)
             tol = max(settings.tol, min(tol, fall / 2))
