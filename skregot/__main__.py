@@ -1,6 +1,6 @@
 """``python -m skregot``."""
 
-from skregot._cli import main
+from skregot._cli import run_and_exit
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    run_and_exit()

@@ -1,12 +1,13 @@
 """The ``skregot`` command. Heavy imports wait until the arguments are parsed."""
 
+import gc
 import logging
 import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 from skregot._cli._arguments import parse_arguments
 
@@ -29,6 +30,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             _log.error("Interrupted. The files written so far are complete.")
             return 130
     return 1
+
+
+def run_and_exit() -> NoReturn:
+    """Be the whole process, sparing the collector's passes over freshly imported libraries."""
+    gc.set_threshold(50_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _run(command: str, arguments: dict[str, Any]) -> int:

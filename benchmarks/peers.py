@@ -1,0 +1,83 @@
+"""skregot beside color-matcher, scikit-image and POT: time, peak memory and picture quality.
+
+Time and memory are for the first pair at 12 megapixels. Quality is the mean over all the pairs.
+"""
+
+import argparse
+from functools import partial
+
+import numpy as np
+import ot
+from color_matcher import ColorMatcher
+from PIL import Image
+from skimage.exposure import match_histograms
+
+from benchmarks import quality
+from benchmarks.measure import header, peak_bytes, row, timed
+from benchmarks.photos import enlarged, pairs, photo
+from skregot import RegularizedOTColorTransfer
+
+
+def ours(source, reference, **parameters):
+    return RegularizedOTColorTransfer(reference, **parameters).fit_transform(source)
+
+
+def color_matcher(source, reference, method):
+    return _levels(ColorMatcher().transfer(source / 255, reference / 255, method).real)
+
+
+def pot(source, reference, transport):
+    """As POT's colour example does it: fit on 500 pixels of each, then map them all."""
+    rng = np.random.default_rng(0)
+    Xs, Xt = (rng.choice(picture.reshape(-1, 3), 500) / 255 for picture in (source, reference))
+    mapped = transport().fit(Xs=Xs, Xt=Xt).transform(Xs=source.reshape(-1, 3) / 255)
+    return _levels(mapped.reshape(source.shape))
+
+
+def _levels(picture):
+    return np.rint(picture.clip(0, 1) * 255).astype(np.uint8)
+
+
+METHODS = {
+    "skregot": ours,
+    "skregot, strict": partial(ours, kappa=(1, 1, 1, 1), lam=1e-4),
+    "color-matcher mkl": partial(color_matcher, method="mkl"),
+    "color-matcher hm-mkl-hm": partial(color_matcher, method="hm-mkl-hm"),
+    "match_histograms": partial(match_histograms, channel_axis=2),
+    "POT LinearTransport": partial(pot, transport=ot.da.LinearTransport),
+    "POT EMDTransport": partial(pot, transport=ot.da.EMDTransport),
+    "POT SinkhornTransport": partial(pot, transport=partial(ot.da.SinkhornTransport, reg_e=0.1)),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="*", help="sources and references in turn; default: samples")
+    parser.add_argument("--quick", action="store_true", help="leave out POT, which takes minutes")
+    arguments = parser.parse_args()
+    if len(arguments.files) % 2:
+        parser.error("each source needs a reference")
+    given = [np.asarray(Image.open(file).convert("RGB")) for file in arguments.files]
+    pictures = list(zip(given[::2], given[1::2], strict=True))
+    pictures = pictures or [(photo(s), photo(r)) for s, r in pairs(1) + pairs(3)]
+    large = [enlarged(picture) for picture in pictures[0]]
+
+    header("method", "seconds", "time / ours", "peak / image", *quality.TITLES)
+    own = None
+    for name, method in METHODS.items():
+        if arguments.quick and name.startswith("POT"):
+            continue
+        ratings = np.mean([quality.rate(*pair, method(*pair)) for pair in pictures], axis=0)
+        seconds = timed(partial(method, *large))[0]
+        own = own or seconds
+        row(
+            name,
+            seconds,
+            seconds / own,
+            peak_bytes(partial(method, *large)) / large[0].nbytes,
+            *ratings,
+        )
+
+
+if __name__ == "__main__":
+    main()

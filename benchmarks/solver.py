@@ -1,0 +1,110 @@
+"""solve_transport beside Clarabel and POT's Frank-Wolfe, and its growth with the palette."""
+
+import argparse
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import ot
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from benchmarks.measure import header, peak_bytes, row, timed
+from benchmarks.photos import palettes
+from skregot import solve_transport
+
+PAIR = "astronaut", "china"
+LAM = 9e-4
+RELAXED = 0.1, 1.1, 0.1, 1.1
+MASSES = "uniform", "counts"
+PENALTIES = {"Sobolev": 2, "anisotropic TV": 1}
+
+
+def ours(problem, kappa, p):
+    result = solve_transport(**problem, kappa=kappa, lam=(LAM, LAM), p=p, q=p)
+    assert result.converged
+    return result
+
+
+def graph_gradient(points, masses, p):
+    """The matrix that takes the mass moved by each point to its weighted edge differences."""
+    lengths, heads = (part[:, 1:].ravel() for part in KDTree(points).query(points, 5))
+    tails, nodes = np.repeat(np.arange(len(points)), 4), sparse.eye_array(len(points), format="csr")
+    weights = sparse.diags_array(masses[tails] ** (1 / p) / lengths)
+    return weights @ (nodes[tails] - nodes[heads]) @ sparse.diags_array(1 / masses)
+
+
+def clarabel(X, Y, a, b, p):
+    """Return the solver's own time to a gap of 1e-3, without cvxpy's set-up, and the energy."""
+    S = cp.Variable((len(X), len(Y)), nonneg=True)
+    energy = cp.sum(cp.multiply(ot.dist(X, Y), S))
+    rules = [cp.sum(S) == len(X), np.maximum.outer(a, b) >= S]
+    for points, others, masses, plan, (low, high) in (
+        (X, Y, a, S, RELAXED[:2]),
+        (Y, X, b, S.T, RELAXED[2:]),
+    ):
+        # Variables of their own keep Clarabel's matrices as sparse as they can be.
+        sums, moved = cp.Variable(len(points)), cp.Variable(points.shape)
+        rules += [sums == cp.sum(plan, axis=1), sums >= low * masses, sums <= high * masses]
+        rules.append(moved == cp.multiply(sums[:, None], points) - plan @ others)
+        differences = graph_gradient(points, masses, p) @ moved
+        energy += LAM * (cp.sum_squares(differences) if p == 2 else cp.sum(cp.abs(differences)))
+    problem = cp.Problem(cp.Minimize(energy), rules)
+    problem.solve(cp.CLARABEL, tol_gap_rel=1e-3, tol_gap_abs=0.0)
+    return problem.solver_stats.solve_time, problem.value
+
+
+def frank_wolfe(X, Y, a, b):
+    """Return the energy after 200 steps of `ot.optim.cg`."""
+    Gx, Gy, costs = graph_gradient(X, a, 2), graph_gradient(Y, b, 2), ot.dist(X, Y)
+
+    def differences(S):
+        return Gx @ (a[:, None] * X - S @ Y), Gy @ (b[:, None] * Y - S.T @ X)
+
+    def penalty(S):
+        return sum((part**2).sum() for part in differences(S))
+
+    def gradient(S):
+        on_x, on_y = differences(S)
+        return -2 * ((Gx.T @ on_x) @ Y.T + X @ (Gy.T @ on_y).T)
+
+    S = ot.optim.cg(a, b, costs, LAM, penalty, gradient, numItermax=200, stopThr=0, stopThr2=0)
+    return (costs * S).sum() + LAM * penalty(S)
+
+
+def beside_clarabel():
+    header("masses", "penalty", "ours, seconds", "Clarabel, seconds", "ratio", "energies' ratio")
+    for mass in MASSES:
+        problem = palettes(PAIR, mass=mass)
+        for name, p in PENALTIES.items():
+            seconds, result = timed(partial(ours, problem, RELAXED, p))
+            theirs, energy = clarabel(**problem, p=p)
+            row(mass, name, seconds, theirs, theirs / seconds, f"{energy / result.energy:.4f}")
+
+
+def beside_pot():
+    header("masses", "ours, seconds", "`ot.optim.cg`, seconds", "ratio", "its excess energy")
+    for mass in MASSES:
+        problem = palettes(PAIR, mass=mass)
+        seconds, result = timed(partial(ours, problem, (1, 1, 1, 1), 2))
+        theirs, energy = timed(partial(frank_wolfe, **problem), 2)
+        row(mass, seconds, theirs, theirs / seconds, f"{energy / result.energy - 1:.1%}")
+
+
+def growth():
+    header("colours", "penalty", "seconds", "peak MB", "non-zeros a row")
+    for n_colors in (100, 400, 1600, 4000):
+        problem = palettes(PAIR, n_colors)
+        for name, p in PENALTIES.items():
+            solve = partial(ours, problem, RELAXED, p)
+            seconds, result = timed(solve, 3)
+            row(n_colors, name, seconds, peak_bytes(solve) / 1e6, result.plan.nnz / n_colors)
+
+
+if __name__ == "__main__":
+    parts = {"pot": beside_pot, "growth": growth, "clarabel": beside_clarabel}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
+    for part in [only] if only else parts:
+        parts[part]()
