@@ -28,8 +28,8 @@ class Lookup:
         span, extra = scale.high - scale.low, n_channels - len(lattice.origin)
         precision = np.float64 if dtype == np.float64 else np.float32
         shape = np.array(lattice.table.shape)
-        # Up to a quad of channels, each count gets a version with its loops unrolled.
-        self._unroll = (0,) * n_channels if n_channels <= LANES else ()
+        # Up to two quads of channels, each count gets a version with its loops unrolled.
+        self._unroll = (0,) * n_channels if n_channels <= 2 * LANES else ()
         self._n_channels = n_channels
         self._geometry = (
             np.pad(lattice.origin * span + scale.low, (0, extra)).astype(precision),
@@ -125,7 +125,11 @@ def _recolor(
                         shift = add(shift, scaled(value, load(trend, c * width + lane)))
                 store(shifts, i * d + lane, shift)  # the next pixel overwrites the padding
 
-        for k in range(len(block)):
-            level = _clamp(block[k] + gain * shifts[k], least, greatest)
-            # Through int32, because processors have no vector conversion to narrower integers.
-            result[k] = np.int32(level + rounding) if rounding else level
+        if rounding:
+            for k in range(len(block)):
+                level = _clamp(block[k] + gain * shifts[k], least, greatest)
+                # Through int32, because processors have no vector conversion to narrower integers.
+                result[k] = np.int32(level + rounding)
+        else:
+            for k in range(len(block)):
+                result[k] = _clamp(block[k] + gain * shifts[k], least, greatest)

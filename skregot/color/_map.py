@@ -17,6 +17,8 @@ from skregot.color._scale import Scale
 # Lattices are rebuilt on demand, which keeps fitted state small and plain.
 _lattices: Memo[Lattice] = Memo(8)
 
+_TABULATE_FROM = 2**18  # pixels
+
 _Recolor = Callable[[NDArray, NDArray], None]
 
 
@@ -35,13 +37,16 @@ class ColorMap(NamedTuple):
         limits = scale.limits(dtype)
         direct = self.interpolation == "smooth" and dtype in NATIVE_DTYPES
         working = dtype if direct else np.dtype(np.float64)
+        channels = picture.data.shape[-1]
         if self.interpolation == "smooth":
-            channels = picture.data.shape[-1]
             recolor: _Recolor = Lookup(
                 self._lattice(), scale, self.strength, working, limits, channels
             )
         else:
             recolor = self._by_nearest_color(scale, limits)
+
+        if direct and dtype.kind == "u" and channels == 1 and picture.n_pixels > _TABULATE_FROM:
+            recolor = _tabulated(recolor, dtype)
 
         def work(region: tuple[slice, ...]) -> None:
             values, masked, hidden = picture.chunk(region)
@@ -99,3 +104,14 @@ class ColorMap(NamedTuple):
             out[:, :d], out[:, d:] = (found if snap else colors + found).clip(*limits), 0
 
         return recolor
+
+
+def _tabulated(recolor: _Recolor, dtype: np.dtype) -> _Recolor:
+    """Recolour each of a single channel's levels once, and look the pixels up."""
+    levels = np.arange(np.iinfo(dtype).max + 1, dtype=dtype)
+    recolor(levels, table := np.empty_like(levels))
+
+    def look_up(pixels: NDArray, out: NDArray) -> None:
+        table.take(pixels, out=out, mode="clip")  # the default mode would go through a buffer
+
+    return look_up

@@ -5,9 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from skregot import RegularizedOTColorTransfer
 from skregot.color._lattice import fit_lattice
-from skregot.color._map import ColorMap
+from skregot.color._map import _TABULATE_FROM, ColorMap
 from skregot.color._nearest import NearestColor
+from tests.pictures import clouds, levels
 
 
 def tetrahedral(lattice, colors):
@@ -32,6 +34,14 @@ def test_the_lookup_is_tetrahedral_interpolation(d):
     colors = rng.uniform(-0.5, 1.5, (700, d))
     result = ColorMap(*anchors, "smooth").of_colors(colors)
     assert_allclose(result - colors, tetrahedral(fit_lattice(*anchors), colors), atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_a_large_grey_picture_is_recoloured_as_its_parts_are(dtype):
+    grey = levels(clouds(0, (600, 500, 1)), dtype)
+    model = RegularizedOTColorTransfer("uniform", n_colors=20).fit(grey)
+    assert grey.size > _TABULATE_FROM > grey.size / 2
+    assert_array_equal(model.transform(grey), np.vstack(model.transform(np.split(grey, 2))))
 
 
 @pytest.mark.parametrize("d", [1, 3, 6])
