@@ -1,0 +1,164 @@
+"""Regenerate every picture of the manual and the README: ``python docs/make_pictures.py``."""
+
+from pathlib import Path
+
+import numpy as np
+import skimage.data
+from matplotlib import pyplot as plt
+from PIL import Image
+from sklearn.datasets import load_sample_images
+
+from skregot import (
+    OTBarycenterNormalizer,
+    RegularizedOTColorTransfer,
+    solve_barycenter,
+    solve_transport,
+)
+from skregot.plot import ConvergenceDisplay, ParameterGridDisplay, PlanDisplay
+
+FOLDER = Path(__file__).parent / "pictures"
+CHINA, FLOWER = load_sample_images().images
+COFFEE, CHELSEA, ROCKET = skimage.data.coffee(), skimage.data.chelsea(), skimage.data.rocket()
+PLAIN_TRANSPORT = {"kappa": (1, 1, 1, 1), "lam": 0, "interpolation": "nearest"}
+
+
+def before_and_after():
+    source, reference = ROCKET, COFFEE
+    panels = {
+        "Source": source,
+        "Reference": reference,
+        "Plain optimal transport": _transferred(source, reference, **PLAIN_TRANSPORT),
+        "skregot": _transferred(source, reference),
+    }
+    return _sheet([list(panels.values())], list(panels))
+
+
+def parameter_grid():
+    model = RegularizedOTColorTransfer(CHINA)
+    kappas, lambdas = [(1, 1, 1, 1), model.kappa, 2], [0, 1e-4, 1e-2, 1]
+    return ParameterGridDisplay.from_estimator(model, FLOWER, kappa=kappas, lam=lambdas).figure_
+
+
+def normalisation():
+    shots = [
+        np.rint(255 * np.multiply(gain, (CHINA / 255) ** gamma)).astype(np.uint8)
+        for gain, gamma in [(1, 1), (0.7, 1.3), ((1, 0.85, 0.65), 0.8), ((0.7, 0.85, 1), 1)]
+    ]
+    scenes = [CHINA, ROCKET, COFFEE, CHELSEA]
+    rows = [shots, OTBarycenterNormalizer().fit_transform(shots)]
+    rows += [scenes, OTBarycenterNormalizer().fit_transform(scenes)]
+    return _sheet(rows, labels=["Before", "After"] * 2)
+
+
+def weights():
+    pair, shares = [CHINA, COFFEE], np.linspace(0, 1, 5)
+    columns = [OTBarycenterNormalizer(weights=(1 - t, t)).fit_transform(pair) for t in shares]
+    return _sheet(list(zip(*columns, strict=True)), [f"({1 - t:g}, {t:g})" for t in shares])
+
+
+def plan_and_convergence():
+    model = RegularizedOTColorTransfer(COFFEE, n_colors=60, tol=1e-4).fit(ROCKET)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+    PlanDisplay.from_estimator(model, ax=left)
+    ConvergenceDisplay.from_estimator(model, ax=right)
+    return figure
+
+
+def six_kappas():
+    X, Y = _clouds()
+    kappas = [(1, 1, 1, 1), (1, 1, 0, 2), (1, 1, 0.1, 10)]
+    kappas += [(1, 1, 0.1, 1.5), (0, 2, 1, 1), (0.1, 10, 0.1, 10)]
+    figure, axes = _cloud_axes(2, 3, 3.4)
+    for ax, kappa in zip(axes.flat, kappas, strict=True):
+        _draw_plan(ax, X, Y, solve_transport(X, Y, kappa=kappa, lam=0).plan, f"κ = {kappa}")
+    return figure
+
+
+def three_lambdas():
+    X, Y = _clouds()
+    figure, axes = _cloud_axes(1, 3, 3.4)
+    for ax, lam in zip(axes.flat, [0, 0.001, 10], strict=True):
+        plan = solve_transport(X, Y, kappa=(0.1, 8, 0.1, 8), lam=(lam, lam)).plan
+        _draw_plan(ax, X, Y, plan, f"λ = {lam}")
+        mapped = plan @ Y / plan.sum(axis=1)[:, None]
+        ax.scatter(*mapped.T, s=14, color="tab:green", zorder=4)
+    return figure
+
+
+def barycenter_weights():
+    clouds, shares = _clouds(), np.linspace(0, 1, 5)
+    figure, axes = _cloud_axes(2, len(shares), 2.1)
+    for row, (k, lam) in zip(axes, [(1, 0), (20, 5e-4)], strict=True):
+        row[0].set_ylabel(f"k = {k}, λ = {lam}")
+        for ax, t in zip(row, shares, strict=True):
+            result = solve_barycenter(clouds, weights=(1 - t, t), kappa=k, lam=lam)
+            for cloud, tint in zip(clouds, ["tab:blue", "tab:red"], strict=True):
+                ax.scatter(*cloud.T, s=8, color=tint, alpha=0.3, lw=0)
+            ax.scatter(*result.points.T, s=8, color="black", lw=0)
+            ax.set_title(f"({1 - t:g}, {t:g})" if k == 1 else "")
+    return figure
+
+
+def _transferred(source, reference, **parameters):
+    return RegularizedOTColorTransfer(reference, **parameters).fit_transform(source)
+
+
+def _clouds():
+    """Two clusters on each side, whose sizes do not match."""
+    rng = np.random.default_rng(0)
+    layouts = [((0.15, 0.75), 20), ((0.15, 0.2), 10)], [((0.85, 0.8), 10), ((0.8, 0.25), 20)]
+    return [np.vstack([rng.normal(c, 0.05, (n, 2)) for c, n in layout]) for layout in layouts]
+
+
+def _cloud_axes(rows, columns, inches):
+    size = columns * inches, rows * inches * 0.95
+    figure, axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+    plt.setp(axes, xticks=[], yticks=[])
+    return figure, axes
+
+
+def _draw_plan(ax, X, Y, plan, title):
+    PlanDisplay(X, Y, plan, n_neighbors=0).plot(ax)
+    ax.get_legend().remove()
+    ax.set_title(title)
+
+
+def _sheet(rows, titles=(), labels=()):
+    width = 12 / len(rows[0])
+    size = 12, len(rows) * width / 1.5 + 0.35 * bool(titles)
+    figure, axes = plt.subplots(*map(len, (rows, rows[0])), figsize=size, layout="constrained")
+    for ax, picture in zip(axes.flat, (picture for row in rows for picture in row), strict=True):
+        ax.imshow(picture)
+        ax.set(xticks=[], yticks=[], frame_on=False)
+    for ax, title in zip(axes.flat, titles, strict=False):
+        ax.set_title(title)
+    for ax, label in zip(axes.flat[:: len(rows[0])], labels, strict=False):
+        ax.set_ylabel(label)
+    return figure
+
+
+def _save(figure, name):
+    figure.set_dpi(80)
+    figure.canvas.draw()
+    image = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
+    if name.endswith(".png"):
+        image = image.quantize(128, Image.Quantize.FASTOCTREE)
+    image.save(FOLDER / name, quality=82, optimize=True)
+    plt.close(figure)
+
+
+PICTURES = {
+    "before-and-after.jpg": before_and_after,
+    "parameter-grid.jpg": parameter_grid,
+    "normalisation.jpg": normalisation,
+    "weights.jpg": weights,
+    "plan-and-convergence.png": plan_and_convergence,
+    "six-kappas.png": six_kappas,
+    "three-lambdas.png": three_lambdas,
+    "barycenter-weights.png": barycenter_weights,
+}
+
+if __name__ == "__main__":
+    plt.switch_backend("agg")
+    for name, draw in PICTURES.items():
+        _save(draw(), name)

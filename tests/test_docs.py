@@ -1,0 +1,71 @@
+"""The examples of the README and the manual."""
+
+import re
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+from skregot._cli import main
+from tests.io.files import save
+from tests.pictures import exposed, photo
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def command_blocks():
+    """Yield each shell block's commands, without those that install or develop the package."""
+    for page in PAGES:
+        for number, block in enumerate(blocks(page, "sh")):
+            commands = map(shlex.split, block.splitlines())
+            if ours := [words for words in commands if words[0] in ("skregot", "ffmpeg", "mkdir")]:
+                yield pytest.param(ours, id=f"{page.stem}-{number}")
+
+
+@pytest.fixture(autouse=True)
+def sample_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    picture = photo("coffee", 96)
+    save(Path("photo.jpg"), picture)
+    save(Path("reference.jpg"), photo("china"))
+    save(Path("mask.png"), np.where(picture[..., 0] > 150, 255, 0).astype(np.uint8))
+    Path("shots").mkdir()
+    for number, gain in enumerate((1, 0.8, 0.6)):
+        save(Path(f"shots/{number}.png"), exposed(picture, gain, 1))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def test_python_examples_run(page):
+    pyplot.switch_backend("agg")
+    variables = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), variables)
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("commands", list(command_blocks()))
+def test_commands_succeed(commands):
+    if any(words[0] == "ffmpeg" for words in commands):
+        if not shutil.which("ffmpeg"):
+            pytest.skip("needs ffmpeg")
+        commands = [shlex.split("ffmpeg -framerate 1 -i shots/%d.png clip.mp4"), *commands]
+    for words in commands:
+        if words[0] == "skregot":
+            assert main(words[1:]) == 0, words
+        else:
+            assert subprocess.run(words, stdin=subprocess.DEVNULL).returncode == 0, words
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_local_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
