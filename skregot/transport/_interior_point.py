@@ -17,36 +17,46 @@ from skregot.transport._progress import Progress
 
 _MAX_STEPS = 150
 _STEP_TO_BOUNDARY = 0.99
+# So many steps in a row, each this short, mean that rounding has spoilt the directions.
+_MAX_STALLS, _STALL = 4, 0.01
 
 
 def interior_point(progress: Progress) -> None:
     """Solve until `progress` is finished, or rounding stops the method."""
     problem = progress.problem
     point = _Point(problem)
+    best, least, n_stalls = (point.plan(), point.dual()), np.inf, 0
+    # No entry is ever quite full here, so the bound must look at as many as a node could fill.
+    n_fillable = int(np.ceil((problem.upper / problem.masses).max()))
     for _ in range(_MAX_STEPS):
-        if progress.finished:
+        if progress.finished or n_stalls == _MAX_STALLS:
             break
         try:
             with np.errstate(divide="raise", invalid="raise", over="raise"):
-                point.step()
+                n_stalls = n_stalls + 1 if point.step() < _STALL else 0
         except (np.linalg.LinAlgError, FloatingPointError):
             break
-        dual = point.dual()
-        cost = LinearCost(problem, dual.edges)
-        progress.advance(1, cost.price(dual, point.plan(), 2).lower_bound, dual)
-        if progress.certifies(problem.energy(point.plan()), share=0.5):
-            _offer_sparse(progress, point, (1e-4, 1e-6, 1e-8))
+        plan, dual = point.plan(), point.dual()
+        bound = LinearCost(problem, dual.edges).price(dual, None, n_fillable + 1).lower_bound
+        progress.advance(1, bound, dual)
+        energy = problem.energy(plan)
+        if energy < least:
+            best, least = (plan, dual), energy
+        if progress.certifies(energy, share=0.7):
+            _offer_sparse(progress, plan, dual, (1e-4, 1e-6, 1e-8))
         progress.record("interior-point")
-        if point.complementarity() < 1e-14 * progress.energy:
+        if point.complementarity() < 1e-14 * least:
             break
     if not progress.converged:
-        _offer_sparse(progress, point, (1e-6, 1e-9, 0.0))
+        _offer_sparse(progress, *best, (1e-6, 1e-9, 0.0))
         progress.record("interior-point")
 
 
-def _offer_sparse(progress: Progress, point: "_Point", thresholds: tuple[float, ...]) -> None:
+def _offer_sparse(
+    progress: Progress, dense: Plan, dual: Dual, thresholds: tuple[float, ...]
+) -> None:
     """Drop the entries that the barrier alone keeps positive: as many as the tolerance allows."""
-    problem, dense, dual = progress.problem, point.plan(), point.dual()
+    problem = progress.problem
     cost = LinearCost(problem, dual.edges)
     lighter = np.minimum(*(problem.masses[ends] for ends in problem.ends(dense.keys)))
     for threshold in thresholds:
@@ -133,6 +143,10 @@ class _Point:
         # Start far enough along the central path for the barrier to dominate every term.
         mu = problem.penalty.terms(differences).max() + problem.cost_scale * plan.max()
         self._entries = _Box(plan, np.zeros(()), capacities, mu)
+        # Entries far outnumber marginals and edges, whose barriers must be heavier to keep them
+        # central. Otherwise they cut every step short.
+        self._emphasis = max(1.0, min(n, problem.m) / 10)
+        mu *= self._emphasis
         self._free = free = problem.upper > problem.lower
         lower, upper = problem.lower[free], problem.upper[free]
         margin = 0.1 * np.minimum(upper - lower, masses[free])
@@ -152,7 +166,8 @@ class _Point:
     def complementarity(self, step: float = 0.0) -> float:
         return sum(cone.complementarity(step) for cone in self._cones)
 
-    def step(self) -> None:
+    def step(self) -> float:
+        """Take a step, and return its length."""
         lift = self._edges.lift
         compliances = [part.compliance() for part in (self._entries, self._marginals, self._edges)]
         entries, marginals, edges = compliances
@@ -162,12 +177,15 @@ class _Point:
         gap = self.complementarity()
         self._find_direction(system, compliances, 0.0)
         centring = (self.complementarity(self._longest_step()) / gap) ** 2
-        mu = min(max(centring, 1e-4), 1.0) * gap / sum(cone.degree for cone in self._cones)
+        degrees = [cone.degree for cone in self._cones]
+        degree = sum(degrees[:2]) + self._emphasis * sum(degrees[2:])
+        mu = min(max(centring, 1e-4), 1.0) * gap / degree
         change = self._find_direction(system, compliances, mu)
         step = _STEP_TO_BOUNDARY * self._longest_step()
         self._multipliers = self._multipliers + step * change
         for cone in self._cones:
             cone.move(step)
+        return step
 
     def _find_direction(
         self, system: NewtonSystem, compliances: list[NDArray], mu: float
@@ -185,8 +203,8 @@ class _Point:
 
         pushes = [
             self._entries.push(mu) - self._costs,
-            self._marginals.push(mu),
-            self._edges.push(mu),
+            self._marginals.push(self._emphasis * mu),
+            self._edges.push(self._emphasis * mu),
         ]
         moves = response(self._multipliers, pushes)
         violation = constraints.forward(self._entries.values() + moves[0]) - constraints.pack(

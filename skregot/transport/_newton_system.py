@@ -8,9 +8,9 @@ from scipy.sparse.csgraph import connected_components
 from skregot.transport._cones import apply
 from skregot.transport._problem import Problem
 
-_REFINEMENTS = 12
+_REFINEMENTS = 40
 # Edges far stiffer than the plan can notice would only cost the Laplacian its digits.
-_SOFTNESS = 1e-9
+_SOFTNESS = 1e-13
 
 
 class Constraints:
@@ -96,7 +96,7 @@ class NewtonSystem:
                 span = slice(self._slots[side[0], 0], self._slots[side[-1], -1] + 1)
                 factor = self._grounded_laplacian(side, span)
                 self._laplacians.append((span, factor))
-                inverse = np.tril(linalg.lapack.dpotri(factor[0], lower=True)[0])
+                inverse = np.tril(linalg.lapack.dpotri(factor, lower=True)[0])
                 inverse += np.tril(inverse, -1).T
                 masses = self._masses[span]
                 matrix[n_nodes:, n_nodes:][span, span] += masses[:, None] * inverse * masses
@@ -115,7 +115,7 @@ class NewtonSystem:
         matrix[np.arange(n_nodes), np.arange(n_nodes)] += marginals
         self._factor = _cholesky(matrix)
         self._border = border
-        self._solved_border = linalg.cho_solve(self._factor, border, check_finite=False)
+        self._solved_border = linalg.cho_solve((self._factor, True), border, check_finite=False)
         schur = border.T @ self._solved_border - np.diag(corner * (1 + 1e-12))
         self._schur = linalg.lu_factor(schur, check_finite=False)
 
@@ -151,7 +151,7 @@ class NewtonSystem:
         nodes, total, edges = constraints.unpack(packed)
         load = penalty.divergence(apply(self._stiffness, edges), n_nodes)[self._smoothed].ravel()
         right = np.append(nodes, self._masses * self._solve_laplacian(load))
-        inner = linalg.cho_solve(self._factor, right, check_finite=False)
+        inner = _substitute(self._factor, right)
         outer = self._border.T @ inner
         outer[-1] -= (total - nodes[:n].sum()) * constraints.needs_total
         outer = linalg.lu_solve(self._schur, outer, check_finite=False)
@@ -164,10 +164,7 @@ class NewtonSystem:
         return constraints.pack(nodes, outer[-1], edges)
 
     def _solve_laplacian(self, load: NDArray) -> NDArray:
-        parts = (
-            linalg.cho_solve(f, load[span], check_finite=False) for span, f in self._laplacians
-        )
-        return np.concatenate(list(parts))
+        return np.concatenate([_substitute(f, load[span]) for span, f in self._laplacians])
 
     def _plan_matrix(self) -> NDArray:
         """Return the sum over entries of their weight times the square of (1, X_i - Y_j)."""
@@ -191,7 +188,7 @@ class NewtonSystem:
                     matrix[_as_slice(columns[:, k]), _as_slice(rows[:, c])] = block.T
         return matrix
 
-    def _grounded_laplacian(self, side: NDArray, span: slice) -> tuple[NDArray, bool]:
+    def _grounded_laplacian(self, side: NDArray, span: slice) -> NDArray:
         """Factorise one side's Laplacian, with the stiffest node of each component held still."""
         edges = self._constraints.problem.penalty.edges
         mine = (edges[:, 0] >= side[0]) & (edges[:, 0] <= side[-1])
@@ -220,12 +217,18 @@ def _as_slice(evenly_spaced: NDArray) -> slice:
     return slice(evenly_spaced[0], evenly_spaced[-1] + 1, step)
 
 
-def _cholesky(matrix: NDArray) -> tuple[NDArray, bool]:
+def _cholesky(matrix: NDArray) -> NDArray:
     """Factorise a semidefinite matrix, raising its diagonal until rounding allows it."""
     diagonal = matrix.diagonal() + 1e-30 * matrix.diagonal().max()
     for boost in (1e-14, 1e-12, 1e-10, 1e-7):
         np.fill_diagonal(matrix, diagonal * (1 + boost))
         factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
         if not failed:
-            return factor, True
+            return factor
     raise np.linalg.LinAlgError("The Newton system is not positive definite.")
+
+
+def _substitute(factor: NDArray, right: NDArray) -> NDArray:
+    """As `cho_solve`, which is slow for a single vector."""
+    half = linalg.blas.dtrsv(factor, right, lower=True)
+    return linalg.blas.dtrsv(factor, half, lower=True, trans=True)

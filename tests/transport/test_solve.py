@@ -65,6 +65,17 @@ def test_degenerate_clouds_are_certified(p, q, kind, lam):
     assert result.plan.sum() == pytest.approx(30, abs=1e-8)
 
 
+@pytest.mark.parametrize(("p", "q"), PENALTIES)
+def test_interior_point_certifies_coincident_points_on_both_sides(p, q):
+    rng = np.random.default_rng(0)
+    X, Y = (rng.choice(rng.random((50, 3)), 60) for _ in "XY")
+    a, b = rng.uniform(0.05, 1, (2, 60))
+    stiff = {"kappa": (0.1, 10, 0.1, 10), "lam": (10, 10), "p": p, "q": q}
+    result = solve_transport(X, Y, a=a, b=b, solver="interior-point", **stiff)
+    assert result.converged
+    assert result.n_iter < 50
+
+
 @pytest.mark.parametrize("shape", [(1, 1, 3), (1, 9, 2), (9, 1, 2), (2, 3, 1), (7, 6, 20)])
 def test_tiny_and_wide_clouds(shape):
     problem = random_problem(3, shape=shape)
