@@ -1,4 +1,4 @@
-"""The barycenter beside POT's and beside one transfer, and its growth with the images."""
+"""The barycenter beside POT's and one transfer, how well it normalises, and its growth."""
 
 from functools import partial
 from pathlib import Path
@@ -46,6 +46,19 @@ def beside_a_transfer():
         row(", ".join(names), seconds, one, seconds / one)
 
 
+def spread_left():
+    """Four exposures of each photograph, the last unseen in fit."""
+    header("kappa", "spread left, mean", "worst")
+    exposures = (1, 1), (0.7, 1.2), (0.85, 0.75), (0.6, 0.9)
+    for kappa in (1, 1.1, 1.3, 2):
+        shares = []
+        for scene in map(photo, NAMES):
+            shots = [np.rint(255 * g * (scene / 255) ** e).astype(np.uint8) for g, e in exposures]
+            results = OTBarycenterNormalizer(kappa=kappa).fit(shots[:3]).transform(shots)
+            shares.append(np.std(results, axis=0).mean() / np.std(shots, axis=0).mean())
+        row(kappa, f"{np.mean(shares):.1%}", f"{max(shares):.1%}")
+
+
 def growth():
     header("3-megapixel frames", "`skregot normalize`, seconds", "seconds a frame", "peak MB")
     scene, rng = enlarged(photo("coffee"), (2000, 1500)), np.random.default_rng(0)
@@ -63,4 +76,5 @@ def growth():
 if __name__ == "__main__":
     beside_pot()
     beside_a_transfer()
+    spread_left()
     growth()

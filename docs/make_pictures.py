@@ -23,7 +23,7 @@ PLAIN_TRANSPORT = {"kappa": (1, 1, 1, 1), "lam": 0, "interpolation": "nearest"}
 
 
 def before_and_after():
-    source, reference = ROCKET, COFFEE
+    source, reference = ROCKET, FLOWER
     panels = {
         "Source": source,
         "Reference": reference,
@@ -34,9 +34,9 @@ def before_and_after():
 
 
 def parameter_grid():
-    model = RegularizedOTColorTransfer(CHINA)
+    model = RegularizedOTColorTransfer(FLOWER)
     kappas, lambdas = [(1, 1, 1, 1), model.kappa, 2], [0, 1e-4, 1e-2, 1]
-    return ParameterGridDisplay.from_estimator(model, FLOWER, kappa=kappas, lam=lambdas).figure_
+    return ParameterGridDisplay.from_estimator(model, CHINA, kappa=kappas, lam=lambdas).figure_
 
 
 def normalisation():
@@ -57,7 +57,7 @@ def weights():
 
 
 def plan_and_convergence():
-    model = RegularizedOTColorTransfer(COFFEE, n_colors=60, tol=1e-4).fit(ROCKET)
+    model = RegularizedOTColorTransfer(COFFEE, n_colors=60, verbose=1).fit(ROCKET)
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
     PlanDisplay.from_estimator(model, ax=left)
     ConvergenceDisplay.from_estimator(model, ax=right)
@@ -88,14 +88,14 @@ def three_lambdas():
 def barycenter_weights():
     clouds, shares = _clouds(), np.linspace(0, 1, 5)
     figure, axes = _cloud_axes(2, len(shares), 2.1)
-    for row, (k, lam) in zip(axes, [(1, 0), (20, 5e-4)], strict=True):
+    for row, (k, lam) in zip(axes, [(1, 0), (2, 5e-4)], strict=True):
         row[0].set_ylabel(f"k = {k}, λ = {lam}")
         for ax, t in zip(row, shares, strict=True):
             result = solve_barycenter(clouds, weights=(1 - t, t), kappa=k, lam=lam)
             for cloud, tint in zip(clouds, ["tab:blue", "tab:red"], strict=True):
                 ax.scatter(*cloud.T, s=8, color=tint, alpha=0.3, lw=0)
             ax.scatter(*result.points.T, s=8, color="black", lw=0)
-            ax.set_title(f"({1 - t:g}, {t:g})" if k == 1 else "")
+            ax.set_title(f"({1 - t:g}, {t:g})" if lam == 0 else "")
     return figure
 
 
@@ -105,9 +105,9 @@ def _transferred(source, reference, **parameters):
 
 def _clouds():
     """Two clusters on each side, whose sizes do not match."""
-    rng = np.random.default_rng(0)
-    layouts = [((0.15, 0.75), 20), ((0.15, 0.2), 10)], [((0.85, 0.8), 10), ((0.8, 0.25), 20)]
-    return [np.vstack([rng.normal(c, 0.05, (n, 2)) for c, n in layout]) for layout in layouts]
+    rng = np.random.default_rng(3)
+    layouts = [((0.2, 0.85), 20), ((0.2, 0.15), 10)], [((0.75, 0.85), 10), ((0.75, 0.15), 20)]
+    return [np.vstack([rng.normal(c, 0.06, (n, 2)) for c, n in layout]) for layout in layouts]
 
 
 def _cloud_axes(rows, columns, inches):
@@ -142,7 +142,7 @@ def _save(figure, name):
     figure.canvas.draw()
     image = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
     if name.endswith(".png"):
-        image = image.quantize(128, Image.Quantize.FASTOCTREE)
+        image = image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=200)
     image.save(FOLDER / name, quality=82, optimize=True)
     plt.close(figure)
 

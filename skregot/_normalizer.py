@@ -56,7 +56,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         Its masses, summing to m.
     source_palettes_, source_masses_, displacements_ : list of ndarray
         For each image: its palette, masses that sum to its size, and how far each colour moves.
-    energies_ : ndarray of shape (n_iter_,)
+    energies_ : ndarray of shape (n_rounds,)
         The barycenter's energy in each round.
     converged_ : bool
         Whether the barycenter converged.

@@ -29,7 +29,7 @@ class ColorQuantizer(ColorEstimator):
 
     Attributes
     ----------
-    palette_ : ndarray of shape (n, n_features_in_)
+    palette_ : ndarray of shape (n, d)
         The colours, with the data range as [0, 1].
     masses_ : ndarray of shape (n,)
         The share of the pixels that each colour stands for.

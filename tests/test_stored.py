@@ -1,0 +1,34 @@
+"""Estimators pickled by each release's format, with the results that they gave then."""
+
+import pickle
+from pathlib import Path
+
+import pytest
+
+from skregot._base import _STATE_FORMAT
+from tests.pictures import difference
+
+
+def stored(number):
+    return pickle.loads(
+        Path(__file__).with_name("stored").joinpath(f"format-{number}.pickle").read_bytes()
+    )
+
+
+@pytest.mark.parametrize("name", ["transfer", "normalizer", "quantizer"])
+@pytest.mark.parametrize("number", range(1, _STATE_FORMAT + 1))
+def test_a_stored_estimator_gives_its_old_results(number, name):
+    saved = stored(number)
+    model, image = saved["models"][name], saved["image"]
+    assert difference(model.transform(image), saved["transformed"][name]).max() <= 1
+    if name in saved["scores"]:
+        assert model.score(image) == pytest.approx(saved["scores"][name], rel=1e-2)
+    fresh = type(model)(**model.get_params()).fit(image)
+    assert vars(model).keys() == vars(fresh).keys()
+
+
+def test_a_newer_format_is_refused():
+    model = stored(1)["models"]["quantizer"]
+    model._state_format = _STATE_FORMAT + 1
+    with pytest.raises(ValueError, match="newer skregot"):
+        pickle.loads(pickle.dumps(model))
