@@ -37,7 +37,7 @@ def sample_files(tmp_path, monkeypatch):
     picture = photo("coffee", 96)
     save(Path("photo.jpg"), picture)
     save(Path("reference.jpg"), photo("china"))
-    save(Path("mask.png"), np.where(picture[..., 0] > 150, 255, 0).astype(np.uint8))
+    save(Path("mask.png"), np.where(picture[..., :1] > 150, 255, 0).astype(np.uint8))
     Path("shots").mkdir()
     for number, gain in enumerate((1, 0.8, 0.6)):
         save(Path(f"shots/{number}.png"), exposed(picture, gain, 1))
