@@ -1,8 +1,7 @@
 """The paper's linear program for anisotropic total variation, solved by HiGHS."""
 
-import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -83,16 +82,10 @@ def _solve_on(problem: Problem, keys: NDArray) -> tuple[Plan, Dual] | None:
 
 def _interruptibly(call: Callable[[], Any]) -> Any:
     """Wait for a call in another thread, because HiGHS does not look for Ctrl-C."""
-    future: Future[Any] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except Exception as error:
-            future.set_exception(error)
-
-    thread = threading.Thread(target=run)  # not a daemon: HiGHS aborts if it is torn down
-    thread.start()
-    while thread.is_alive():
-        thread.join(0.1)
+    # An executor's thread is joined at exit, where HiGHS would abort if it were torn down.
+    executor = ThreadPoolExecutor(1)
+    future = executor.submit(call)
+    executor.shutdown(wait=False)
+    while not future.done():
+        wait([future], timeout=0.1)
     return future.result()

@@ -1,5 +1,7 @@
 import _thread
 import pickle
+import subprocess
+import sys
 import threading
 import tracemalloc
 from dataclasses import replace
@@ -227,6 +229,26 @@ def test_ctrl_c_stops_a_long_solve(solver, p):
             solve_transport(X, Y, **arguments, tol=0, max_iter=10**7)
     finally:
         timer.cancel()
+
+
+def test_python_waits_at_exit_for_an_interrupted_call_to_highs():
+    script = """
+import _thread, time
+from skregot.transport._linear_program import _interruptibly
+
+def call():
+    time.sleep(0.05)
+    _thread.interrupt_main()
+    time.sleep(1.5)
+    print("finished", flush=True)
+
+try:
+    _interruptibly(call)
+except KeyboardInterrupt:
+    print("interrupted", flush=True)
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert output.split() == ["interrupted", "finished"]
 
 
 @pytest.mark.parametrize(
