@@ -50,6 +50,18 @@ METHODS = {
 }
 
 
+def every_pair(pictures):
+    """Our time depends on the colours, so one pair does not tell the whole story."""
+    times = [
+        [timed(partial(METHODS[name], *large), 3)[0] for name in ("skregot", "match_histograms")]
+        for large in ([enlarged(picture) for picture in pair] for pair in pictures)
+    ]
+    own, theirs = np.transpose(times)
+    header(f"all {len(pictures)} pairs", "least", "median", "most")
+    row("skregot, seconds", *np.quantile(own, (0, 0.5, 1)))
+    row("match_histograms / ours", *np.quantile(theirs / own, (0, 0.5, 1)))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", help="sources and references in turn; default: samples")
@@ -77,6 +89,7 @@ def main():
             peak_bytes(partial(method, *large)) / large[0].nbytes,
             *ratings,
         )
+    every_pair(pictures)
 
 
 if __name__ == "__main__":
