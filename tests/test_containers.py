@@ -87,11 +87,11 @@ def test_one_picture_gives_one_result_in_any_encoding(transfer, source, referenc
 
 def test_data_range_covers_twelve_bits_and_negative_values(transfer, source, reference):
     expected = transfer(source).astype(float)
-    twelve = transfer(source * np.uint16(16), data_range=4080)
+    twelve = transfer(source.astype(np.uint16) * 16, data_range=4080)
     assert difference(twelve / 16, expected).max() < 0.6
     signed = transfer(source / 127.5 - 1, reference / 127.5 - 1, data_range=(-1, 1))
     assert difference((signed + 1) * 127.5, expected).max() < 0.51
-    own = transfer(source, reference * np.uint16(4), reference_range=1020)
+    own = transfer(source, reference.astype(np.uint16) * 4, reference_range=1020)
     assert_array_equal(own, expected)
 
 
