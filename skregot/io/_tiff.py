@@ -23,6 +23,9 @@ _DESCRIPTIVE = (
 )
 _LAYOUT_DESCRIPTIONS = ("{", "ImageJ=", "<?xml")
 _GREY, _RGB = 1, 2
+_UNSIGNED, _FLOAT = 1, 3
+# None, LZW, JPEG, Deflate under both its numbers, and PackBits.
+_COMMON_COMPRESSIONS = (1, 5, 6, 7, 8, 32946, 32773)
 _CLASSIC_LIMIT = 2**32 - 2**26
 
 
@@ -36,9 +39,9 @@ def read_tiff(path: Path, request: Request) -> Photo:
     bits = max(tags.get(_Tag.BitsPerSample, (1,)))
     photometric = tags.get(_Tag.PhotometricInterpretation)
     plain = photometric in (_GREY, _RGB) and bits >= 8
-    if plain and bits > 8 and tags.get(_Tag.SamplesPerPixel, 1) > 1:
-        required("imagecodecs", "A colour TIFF of over 8 bits")
-        required("tifffile", "A colour TIFF of over 8 bits")
+    if plain and (feature := _beyond_pillow(tags, bits)):
+        required("imagecodecs", f"A TIFF with {feature}")
+        required("tifffile", f"A TIFF with {feature}")
     by_tifffile = plain and optional("tifffile") and optional("imagecodecs")
     if by_tifffile:
         photo = Photo(_decode(path, index), "TIFF", icc=tags.get(_Tag.InterColorProfile))
@@ -61,7 +64,7 @@ def write_tiff(file: BinaryIO, photo: Photo) -> None:
     if photo.pixels.dtype == np.uint8 and photo.n_channels <= 3 and not optional("tifffile"):
         write_with_pillow(file, replace(photo, exif=None), 100)
     else:
-        required("tifffile", "A TIFF of over 8 bits").imwrite(
+        required("tifffile", "Writing a TIFF of over 8 bits or four channels").imwrite(
             file,
             photo.plane,
             bigtiff=big,
@@ -83,6 +86,29 @@ def write_tiff(file: BinaryIO, photo: Photo) -> None:
         photo.notes.append("Its EXIF data cannot be written to a TIFF over 4 GB, and was left out.")
     elif photo.exif:
         _append_exif(file, photo.exif)
+
+
+def _beyond_pillow(tags: Any, bits: int) -> str | None:
+    """Name what Pillow would fail on, drop or misread in a grey or RGB page."""
+    samples = tags.get(_Tag.SamplesPerPixel, 1)
+    extras = tags.get(_Tag.ExtraSamples, ())
+    if tags[_Tag.PhotometricInterpretation] == _RGB:
+        channels_known = samples == 3 or (samples == 4 and extras != (0,))
+    else:
+        interleaved = tags.get(_Tag.PlanarConfiguration, 1) == 1
+        channels_known = samples == 1 or (samples == 2 and extras == (2,) and interleaved)
+    if not channels_known:
+        return "extra channels"
+    types = [(8, _UNSIGNED)]
+    if samples == 1:
+        types.append((16, _UNSIGNED))
+        if tags.prefix == b"II":  # Pillow swaps compressed big-endian floats twice
+            types.append((32, _FLOAT))
+    if (bits, max(tags.get(_Tag.SampleFormat, (_UNSIGNED,)))) not in types:
+        return f"{bits}-bit samples of this kind"
+    if tags.get(_Tag.Compression, 1) not in _COMMON_COMPRESSIONS:
+        return "this compression"
+    return None
 
 
 def _pages(file: BinaryIO) -> list[tuple[int, Any]]:
