@@ -24,6 +24,7 @@ _DESCRIPTIVE = (
 _LAYOUT_DESCRIPTIONS = ("{", "ImageJ=", "<?xml")
 _GREY, _RGB = 1, 2
 _UNSIGNED, _FLOAT = 1, 3
+_PREMULTIPLIED, _ALPHA = 1, 2
 # None, LZW, JPEG, Deflate under both its numbers, and PackBits.
 _COMMON_COMPRESSIONS = (1, 5, 6, 7, 8, 32946, 32773)
 _CLASSIC_LIMIT = 2**32 - 2**26
@@ -92,11 +93,12 @@ def _beyond_pillow(tags: Any, bits: int) -> str | None:
     """Name what Pillow would fail on, drop or misread in a grey or RGB page."""
     samples = tags.get(_Tag.SamplesPerPixel, 1)
     extras = tags.get(_Tag.ExtraSamples, ())
+    interleaved = tags.get(_Tag.PlanarConfiguration, 1) == 1
     if tags[_Tag.PhotometricInterpretation] == _RGB:
-        channels_known = samples == 3 or (samples == 4 and extras != (0,))
+        alpha = extras in ((), (_ALPHA,)) or (extras == (_PREMULTIPLIED,) and interleaved)
+        channels_known = samples == 3 or (samples == 4 and alpha)
     else:
-        interleaved = tags.get(_Tag.PlanarConfiguration, 1) == 1
-        channels_known = samples == 1 or (samples == 2 and extras == (2,) and interleaved)
+        channels_known = samples == 1 or (samples == 2 and extras == (_ALPHA,) and interleaved)
     if not channels_known:
         return "extra channels"
     types = [(8, _UNSIGNED)]
@@ -172,7 +174,7 @@ def _decode(path: Path, index: int) -> NDArray:
             pixels = (pixels << (16 - page.bitspersample)) | (
                 pixels >> (2 * page.bitspersample - 16)
             )
-        if page.extrasamples == (1,):  # colours are stored multiplied by alpha
+        if page.extrasamples == (_PREMULTIPLIED,):
             full = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
             alpha = pixels[..., -1:].astype(np.float32) / full
             colors = pixels[..., :-1] / np.where(alpha > 0, alpha, 1)

@@ -22,11 +22,11 @@ COMMON = [
 ]
 RARE = [
     *[(1, dtype, {}) for dtype in ("i1", "i2", "u4", "f2", "f8")],
-    (1, "u2", {"bitspersample": 12}),
     (1, ">f4", {"compression": "zlib"}),
     *[(channels, "u1", {}) for channels in (2, 3, 6)],
     (2, "u1", ALPHA | {"planarconfig": "separate"}),
     (4, "u1", RGB | UNNAMED),
+    (4, "u1", RGB | {"extrasamples": [1], "planarconfig": "separate"}),
     (5, "u1", RGB),
     (3, "i1", RGB),
     *[(3, "u1", RGB | {"compression": name}) for name in ("webp", "png")],
@@ -59,6 +59,17 @@ def test_common_layouts_need_no_extra(tmp_path, monkeypatch, layout):
 def test_rare_layouts_ask_for_the_extra(tmp_path, monkeypatch, layout):
     path = saved(tmp_path / "in.tif", *layout)
     assert imread(path).shape[2] >= layout[0]
+    remove_extra(monkeypatch)
+    with pytest.raises(ImportError, match=INSTALL):
+        imread(path)
+
+
+def test_twelve_bits_fill_the_range_or_ask_for_the_extra(tmp_path, monkeypatch):
+    tifffile.imwrite(path := tmp_path / "in.tif", np.full((4, 4), 65535, np.uint16))
+    with tifffile.TiffFile(path, mode="r+") as tiff:  # not every imagecodecs can pack bits
+        tiff.pages[0].tags["BitsPerSample"].overwrite(12)
+        tiff.pages[0].tags["StripByteCounts"].overwrite(4 * 4 * 12 // 8)
+    assert_array_equal(imread(path), np.full((4, 4, 1), 65535))
     remove_extra(monkeypatch)
     with pytest.raises(ImportError, match=INSTALL):
         imread(path)
