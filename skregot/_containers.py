@@ -73,6 +73,14 @@ def as_batch(X: Any, name: str = "X", groups: Any = None) -> Batch:
     return batch if groups is None else _by_group(batch, groups)
 
 
+def in_plain_mode(image: Image.Image) -> Image.Image:
+    """Expand palettes, other colour spaces and transparent colours to grey or RGB, with alpha."""
+    if image.mode not in _PLAIN_MODES or "transparency" in image.info:
+        grey = image.mode in ("1", "L", "La")
+        image = image.convert(("L" if grey else "RGB") + "A" * image.has_transparency_data)
+    return image
+
+
 def _is_picture(item: Any) -> bool:
     return isinstance(item, Image.Image) or getattr(item, "ndim", 0) >= 2
 
@@ -98,9 +106,7 @@ def _from_list(items: list[Any] | tuple[Any, ...], name: str) -> Batch:
 
 
 def _from_pil(image: Image.Image, name: str) -> Batch:
-    if image.mode not in _PLAIN_MODES or "transparency" in image.info:
-        grey = image.mode in ("1", "L", "La")
-        image = image.convert(("L" if grey else "RGB") + "A" * image.has_transparency_data)
+    image = in_plain_mode(image)
     data = np.atleast_3d(np.asarray(image))
     _check_shape(data, name)
 

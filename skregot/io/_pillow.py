@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image, PngImagePlugin
 
+from skregot._containers import in_plain_mode
 from skregot.io._exif import PREFIX
 from skregot.io._photo import Photo, Refusal, Request, required
 from skregot.io._profiles import to_srgb
 
 _PLUGINS = {"WEBP": "WebP"}
-_KEPT_MODES = ("L", "LA", "RGB", "RGBA", "I", "F", "I;16", "I;16L", "I;16B")
 _JPEG_SEGMENT_LIMIT = 65_500
 _MP_ENTRIES = 0xB002
 
@@ -53,7 +53,7 @@ def read_with_pillow(path: Path, format: str, request: Request) -> Photo:
             exif = image.getexif().tobytes()
         xmp = info.get("xmp")
         return Photo(
-            pixels=np.atleast_3d(_plain_pixels(image) if pixels is None else pixels),
+            pixels=np.atleast_3d(np.asarray(in_plain_mode(image)) if pixels is None else pixels),
             format=format,
             icc=icc,
             cicp=cicp,
@@ -89,13 +89,6 @@ def _count_frames(image: Any, notes: list[str]) -> int:
     if not all(kind.startswith("Large Thumbnail") for kind in kinds):
         notes.append("Only its main frame is used; the others, such as a gain map, are left out.")
     return 1
-
-
-def _plain_pixels(image: Image.Image) -> NDArray:
-    if image.mode not in _KEPT_MODES or "transparency" in image.info:
-        grey = image.mode in ("1", "L", "La")
-        image = image.convert(("L" if grey else "RGB") + "A" * image.has_transparency_data)
-    return np.asarray(image)
 
 
 def _riff_chunks(file: BinaryIO) -> Iterator[bytes]:

@@ -1,6 +1,5 @@
 """What the solvers share and hand on: the best feasible plan and the best lower bound."""
 
-import sys
 import time
 from dataclasses import dataclass
 
@@ -95,7 +94,6 @@ class Progress:
             print(
                 f"[{solver}] iteration {self.n_iter}: energy {self.energy:.6g}, lower bound "
                 f"{self.lower_bound:.6g}, gap {relative_gap(self.energy, self.lower_bound):.2e}",
-                file=sys.stdout,
                 flush=True,
             )
 
