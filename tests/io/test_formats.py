@@ -12,6 +12,7 @@ from PIL import ExifTags, Image, ImageOps
 
 from skregot import RegularizedOTColorTransfer
 from skregot.io import imread, imwrite
+from tests.io.extra import INSTALL, remove_extra
 from tests.io.files import adobe_profile, exif, in_adobe_rgb, opened, save
 from tests.pictures import clouds, difference, levels, with_alpha
 
@@ -180,10 +181,9 @@ def test_without_the_extra_it_says_what_to_install(tmp_path, recolor, source, mo
     for path in paths:
         imwrite(path, DEEP)
     paths.append(save(tmp_path / "phone.heic", source))
-    for module in ("imagecodecs", "tifffile", "pillow_heif"):
-        monkeypatch.setitem(sys.modules, module, None)
+    remove_extra(monkeypatch)
     for path in paths:
-        with pytest.raises(ImportError, match=rf"{path.name}.*pip install '\.\[formats\]'"):
+        with pytest.raises(ImportError, match=f"{path.name}.*{INSTALL}"):
             imread(path)
     plain = save(tmp_path / "plain.tif", source, exif=exif(3))
     assert_array_equal(imread(recolor(plain, "out.tif", strength=0).output), source[::-1, ::-1])

@@ -1,15 +1,13 @@
 """Without the `formats` extra, a TIFF is read as it is with it, or refused with the cure."""
 
-import sys
-
 import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
 
 from skregot.io import imread, imwrite
+from tests.io.extra import INSTALL, remove_extra
 
-INSTALL = r"pip install '\.\[formats\]'"
 RGB, UNNAMED, ALPHA = {"photometric": "rgb"}, {"extrasamples": [0]}, {"extrasamples": [2]}
 COMMON = [
     *[(1, dtype, {}) for dtype in ("u1", "u2", ">u2", "f4")],
@@ -40,11 +38,6 @@ def saved(path, channels, dtype, options):
     defaults = {"photometric": "minisblack", "planarconfig": "contig" if channels > 1 else None}
     tifffile.imwrite(path, pixels.squeeze(), **(defaults | options))
     return path
-
-
-def remove_extra(monkeypatch):
-    for module in ("imagecodecs", "tifffile"):
-        monkeypatch.setitem(sys.modules, module, None)
 
 
 @pytest.mark.parametrize("layout", COMMON, ids=str)
