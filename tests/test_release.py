@@ -1,0 +1,65 @@
+"""What the first release promised: its names, its flags, its pixels and its stored results."""
+
+import json
+import pickle
+import pkgutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer, solve_transport
+from tests import interface
+from tests.pictures import difference
+
+STORED = Path(__file__).with_name("stored")
+RELEASED = json.loads((STORED / "interface-1.json").read_text())
+
+
+@pytest.mark.parametrize("path", RELEASED["signatures"])
+def test_every_released_call_is_still_accepted(path):
+    old, new = RELEASED["signatures"][path], interface.arguments(pkgutil.resolve_name(path))
+    positional = [argument for argument in old if argument[1] == "POSITIONAL_OR_KEYWORD"]
+    assert new[: len(positional)] == positional
+    assert [argument for argument in old if argument not in new] == []
+    assert all(added[2] is not None or "VAR" in added[1] for added in new if added not in old)
+
+
+def test_every_released_attribute_keeps_its_type():
+    for name, now in interface.attributes().items():
+        assert RELEASED["attributes"][name].items() <= now.items()
+
+
+def test_every_released_flag_is_still_offered():
+    for command, now in interface.flags().items():
+        assert set(RELEASED["flags"][command]) <= set(now)
+
+
+@pytest.mark.parametrize("recipe", interface.TRANSFERS)
+def test_released_recipes_keep_their_pixels(recipe):
+    stored = np.load(STORED / "pixels-1.npz")
+    source, reference = stored["source"], stored["reference"]
+    transfer = RegularizedOTColorTransfer(reference, **interface.TRANSFERS[recipe])
+    normalizer = OTBarycenterNormalizer(**interface.NORMALIZATIONS[recipe])
+    results = {
+        "transfer": transfer.fit_transform(source),
+        "normalizer": normalizer.fit_transform([source, reference])[1],
+    }
+    for name, result in results.items():
+        error = difference(result, stored[f"{name} {recipe}"])
+        assert error.max() <= 1
+        assert error.mean() < 0.02
+
+
+def test_stored_results_load_whole_and_start_a_solve():
+    saved = pickle.loads((STORED / "results-1.pickle").read_bytes())
+    X, Y = saved["clouds"]
+    for lam, result in saved["transports"].items():
+        again = solve_transport(X, Y, lam=lam, warm_start=result)
+        assert again.n_iter <= 1
+        assert again.energy == pytest.approx(result.energy, rel=1e-3)
+        assert result.gap <= 1e-3
+    assert saved["barycenter"].points.shape == X.shape
+    assert saved["parts"].score() == pytest.approx(saved["score"])
+    assert saved["scorer"].trade_off == 2
+    assert saved["file"].warnings == ("a note",)
