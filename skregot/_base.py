@@ -10,9 +10,10 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skregot._containers import CLUSTERER_HINT, Batch, as_batch, check_channels
-from skregot._threads import check_n_jobs
+from skregot._containers import CLUSTERER_HINT, Batch, as_batch
+from skregot._utils._threads import check_n_jobs
 from skregot.color._map import ColorMap
+from skregot.color._palette import check_channels
 from skregot.color._scale import Scale, check_range
 
 # Stored in every fitted estimator. Raise it, and migrate in __setstate__, if the state changes.

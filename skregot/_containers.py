@@ -10,15 +10,15 @@ from PIL import Image
 from scipy import sparse
 
 from skregot._defaults import MAX_CHANNELS
-from skregot.color._palette import channels_match
+from skregot.color._palette import check_channels
 from skregot.color._picture import Picture
+from skregot.color._pil import in_plain_mode
 from skregot.color._scale import Range, Scale, find_scale
 
 CLUSTERER_HINT = (
     "A bare KMeans in a Pipeline emits distances to its centres, not colours: put "
     "ColorQuantizer(quantizer=KMeans(...)) in its place."
 )
-_PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "I", "F", "I;16", "I;16L", "I;16B")
 
 Fill = Callable[[int, NDArray], None]
 
@@ -53,16 +53,6 @@ class Batch:
         return [find_scale(self.pictures, given, n_jobs, fitted)] * len(self.pictures)
 
 
-def check_channels(
-    name: str, count: int, other_name: str, other_count: int, hint: str = ""
-) -> None:
-    if not channels_match(count, other_count):
-        raise ValueError(
-            f"{name} has {count} colour channels and {other_name} has {other_count}, which cannot "
-            f"be matched. Give both the same channels, or one grey and one RGB. {hint}".strip()
-        )
-
-
 def as_batch(X: Any, name: str = "X", groups: Any = None) -> Batch:
     if isinstance(X, list | tuple) and (not X or any(map(_is_picture, X))):
         batch = _from_list(X, name)
@@ -71,14 +61,6 @@ def as_batch(X: Any, name: str = "X", groups: Any = None) -> Batch:
     else:
         batch = _from_array(X, name)
     return batch if groups is None else _by_group(batch, groups)
-
-
-def in_plain_mode(image: Image.Image) -> Image.Image:
-    """Expand palettes, other colour spaces and transparent colours to grey or RGB, with alpha."""
-    if image.mode not in _PLAIN_MODES or "transparency" in image.info:
-        grey = image.mode in ("1", "L", "La")
-        image = image.convert(("L" if grey else "RGB") + "A" * image.has_transparency_data)
-    return image
 
 
 def _is_picture(item: Any) -> bool:

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
-from skregot._checks import check_integer, check_lut_size, check_shares
 from skregot._containers import Batch
 from skregot._defaults import LUT_SIZE, MAX_ROUNDS, N_COLORS, NORMALIZER_KAPPA, NORMALIZER_LAM
-from skregot._memo import digest
 from skregot._scoring import ScoreParts, describe, score_parts
 from skregot._steps import Recipe
+from skregot._utils._checks import check_integer, check_lut_size, check_shares
+from skregot._utils._memo import digest
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, sample_colors
 from skregot.color._scale import Scale

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._containers import Batch
-from skregot._threads import single_threaded_blas
+from skregot._utils._threads import single_threaded_blas
 from skregot.color._map import ColorMap
 from skregot.color._palette import sample_colors, with_channels
 from skregot.color._quality import map_roughness, sliced_distance, sliced_quantiles

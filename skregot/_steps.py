@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from skregot._checks import check_choice, check_integer, check_number
 from skregot._defaults import MAX_COLORS
-from skregot._memo import digest
-from skregot._threads import check_n_jobs
+from skregot._utils._checks import check_choice, check_integer, check_number
+from skregot._utils._memo import digest
+from skregot._utils._threads import check_n_jobs
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, find_palette, palette_with_channels, with_channels
 from skregot.transport._barycenter import BarycenterResult, barycenter, round_settings

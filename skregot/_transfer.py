@@ -11,14 +11,20 @@ from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
-from skregot._checks import check_lut_size
-from skregot._containers import CLUSTERER_HINT, Batch, as_batch, check_channels
+from skregot._containers import CLUSTERER_HINT, Batch, as_batch
 from skregot._defaults import LUT_SIZE, N_COLORS, TRANSFER_KAPPA, TRANSFER_LAM
 from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_parts
 from skregot._steps import Recipe, plan_displacements
-from skregot._threads import for_each
+from skregot._utils._checks import check_lut_size
+from skregot._utils._threads import for_each
 from skregot.color._map import ColorMap
-from skregot.color._palette import Palette, palette_with_channels, sample_colors, uniform_palette
+from skregot.color._palette import (
+    Palette,
+    check_channels,
+    palette_with_channels,
+    sample_colors,
+    uniform_palette,
+)
 from skregot.color._scale import Scale, check_range, kind_of
 
 

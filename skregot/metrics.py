@@ -11,12 +11,12 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skregot._checks import check_number
-from skregot._containers import as_batch, check_channels
+from skregot._containers import as_batch
 from skregot._normalizer import OTBarycenterNormalizer
 from skregot._scoring import TRADE_OFF, ScoreParts, describe
 from skregot._transfer import RegularizedOTColorTransfer
-from skregot.color._palette import sample_colors
+from skregot._utils._checks import check_number
+from skregot.color._palette import check_channels, sample_colors
 from skregot.color._quality import sliced_distance
 from skregot.color._scale import check_range
 

@@ -8,7 +8,7 @@ import skregot
 ROOT = Path(skregot.__file__).parent
 # From the bottom up. Other modules are the estimators' layer.
 LAYERS = [
-    {"_defaults", "_checks", "_jit", "_memo", "_simd", "_threads"},
+    {"_defaults", "_utils"},
     {"transport"},
     {"color"},
     set(),

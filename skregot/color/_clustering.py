@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._jit import kernel, unrolled
+from skregot._utils._jit import kernel, unrolled
 from skregot.color._nearest import NearestColor
 
 _LLOYD_STEPS = 4

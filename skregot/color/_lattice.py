@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from skregot._simd import LANES
+from skregot._utils._simd import LANES
 
 _NODES_PER_AXIS = {1: (1025, 2, 2), 2: (129, 129, 2), 3: (33, 33, 33)}
 # Lengths are in units of the palette's spread.

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._jit import inlined, kernel
-from skregot._simd import LANES, add, load, scaled, store
+from skregot._utils._jit import inlined, kernel
+from skregot._utils._simd import LANES, add, load, scaled, store
 from skregot.color._lattice import Lattice
 from skregot.color._scale import Scale
 

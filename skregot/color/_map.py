@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._memo import Memo, digest
-from skregot._threads import for_each, single_threaded_blas
+from skregot._utils._memo import Memo, digest
+from skregot._utils._threads import for_each, single_threaded_blas
 from skregot.color._lattice import Lattice, fit_lattice
 from skregot.color._lookup import NATIVE_DTYPES, Lookup
 from skregot.color._nearest import NearestColor

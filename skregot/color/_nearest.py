@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from skregot._jit import inlined, kernel, unrolled
+from skregot._utils._jit import inlined, kernel, unrolled
 
 _N_NEIGHBORS = 32
 

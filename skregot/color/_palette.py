@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._defaults import MAX_COLORS
-from skregot._memo import Memo, digest
+from skregot._utils._memo import Memo, digest
 from skregot.color._clustering import cluster, distinct_colors
 from skregot.color._nearest import NearestColor
 from skregot.color._picture import Picture
@@ -74,8 +74,14 @@ def uniform_palette(n_colors: int, d: int) -> Palette:
     return Palette(colors, np.full(n_colors, 1 / n_colors))
 
 
-def channels_match(first: int, second: int) -> bool:
-    return first == second or {first, second} == {1, 3}
+def check_channels(
+    name: str, count: int, other_name: str, other_count: int, hint: str = ""
+) -> None:
+    if count != other_count and {count, other_count} != {1, 3}:
+        raise ValueError(
+            f"{name} has {count} colour channels and {other_name} has {other_count}, which cannot "
+            f"be matched. Give both the same channels, or one grey and one RGB. {hint}".strip()
+        )
 
 
 def with_channels(colors: NDArray, d: int) -> NDArray:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._checks import as_numbers
-from skregot._threads import for_each
+from skregot._utils._checks import as_numbers
+from skregot._utils._threads import for_each
 from skregot.color._picture import Picture
 
 Range = tuple[float, float]

@@ -1,7 +1,7 @@
 """Picture files and LUT files, one at a time or by the folder."""
 
+from skregot._formats._cube import write_cube
 from skregot.io._batch import FileResult
-from skregot.io._cube import write_cube
 from skregot.io._normalize_files import normalize_files
 from skregot.io._read import imread
 from skregot.io._transfer_files import transfer_files

@@ -10,15 +10,15 @@ from joblib import Parallel, delayed
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from skregot._checks import check_integer, check_lut_size
+from skregot._formats._photo import StrPath
+from skregot._formats._profiles import convert_colors, same_look
 from skregot._steps import Recipe
+from skregot._utils._checks import check_integer, check_lut_size
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, with_channels
 from skregot.color._scale import check_range
 from skregot.io._frame import Frame, Options
 from skregot.io._paths import Job, check_exists, list_pictures
-from skregot.io._photo import StrPath
-from skregot.io._profiles import convert_colors, same_look
 from skregot.io._write import check_quality
 
 _log = logging.getLogger("skregot")

@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._formats._cube import write_cube
+from skregot._formats._files import read_photo, write_photo
+from skregot._formats._levels import to_levels
+from skregot._formats._photo import Photo, Request
 from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE, sample_colors
 from skregot.color._picture import Picture
 from skregot.color._scale import Range, find_scale
-from skregot.io._cube import write_cube
 from skregot.io._paths import Job
-from skregot.io._photo import Photo, Request
 from skregot.io._preview import side_by_side, thumbnail
-from skregot.io._read import read_photo
-from skregot.io._write import to_levels, write_photo
 
 
 @dataclass(frozen=True)

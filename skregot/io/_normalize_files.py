@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._checks import check_integer, check_shares
-from skregot._containers import check_channels
 from skregot._defaults import LUT_SIZE, MAX_PIXELS, NORMALIZER_PARAMETERS, QUALITY
+from skregot._formats._photo import StrPath
+from skregot._formats._profiles import convert_colors, same_look
 from skregot._steps import Recipe
+from skregot._utils._checks import check_integer, check_shares
 from skregot.color._map import ColorMap
-from skregot.color._palette import with_channels
+from skregot.color._palette import check_channels, with_channels
 from skregot.io import _batch
 from skregot.io._batch import Failure, FileResult, Profiled
 from skregot.io._frame import Frame, Options
 from skregot.io._paths import Job, check_outputs, create_folders, plan_jobs
-from skregot.io._photo import StrPath
-from skregot.io._profiles import convert_colors, same_look
 
 
 def normalize_files(

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from skregot.io._formats import NAMES, format_of_content, format_of_name, output_format
-from skregot.io._photo import StrPath
+from skregot._formats._photo import StrPath
+from skregot._formats._registry import NAMES, format_of_content, format_of_name, output_format
 
 
 class Job(NamedTuple):

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from skregot._formats._levels import flattened
+from skregot._formats._photo import Photo
+from skregot._formats._profiles import convert_pixels
+from skregot._formats._registry import output_format
 from skregot.color._scale import Scale
-from skregot.io._formats import output_format
-from skregot.io._photo import Photo
-from skregot.io._profiles import convert_pixels
-from skregot.io._write import flattened
 
 _HEIGHT = 600
 _MAX_WIDTH = 3 * _HEIGHT

@@ -6,15 +6,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._checks import check_integer
 from skregot._defaults import MAX_PIXELS
-from skregot.io._exif import make_upright
-from skregot.io._formats import NAMES, format_of_content
-from skregot.io._heic import read_heic
-from skregot.io._photo import Photo, Refusal, Request, StrPath
-from skregot.io._pillow import read_with_pillow
-from skregot.io._profiles import convert_pixels, settle_profile
-from skregot.io._tiff import read_tiff
+from skregot._formats._files import read_photo
+from skregot._formats._photo import Request, StrPath
+from skregot._formats._profiles import convert_pixels
+from skregot._utils._checks import check_integer
 
 
 def imread(
@@ -61,35 +57,3 @@ def imread(
     if photo.pixels.shape[2] == 2:
         return photo.pixels[..., [0, 0, 0, 1]]
     return np.require(photo.pixels, requirements="W")
-
-
-def read_photo(path: Path, request: Request) -> Photo:
-    format = format_of_content(path)
-    if format is None:
-        cause = "It is not a picture in a known format" if path.stat().st_size else "It is empty"
-        raise ValueError(f"{path}: {cause}. The formats are {NAMES}.")
-    try:
-        if format == "TIFF":
-            photo = read_tiff(path, request)
-        else:
-            photo = (
-                read_heic(path, request)
-                if format == "HEIC"
-                else read_with_pillow(path, format, request)
-            )
-            make_upright(photo, rotate=format != "HEIC")
-        settle_profile(photo)
-    except (ImportError, Refusal) as error:
-        raise (ImportError if isinstance(error, ImportError) else ValueError)(
-            f"{path}: {error}"
-        ) from None
-    except MemoryError:
-        raise
-    except Exception as error:  # each decoder has errors of its own for a damaged file
-        detail = " ".join(str(error).split()).rstrip(".")
-        raise ValueError(
-            f"{path}: It cannot be decoded as {format} ({detail}). It may be damaged or cut "
-            "short; save or copy it again."
-        ) from error
-    photo.pixels = photo.pixels.astype(photo.pixels.dtype.newbyteorder("="), copy=False)
-    return photo

@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._containers import check_channels
 from skregot._defaults import LUT_SIZE, MAX_PIXELS, QUALITY, TRANSFER_PARAMETERS
+from skregot._formats._cube import write_cube
+from skregot._formats._photo import StrPath
+from skregot._formats._profiles import same_look
 from skregot._steps import Recipe, plan_displacements
 from skregot.color._map import ColorMap
-from skregot.color._palette import SAMPLE_SIZE, palette_with_channels
+from skregot.color._palette import SAMPLE_SIZE, check_channels, palette_with_channels
 from skregot.color._scale import check_range
 from skregot.io import _batch
 from skregot.io._batch import Failure, FileResult, Profiled
-from skregot.io._cube import write_cube
 from skregot.io._frame import Frame, Options
 from skregot.io._paths import (
     Job,
@@ -26,9 +27,7 @@ from skregot.io._paths import (
     plan_jobs,
     side_files,
 )
-from skregot.io._photo import StrPath
 from skregot.io._preview import thumbnail
-from skregot.io._profiles import same_look
 from skregot.transport._solve import shortfall
 
 

@@ -10,7 +10,7 @@ times the marginal. The two are then orthogonal, and steps can be much longer.
 
 from numpy.typing import NDArray
 
-from skregot._jit import kernel
+from skregot._utils._jit import kernel
 from skregot.transport._penalties import conjugate_prox_in_place
 
 

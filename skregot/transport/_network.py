@@ -9,7 +9,7 @@ import copy
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._jit import kernel
+from skregot._utils._jit import kernel
 
 _AT_ZERO, _IN_TREE, _AT_CAPACITY = 1, 0, -1
 _PARENT, _ARC, _DEPTH, _CHILD, _NEXT, _PREVIOUS = range(6)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._jit import kernel
+from skregot._utils._jit import kernel
 from skregot.transport._problem import Plan, Problem
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._jit import unrolled
+from skregot._utils._jit import unrolled
 from skregot.transport._flow import repair
 from skregot.transport._guess import first_guess
 from skregot.transport._halpern import halpern_steps, node_moments

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from skregot._checks import as_numbers, check_choice, check_integer, check_number
+from skregot._utils._checks import as_numbers, check_choice, check_integer, check_number
 
 Kappa = tuple[float, float, float, float]
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from skregot._checks import check_number, check_shares
-from skregot._threads import single_threaded_blas
+from skregot._utils._checks import check_number, check_shares
+from skregot._utils._threads import single_threaded_blas
 from skregot.transport._problem import build_problem
 from skregot.transport._progress import Progress, WarmStart, relative_gap
 from skregot.transport._settings import Settings, check_cloud, check_settings

@@ -37,6 +37,11 @@ class Photo:
         return self.pixels.shape[2] - self.has_alpha
 
     @property
+    def is_hdr(self) -> bool:
+        """PQ and HLG are the only colour codes that are left without a profile."""
+        return bool(self.cicp and not self.icc)
+
+    @property
     def plane(self) -> NDArray:
         """The pixels as codecs take them, with no axis for a single channel."""
         return self.pixels[..., 0] if self.pixels.shape[2] == 1 else self.pixels

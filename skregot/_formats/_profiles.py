@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageCms
 
+from skregot._formats._exif import says_adobe_rgb
+from skregot._formats._photo import Photo, optional, required
 from skregot.color._palette import with_channels
 from skregot.color._picture import Picture
-from skregot.io._exif import says_adobe_rgb
-from skregot.io._photo import Photo, optional, required
 
 _SPACES = {b"GRAY": 1, b"RGB ": 3}
 # Red, green and blue as (x, y), by the codes of ITU-T H.273.

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image, TiffImagePlugin
 
-from skregot.io._exif import PREFIX, byte_order, entries, make_upright, parsed
-from skregot.io._photo import Photo, Refusal, Request, optional, required
-from skregot.io._pillow import read_with_pillow, write_with_pillow
+from skregot._formats._exif import PREFIX, byte_order, entries, make_upright, parsed
+from skregot._formats._photo import Photo, Refusal, Request, optional, required
+from skregot._formats._pillow import PillowFormat
+from skregot.color._scale import Range
 
 _Tag = ExifTags.Base
 _SUB_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
@@ -30,63 +31,80 @@ _COMMON_COMPRESSIONS = (1, 5, 6, 7, 8, 32946, 32773)
 _CLASSIC_LIMIT = 2**32 - 2**26
 
 
-def read_tiff(path: Path, request: Request) -> Photo:
-    with path.open("rb") as file:
-        pages = _pages(file)
-        page = request.pick_frame(len(pages))
-        index, tags = pages[page]
-        exif = _descriptive_tags(file, tags.offset)
-    request.check_size(tags[_Tag.ImageWidth], tags[_Tag.ImageLength])
-    bits = max(tags.get(_Tag.BitsPerSample, (1,)))
-    photometric = tags.get(_Tag.PhotometricInterpretation)
-    plain = photometric in (_GREY, _RGB) and bits >= 8
-    if plain and (feature := _beyond_pillow(tags, bits)):
-        required("imagecodecs", f"A TIFF with {feature}")
-        required("tifffile", f"A TIFF with {feature}")
-    by_tifffile = plain and optional("tifffile") and optional("imagecodecs")
-    if by_tifffile:
-        photo = Photo(_decode(path, index), "TIFF", icc=tags.get(_Tag.InterColorProfile))
-    else:
-        photo = read_with_pillow(path, "TIFF", replace(request, frame=index))
-        if bits > 8 * photo.pixels.itemsize:
-            photo.notes.append(
-                f"It has {bits} bits, and was read at 8. Save it as RGB to keep them."
+class Tiff(PillowFormat):
+    name, plugin = "TIFF", "Tiff"
+    extensions = ".tif", ".tiff"
+    signatures = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
+    holds_bands = True
+
+    def load(self, image: Any) -> None:
+        # Pillow's loader applies its pixel limit too, unless the memory is there.
+        size = image.tag_v2[_Tag.ImageWidth], image.tag_v2[_Tag.ImageLength]
+        image.im = Image.new(image.mode, size).im
+        image.load()
+
+    def fit_depth(self, photo: Photo, data_range: Range | None) -> None:
+        if photo.pixels.dtype == bool:
+            super().fit_depth(photo, data_range)
+
+    def read(self, path: Path, request: Request) -> Photo:
+        with path.open("rb") as file:
+            pages = _pages(file)
+            page = request.pick_frame(len(pages))
+            index, tags = pages[page]
+            exif = _descriptive_tags(file, tags.offset)
+        request.check_size(tags[_Tag.ImageWidth], tags[_Tag.ImageLength])
+        bits = max(tags.get(_Tag.BitsPerSample, (1,)))
+        photometric = tags.get(_Tag.PhotometricInterpretation)
+        plain = photometric in (_GREY, _RGB) and bits >= 8
+        if plain and (feature := _beyond_pillow(tags, bits)):
+            required("imagecodecs", f"A TIFF with {feature}")
+            required("tifffile", f"A TIFF with {feature}")
+        by_tifffile = plain and optional("tifffile") and optional("imagecodecs")
+        if by_tifffile:
+            photo = Photo(_decode(path, index), "TIFF", icc=tags.get(_Tag.InterColorProfile))
+        else:
+            photo = self.decode(path, replace(request, frame=index))
+            if bits > 8 * photo.pixels.itemsize:
+                photo.notes.append(
+                    f"It has {bits} bits, and was read at 8. Save it as RGB to keep them."
+                )
+            if photometric == 0 and photo.pixels.dtype.itemsize == 2:  # Pillow inverts 8 bits only
+                photo.pixels = ~photo.pixels
+        xmp = tags.get(_Tag.XMLPacket)
+        photo.exif, photo.xmp, photo.dpi = exif, xmp if isinstance(xmp, bytes) else None, _dpi(tags)
+        make_upright(photo, rotate=bool(by_tifffile))
+        return photo
+
+    def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
+        big = photo.pixels.nbytes > _CLASSIC_LIMIT
+        if photo.pixels.dtype == np.uint8 and photo.n_channels <= 3 and not optional("tifffile"):
+            super().write(file, replace(photo, exif=None), quality)
+        else:
+            required("tifffile", "Writing a TIFF of over 8 bits or four channels").imwrite(
+                file,
+                photo.plane,
+                bigtiff=big,
+                photometric="rgb" if photo.n_channels == 3 else "minisblack",
+                planarconfig="contig" if photo.plane.ndim == 3 else None,
+                extrasamples=["unassalpha"] if photo.has_alpha else None,
+                compression="zlib",
+                compressionargs={"level": 3},
+                predictor=photo.pixels.dtype in (np.uint8, np.uint16),
+                maxworkers=1,
+                iccprofile=photo.icc,
+                resolution=photo.dpi,
+                resolutionunit="inch" if photo.dpi else None,
+                extratags=[(_Tag.XMLPacket, "B", len(photo.xmp), photo.xmp)] if photo.xmp else None,
+                metadata=None,
+                software=False,
             )
-        if photometric == 0 and photo.pixels.dtype.itemsize == 2:  # Pillow inverts 8 bits only
-            photo.pixels = ~photo.pixels
-    xmp = tags.get(_Tag.XMLPacket)
-    photo.exif, photo.xmp, photo.dpi = exif, xmp if isinstance(xmp, bytes) else None, _dpi(tags)
-    make_upright(photo, rotate=bool(by_tifffile))
-    return photo
-
-
-def write_tiff(file: BinaryIO, photo: Photo) -> None:
-    big = photo.pixels.nbytes > _CLASSIC_LIMIT
-    if photo.pixels.dtype == np.uint8 and photo.n_channels <= 3 and not optional("tifffile"):
-        write_with_pillow(file, replace(photo, exif=None), 100)
-    else:
-        required("tifffile", "Writing a TIFF of over 8 bits or four channels").imwrite(
-            file,
-            photo.plane,
-            bigtiff=big,
-            photometric="rgb" if photo.n_channels == 3 else "minisblack",
-            planarconfig="contig" if photo.plane.ndim == 3 else None,
-            extrasamples=["unassalpha"] if photo.has_alpha else None,
-            compression="zlib",
-            compressionargs={"level": 3},
-            predictor=photo.pixels.dtype in (np.uint8, np.uint16),
-            maxworkers=1,
-            iccprofile=photo.icc,
-            resolution=photo.dpi,
-            resolutionunit="inch" if photo.dpi else None,
-            extratags=[(_Tag.XMLPacket, "B", len(photo.xmp), photo.xmp)] if photo.xmp else None,
-            metadata=None,
-            software=False,
-        )
-    if photo.exif and big:
-        photo.notes.append("Its EXIF data cannot be written to a TIFF over 4 GB, and was left out.")
-    elif photo.exif:
-        _append_exif(file, photo.exif)
+        if photo.exif and big:
+            photo.notes.append(
+                "Its EXIF data cannot be written to a TIFF over 4 GB, and was left out."
+            )
+        elif photo.exif:
+            _append_exif(file, photo.exif)
 
 
 def _beyond_pillow(tags: Any, bits: int) -> str | None:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skregot.io._atomic import atomic_write
-from skregot.io._photo import StrPath
+from skregot._formats._photo import StrPath
+from skregot._utils._atomic import atomic_write
 
 _TITLE_LIMIT = 200  # readers take lines of up to 250 bytes
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from PIL import ExifTags, Image
 
-from skregot.io._photo import Photo
+from skregot._formats._photo import Photo
 
 PREFIX = b"Exif\0\0"
 _ENTRY_SIZE = 12

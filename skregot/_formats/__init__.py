@@ -1,0 +1,1 @@
+"""Internal: file formats, each of which recognises, reads and writes itself in one module."""

@@ -1,0 +1,88 @@
+"""What every picture format answers for, and how a picture is fitted to what a format holds."""
+
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from skregot._formats._levels import flattened, to_levels
+from skregot._formats._photo import Photo, Request
+from skregot._formats._profiles import channels_of, convert_pixels, same_look
+from skregot.color._scale import Range
+
+
+class Format:
+    name: str
+    extensions: tuple[str, ...]
+    signatures: tuple[bytes, ...] = ()
+    holds_alpha = True
+    holds_grey = True
+    holds_metadata = True  # ICC, EXIF and XMP
+    holds_hdr = False
+    holds_bands = False  # more than three colour channels
+    bits = 8
+
+    def recognizes(self, head: bytes) -> bool:
+        """Tell the format from a file's first 64 bytes."""
+        return head.startswith(self.signatures)
+
+    def read(self, path: Path, request: Request) -> Photo:
+        """Return the picture upright."""
+        raise NotImplementedError
+
+    def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
+        """Encode a photo that `fit` has seen."""
+        raise NotImplementedError
+
+    def fit(self, photo: Photo, data_range: Range | None) -> None:
+        """Reduce the photo to what the format holds, with a note for each loss."""
+        self.fit_depth(photo, data_range)
+        self.fit_metadata(photo)
+        self._fit_alpha(photo)
+
+    def depth_for(self, photo: Photo) -> tuple[int, str]:
+        """Return the most bits that can be written, and what to blame for that."""
+        return self.bits, self.name
+
+    def fit_depth(self, photo: Photo, data_range: Range | None) -> None:
+        pixels = photo.pixels
+        if pixels.dtype == bool or (pixels.dtype.kind == "i" and pixels.max() < 256):
+            photo.pixels = to_levels(photo, np.uint8)
+        if photo.pixels.dtype == np.uint8:
+            return
+        bits, culprit = self.depth_for(photo)
+        photo.pixels = to_levels(photo, np.uint16 if bits > 8 else np.uint8, data_range)
+        if bits < photo.bits or pixels.dtype != np.uint16:
+            photo.notes.append(
+                f"{culprit} holds {bits} bits, so depth was lost. TIFF keeps all of it."
+            )
+
+    def fit_metadata(self, photo: Photo) -> None:
+        name, stored_channels = self.name, photo.n_channels if self.holds_grey else 3
+        if photo.icc and (not self.holds_metadata or channels_of(photo.icc) != stored_channels):
+            if not self.holds_metadata or not same_look(photo.icc, None):
+                photo.notes.append(
+                    f"This {name} cannot hold the colour profile; converted to sRGB."
+                )
+            photo.pixels, photo.icc = convert_pixels(photo, None), None
+        if photo.is_hdr and not self.holds_hdr:
+            photo.notes.append(
+                f"{name} was not marked as HDR, so it will look flat. Use HEIC or AVIF."
+            )
+        if not self.holds_metadata:
+            self.drop_exif_and_xmp(photo)
+
+    def drop_exif_and_xmp(self, photo: Photo) -> None:
+        if photo.exif or photo.xmp:
+            photo.exif = photo.xmp = None
+            photo.notes.append(
+                f"This {self.name} cannot hold EXIF or XMP data, which was left out."
+            )
+
+    def _fit_alpha(self, photo: Photo) -> None:
+        if photo.has_alpha and not self.holds_alpha:
+            if photo.pixels[..., -1].min() < 255:
+                photo.notes.append(
+                    f"{self.name} cannot hold alpha, so the picture was laid over white. Use PNG."
+                )
+            photo.pixels = flattened(photo.pixels)

@@ -1,0 +1,28 @@
+"""Pixels brought to the 8 or 16 bits, and the opacity, that a format holds."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._formats._photo import Photo
+from skregot.color._picture import Picture
+from skregot.color._scale import Range, find_scale
+
+
+def to_levels(
+    photo: Photo, dtype: type[np.unsignedinteger], data_range: Range | None = None
+) -> NDArray:
+    """Rescale the pixels to the whole range of uint8 or uint16."""
+    if photo.pixels.dtype == dtype:
+        return photo.pixels
+    picture = Picture(photo.pixels, None, photo.has_alpha, "The image")
+    scale, levels = find_scale([picture], data_range, 1), np.empty(photo.pixels.shape, dtype)
+    for region in picture.regions():
+        unit = scale.to_unit(photo.pixels[region]).clip(0, 1)
+        levels[region] = np.rint(unit * np.iinfo(dtype).max)
+    return levels
+
+
+def flattened(levels: NDArray) -> NDArray:
+    """Lay 8-bit pixels with alpha over white."""
+    alpha = levels[..., -1:].astype(np.uint16)
+    return ((levels[..., :-1] * alpha + 255 * (255 - alpha) + 127) // 255).astype(np.uint8)

@@ -1,0 +1,35 @@
+"""The known formats, found by a file's content or its name."""
+
+from pathlib import Path
+
+from skregot._formats._avif import Avif
+from skregot._formats._bmp import Bmp
+from skregot._formats._format import Format
+from skregot._formats._gif import Gif
+from skregot._formats._heic import Heic
+from skregot._formats._jpeg import Jpeg
+from skregot._formats._png import Png
+from skregot._formats._tiff import Tiff
+from skregot._formats._webp import WebP
+
+# AVIF comes before HEIC, whose brands it may also list.
+FORMATS = {f.name: f for f in (Jpeg(), Png(), Tiff(), WebP(), Bmp(), Gif(), Avif(), Heic())}
+NAMES = ", ".join(FORMATS)
+
+
+def format_of_content(path: Path) -> Format | None:
+    with path.open("rb") as file:
+        head = file.read(64)
+    return next((format for format in FORMATS.values() if format.recognizes(head)), None)
+
+
+def format_of_name(path: Path) -> Format | None:
+    return next((f for f in FORMATS.values() if path.suffix.lower() in f.extensions), None)
+
+
+def output_format(path: Path) -> str:
+    format = format_of_name(path)
+    if format is None:
+        usual = ", ".join(format.extensions[0] for format in FORMATS.values())
+        raise ValueError(f"{path}: The extension names no picture format. Use one of {usual}.")
+    return format.name

@@ -1,0 +1,1 @@
+"""Internal: compiling, threads, caches, checks and safe writes, for every layer."""
