@@ -1,8 +1,10 @@
 """What the estimators have in common: the handling of their input and of fitted state."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
+from functools import wraps
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +12,13 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skregot._containers import CLUSTERER_HINT, Batch, as_batch
-from skregot._utils._threads import check_n_jobs
+from skregot._containers import CLUSTERER_HINT, Batch, as_batch, is_table
+from skregot._fit._parameters import PaletteParameters
+from skregot._fit._recipe import Recipe
+from skregot._utils._checks import check_n_jobs
 from skregot.color._map import ColorMap
 from skregot.color._palette import check_channels
-from skregot.color._scale import Scale, check_range
+from skregot.color._scale import Scale
 
 # Stored in every fitted estimator. Raise it, and migrate in __setstate__, if the state changes.
 _STATE_FORMAT = 1
@@ -25,9 +29,19 @@ UNWEIGHTED_SCORE = {"sample_weight": None}
 class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Base class of the transformers from pictures to pictures."""
 
-    data_range: Any
+    _declared: ClassVar[type[PaletteParameters]]
     n_jobs: int | None
     random_state: Any
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Apply `set_output` to tables alone, since an image cannot be a DataFrame."""
+        plain = {name: vars(cls).get(name) for name in ("transform", "fit_transform")}
+        if plain["fit_transform"] is None and cls.fit_transform is ColorEstimator.fit_transform:
+            plain["fit_transform"] = inspect.unwrap(cls.fit_transform)
+        super().__init_subclass__(**options)
+        for name, method in plain.items():
+            if method is not None:
+                setattr(cls, name, _for_tables(getattr(cls, name), method))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -43,6 +57,18 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             raise ValueError("This estimator was saved by a newer skregot. Upgrade skregot.")
         super().__setstate__(state)
 
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store the constructor's arguments as they are, as scikit-learn requires."""
+        for name, value in arguments.items():
+            if value is not self:
+                setattr(self, name, value)
+
+    def _parameters(self) -> Any:
+        return self._declared.checked(vars(self))
+
+    def _recipe(self, seed: int | None = None) -> Recipe:
+        return Recipe(self._parameters(), self._seed if seed is None else seed)
+
     def _draw_seed(self) -> int:
         state = check_random_state(self.random_state)
         if isinstance(self.random_state, Integral):
@@ -50,9 +76,9 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return int(state.randint(2**31 - 1))
 
     def _read_for_fit(self, X: Any, groups: Any = None) -> tuple[Batch, list[Scale]]:
-        check_n_jobs(self.n_jobs)
+        given = self._parameters()
         batch = as_batch(X, groups=groups)
-        scales = batch.scales(check_range(self.data_range, "data_range"), self.n_jobs)
+        scales = batch.scales(given.data_range, given.n_jobs)
         if batch.is_table and _looks_like_distances(X, batch.pictures[0].data):
             raise ValueError(f"X looks like the output of a clusterer. {CLUSTERER_HINT}")
         return batch, scales
@@ -63,7 +89,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.n_features_in_ = batch.n_channels
         self.data_range_ = scale.low, scale.high
         self._scale: tuple[Any, ...] = tuple(scale)
-        self._range_given = check_range(self.data_range, "data_range") is not None
+        self._range_given = self._parameters().data_range is not None
         self._seed = seed
         self._state_format = _STATE_FORMAT
 
@@ -98,6 +124,14 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             maps[index].apply(batch.pictures[index], scales[index], result, self.n_jobs)
 
         return batch.collect(fill, out)
+
+
+def _for_tables(wrapped: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(plain)
+    def method(self: ColorEstimator, X: Any, *args: Any, **options: Any) -> Any:
+        return (wrapped if is_table(X) else plain)(self, X, *args, **options)
+
+    return method
 
 
 def _looks_like_distances(X: Any, table: NDArray) -> bool:

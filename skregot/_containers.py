@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image
 from scipy import sparse
 
-from skregot._defaults import MAX_CHANNELS
+from skregot._utils._limits import MAX_CHANNELS
 from skregot.color._palette import check_channels
 from skregot.color._picture import Picture
 from skregot.color._pil import in_plain_mode
@@ -61,6 +61,12 @@ def as_batch(X: Any, name: str = "X", groups: Any = None) -> Batch:
     else:
         batch = _from_array(X, name)
     return batch if groups is None else _by_group(batch, groups)
+
+
+def is_table(X: Any) -> bool:
+    if isinstance(X, list | tuple):
+        return not any(map(_is_picture, X))
+    return not isinstance(X, Image.Image) and len(getattr(X, "shape", ())) <= 2
 
 
 def _is_picture(item: Any) -> bool:

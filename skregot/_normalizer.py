@@ -10,10 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
 from skregot._containers import Batch
-from skregot._defaults import LUT_SIZE, MAX_ROUNDS, N_COLORS, NORMALIZER_KAPPA, NORMALIZER_LAM
+from skregot._fit._normalization import fit_normalization, fit_to_palette
+from skregot._fit._parameters import NormalizerParameters as _Defaults
+from skregot._fit._recipe import Recipe
 from skregot._scoring import ScoreParts, describe, score_parts
-from skregot._steps import Recipe
-from skregot._utils._checks import check_integer, check_lut_size, check_shares
+from skregot._utils._checks import check_lut_size, check_shares
+from skregot._utils._limits import LUT_SIZE
 from skregot._utils._memo import digest
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, sample_colors
@@ -83,48 +85,32 @@ class OTBarycenterNormalizer(ColorEstimator):
     __metadata_request__transform: ClassVar = {"groups": True}
     __metadata_request__score: ClassVar = {"groups": True, **UNWEIGHTED_SCORE}
 
+    _declared = _Defaults
+
     def __init__(
         self,
         *,
-        weights: ArrayLike | None = None,
-        kappa: float | Sequence[float] = NORMALIZER_KAPPA,
-        lam: float | Sequence[float] = NORMALIZER_LAM,
-        p: int = 2,
-        q: int = 2,
-        n_colors: int = N_COLORS,
-        n_neighbors: int = 4,
-        quantizer: Any = None,
-        mass: str = "counts",
-        interpolation: str = "smooth",
-        strength: float = 1.0,
-        data_range: Any = "auto",
-        solver: str = "auto",
-        tol: float = 1e-3,
-        max_iter: int | None = None,
-        max_rounds: int = MAX_ROUNDS,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
+        weights: ArrayLike | None = _Defaults.weights,
+        kappa: float | Sequence[float] = _Defaults.kappa,
+        lam: float | Sequence[float] = _Defaults.lam,
+        p: int = _Defaults.p,
+        q: int = _Defaults.q,
+        n_colors: int = _Defaults.n_colors,
+        n_neighbors: int = _Defaults.n_neighbors,
+        quantizer: Any = _Defaults.quantizer,
+        mass: str = _Defaults.mass,
+        interpolation: str = _Defaults.interpolation,
+        strength: float = _Defaults.strength,
+        data_range: Any = _Defaults.data_range,
+        solver: str = _Defaults.solver,
+        tol: float = _Defaults.tol,
+        max_iter: int | None = _Defaults.max_iter,
+        max_rounds: int = _Defaults.max_rounds,
+        n_jobs: int | None = _Defaults.n_jobs,
+        random_state: Any = _Defaults.random_state,
+        verbose: int = _Defaults.verbose,
     ) -> None:
-        self.weights = weights
-        self.kappa = kappa
-        self.lam = lam
-        self.p = p
-        self.q = q
-        self.n_colors = n_colors
-        self.n_neighbors = n_neighbors
-        self.quantizer = quantizer
-        self.mass = mass
-        self.interpolation = interpolation
-        self.strength = strength
-        self.data_range = data_range
-        self.solver = solver
-        self.tol = tol
-        self.max_iter = max_iter
-        self.max_rounds = max_rounds
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+        self._keep(locals())
 
     def fit(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> Self:
         """Learn the common palette, and each image's map to it.
@@ -185,13 +171,12 @@ class OTBarycenterNormalizer(ColorEstimator):
         return [color_map.to_lut(size, Scale(*self._scale).clip) for color_map in maps]
 
     def _fit(self, X: Any, groups: ArrayLike | None) -> tuple[Batch, list[Scale]]:
-        recipe = Recipe.from_parameters(vars(self), self._draw_seed())
-        max_rounds = check_integer(self.max_rounds, "max_rounds")
+        recipe = self._recipe(self._draw_seed())
         batch, scales = self._read_for_fit(X, groups)
         d = batch.n_channels
         weights = check_shares(self.weights, "weights", len(scales), "images")
         palettes, descriptions = _quantize(recipe, batch, scales, d)
-        result, self.displacements_ = recipe.common_palette(palettes, weights, max_rounds)
+        result, self.displacements_ = fit_normalization(recipe, palettes, weights)
         self.palette_, self.masses_ = result.points, result.masses
         self.source_palettes_ = [palette.colors for palette in palettes]
         self.source_masses_ = [palette.masses * len(palette.masses) for palette in palettes]
@@ -200,9 +185,6 @@ class OTBarycenterNormalizer(ColorEstimator):
         self._goal = np.average(descriptions, axis=0, weights=weights)
         self._finish_fit(X, batch, scales[0], recipe.seed)
         return batch, scales
-
-    def _recipe(self) -> Recipe:
-        return Recipe.from_parameters(vars(self), self._seed)
 
     def _fitted_maps(self) -> list[ColorMap]:
         recipe = self._recipe()
@@ -228,7 +210,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         keys = [_key(*palette) for palette in palettes]
         new = {key: p for key, p in zip(keys, palettes, strict=True) if key not in known}
         target = Palette(self.palette_, self.masses_ / len(self.masses_))
-        for key, shifts in zip(new, recipe.displacements_to(target, [*new.values()]), strict=True):
+        for key, shifts in zip(new, fit_to_palette(recipe, target, [*new.values()]), strict=True):
             known[key] = recipe.color_map(new[key], shifts)
         return batch, scales, [known[key] for key in keys]
 
@@ -251,7 +233,7 @@ def _quantize(
         sample_colors([picture], [scale], recipe.seed)
         for picture, scale in zip(batch.pictures, scales, strict=True)
     )
-    parallel = Parallel(recipe.n_jobs, prefer="threads")
+    parallel = Parallel(recipe.parameters.n_jobs, prefer="threads")
     palettes, descriptions = zip(
         *parallel(delayed(_summarize)(recipe, sample, d) for sample in samples), strict=True
     )

@@ -5,8 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from skregot._base import ColorEstimator
-from skregot._defaults import N_COLORS
-from skregot._steps import check_quantizer
+from skregot._fit._parameters import PaletteParameters as _Defaults
 from skregot.color._map import ColorMap
 from skregot.color._palette import find_palette, sample_colors
 
@@ -49,28 +48,25 @@ class ColorQuantizer(ColorEstimator):
     [11, 11, 202, 202]
     """
 
+    _declared = _Defaults
+
     def __init__(
         self,
-        n_colors: int = N_COLORS,
+        n_colors: int = _Defaults.n_colors,
         *,
-        quantizer: Any = None,
-        data_range: Any = "auto",
-        n_jobs: int | None = None,
-        random_state: Any = 0,
+        quantizer: Any = _Defaults.quantizer,
+        data_range: Any = _Defaults.data_range,
+        n_jobs: int | None = _Defaults.n_jobs,
+        random_state: Any = _Defaults.random_state,
     ) -> None:
-        self.n_colors = n_colors
-        self.quantizer = quantizer
-        self.data_range = data_range
-        self.n_jobs = n_jobs
-        self.random_state = random_state
+        self._keep(locals())
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn one palette from pixels, an image or several images. `y` is ignored."""
-        check_quantizer(self.n_colors, self.quantizer)
-        seed = self._draw_seed()
+        given, seed = self._parameters(), self._draw_seed()
         batch, scales = self._read_for_fit(X)
         sample = sample_colors(batch.pictures, scales, seed)
-        self.palette_, self.masses_ = find_palette(sample, self.n_colors, self.quantizer, seed)
+        self.palette_, self.masses_ = find_palette(sample, given.n_colors, given.quantizer, seed)
         self._finish_fit(X, batch, scales[0], seed)
         return self
 

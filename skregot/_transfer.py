@@ -12,20 +12,22 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
 from skregot._containers import CLUSTERER_HINT, Batch, as_batch
-from skregot._defaults import LUT_SIZE, N_COLORS, TRANSFER_KAPPA, TRANSFER_LAM
+from skregot._fit._parameters import TransferParameters as _Defaults
+from skregot._fit._recipe import plan_displacements
+from skregot._fit._transfer import fit_transfer
 from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_parts
-from skregot._steps import Recipe, plan_displacements
 from skregot._utils._checks import check_lut_size
+from skregot._utils._limits import LUT_SIZE
 from skregot._utils._threads import for_each
 from skregot.color._map import ColorMap
 from skregot.color._palette import (
     Palette,
     check_channels,
-    palette_with_channels,
     sample_colors,
     uniform_palette,
 )
-from skregot.color._scale import Scale, check_range, kind_of
+from skregot.color._scale import Scale, kind_of
+from skregot.transport._solve import warn_not_converged
 
 
 class RegularizedOTColorTransfer(ColorEstimator):
@@ -115,48 +117,33 @@ class RegularizedOTColorTransfer(ColorEstimator):
     __metadata_request__transform: ClassVar = {"out": metadata_routing.UNUSED}
     __metadata_request__score: ClassVar = UNWEIGHTED_SCORE
 
+    reference: Any
+    _declared = _Defaults
+
     def __init__(
         self,
         reference: Any = None,
         *,
-        kappa: float | Sequence[float] = TRANSFER_KAPPA,
-        lam: float | Sequence[float] = TRANSFER_LAM,
-        p: int = 2,
-        q: int = 2,
-        n_colors: int = N_COLORS,
-        n_neighbors: int = 4,
-        quantizer: Any = None,
-        mass: str = "counts",
-        interpolation: str = "smooth",
-        strength: float = 1.0,
-        data_range: Any = "auto",
-        reference_range: Any = None,
-        solver: str = "auto",
-        tol: float = 1e-3,
-        max_iter: int | None = None,
-        n_jobs: int | None = None,
-        random_state: Any = 0,
-        verbose: int = 0,
+        kappa: float | Sequence[float] = _Defaults.kappa,
+        lam: float | Sequence[float] = _Defaults.lam,
+        p: int = _Defaults.p,
+        q: int = _Defaults.q,
+        n_colors: int = _Defaults.n_colors,
+        n_neighbors: int = _Defaults.n_neighbors,
+        quantizer: Any = _Defaults.quantizer,
+        mass: str = _Defaults.mass,
+        interpolation: str = _Defaults.interpolation,
+        strength: float = _Defaults.strength,
+        data_range: Any = _Defaults.data_range,
+        reference_range: Any = _Defaults.reference_range,
+        solver: str = _Defaults.solver,
+        tol: float = _Defaults.tol,
+        max_iter: int | None = _Defaults.max_iter,
+        n_jobs: int | None = _Defaults.n_jobs,
+        random_state: Any = _Defaults.random_state,
+        verbose: int = _Defaults.verbose,
     ) -> None:
-        self.reference = reference
-        self.kappa = kappa
-        self.lam = lam
-        self.p = p
-        self.q = q
-        self.n_colors = n_colors
-        self.n_neighbors = n_neighbors
-        self.quantizer = quantizer
-        self.mass = mass
-        self.interpolation = interpolation
-        self.strength = strength
-        self.data_range = data_range
-        self.reference_range = reference_range
-        self.solver = solver
-        self.tol = tol
-        self.max_iter = max_iter
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+        self._keep(locals())
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn one map from the colours of X to those of the reference.
@@ -172,7 +159,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         -------
         self
         """
-        recipe = Recipe.from_parameters(vars(self), self._draw_seed())
+        recipe = self._recipe(self._draw_seed())
         batch, scales = self._read_for_fit(X)
         d = batch.n_channels
         reference = self._read_reference(y, batch, scales[0])
@@ -180,22 +167,22 @@ class RegularizedOTColorTransfer(ColorEstimator):
         def quantize(part: tuple[Batch, list[Scale]] | None) -> tuple[Palette, NDArray | None]:
             if part is None:
                 spread = uniform_palette(SCORE_SAMPLE_SIZE, d).colors
-                return uniform_palette(recipe.n_colors, d), describe(spread, d)
+                return uniform_palette(recipe.parameters.n_colors, d), describe(spread, d)
             sample = sample_colors(part[0].pictures, part[1], recipe.seed)
             return recipe.palette(sample), describe(sample, d) if part is reference else None
 
         # A user's quantizer brings threads of its own.
         n_jobs = self.n_jobs if self.quantizer is None else 1
         (source, _), (target, goal) = for_each(quantize, [(batch, scales), reference], n_jobs)
-        target = palette_with_channels(target, d)
-        result = recipe.plan(source, target)
-        recipe.warn_if_short([result])
+        target, result, displacements = fit_transfer(recipe, source, target)
+        for message in recipe.shortfalls([result]):
+            warn_not_converged(message)
 
         n = len(source.colors)
         self.source_palette_, self.source_masses_ = source.colors, n * source.masses
         self.reference_palette_, self.reference_masses_ = target.colors, n * target.masses
         self.plan_ = result.plan
-        self.displacements_ = plan_displacements(result.plan, source.colors, target.colors)
+        self.displacements_ = displacements
         self.energy_, self.lower_bound_, self.gap_ = result.energy, result.lower_bound, result.gap
         self.converged_, self.n_iter_ = result.converged, result.n_iter
         self.history_ = result.history
@@ -271,7 +258,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
 
     def _map(self) -> ColorMap:
         source = Palette(self.source_palette_, self.source_masses_ / len(self.source_masses_))
-        return Recipe.from_parameters(vars(self), self._seed).color_map(source, self.displacements_)
+        return self._recipe().color_map(source, self.displacements_)
 
     def _score_parts(self, X: Any) -> ScoreParts:
         batch, scales = self._read(X)
@@ -295,14 +282,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
         )
         hint = CLUSTERER_HINT if source.is_table else ""
         check_channels("X", source.n_channels, "the reference", batch.n_channels, hint)
-        if self.reference_range is not None:
-            return batch, batch.scales(
-                check_range(self.reference_range, "reference_range"), self.n_jobs
-            )
         alike = kind_of(batch.pictures[0].data.dtype) == scale.kind
-        return batch, batch.scales(
-            check_range(self.data_range if alike else "auto", "data_range"), self.n_jobs
-        )
+        return batch, batch.scales(self._parameters().range_of_reference(alike), self.n_jobs)
 
 
 class _Summary:

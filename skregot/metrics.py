@@ -15,10 +15,9 @@ from skregot._containers import as_batch
 from skregot._normalizer import OTBarycenterNormalizer
 from skregot._scoring import TRADE_OFF, ScoreParts, describe
 from skregot._transfer import RegularizedOTColorTransfer
-from skregot._utils._checks import check_number
+from skregot._utils._checks import check_number, check_range
 from skregot.color._palette import check_channels, sample_colors
 from skregot.color._quality import sliced_distance
-from skregot.color._scale import check_range
 
 __all__ = ["ScoreParts", "make_scorer", "palette_distance", "score_parts"]
 

@@ -8,8 +8,9 @@ import pytest
 import tifffile
 from numpy.testing import assert_array_equal
 
-from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer, __version__, _steps
+from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer, __version__
 from skregot._cli import main
+from skregot._fit import _recipe
 from skregot.io import imread
 from tests.io.files import adobe_profile, in_adobe_rgb, save
 from tests.pictures import clouds, difference, exposed, spread
@@ -51,6 +52,12 @@ def test_help_and_version_import_nothing_heavy():
     assert done.stdout == f"skregot {__version__}\n"
 
 
+@pytest.mark.parametrize("command", ["transfer in ref.png", "normalize in"])
+def test_the_commands_never_import_scikit_learn(command):
+    words = [sys.executable, "-X", "importtime", "-m", "skregot", *command.split(), "-o", "out"]
+    assert "sklearn" not in subprocess.run(words, capture_output=True, text=True, check=True).stderr
+
+
 @pytest.mark.parametrize(
     ("flags", "parameters"),
     [
@@ -84,8 +91,8 @@ def test_a_folder_skips_other_files_and_goes_on_past_broken_ones(run):
 
 def test_jobs_do_not_change_the_result_and_the_reference_is_read_once(run, monkeypatch):
     run("transfer in ref.png -o one --jobs 1")
-    calls, find_palette = [], _steps.find_palette
-    monkeypatch.setattr(_steps, "find_palette", lambda *a: calls.append(a) or find_palette(*a))
+    calls, find_palette = [], _recipe.find_palette
+    monkeypatch.setattr(_recipe, "find_palette", lambda *a: calls.append(a) or find_palette(*a))
     run("transfer in/a.png in/b.png ref.png -o two --jobs 2")
     assert len(calls) == 3
     assert Path("one/b.png").read_bytes() == Path("two/b.png").read_bytes()

@@ -6,24 +6,29 @@ import pytest
 import skregot
 
 ROOT = Path(skregot.__file__).parent
-# From the bottom up. Other modules are the estimators' layer.
-LAYERS = [
-    {"_defaults", "_utils"},
-    {"transport"},
-    {"color"},
-    set(),
-    {"io", "plot"},
-    {"_cli", "__main__", "__init__"},
-]
+LOWER = {"_utils", "transport", "color", "_fit"}
+# What each folder may import, beyond itself. The modules at the top are the estimators' layer.
+ALLOWED = {
+    "_utils": set(),
+    "transport": {"_utils"},
+    "color": {"_utils"},
+    "_fit": LOWER,
+    "_formats": {"_utils", "color"},
+    "io": LOWER | {"_formats"},
+    "estimators": LOWER,
+    "plot": LOWER | {"estimators"},
+    "_cli": {"_utils", "_fit", "io", "_formats"},
+}
 
 
 def layer(name):
-    return next((level for level, names in enumerate(LAYERS) if name in names), 3)
+    return name if name in ALLOWED else "estimators"
 
 
-@pytest.mark.parametrize("part", sorted({p.relative_to(ROOT).parts[0] for p in ROOT.rglob("*.py")}))
-def test_imports_point_downwards(part):
-    for path in (ROOT / part).rglob("*.py") if (ROOT / part).is_dir() else [ROOT / part]:
+@pytest.mark.parametrize("name", ALLOWED)
+def test_imports_point_downwards(name):
+    paths = ROOT.glob("*.py" if name == "estimators" else f"{name}/**/*.py")
+    for path in set(paths) - {ROOT / "__init__.py", ROOT / "__main__.py"}:
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("skregot."):
-                assert layer(node.module.split(".")[1]) <= layer(Path(part).stem), path
+                assert layer(node.module.split(".")[1]) in ALLOWED[name] | {name}, path

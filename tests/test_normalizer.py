@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skregot import OTBarycenterNormalizer as Normalizer
-from skregot import _steps
+from skregot._fit import _recipe
 from skregot.metrics import palette_distance
 from tests.pictures import clouds, difference, exposed, photo, pixels, spread, with_alpha
 
@@ -59,7 +59,7 @@ def test_after_one_image_a_table_is_mapped_row_by_row(images):
 
 
 def test_nothing_is_solved_twice(images, monkeypatch):
-    monkeypatch.setattr(_steps, "transport", lambda *_, **__: pytest.fail("solved again"))
+    monkeypatch.setattr(_recipe, "transport", lambda *_, **__: pytest.fail("solved again"))
     model = Normalizer(n_colors=30)
     for first, again in zip(model.fit_transform(images), model.transform(images), strict=True):
         assert_array_equal(first, again)

@@ -97,6 +97,17 @@ def test_a_dask_cluster_does_the_work(model, source, reference, tmp_path):
             assert stream.data
 
 
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["multiprocessing", "sequential"])
+def test_batches_run_on_backends_that_cannot_stream_results(backend, source, reference, tmp_path):
+    paths = [save(tmp_path / f"{k}.png", image) for k, image in enumerate([source, reference])]
+    with joblib.parallel_config(backend=backend):
+        results = transfer_files(paths, paths[1], tmp_path / "t", n_colors=9, n_jobs=2)
+        results += normalize_files(paths, tmp_path / "n", n_colors=9, n_jobs=2)
+    assert [result.error for result in results] == [None] * 4
+    assert_array_equal(imread(results[1].output), reference)
+
+
 def _run_quantizer(folder, **environment):
     code = "import skregot; print(skregot.ColorQuantizer(1).fit_transform([[0.0], [1.0]])[0, 0])"
     environment = {k: v for k, v in os.environ.items() if "NUMBA" not in k} | environment

@@ -1,24 +1,27 @@
 """The estimators among scikit-learn's own tools."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
 from sklearn.base import clone
 from sklearn.cluster import DBSCAN, KMeans
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skregot import ColorQuantizer, OTBarycenterNormalizer, RegularizedOTColorTransfer, _defaults
+from skregot import ColorQuantizer, OTBarycenterNormalizer, RegularizedOTColorTransfer
 from skregot.color._map import _lattices
 from skregot.color._palette import _palettes
 from skregot.metrics import make_scorer
 from tests.pictures import photo, pixels
 
+ESTIMATORS = [RegularizedOTColorTransfer, OTBarycenterNormalizer, ColorQuantizer]
 FOLDS = KFold(2, shuffle=True, random_state=0)
 
 
@@ -78,11 +81,33 @@ def test_n_jobs_does_not_change_the_result(model, quantizer):
     assert_array_equal(results[0], results[2])
 
 
-def test_the_command_has_the_estimators_defaults():
-    transfer = RegularizedOTColorTransfer().get_params()
-    del transfer["reference"]
-    assert transfer == _defaults.TRANSFER_PARAMETERS
-    assert OTBarycenterNormalizer().get_params() == _defaults.NORMALIZER_PARAMETERS
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_the_signature_and_the_docstring_have_every_declared_parameter(kind):
+    parameters = kind().get_params()
+    parameters.pop("reference", None)
+    assert parameters == kind._declared.defaults()
+    headings = re.findall(r"^ *([a-z_, ]+?)(?: : .*)?$", kind.__doc__, re.M)
+    assert parameters.keys() <= set(", ".join(headings).split(", "))
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_pandas_output_leaves_images_as_images(kind, source):
+    model = kind(n_colors=9)
+    with sklearn.config_context(transform_output="pandas"):
+        for X in (source, [source, source], (source, source), Image.fromarray(source)):
+            for result in (model.fit_transform(X, source), model.transform(X)):
+                assert type(result) is type(X)
+                assert np.shape(result) == np.shape(X)
+        assert isinstance(model.fit_transform(pixels(source), source), pd.DataFrame)
+        assert isinstance(model.transform(pixels(source)[:5].tolist()), pd.DataFrame)
+
+
+def test_a_quantizer_that_cannot_be_pickled_is_simply_not_cached(source):
+    def palette(first):
+        quantizer = KMeans(3, init=lambda X, k, random_state: X[first::999][:k], max_iter=1)
+        return ColorQuantizer(quantizer=quantizer).fit(source).palette_
+
+    assert not np.allclose(palette(0), palette(500))
 
 
 def _palette(model):

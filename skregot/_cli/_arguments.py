@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from skregot import __version__
-from skregot._defaults import (
+from skregot._fit._parameters import NormalizerParameters, Parameters, TransferParameters
+from skregot._utils._limits import (
     LUT_SIZE,
     MAX_PIXELS,
-    NORMALIZER_PARAMETERS,
     QUALITY,
-    TRANSFER_PARAMETERS,
 )
 
 
@@ -50,39 +49,19 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     transfer.add_argument(
         "--reference-mask", metavar="FILE", help="white where the reference counts"
     )
-    transfer.add_argument(
-        "--reference-range",
-        action=_Numbers,
-        nargs="+",
-        metavar="VALUE",
-        help="--data-range for the reference alone",
-    )
-    _add_common(transfer, TRANSFER_PARAMETERS)
+    _add_common(transfer, TransferParameters)
 
     normalize = add_command("normalize", "Carry pictures to one common palette.")
     normalize.add_argument("images", nargs="+", metavar="IMAGE", help="a picture or a folder")
     normalize.add_argument(
         "-o", "--output", required=True, metavar="FOLDER", help="for the results"
     )
-    normalize.add_argument(
-        "--weights",
-        action=_Numbers,
-        nargs="+",
-        metavar="W",
-        help="how much each picture shapes the palette",
-    )
-    normalize.add_argument(
-        "--max-rounds",
-        type=int,
-        metavar="N",
-        help=f"default: {NORMALIZER_PARAMETERS['max_rounds']}",
-    )
-    _add_common(normalize, NORMALIZER_PARAMETERS)
+    _add_common(normalize, NormalizerParameters)
 
     return vars(parser.parse_args(argv))
 
 
-def _add_common(parser: argparse.ArgumentParser, defaults: dict[str, Any]) -> None:
+def _add_common(parser: argparse.ArgumentParser, declared: type[Parameters]) -> None:
     files = parser.add_argument_group("files").add_argument
     files("--mask", metavar="FILE", help="white where to recolour, black where to leave alone")
     files("--lut", metavar="FILE.cube", help="also write each map as a LUT; a folder works too")
@@ -90,13 +69,6 @@ def _add_common(parser: argparse.ArgumentParser, defaults: dict[str, Any]) -> No
     files("--preview", metavar="FILE", help="also write before and after side by side; or a folder")
     files(
         "--quality", type=int, metavar="Q", help=f"of lossy formats, 1 to 100 (default: {QUALITY})"
-    )
-    files(
-        "--data-range",
-        action=_Numbers,
-        nargs="+",
-        metavar="VALUE",
-        help="[minimum] maximum of files deeper than 8 bits",
     )
     files("--max-pixels", type=_count, metavar="N", help=f"refuse more (default: {MAX_PIXELS:,})")
     files("--force", action="store_true", help="overwrite existing outputs, but never an input")
@@ -109,40 +81,20 @@ def _add_common(parser: argparse.ArgumentParser, defaults: dict[str, Any]) -> No
         help="pictures at once (default: the cores, up to 4)",
     )
 
-    group = parser.add_argument_group("method")
-
-    def method(flag: str, text: str, **more: Any) -> None:
-        action = group.add_argument(flag, **more)
-        default = defaults[action.dest]
+    method = parser.add_argument_group("method")
+    defaults = declared.defaults()
+    for name, flag in declared.flags().items():
+        default, options = defaults[name], dict(flag.options)
         shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
-        action.help = text if default is None else f"{text} (default: {shown})"
-
-    method("--strength", "the share of the change to apply", type=float, metavar="S")
-    method(
-        "--kappa",
-        "k, or kx Kx ky Ky: 1 is strict, and more keeps things their own hue",
-        action=_Numbers,
-        nargs="+",
-        metavar="K",
-    )
-    method(
-        "--lam",
-        "lambda, or one for each side: more is smoother",
-        action=_Numbers,
-        nargs="+",
-        metavar="L",
-    )
-    method("--p", "the penalty's power; 1 is total variation", type=int, choices=(1, 2))
-    method("--q", "the penalty's norm", type=int, choices=(1, 2))
-    method("--n-colors", "the size of each palette", type=int, metavar="N")
-    method("--n-neighbors", "the edges from each colour", type=int, metavar="N")
-    method("--mass", "uniform is the paper's", choices=("counts", "uniform"))
-    method("--interpolation", "nearest is the paper's", choices=("smooth", "nearest"))
-    method("--solver", "auto, primal-dual, interior-point, frank-wolfe or lp", metavar="NAME")
-    method("--tol", "the relative gap at which to stop", type=float)
-    method("--max-iter", "the solver's most iterations", type=int, metavar="N")
-    method("--seed", "picks the sample of pixels", dest="random_state", type=int, metavar="N")
-    group.add_argument("-v", "--verbose", action="count", help="show the solver's progress")
+        plain = default is None or "action" in options
+        if options.get("nargs") == "+":
+            options["action"] = _Numbers
+        method.add_argument(
+            *flag.names or [f"--{name.replace('_', '-')}"],
+            dest=name,
+            help=flag.help if plain else f"{flag.help} (default: {shown})",
+            **options,
+        )
 
 
 class _Numbers(argparse.Action):

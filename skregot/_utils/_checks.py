@@ -1,13 +1,19 @@
-"""Checks of scalar and vector arguments, for every layer."""
+"""Checks of scalar and vector arguments, for every layer.
 
-from collections.abc import Collection
+The parameters are declared with these, and --help reads those, so NumPy is imported late.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import NDArray
+from skregot._utils._limits import MAX_LUT_SIZE
 
-from skregot._defaults import MAX_LUT_SIZE
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
 
 def check_integer(value: Any, name: str, least: int = 1) -> int:
@@ -17,18 +23,46 @@ def check_integer(value: Any, name: str, least: int = 1) -> int:
 
 
 def check_number(value: Any, name: str) -> float:
-    if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number that is not negative; got {value!r}.")
     return float(value)
 
 
-def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+def check_choice(value: Any, name: str, choices: Collection[Any]) -> Any:
     if not isinstance(value, str | Real) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def one_of(choices: Collection[Any]) -> Callable[[Any, str], Any]:
+    return lambda value, name: check_choice(value, name, choices)
+
+
+def optional(check: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
+    return lambda value, name: None if value is None else check(value, name)
+
+
+def check_n_jobs(value: Any, name: str = "n_jobs") -> int | None:
+    if value is not None and (not isinstance(value, Integral) or value == 0):
+        raise ValueError(f"{name} must be None or a whole number other than 0; got {value!r}.")
+    return None if value is None else int(value)
+
+
+def check_range(value: Any, name: str) -> tuple[float, float] | None:
+    """Return None for "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    numbers = as_numbers(value, name, "'auto', a maximum or a pair (minimum, maximum)", (), (2,))
+    low, high = numbers.tolist() if numbers.ndim else (0.0, float(numbers))
+    if not -math.inf < low < high < math.inf:
+        raise ValueError(f"{name} must be finite, with its maximum above its minimum: {value!r}.")
+    return low, high
 
 
 def as_numbers(value: Any, name: str, expected: str, *shapes: tuple[int, ...]) -> NDArray:
     """Return floats of one of the shapes, none of them NaN."""
+    import numpy as np
+
     try:
         numbers = np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -41,6 +75,8 @@ def as_numbers(value: Any, name: str, expected: str, *shapes: tuple[int, ...]) -
 
 def check_shares(values: Any, name: str, length: int, of: str) -> NDArray:
     """Return weights or masses rescaled to sum to 1, and equal if `values` is None."""
+    import numpy as np
+
     if values is None:
         return np.full(length, 1 / length)
     shares = as_numbers(values, name, f"one number for each of the {length} {of}", (length,))

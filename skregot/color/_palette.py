@@ -1,13 +1,14 @@
 """From pictures to a bounded sample of their colours, and from that to a palette."""
 
 from collections.abc import Sequence
+from pickle import PicklingError
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._defaults import MAX_COLORS
+from skregot._utils._limits import MAX_COLORS
 from skregot._utils._memo import Memo, digest
 from skregot.color._clustering import cluster, distinct_colors
 from skregot.color._nearest import NearestColor
@@ -58,7 +59,10 @@ def sample_colors(
 
 def find_palette(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> Palette:
     """Cluster a sample, or take its colours as they are if they are few enough."""
-    key = digest(sample), n_colors, quantizer is not None and (joblib.hash(quantizer), seed)
+    try:
+        key = digest(sample), n_colors, quantizer is not None and (joblib.hash(quantizer), seed)
+    except (PicklingError, TypeError, AttributeError):  # it holds a lambda, a lock or the like
+        return _cluster(sample, n_colors, quantizer, seed)
     palette = _palettes.get(key, lambda: _cluster(sample, n_colors, quantizer, seed))
     return Palette(palette.colors.copy(), palette.masses.copy())
 

@@ -1,11 +1,10 @@
 """The range of a picture's values, which the solver sees as [0, 1]."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._utils._checks import as_numbers
 from skregot._utils._threads import for_each
 from skregot.color._picture import Picture
 
@@ -44,17 +43,6 @@ def kind_of(dtype: np.dtype) -> str:
     if dtype.kind == "f":
         return "float"
     return dtype.name if dtype.name in ("bool", "uint8", "uint16") else "integer"
-
-
-def check_range(value: Any, name: str) -> Range | None:
-    """Return None for "auto"."""
-    if isinstance(value, str) and value == "auto":
-        return None
-    numbers = as_numbers(value, name, "'auto', a maximum or a pair (minimum, maximum)", (), (2,))
-    low, high = numbers.tolist() if numbers.ndim else (0.0, float(numbers))
-    if not -np.inf < low < high < np.inf:
-        raise ValueError(f"{name} must be finite, with its maximum above its minimum: {value!r}.")
-    return low, high
 
 
 def find_scale(

@@ -10,13 +10,12 @@ from joblib import Parallel, delayed
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from skregot._fit._recipe import P, Recipe
 from skregot._formats._photo import StrPath
 from skregot._formats._profiles import convert_colors, same_look
-from skregot._steps import Recipe
 from skregot._utils._checks import check_integer, check_lut_size
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, with_channels
-from skregot.color._scale import check_range
 from skregot.io._frame import Frame, Options
 from skregot.io._paths import Job, check_exists, list_pictures
 from skregot.io._write import check_quality
@@ -67,25 +66,20 @@ class Profiled(NamedTuple):
 
 
 def configure(
-    defaults: Mapping[str, Any], given: Mapping[str, Any], **files: Any
-) -> tuple[Recipe, Options, dict[str, Any]]:
-    """Validate the estimator's parameters in `given`, and the options for files."""
-    if unknown := sorted(given.keys() - defaults.keys()):
-        raise TypeError(f"There is no parameter {unknown[0]!r}. There are: {', '.join(defaults)}.")
-    parameters = {**defaults, **given}
-    recipe = Recipe.from_parameters(
-        parameters, check_integer(parameters["random_state"], "random_state", 0)
-    )
+    declared: type[P], given: Mapping[str, Any], **files: Any
+) -> tuple[Recipe[P], Options]:
+    """Check the estimator's parameters in `given`, and the options for files."""
+    known = declared.defaults()
+    if unknown := sorted(given.keys() - known.keys()):
+        raise TypeError(f"There is no parameter {unknown[0]!r}. There are: {', '.join(known)}.")
+    parameters = declared.checked(given)
+    recipe = Recipe(parameters, check_integer(parameters.random_state, "random_state", 0))
     check_quality(files["quality"])
     check_integer(files["max_pixels"], "max_pixels")
     check_lut_size(files["lut_size"])
-    data_range = check_range(parameters["data_range"], "data_range")
     # In a worker, None is one thread. With one worker, it lets the pixels use every core.
-    return (
-        recipe,
-        Options(data_range, n_jobs=1 if recipe.n_jobs == 1 else None, **files),
-        parameters,
-    )
+    n_threads = 1 if parameters.n_jobs == 1 else None
+    return recipe, Options(parameters.data_range, n_jobs=n_threads, **files)
 
 
 def find_sources(sources: StrPath | Iterable[StrPath]) -> tuple[list[Path], bool]:
@@ -126,7 +120,11 @@ def for_each_job(
     shown: bool,
 ) -> Iterator[Any]:
     """Yield, in order, ``work(job, ...)`` or the `Failure` that it met."""
-    parallel = Parallel(n_jobs if len(calls) > 1 else 1, prefer="threads", return_as="generator")
+    n_jobs = n_jobs if len(calls) > 1 else 1
+    try:
+        parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
+    except ValueError:  # some backends, such as "multiprocessing", return only whole lists
+        parallel = Parallel(n_jobs, prefer="threads")
     with progress_bar(label, len(calls), shown and len(calls) > 1) as bar:
         for outcome in parallel(delayed(_guarded)(work, *call) for call in calls):
             bar.update()

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._defaults import LUT_SIZE, MAX_PIXELS, NORMALIZER_PARAMETERS, QUALITY
+from skregot._fit._normalization import fit_normalization
+from skregot._fit._parameters import NormalizerParameters
+from skregot._fit._recipe import Recipe
 from skregot._formats._photo import StrPath
 from skregot._formats._profiles import convert_colors, same_look
-from skregot._steps import Recipe
-from skregot._utils._checks import check_integer, check_shares
+from skregot._utils._checks import check_shares
+from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
 from skregot.color._map import ColorMap
 from skregot.color._palette import check_channels, with_channels
 from skregot.io import _batch
@@ -55,17 +57,16 @@ def normalize_files(
     list of FileResult
         One for each picture, in order.
     """
-    recipe, options, parameters = _batch.configure(
-        NORMALIZER_PARAMETERS,
+    recipe, options = _batch.configure(
+        NormalizerParameters,
         parameters,
         max_pixels=max_pixels,
         lut_size=lut_size,
         quality=quality,
         force=force,
     )
-    max_rounds = check_integer(parameters["max_rounds"], "max_rounds")
     pictures, _ = _batch.find_sources(images)
-    weights = check_shares(parameters["weights"], "weights", len(pictures), "pictures")
+    weights = check_shares(recipe.parameters.weights, "weights", len(pictures), "pictures")
     mask_file = _batch.existing_file(mask, "mask")
     jobs = plan_jobs(pictures, Path(output), False, lut, preview)
     writes = _batch.writes_of(jobs)
@@ -75,7 +76,7 @@ def normalize_files(
     results: dict[Job, FileResult] = {}
     palettes: dict[Job, Profiled] = {}
     calls: list[Any] = [(job, mask_file, options, recipe) for job in jobs]
-    outcomes = _batch.for_each_job(_quantize, calls, recipe.n_jobs, "Reading", progress)
+    outcomes = _batch.for_each_job(_quantize, calls, recipe.parameters.n_jobs, "Reading", progress)
     for job, outcome in zip(jobs, outcomes, strict=True):
         if not isinstance(outcome, Failure) and palettes:
             outcome = _matched(job, outcome, *next(iter(palettes.items())))
@@ -87,10 +88,10 @@ def normalize_files(
         weights = weights[[job in palettes for job in jobs]]
         if not weights.any():
             raise ValueError("No picture with a positive weight could be read. Change the weights.")
-        maps = _fit([*palettes.values()], weights / weights.sum(), recipe, max_rounds, progress)
+        maps = _fit([*palettes.values()], weights / weights.sum(), recipe, progress)
         calls = [(job, mask_file, options, m) for job, m in zip(palettes, maps, strict=True)]
         outcomes = _batch.for_each_job(
-            _batch.apply_map, calls, recipe.n_jobs, "Recolouring", progress
+            _batch.apply_map, calls, recipe.parameters.n_jobs, "Recolouring", progress
         )
         for job, outcome in zip(palettes, outcomes, strict=True):
             results[job] = _batch.report(job, outcome)
@@ -111,13 +112,13 @@ def _matched(job: Job, own: Profiled, first_job: Job, first: Profiled) -> Profil
 
 
 def _fit(
-    sources: list[Profiled], weights: NDArray, recipe: Recipe, max_rounds: int, progress: bool
+    sources: list[Profiled], weights: NDArray, recipe: Recipe, progress: bool
 ) -> list[ColorMap]:
     """Solve in the colour profile of the weightiest colour picture, and map in each one's own."""
     icc = sources[int(np.argmax(weights + [source.n_channels == 3 for source in sources]))].icc
     common = [source.seen_in(icc) for source in sources]
     with _batch.progress_bar("Finding the palette", None, progress, "round") as bar:
-        all_shifts = recipe.common_palette(common, weights, max_rounds, bar.update)[1]
+        all_shifts = fit_normalization(recipe, common, weights, bar.update)[1]
     maps = []
     for source, palette, shifts in zip(sources, common, all_shifts, strict=True):
         if not same_look(icc, source.icc):

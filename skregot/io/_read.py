@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._defaults import MAX_PIXELS
 from skregot._formats._files import read_photo
 from skregot._formats._photo import Request, StrPath
 from skregot._formats._profiles import convert_pixels
 from skregot._utils._checks import check_integer
+from skregot._utils._limits import MAX_PIXELS
 
 
 def imread(

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._defaults import LUT_SIZE, MAX_PIXELS, QUALITY, TRANSFER_PARAMETERS
+from skregot._fit._parameters import TransferParameters
+from skregot._fit._recipe import Recipe
+from skregot._fit._transfer import fit_transfer
 from skregot._formats._cube import write_cube
 from skregot._formats._photo import StrPath
 from skregot._formats._profiles import same_look
-from skregot._steps import Recipe, plan_displacements
+from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
 from skregot.color._map import ColorMap
-from skregot.color._palette import SAMPLE_SIZE, check_channels, palette_with_channels
-from skregot.color._scale import check_range
+from skregot.color._palette import SAMPLE_SIZE, check_channels
 from skregot.io import _batch
 from skregot.io._batch import Failure, FileResult, Profiled
 from skregot.io._frame import Frame, Options
@@ -28,7 +29,6 @@ from skregot.io._paths import (
     side_files,
 )
 from skregot.io._preview import thumbnail
-from skregot.transport._solve import shortfall
 
 
 class _Target(NamedTuple):
@@ -92,8 +92,8 @@ def transfer_files(
     list of FileResult
         One for each picture, in order.
     """
-    recipe, options, parameters = _batch.configure(
-        TRANSFER_PARAMETERS,
+    recipe, options = _batch.configure(
+        TransferParameters,
         parameters,
         max_pixels=max_pixels,
         lut_size=lut_size,
@@ -110,10 +110,7 @@ def transfer_files(
     inputs = [*pictures, *filter(None, others)]
     check_outputs(writes, inputs, force)
 
-    for_reference = options
-    if parameters["reference_range"] is not None:
-        own_range = check_range(parameters["reference_range"], "reference_range")
-        for_reference = replace(options, data_range=own_range)
+    for_reference = replace(options, data_range=recipe.parameters.range_of_reference(True))
     frame = Frame(Path(reference), others[2], for_reference)
     _batch.report_notes(Path(reference), frame.photo.notes)
     palette = Profiled(recipe.palette(frame.sample(recipe.seed)), frame.photo.icc)
@@ -126,21 +123,18 @@ def transfer_files(
     if one_map:
         return _transfer_shot(jobs, others[1], options, recipe, target, shot_lut, progress)
     calls = [(job, others[1], options, recipe, target) for job in jobs]
-    outcomes = _batch.for_each_job(_transfer, calls, recipe.n_jobs, "Recolouring", progress)
+    outcomes = _batch.for_each_job(
+        _transfer, calls, recipe.parameters.n_jobs, "Recolouring", progress
+    )
     return [_batch.report(job, outcome) for job, outcome in zip(jobs, outcomes, strict=True)]
 
 
 def _fit(
     recipe: Recipe, name: str, source: Profiled, target: _Target
 ) -> tuple[ColorMap, list[str]]:
-    colors, d = source.palette.colors, source.n_channels
-    check_channels(name, d, target.name, target.colors.n_channels)
-    goal = palette_with_channels(target.colors.seen_in(source.icc), d)
-    result = recipe.plan(source.palette, goal)
-    color_map = recipe.color_map(
-        source.palette, plan_displacements(result.plan, colors, goal.colors)
-    )
-    return color_map, [] if result.converged else [shortfall(result, recipe.settings)]
+    check_channels(name, source.n_channels, target.name, target.colors.n_channels)
+    fit = fit_transfer(recipe, source.palette, target.colors.seen_in(source.icc))
+    return recipe.color_map(source.palette, fit.displacements), recipe.shortfalls([fit.result])
 
 
 def _transfer(
@@ -173,7 +167,7 @@ def _transfer_shot(
     calls: list[Any] = [(job, mask, options, recipe.seed + k, size) for k, job in enumerate(jobs)]
     results, samples = {}, {}
     icc, clip, first = None, True, None
-    outcomes = _batch.for_each_job(_sample, calls, recipe.n_jobs, "Reading", progress)
+    outcomes = _batch.for_each_job(_sample, calls, recipe.parameters.n_jobs, "Reading", progress)
     for job, outcome in zip(jobs, outcomes, strict=True):
         if not isinstance(outcome, Failure):
             if first is None:
@@ -194,7 +188,7 @@ def _transfer_shot(
             write_cube(lut, color_map.to_lut(options.lut_size, clip))
         calls = [(job, mask, options, color_map, target.thumbnail) for job in samples]
         outcomes = _batch.for_each_job(
-            _batch.apply_map, calls, recipe.n_jobs, "Recolouring", progress
+            _batch.apply_map, calls, recipe.parameters.n_jobs, "Recolouring", progress
         )
         for job, outcome in zip(samples, outcomes, strict=True):
             results[job] = _batch.report(

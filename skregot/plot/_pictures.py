@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 
 from skregot._containers import as_batch
+from skregot._utils._checks import check_range
 from skregot.color._palette import with_channels
-from skregot.color._scale import check_range
 from skregot.plot._axes import axes_grid
 
 _LONGEST_SIDE = 1200

@@ -8,8 +8,8 @@ from joblib import Parallel, delayed
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from skregot._utils._checks import check_integer, check_shares
-from skregot._utils._threads import check_n_jobs, single_threaded_blas
+from skregot._utils._checks import check_integer, check_n_jobs, check_shares
+from skregot._utils._threads import single_threaded_blas
 from skregot.transport._point_update import PointUpdate
 from skregot.transport._settings import Settings, check_cloud, check_settings
 from skregot.transport._solve import (

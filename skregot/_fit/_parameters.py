@@ -1,0 +1,124 @@
+"""Every parameter of the estimators and the commands. Quick to import, for --help.
+
+Those with no check here are checked with others: the solver's by its `Settings`, and the weights
+once the pictures are counted.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from skregot._fit._declare import Declared, Flag, parameter
+from skregot._utils._checks import (
+    check_integer,
+    check_n_jobs,
+    check_number,
+    check_range,
+    one_of,
+    optional,
+)
+from skregot._utils._limits import MAX_COLORS
+
+_MASSES = "counts", "uniform"
+_INTERPOLATIONS = "smooth", "nearest"
+_KAPPA = Flag(
+    "k, or kx Kx ky Ky: 1 is strict, and more keeps things their own hue", nargs="+", metavar="K"
+)
+_LAM = Flag("lambda, or one for each side: more is smoother", nargs="+", metavar="L")
+
+
+def _check_quantizer(value: Any, name: str) -> Any:
+    if isinstance(value, type) or not hasattr(value, "fit"):
+        raise ValueError(f"{name} must be a clusterer, such as KMeans(400); got {value!r}.")
+    return value
+
+
+@dataclass(frozen=True)
+class PaletteParameters(Declared):
+    n_colors: int = parameter(
+        400, check_integer, Flag("the size of each palette", type=int, metavar="N")
+    )
+    quantizer: Any = parameter(None, optional(_check_quantizer))
+    data_range: Any = parameter(
+        "auto",
+        check_range,
+        Flag("[minimum] maximum of files deeper than 8 bits", nargs="+", metavar="VALUE"),
+    )
+    n_jobs: int | None = parameter(None, check_n_jobs)
+    random_state: Any = parameter(
+        0, flag=Flag("picks the sample of pixels", "--seed", type=int, metavar="N")
+    )
+
+    def __post_init__(self) -> None:
+        name, size = "n_colors", self.n_colors
+        if self.quantizer is not None:
+            name, size = "The quantizer's n_clusters", getattr(self.quantizer, "n_clusters", 1) or 1
+        if size > MAX_COLORS:
+            raise ValueError(
+                f"{name} is {size}, past the palette's limit of {MAX_COLORS}. Use fewer."
+            )
+
+
+@dataclass(frozen=True)
+class Parameters(PaletteParameters):
+    """What transfer and normalisation share."""
+
+    strength: float = parameter(
+        1.0,
+        check_number,
+        Flag("the share of the change to apply", everyday=True, type=float, metavar="S"),
+    )
+    kappa: Any = parameter(None)
+    lam: Any = parameter(None)
+    p: int = parameter(
+        2, flag=Flag("the penalty's power; 1 is total variation", type=int, choices=(1, 2))
+    )
+    q: int = parameter(2, flag=Flag("the penalty's norm", type=int, choices=(1, 2)))
+    n_neighbors: int = parameter(4, flag=Flag("the edges from each colour", type=int, metavar="N"))
+    mass: str = parameter(
+        "counts", one_of(_MASSES), Flag("uniform is the paper's", choices=_MASSES)
+    )
+    interpolation: str = parameter(
+        "smooth", one_of(_INTERPOLATIONS), Flag("nearest is the paper's", choices=_INTERPOLATIONS)
+    )
+    solver: str = parameter(
+        "auto", flag=Flag("auto, primal-dual, interior-point, frank-wolfe or lp", metavar="NAME")
+    )
+    tol: float = parameter(1e-3, flag=Flag("the relative gap at which to stop", type=float))
+    max_iter: int | None = parameter(
+        None, flag=Flag("the solver's most iterations", type=int, metavar="N")
+    )
+    verbose: int = parameter(
+        0, flag=Flag("show the solver's progress", "-v", "--verbose", action="count")
+    )
+
+
+@dataclass(frozen=True)
+class TransferParameters(Parameters):
+    kappa: Any = parameter((1, 1, 0.8, 1.08), flag=_KAPPA)
+    lam: Any = parameter(1e-2, flag=_LAM)
+    # None follows data_range, so "auto" has to stay distinct from it.
+    reference_range: Any = parameter(
+        None,
+        optional(lambda value, name: check_range(value, name) or "auto"),
+        Flag("--data-range for the reference alone", nargs="+", metavar="VALUE"),
+    )
+
+    def range_of_reference(self, like_source: bool) -> tuple[float, float] | None:
+        if self.reference_range is None:
+            return self.data_range if like_source else None
+        return check_range(self.reference_range, "reference_range")
+
+
+@dataclass(frozen=True)
+class NormalizerParameters(Parameters):
+    kappa: Any = parameter(1.0, flag=_KAPPA)
+    lam: Any = parameter(1e-4, flag=_LAM)
+    weights: Any = parameter(
+        None,
+        flag=Flag(
+            "how much each picture shapes the palette", everyday=True, nargs="+", metavar="W"
+        ),
+    )
+    max_rounds: int = parameter(
+        100, check_integer, Flag("the barycenter's most rounds", type=int, metavar="N")
+    )

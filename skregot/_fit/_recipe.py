@@ -1,0 +1,63 @@
+"""The steps that every fit takes: palette, plan, map."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from skregot._fit._parameters import Parameters
+from skregot.color._map import ColorMap
+from skregot.color._palette import Palette, find_palette
+from skregot.transport._settings import Settings, check_settings
+from skregot.transport._solve import TransportResult, shortfall, transport
+
+P = TypeVar("P", bound=Parameters, covariant=True)
+
+
+class Recipe(Generic[P]):
+    """Checked parameters, and the steps that they control."""
+
+    def __init__(self, parameters: P, seed: int) -> None:
+        self.parameters, self.seed = parameters, seed
+        names = (field.name for field in fields(Settings))
+        self.settings = check_settings(**{name: getattr(parameters, name) for name in names})
+
+    def palette(self, sample: NDArray) -> Palette:
+        given = self.parameters
+        palette = find_palette(sample, given.n_colors, given.quantizer, self.seed)
+        if given.mass == "uniform":
+            return Palette(palette.colors, np.full(len(palette.masses), 1 / len(palette.masses)))
+        return palette
+
+    def plan(
+        self, source: Palette, target: Palette, warm_start: TransportResult | None = None
+    ) -> TransportResult:
+        clouds = source.colors, target.colors, source.masses, target.masses
+        return transport(*clouds, self.settings, warm_start=warm_start)
+
+    def color_map(self, source: Palette, displacements: NDArray) -> ColorMap:
+        given = self.parameters
+        return ColorMap(*source, displacements, given.interpolation, given.strength)
+
+    def shortfalls(self, results: Sequence[TransportResult]) -> list[str]:
+        """Describe the worst solve that stopped short, if any did."""
+        short = [result for result in results if not result.converged]
+        return [shortfall(max(short, key=lambda r: r.gap), self.settings)] if short else []
+
+
+def plan_displacements(plan: sparse.sparray, source: NDArray, target: NDArray) -> NDArray:
+    """Return T(X) - X, where T takes each colour to the mean of those it sends mass to."""
+    sent = plan @ np.ones(len(target))
+    senders = sent > 1e-12 * sent.max()
+    shifts = np.empty_like(source)
+    shifts[senders] = (plan @ target)[senders] / sent[senders, None] - source[senders]
+    if not senders.all():
+        ranks = np.arange(1, min(4, senders.sum()) + 1)
+        distances, nearest = KDTree(source[senders]).query(source[~senders], ranks)
+        closeness = 1 / (distances[..., None] ** 2 + 1e-12)
+        shifts[~senders] = (closeness * shifts[senders][nearest]).sum(1) / closeness.sum(1)
+    return shifts
