@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._containers import Batch
-from skregot._utils._threads import single_threaded_blas
 from skregot.color._map import ColorMap
 from skregot.color._palette import sample_colors, with_channels
 from skregot.color._quality import map_roughness, sliced_distance, sliced_quantiles
@@ -41,8 +40,7 @@ class ScoreParts(NamedTuple):
 
 def describe(sample: NDArray, d: int) -> NDArray:
     """Return what a score needs to know of a sample of colours, as seen in d channels."""
-    with single_threaded_blas():
-        return sliced_quantiles(with_channels(sample[:: len(sample) // SCORE_SAMPLE_SIZE or 1], d))
+    return sliced_quantiles(with_channels(sample[:: len(sample) // SCORE_SAMPLE_SIZE or 1], d))
 
 
 def score_parts(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core.compiler import Compiler
 
 # No "nnan" or "ninf": bounds may be infinite, and NaN has to stay detectable.
 _FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
@@ -14,6 +14,7 @@ _FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, release the GIL, and cache on disk where that is possible."""
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options["pipeline_class"] = _AnnouncingCompiler
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder that it can write to
@@ -34,20 +35,15 @@ def unrolled(n_channels: int) -> tuple[int, ...]:
     return (0, 0, 0) if n_channels == 3 else ()
 
 
-class _CompileNotice(event.Listener):
-    """Explains the first run's wait, once. Loading from the cache raises no event."""
+class _AnnouncingCompiler(Compiler):
+    """Explains the first run's wait, once. It sees our kernels alone, and no cached ones."""
 
-    given = False
+    announced = False
 
-    def on_start(self, event: Any) -> None:
-        if not self.given and event.data["dispatcher"].py_func.__module__.startswith("skregot."):
-            self.given = True
+    def define_pipelines(self) -> Any:
+        if not _AnnouncingCompiler.announced:
+            _AnnouncingCompiler.announced = True
             logging.getLogger("skregot").warning(
                 "skregot: compiling for this machine; later runs reuse the result."
             )
-
-    def on_end(self, event: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())
+        return super().define_pipelines()

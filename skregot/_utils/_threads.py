@@ -3,14 +3,12 @@
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import joblib
-from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
@@ -39,34 +37,4 @@ def for_each(work: Callable[[T], Any], items: Sequence[T], n_jobs: int | None) -
         pool.shutdown(cancel_futures=True)
 
 
-class _BlasLimit:
-    """Counts its users, because the limit is global and threads enter and leave in any order."""
-
-    def __init__(self) -> None:
-        self._limiter: Any = None
-        self.forget_threads()
-
-    def forget_threads(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        """Keep BLAS on one thread: its sums then repeat exactly, and it leaves the cores free."""
-        with self._lock:
-            self._users += 1
-            self._limiter = self._limiter or _controller().limit(limits=1, user_api="blas")
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users <= 0 and self._limiter:
-                    self._limiter.restore_original_limits()
-                    self._limiter, self._users = None, 0
-
-
 _cpu_count = cache(joblib.cpu_count)
-_controller = cache(ThreadpoolController)
-single_threaded_blas = _BlasLimit()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=single_threaded_blas.forget_threads)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._utils._memo import Memo, digest
-from skregot._utils._threads import for_each, single_threaded_blas
+from skregot._utils._threads import for_each
 from skregot.color._lattice import Lattice, fit_lattice
 from skregot.color._lookup import NATIVE_DTYPES, Lookup
 from skregot.color._nearest import NearestColor
@@ -85,11 +85,7 @@ class ColorMap(NamedTuple):
     def _lattice(self) -> Lattice:
         anchors = self.colors, self.masses, self.displacements
 
-        def fit() -> Lattice:
-            with single_threaded_blas():
-                return fit_lattice(*anchors)
-
-        return _lattices.get(digest(*anchors), fit)
+        return _lattices.get(digest(*anchors), lambda: fit_lattice(*anchors))
 
     def _by_nearest_color(self, scale: Scale, limits: tuple[float, float]) -> _Recolor:
         nearest, d = NearestColor(self.colors), self.colors.shape[1]

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from skregot._utils._checks import check_integer, check_n_jobs, check_shares
-from skregot._utils._threads import single_threaded_blas
 from skregot.transport._point_update import PointUpdate
 from skregot.transport._settings import Settings, check_cloud, check_settings
 from skregot.transport._solve import (
@@ -179,7 +178,7 @@ def barycenter(
     energies: list[float] = []
     least_fall = settings.tol if inner.lam[0] > 0 else 1e-12
 
-    with Parallel(n_jobs, prefer="threads") as parallel, single_threaded_blas():
+    with Parallel(n_jobs, prefer="threads") as parallel:
 
         def solve_plans(which: list[int], to: NDArray, tol: float) -> dict[int, TransportResult]:
             solved = parallel(

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from skregot._utils._checks import check_number, check_shares
-from skregot._utils._threads import single_threaded_blas
 from skregot.transport._problem import build_problem
 from skregot.transport._progress import Progress, WarmStart, relative_gap
 from skregot.transport._settings import Settings, check_cloud, check_settings
@@ -182,9 +181,8 @@ def transport(
     start = warm_start._state if warm_start else None
     if start and (start.problem.n, start.problem.m) != (problem.n, problem.m):
         start = None
-    with single_threaded_blas():
-        progress = Progress(problem, settings.tol, settings.max_iter, settings.verbose, start)
-        run_solver(progress, settings.solver)
+    progress = Progress(problem, settings.tol, settings.max_iter, settings.verbose, start)
+    run_solver(progress, settings.solver)
     i, j = np.divmod(progress.plan.keys, problem.m)
     return TransportResult(
         plan=sparse.csr_array((progress.plan.values, (rows[i], columns[j])), shape=(n, len(Y))),
