@@ -8,6 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 
 LANES = 4
 # Callers leave out the first argument, which numba's own annotations do not show.
@@ -15,9 +16,12 @@ intrinsic: Any = extending.intrinsic
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
+    view = context.make_array(array_type)(context, builder, array)
+    if context.enable_boundscheck:
+        for end in (index, builder.add(index, index.type(LANES - 1))):
+            cgutils.do_boundscheck(context, builder, end, view.nitems, 0)
     vector = ir.VectorType(context.get_data_type(array_type.dtype), LANES)
-    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+    return builder.bitcast(builder.gep(view.data, [index]), vector.as_pointer())
 
 
 def _to_vector(builder: Any, lanes: list[Any]) -> Any:
@@ -38,7 +42,7 @@ def _pack(context: Any, builder: Any, quad_type: Any, vector: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Return ``array.flat[index : index + 4]`` of a contiguous array, unchecked."""
+    """Return ``array.flat[index : index + 4]`` of a contiguous array."""
     quad = types.UniTuple(array.dtype, LANES)
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -50,7 +54,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, quad: Any) -> Any:
-    """Set ``array.flat[index : index + 4]`` of a contiguous array, unchecked."""
+    """Set ``array.flat[index : index + 4]`` of a contiguous array."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         address = _address(context, builder, array, *args[:2])

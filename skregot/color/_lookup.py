@@ -1,5 +1,7 @@
 """Tetrahedral interpolation in a lattice: the loop that every pixel goes through."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,34 @@ from skregot.color._scale import Scale
 
 NATIVE_DTYPES = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32, np.float64)))
 _BLOCK = 256
+
+
+class _Geometry(NamedTuple):
+    """A pixel x lies at ``(x - origin) @ axes + offset``, which is kept within 0 and `last`."""
+
+    origin: NDArray
+    axes: NDArray
+    offset: NDArray
+    last: NDArray
+    strides: NDArray
+
+
+class _Tables(NamedTuple):
+    nodes: NDArray
+    trend: NDArray
+
+
+class _Finish(NamedTuple):
+    gain: float
+    rounding: float
+    least: float
+    greatest: float
+
+
+class _Scratch(NamedTuple):
+    corners: NDArray
+    weights: NDArray
+    shifts: NDArray
 
 
 class Lookup:
@@ -31,16 +61,18 @@ class Lookup:
         # Up to two quads of channels, each count gets a version with its loops unrolled.
         self._unroll = (0,) * n_channels if n_channels <= 2 * LANES else ()
         self._n_channels = n_channels
-        self._geometry = (
+        self._geometry = _Geometry(
             np.pad(lattice.origin * span + scale.low, (0, extra)).astype(precision),
             np.pad(lattice.axes / span, ((0, extra), (0, 0))).astype(np.float32, order="C"),
             lattice.offset.astype(np.float32),
             np.nextafter((shape[:3] - 1).astype(np.float32), np.float32(0)),
             np.cumprod(shape[:0:-1])[::-1].astype(np.int32),
         )
-        self._tables = lattice.table.ravel(), (lattice.trend / span).astype(np.float32).ravel()
+        self._tables = _Tables(
+            lattice.table.ravel(), (lattice.trend / span).astype(np.float32).ravel()
+        )
         rounding = 0.5 * (dtype.kind == "u")
-        self._finish = np.array([span * strength, rounding, *limits], precision)
+        self._finish = _Finish(*np.array([span * strength, rounding, *limits], precision))
 
     def __call__(self, pixels: NDArray, out: NDArray) -> None:
         """Recolour contiguous `pixels` into contiguous `out`."""
@@ -49,7 +81,7 @@ class Lookup:
         corners = np.empty(4 * _BLOCK, np.int32)
         weights = np.empty(4 * _BLOCK, np.float32)
         shifts = np.empty(_BLOCK * self._n_channels + LANES, np.float32)
-        scratch = corners, weights, shifts
+        scratch = _Scratch(corners, weights, shifts)
         arguments = self._geometry, self._tables, self._finish, scratch, self._unroll
         _recolor(pixels, out.reshape(-1), *arguments)
 
@@ -64,10 +96,10 @@ def _clamp(value: float, least: float, greatest: float) -> float:
 def _recolor(
     pixels: NDArray,
     out: NDArray,
-    geometry: tuple[NDArray, ...],
-    tables: tuple[NDArray, NDArray],
-    finish: NDArray,
-    scratch: tuple[NDArray, ...],
+    geometry: _Geometry,
+    tables: _Tables,
+    finish: _Finish,
+    scratch: _Scratch,
     unroll: tuple[int, ...],
 ) -> None:
     """Work in three passes over small blocks, since the first and the last then vectorise."""
@@ -79,7 +111,7 @@ def _recolor(
     zero, one = np.float32(0), np.float32(1)
     step_x, step_y, step_z = strides[0], strides[1], strides[2]
     diagonal = np.int32(step_x + step_y + step_z)
-    gain, rounding, least, greatest = finish[0], finish[1], finish[2], finish[3]
+    gain, rounding, least, greatest = finish
     for start in range(0, len(pixels), _BLOCK * d):
         block, result = pixels[start : start + _BLOCK * d], out[start : start + _BLOCK * d]
         count = len(block) // d

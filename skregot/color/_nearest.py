@@ -7,6 +7,16 @@ from scipy.spatial import KDTree
 from skregot._utils._jit import inlined, kernel, unrolled
 
 _N_NEIGHBORS = 32
+_LARGEST = 1e15
+
+
+def check_magnitude(colors: NDArray, name: str) -> None:
+    """Refuse colours whose squared distances would overflow, and so have no nearest one."""
+    if not (colors.min() > -_LARGEST and colors.max() < _LARGEST):
+        raise ValueError(
+            f"{name} has values that are not finite, or over {_LARGEST:g} times the data range. "
+            "Mask them, or set data_range to fit them."
+        )
 
 
 class NearestColor:
@@ -14,6 +24,7 @@ class NearestColor:
 
     def __init__(self, colors: NDArray, n_neighbors: int = _N_NEIGHBORS) -> None:
         self.colors = np.array(colors, dtype=np.float64, order="C")
+        check_magnitude(self.colors, "The palette")
         ranks = np.arange(1, min(n_neighbors, len(colors)) + 1)
         distances, self._neighbors = KDTree(self.colors).query(self.colors, ranks)
         self._midway = (distances / 2) ** 2
@@ -30,6 +41,11 @@ class NearestColor:
 
     def _search(self, points: NDArray, labels: NDArray, exact: bool) -> None:
         points = np.require(points, np.float64, ["C", "W"])
+        if points.shape != (len(labels), self.colors.shape[1]):
+            raise ValueError(
+                f"The palette has {self.colors.shape[1]} channels and the pixels have "
+                f"{points.shape[-1]}. Fit again."
+            )
         unroll = unrolled(points.shape[1])
         _search(points, self.colors, self._neighbors, self._midway, labels, exact, unroll)
 

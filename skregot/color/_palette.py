@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from skregot._utils._limits import MAX_COLORS
 from skregot._utils._memo import Memo, digest
 from skregot.color._clustering import cluster, distinct_colors
-from skregot.color._nearest import NearestColor
+from skregot.color._nearest import NearestColor, check_magnitude
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
 
@@ -54,7 +54,8 @@ def sample_colors(
             pictures, scales, groups, ends - totals, counts, strict=True
         )
     ]
-    return _snap(np.concatenate(parts))
+    check_magnitude(sample := np.concatenate(parts), pictures[0].name)
+    return _snap(sample)
 
 
 def find_palette(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> Palette:
@@ -135,6 +136,11 @@ def _fit_quantizer(quantizer: Any, sample: NDArray, seed: int) -> NDArray:
         raise ValueError(
             f"The quantizer {type(quantizer).__name__} has no cluster_centers_ after fit. Use a "
             "clusterer that has, such as KMeans or MiniBatchKMeans."
+        )
+    if np.shape(fitted.cluster_centers_)[1:] != sample.shape[1:]:
+        raise ValueError(
+            f"The quantizer's cluster_centers_ have the shape {np.shape(fitted.cluster_centers_)}, "
+            f"but must be colours with {sample.shape[1]} channels. Use one that keeps them."
         )
     if len(fitted.cluster_centers_) > MAX_COLORS:
         raise ValueError(

@@ -19,6 +19,8 @@ from skregot.transport._solve import (
     warn_not_converged,
 )
 
+_ROUNDING = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class BarycenterResult:
@@ -202,11 +204,10 @@ def barycenter(
             moved = update([results[r].plan for r in active], points) if energies else points
             solved = solve_plans(active, moved, tol)
             energy = float(sum(weights[r] * solved[r].energy for r in active))
-            if energies and energy > energies[-1]:  # by rounding alone: nothing is left to gain
+            if energies and energies[-1] < energy <= energies[-1] * (1 + _ROUNDING):
+                # Nothing is left to gain, so the last points get their exact plans.
                 moved, solved = points, solve_plans(active, points, settings.tol)
-                energy = min(
-                    float(sum(weights[r] * solved[r].energy for r in active)), energies[-1]
-                )
+                energy = float(sum(weights[r] * solved[r].energy for r in active))
             # Not against the latest energy: with k > 1 that keeps shrinking, to no visible effect.
             yardstick = max(energy, *energies[1:2], 1e-300)
             fall = (energies[-1] - energy) / yardstick if energies else np.inf

@@ -8,22 +8,69 @@ constraint. So the field is written as the offsets' deviation from their centre,
 times the marginal. The two are then orthogonal, and steps can be much longer.
 """
 
+from typing import NamedTuple
+
 from numpy.typing import NDArray
 
 from skregot._utils._jit import kernel
 from skregot.transport._penalties import conjugate_prox_in_place
 
 
+class Entries(NamedTuple):
+    sources: NDArray
+    targets: NDArray
+    offsets: NDArray
+    costs: NDArray
+    capacities: NDArray
+
+
+class Nodes(NamedTuple):
+    lower: NDArray
+    upper: NDArray
+    inverse_masses: NDArray
+    centres: NDArray
+    n_sources: int
+    total: float
+
+
+class Edges(NamedTuple):
+    pairs: NDArray
+    weights: NDArray
+    p: int
+    q: int
+
+
+class Variables(NamedTuple):
+    """A point, or the step size of each of its parts."""
+
+    values: NDArray
+    marginals: NDArray
+    node_duals: NDArray
+    edge_duals: NDArray
+    total_dual: NDArray
+
+
+class Moments(NamedTuple):
+    totals: NDArray
+    centres: NDArray
+    scatters: NDArray
+
+
+class Scratch(NamedTuple):
+    pulls: NDArray
+    sums: NDArray
+    proposal: NDArray
+
+
 @kernel
 def node_moments(
-    sources: NDArray,
-    targets: NDArray,
-    offsets: NDArray,
+    entries: Entries,
     steps: NDArray,
-    moments: tuple[NDArray, ...],
+    moments: Moments,
     unroll: tuple[int, ...],
 ) -> None:
     """Add up, for each node, its entries' steps and the centre and scatter of their offsets."""
+    sources, targets, offsets = entries.sources, entries.targets, entries.offsets
     totals, centres, scatters = moments
     d = len(unroll) or offsets.shape[1]
     for e in range(len(steps)):
@@ -45,20 +92,21 @@ def node_moments(
 @kernel
 def halpern_steps(
     n_steps: int,
-    entries: tuple[NDArray, ...],
-    nodes: tuple[NDArray, ...],
-    edges: tuple[NDArray, ...],
-    scalars: tuple[int, float, float, int, int],
-    state: tuple[NDArray, ...],
-    anchor: tuple[NDArray, ...],
-    scratch: tuple[NDArray, ...],
+    entries: Entries,
+    nodes: Nodes,
+    edges: Edges,
+    steps: Variables,
+    state: Variables,
+    anchor: Variables,
+    scratch: Scratch,
     unroll: tuple[int, ...],
 ) -> None:
     """Advance `state` in place, pulling it back towards `anchor` less and less."""
-    sources, targets, offsets, costs, capacities, entry_steps = entries
-    lower, upper, inverse_masses, centres, marginal_steps, node_steps = nodes
-    pairs, weights, edge_steps = edges
-    n, total, total_step, p, q = scalars
+    sources, targets, offsets, costs, capacities = entries
+    lower, upper, inverse_masses, centres, n, total = nodes
+    pairs, weights, p, q = edges
+    entry_steps, marginal_steps, node_steps = steps.values, steps.marginals, steps.node_duals
+    edge_steps, total_step = steps.edge_duals[:, 0], steps.total_dual[0]
     values, marginals, node_duals, edge_duals, total_dual = state
     values0, marginals0, node_duals0, edge_duals0, total_dual0 = anchor
     pulls, sums, proposal = scratch

@@ -27,7 +27,7 @@ def interior_point(progress: Progress) -> None:
     point = _Point(problem)
     best, least, n_stalls = (point.plan(), point.dual()), np.inf, 0
     # No entry is ever quite full here, so the bound must look at as many as a node could fill.
-    n_fillable = int(np.ceil((problem.upper / problem.masses).max()))
+    n_fillable = int(min(np.ceil((problem.upper / problem.masses).max()), len(problem.points)))
     for _ in range(_MAX_STEPS):
         if progress.finished or n_stalls == _MAX_STALLS:
             break

@@ -5,6 +5,7 @@ or costs change, which is what keeps memory sparse and later solves cheap.
 """
 
 import copy
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,15 @@ _AT_ZERO, _IN_TREE, _AT_CAPACITY = 1, 0, -1
 _PARENT, _ARC, _DEPTH, _CHILD, _NEXT, _PREVIOUS = range(6)
 # Compiled code cannot see Ctrl-C, so it returns this often.
 _PIVOTS_PER_CALL = 20_000
+
+
+class _Arcs(NamedTuple):
+    tails: NDArray
+    heads: NDArray
+    capacities: NDArray
+    costs: NDArray
+    flows: NDArray
+    states: NDArray
 
 
 class Network:
@@ -84,25 +94,16 @@ class Network:
         prohibitive = magnitude * self._root
         noise = 2e-15 * prohibitive
         costs = np.append(np.full(self._root, prohibitive), costs)
-        arcs = self._tails, self._heads, self._capacities, costs, self._flows, self._states
-        while not _pivot(*arcs, self._tree, self._potentials, noise):
+        arcs = _Arcs(self._tails, self._heads, self._capacities, costs, self._flows, self._states)
+        while not _pivot(arcs, self._tree, self._potentials, noise):
             pass
         return noise
 
 
 @kernel
-def _pivot(
-    tails: NDArray,
-    heads: NDArray,
-    capacities: NDArray,
-    costs: NDArray,
-    flows: NDArray,
-    states: NDArray,
-    tree: NDArray,
-    potentials: NDArray,
-    noise: float,
-) -> bool:
+def _pivot(arcs: _Arcs, tree: NDArray, potentials: NDArray, noise: float) -> bool:
     """Make a bounded number of pivots, and tell whether the flow is optimal."""
+    tails, heads, capacities, costs, flows, states = arcs
     root, n_arcs = len(tree) - 1, len(tails)
     block = max(16, int(np.sqrt(n_arcs)))
     cursor = 0

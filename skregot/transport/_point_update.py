@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 from skregot.transport._graph import weighted_edges
 from skregot.transport._penalties import Penalty
 from skregot.transport._settings import Settings
+from skregot.transport._solve import carries_mass
 
 _MAX_STEPS = 20_000
 
@@ -36,7 +37,7 @@ class PointUpdate:
         edges, factors, first = [np.empty((0, 2), np.intp)], [np.empty(0)], 0
         for cloud, mass, weight in zip(clouds, masses, weights, strict=True):
             if settings.lam[0] > 0:
-                used = np.flatnonzero(mass)
+                used = np.flatnonzero(carries_mass(mass))
                 pairs, factor = weighted_edges(
                     cloud[used], mass[used], settings.n_neighbors, settings.p
                 )

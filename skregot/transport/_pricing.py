@@ -28,6 +28,20 @@ class Prices(NamedTuple):
     lower_bound: float
 
 
+class _Side(NamedTuple):
+    factors: NDArray
+    terms: NDArray
+    masses: NDArray
+
+
+class _Cheapest(NamedTuple):
+    """The entries of the row i are in ``starts[i] : starts[i + 1]``."""
+
+    starts: NDArray
+    partners: NDArray
+    costs: NDArray
+
+
 class LinearCost:
     """The cost of each entry once the penalty is linearised at an edge dual."""
 
@@ -76,17 +90,15 @@ class LinearCost:
             starts = np.append(0, np.cumsum(wanted))
             partners, costs = np.empty(starts[-1], np.intp), np.empty(starts[-1])
             least = _scan(
-                self._factors[index],
-                np.ascontiguousarray(self._factors[1 - index].T),
-                self._own[side] + total,
-                self._own[other] + nodes[other],
-                problem.masses[side],
-                problem.masses[other],
+                _Side(self._factors[index], self._own[side] + total, problem.masses[side]),
+                _Side(
+                    np.ascontiguousarray(self._factors[1 - index].T),
+                    self._own[other] + nodes[other],
+                    problem.masses[other],
+                ),
                 problem.lower[side],
                 problem.upper[side],
-                starts,
-                partners,
-                costs,
+                _Cheapest(starts, partners, costs),
                 np.empty(len(nodes[other])),
             )
             owners = np.repeat(np.arange(len(wanted)), wanted)
@@ -103,17 +115,11 @@ class LinearCost:
 
 @kernel
 def _scan(
-    left: NDArray,
-    right: NDArray,
-    own: NDArray,
-    other: NDArray,
-    own_masses: NDArray,
-    other_masses: NDArray,
+    rows: _Side,
+    columns: _Side,
     lower: NDArray,
     upper: NDArray,
-    starts: NDArray,
-    partners: NDArray,
-    costs: NDArray,
+    cheapest: _Cheapest,
     row: NDArray,
 ) -> float:
     """List each row's cheapest entries of ``own[:, None] + other + left @ right``, in order.
@@ -121,6 +127,8 @@ def _scan(
     Returns a lower bound on the cost of any plan that respects the rows' bounds and the
     entries' capacities.
     """
+    (left, own, own_masses), (right, other, other_masses) = rows, columns
+    starts, partners, costs = cheapest
     least = 0.0
     for i in range(len(left)):
         for j in range(len(row)):

@@ -6,7 +6,16 @@ from numpy.typing import NDArray
 from skregot._utils._jit import unrolled
 from skregot.transport._flow import repair
 from skregot.transport._guess import first_guess
-from skregot.transport._halpern import halpern_steps, node_moments
+from skregot.transport._halpern import (
+    Edges,
+    Entries,
+    Moments,
+    Nodes,
+    Scratch,
+    Variables,
+    halpern_steps,
+    node_moments,
+)
 from skregot.transport._pricing import Dual, LinearCost
 from skregot.transport._problem import Plan, Problem, union
 from skregot.transport._progress import Progress
@@ -88,24 +97,29 @@ class _Iterate:
         problem, penalty, keys = self.problem, self.problem.penalty, self.plan.keys
         sources, targets = (ends.astype(np.uint32) for ends in problem.ends(keys))
         offsets = problem.offsets(keys)
-        centres, steps = self._step_sizes(sources, targets, offsets)
+        costs = np.einsum("ec,ec->e", offsets, offsets)
+        entries = Entries(sources, targets, offsets, costs, problem.capacities(keys))
+        centres, steps = self._step_sizes(entries)
         node_duals = self.dual.nodes + (self.cost.forces * centres).sum(axis=1)
         node_duals += self._is_row * self.dual.total
-        total_dual = np.array([self.dual.total])
-        anchor = self.plan.values, self.marginals, node_duals, self.dual.edges, total_dual
-        state = tuple(part.copy() for part in anchor)
+        duals = node_duals, self.dual.edges, np.array([self.dual.total])
+        anchor = Variables(self.plan.values, self.marginals, *duals)
+        state = Variables(*(part.copy() for part in anchor))
         weight, (n_nodes, d) = self.weight, problem.points.shape
-        costs = np.einsum("ec,ec->e", offsets, offsets)
         boxes = problem.lower, problem.upper
         halpern_steps(
             n_steps,
-            (sources, targets, offsets, costs, problem.capacities(keys), steps[0] / weight),
-            (*boxes, 1 / problem.masses, centres, steps[1] / weight, steps[2] * weight),
-            (penalty.edges.astype(np.uint32), penalty.weights, steps[3].ravel() * weight),
-            (problem.n, problem.total, float(steps[4][0] * weight), penalty.p, penalty.q),
+            entries,
+            Nodes(*boxes, 1 / problem.masses, centres, problem.n, problem.total),
+            Edges(penalty.edges.astype(np.uint32), penalty.weights, penalty.p, penalty.q),
+            Variables(*(s / weight for s in steps[:2]), *(s * weight for s in steps[2:])),
             state,
             anchor,
-            (np.empty((n_nodes, d + 1)), np.empty((n_nodes, d + 1)), np.empty_like(anchor[3])),
+            Scratch(
+                np.empty((n_nodes, d + 1)),
+                np.empty((n_nodes, d + 1)),
+                np.empty_like(anchor.edge_duals),
+            ),
             unrolled(d),
         )
         travel = [
@@ -141,10 +155,8 @@ class _Iterate:
         keys = union(keys[kept], cheapest)
         self.plan = Plan(keys, self.plan.on(keys))
 
-    def _step_sizes(
-        self, sources: NDArray, targets: NDArray, offsets: NDArray
-    ) -> tuple[NDArray, tuple[NDArray, ...]]:
-        """Return each node's centre, and steps in the order of the state.
+    def _step_sizes(self, entries: Entries) -> tuple[NDArray, Variables]:
+        """Return each node's centre, and the steps.
 
         The primal steps are chosen. The dual ones follow from the Cauchy-Schwarz inequality, so
         that the scaled operator's norm is at most 1.
@@ -155,7 +167,7 @@ class _Iterate:
         marginal = self._widths * np.where(inside, 1.0, _BOUND_MARGINAL_STEP)
         totals, centres = np.zeros(n_nodes), np.zeros((n_nodes, d))
         scatters = np.zeros((n_nodes, d, d))
-        node_moments(sources, targets, offsets, entry, (totals, centres, scatters), unrolled(d))
+        node_moments(entries, entry, Moments(totals, centres, scatters), unrolled(d))
         # Each entry meets two nodes. A marginal meets its node, maybe edges, maybe the total.
         shared = marginal * (1 + (self._degrees > 0) + (self._needs_total & self._is_row))
         widest = np.sqrt(np.einsum("ick,ick->i", scatters, scatters))
@@ -165,7 +177,7 @@ class _Iterate:
         edge = 1 / (load[tails] + load[heads])
         total = 1 / shared[: problem.n].sum() if self._needs_total else 0.0
         node = 1 / (2 * totals + shared)
-        return centres, (entry, marginal, node, edge[:, None], np.array([total]))
+        return centres, Variables(entry, marginal, node, edge[:, None], np.array([total]))
 
 
 def _shared_masses(problem: Problem, keys: NDArray) -> NDArray:

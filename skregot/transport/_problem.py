@@ -62,6 +62,17 @@ class Problem:
         """The mean squared distance of the points from their centre, for scale-free thresholds."""
         return float((self.points**2).sum(axis=1).mean()) or 1.0
 
+    @cached_property
+    def negligible_energy(self) -> float:
+        """The energy below which rounding hides the optimum, and that counts as zero.
+
+        It follows the spacing of the points, so that a few far ones cannot excuse a poor plan.
+        """
+        steps = np.diff(np.sort(self.points @ np.sqrt(np.arange(2, self.points.shape[1] + 2))))
+        steps = steps[steps > 1e-4 * np.quantile(steps, 0.75)]
+        extent = len(self.points) * np.median(steps) if len(steps) else np.inf
+        return 1e-10 * self.total * float(min(self.cost_scale, extent**2))
+
     def ends(self, keys: NDArray) -> tuple[NDArray, NDArray]:
         """Return the source node and the target node of each entry."""
         rows = keys // self.m
@@ -93,7 +104,7 @@ class Problem:
             plan.values - self.capacities(plan.keys),
             [abs(plan.values.sum() - self.total)],
         ]
-        return bool(np.concatenate(excess).max() <= 1e-9)
+        return bool(np.concatenate(excess).max() <= 1e-9 * min(self.total, 1.0))
 
     def field(self, plan: Plan) -> NDArray:
         """Return V stacked on -W."""

@@ -10,8 +10,8 @@ from skregot.transport._guess import monotone_plan
 from skregot.transport._pricing import Dual, LinearCost
 from skregot.transport._problem import Plan, Problem
 
-# Per unit of mass and of squared spread. Lets an energy of zero be certified despite rounding.
-_GAP_FLOOR = 1e-11
+# A plan is feasible only to rounding, and may undercut a true bound by this share of its energy.
+_UNDERCUT = 1e-9
 _SECONDS_BETWEEN_REPORTS = 0.5
 
 
@@ -64,18 +64,29 @@ class Progress:
 
     def certifies(self, energy: float, share: float = 1.0) -> bool:
         """Tell whether a plan of this energy would be within a share of the tolerance."""
-        floor = _GAP_FLOOR * self.problem.total * self.problem.cost_scale
-        return bool(energy - self.lower_bound <= share * (self.tol * energy + floor))
+        if energy <= self.problem.negligible_energy:
+            return True
+        return bool(energy - self.lower_bound <= share * self.tol * energy)
+
+    def reported_bound(self) -> float:
+        """Return the bound, lowered to the energy only if rounding explains the excess."""
+        slack = _UNDERCUT * self.energy + self.problem.negligible_energy
+        return self.energy if 0 < self.lower_bound - self.energy <= slack else self.lower_bound
 
     def plain_cost(self) -> LinearCost:
         """Return the cost with no penalty."""
         shape = len(self.problem.penalty.edges), self.problem.points.shape[1]
         return LinearCost(self.problem, np.zeros(shape))
 
+    def energy_of(self, plan: Plan) -> float:
+        """Return the plan's energy, or 0 if that is too small for any bound to resolve."""
+        energy = self.problem.energy(plan)
+        return energy if energy > self.problem.negligible_energy else 0.0
+
     def offer(self, plan: Plan | None) -> None:
         """Keep a plan if it is feasible and the best so far."""
         if plan is not None and self.problem.is_feasible(plan):
-            energy = self.problem.energy(plan)
+            energy = self.energy_of(plan)
             if energy <= self.energy:
                 self.plan, self.energy = plan, energy
 
@@ -87,7 +98,7 @@ class Progress:
         self.lower_bound = max(self.lower_bound, lower_bound)
 
     def record(self, solver: str) -> None:
-        self.history.append((self.n_iter, self.energy, min(self.lower_bound, self.energy)))
+        self.history.append((self.n_iter, self.energy, self.reported_bound()))
         due = time.monotonic() - self._reported >= _SECONDS_BETWEEN_REPORTS
         if self.verbose > 1 or (self.verbose and (due or self.finished)):
             self._reported = time.monotonic()
@@ -103,13 +114,14 @@ class Progress:
 
     def _resume(self, start: WarmStart) -> None:
         new, old = self.problem, start.problem
-        self.offer(start.plan)
+        self.offer(Plan(*map(np.array, start.plan)))  # copied, since a stored one may be read-only
         self.primal_weight = start.primal_weight
         if start.dual is not None:
             edge_dual = np.zeros((len(new.penalty.edges), new.points.shape[1]))
-            if np.array_equal(new.penalty.edges, old.penalty.edges):
-                edge_dual = new.penalty.admissible(start.dual.edges)
-            self.dual = start.dual._replace(edges=edge_dual)
+            same_shape = start.dual.edges.shape == edge_dual.shape
+            if same_shape and np.array_equal(new.penalty.edges, old.penalty.edges):
+                edge_dual[:] = new.penalty.admissible(start.dual.edges)
+            self.dual = Dual(np.array(start.dual.nodes), start.dual.total, edge_dual)
         limits = ("masses", "lower", "upper", "total")
         if start.oracle and all(np.array_equal(getattr(new, x), getattr(old, x)) for x in limits):
             self._oracle = start.oracle.condensed()

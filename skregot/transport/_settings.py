@@ -18,6 +18,7 @@ _PENALTIES = {
     "frank-wolfe": ((2, 2),),
     "lp": ((1, 1),),
 }
+_LARGEST = 1e30
 _DEFAULT_MAX_ITER = 200_000
 _DEFAULT_MAX_ITER_FRANK_WOLFE = 10_000
 
@@ -90,6 +91,8 @@ def check_cloud(points: ArrayLike, name: str) -> NDArray:
         raise ValueError(f"{name} is empty: it has no points or no dimensions {cloud.shape}.")
     if not np.isfinite(cloud).all():
         raise ValueError(f"{name} contains NaN or infinity. Remove those points.")
+    if np.abs(cloud).max() > _LARGEST:
+        raise ValueError(f"{name} has values past {_LARGEST:g}, which would overflow. Rescale it.")
     return cloud
 
 

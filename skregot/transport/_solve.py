@@ -24,13 +24,13 @@ class TransportResult:
     plan : scipy.sparse.csr_array of shape (n, m)
         The best plan found, feasible to 1e-8 even if the solver stopped short.
     energy : float
-        The energy of that plan.
+        The energy of that plan, or 0 if it is within rounding of that.
     lower_bound : float
         No feasible plan has a lower energy.
     n_iter : int
         The number of iterations.
     converged : bool
-        Whether ``energy - lower_bound <= tol * energy``, with a floor for rounding.
+        Whether ``energy - lower_bound <= tol * energy``.
     history : ndarray of shape (n_checks, 3)
         The iteration, the best energy and the best lower bound at each check.
     """
@@ -175,7 +175,7 @@ def transport(
 ) -> TransportResult:
     """Do the work of `solve_transport` on validated arguments, and leave warning to the caller."""
     n = len(X)
-    rows, columns = np.flatnonzero(a), np.flatnonzero(b)
+    rows, columns = (np.flatnonzero(carries_mass(masses)) for masses in (a, b))
     a, b = rescaled(a[rows], n), rescaled(b[columns], n)
     problem = build_problem(X[rows], Y[columns], a, b, float(total or n), settings)
     start = warm_start._state if warm_start else None
@@ -187,12 +187,17 @@ def transport(
     return TransportResult(
         plan=sparse.csr_array((progress.plan.values, (rows[i], columns[j])), shape=(n, len(Y))),
         energy=progress.energy,
-        lower_bound=min(progress.lower_bound, progress.energy),
+        lower_bound=progress.reported_bound(),
         n_iter=progress.n_iter,
         converged=progress.converged,
         history=np.array(progress.history),
         _state=progress.warm_start(),
     )
+
+
+def carries_mass(masses: NDArray) -> NDArray:
+    """Leave out masses so far below the plan's accuracy that dividing by them would overflow."""
+    return masses > 1e-30 * masses.max()
 
 
 def rescaled(masses: NDArray, total: float) -> NDArray:
@@ -204,6 +209,8 @@ def rescaled(masses: NDArray, total: float) -> NDArray:
 def shortfall(result: TransportResult, settings: Settings) -> str:
     """Say how far short a solve stopped, and what to do about it."""
     cure = "Raise max_iter or tol" if result.n_iter >= settings.max_iter else "Raise tol"
+    if result.gap > 0.01 and result.n_iter < settings.max_iter:
+        cure += ", or remove points that are far from the rest or have almost no mass"
     return (
         f"The transport solver stopped after {result.n_iter} iterations with a relative gap of "
         f"{result.gap:.2e}, above tol={settings.tol:g}. The plan is feasible. {cure}."

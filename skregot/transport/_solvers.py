@@ -30,7 +30,7 @@ def run_solver(progress: Progress, solver: str) -> None:
 def _network_simplex(progress: Progress) -> None:
     plan, dual, bound = progress.oracle.minimize(progress.plain_cost())
     # Not offered but set: on a tie, the vertex has to win.
-    progress.plan, progress.energy = plan, progress.problem.energy(plan)
+    progress.plan, progress.energy = plan, progress.energy_of(plan)
     progress.advance(1, bound, dual)
     progress.record("network simplex")
 

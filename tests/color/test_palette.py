@@ -40,3 +40,22 @@ def test_a_sample_does_not_lock_on_to_stripes():
     stripes = np.tile([[0.0], [1.0]], (50_000, 1))
     sample = sample_colors([Picture(stripes, None, False, "")], [UNIT], 0, size=1000)
     assert sample.mean() == pytest.approx(0.5, abs=0.05)
+
+
+class FixedCentres:
+    def __init__(self, centres):
+        self.cluster_centers_ = centres
+
+    def fit(self, X):
+        return self
+
+
+@pytest.mark.parametrize("centres", [np.eye(2), np.eye(5), np.ones(3), np.eye(3) * 1e200])
+def test_centres_that_are_not_colours_never_reach_the_search(centres):
+    with pytest.raises(ValueError, match=r"must be colours|not finite"):
+        find_palette(pixels(photo("china")) / 255, 9, FixedCentres(centres), 0)
+
+
+def test_values_far_beyond_the_range_never_reach_the_search():
+    with pytest.raises(ValueError, match="data_range"):
+        sample_colors([Picture(np.eye(3) * 1e200, None, False, "X")], [UNIT], 0)
