@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import wraps
 from numbers import Integral
 from typing import Any, ClassVar
@@ -20,8 +21,8 @@ from skregot.color._map import ColorMap
 from skregot.color._palette import check_channels
 from skregot.color._scale import Scale
 
-# Stored in every fitted estimator. Raise it, and migrate in __setstate__, if the state changes.
-_STATE_FORMAT = 1
+# Stored in every fitted estimator. Raise it, and extend _migrate, if the state changes.
+_STATE_FORMAT = 2
 # With routing on, Pipeline.score passes sample_weight=None and fails unless a step knows the name.
 UNWEIGHTED_SCORE = {"sample_weight": None}
 
@@ -55,7 +56,17 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.get("_state_format", _STATE_FORMAT) > _STATE_FORMAT:
             raise ValueError("This estimator was saved by a newer skregot. Upgrade skregot.")
-        super().__setstate__(state)
+        super().__setstate__(self._migrate(state))
+
+    def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Return the state of an earlier release as it must be now to give the same results."""
+        defaults = self._declared.defaults()
+        if "align" in defaults and "align" not in state:  # fitted or not
+            state = state | {"align": False}
+        if state.get("_state_format") == 1:
+            state = state | {"_aligned": False, "_shares_ranges": False, "_state_format": 2}
+            state["_scales"] = [state.pop("_scale")]
+        return defaults | state
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store the constructor's arguments as they are, as scikit-learn requires."""
@@ -67,7 +78,10 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self._declared.checked(vars(self))
 
     def _recipe(self, seed: int | None = None) -> Recipe:
-        return Recipe(self._parameters(), self._seed if seed is None else seed)
+        """Return the recipe for a new fit with this seed or, with none, for the one made."""
+        if seed is not None:
+            return Recipe(self._parameters(), seed)
+        return Recipe(replace(self._parameters(), align=self._aligned), self._seed)
 
     def _draw_seed(self) -> int:
         state = check_random_state(self.random_state)
@@ -83,20 +97,23 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             raise ValueError(f"X looks like the output of a clusterer. {CLUSTERER_HINT}")
         return batch, scales
 
-    def _finish_fit(self, X: Any, batch: Batch, scale: Scale, seed: int) -> None:
+    def _finish_fit(
+        self, X: Any, batch: Batch, scales: list[Scale], seed: int, aligned: bool = False
+    ) -> None:
         """Record the input. Called last, so that a fit that fails leaves the old one whole."""
         validate_data(self, X if batch.is_table else np.empty((1, 1)), skip_check_array=True)
         self.n_features_in_ = batch.n_channels
-        self.data_range_ = scale.low, scale.high
-        self._scale: tuple[Any, ...] = tuple(scale)
+        self.data_range_ = scales[0].low, scales[0].high
+        self._scales: list[tuple[Any, ...]] = [tuple(scale) for scale in dict.fromkeys(scales)]
+        self._shares_ranges = True
         self._range_given = self._parameters().data_range is not None
-        self._seed = seed
+        self._seed, self._aligned = seed, aligned
         self._state_format = _STATE_FORMAT
 
     def _read(
         self, X: Any, groups: Any = None, *, as_fitted: bool = True
     ) -> tuple[Batch, list[Scale]]:
-        """Check input against the fit. Unless `as_fitted`, its images stand on their own."""
+        """Check input against the fit. Unless `as_fitted`, grey and colour may mix."""
         check_is_fitted(self)
         check_n_jobs(self.n_jobs)
         batch = as_batch(X, groups=groups)
@@ -111,7 +128,8 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 )
             check_channels(picture.name, picture.n_channels, "the fitted palette", expected)
         given = self.data_range_ if self._range_given else None
-        return batch, batch.scales(given, self.n_jobs, Scale(*self._scale) if as_fitted else None)
+        fitted = [Scale(*scale) for scale in self._scales if as_fitted or self._shares_ranges]
+        return batch, batch.scales(given, self.n_jobs, fitted, self._shares_ranges)
 
     def _recolor(
         self,

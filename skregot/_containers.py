@@ -1,6 +1,7 @@
 """What users pass as pictures, taken apart into `Picture`s and put together again."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from skregot._utils._limits import MAX_CHANNELS
 from skregot.color._palette import check_channels
 from skregot.color._picture import Picture
 from skregot.color._pil import in_plain_mode
-from skregot.color._scale import Range, Scale, find_scale
+from skregot.color._scale import Range, Scale, find_scale, kind_of
 
 CLUSTERER_HINT = (
     "A bare KMeans in a Pipeline emits distances to its centres, not colours: put "
@@ -45,12 +46,26 @@ class Batch:
         return max(picture.n_channels for picture in self.pictures)
 
     def scales(
-        self, given: Range | None, n_jobs: int | None, fitted: Scale | None = None
+        self,
+        given: Range | None,
+        n_jobs: int | None,
+        fitted: Sequence[Scale] = (),
+        shared: bool = True,
     ) -> list[Scale]:
-        """Check the values. The parts of one array share a scale, and list items do not."""
-        if self.is_list:
-            return [find_scale([picture], given, n_jobs, fitted) for picture in self.pictures]
-        return [find_scale(self.pictures, given, n_jobs, fitted)] * len(self.pictures)
+        """Check the values. Pictures of one kind of dtype share a scale, fitted if there is one.
+
+        Unless `shared`, each item of a list has its own.
+        """
+        kinds = [kind_of(picture.data.dtype) for picture in self.pictures]
+        keys: Sequence[Any] = kinds if shared or not self.is_list else range(len(kinds))
+        groups = defaultdict(list)
+        for key, picture in zip(keys, self.pictures, strict=True):
+            groups[key].append(picture)
+        known, scales = {scale.kind: scale for scale in fitted}, {}
+        for key, group in groups.items():
+            before = known.get(kind_of(group[0].data.dtype), fitted[0] if fitted else None)
+            scales[key] = find_scale(group, given, n_jobs, before)
+        return [scales[key] for key in keys]
 
 
 def as_batch(X: Any, name: str = "X", groups: Any = None) -> Batch:

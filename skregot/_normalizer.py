@@ -37,11 +37,10 @@ class OTBarycenterNormalizer(ColorEstimator):
         How much each image shapes the palette; equal if None. Groups are in sorted order.
     kappa : float or four floats, default=1.0
         k, which means (1, 1, 0, k), or (kx, Kx, ky, Ky). The barycenter uses k = Ky, and the
-        final maps use all four. Above 1, normalisation fades quickly: the barycenter splits
-        into colours that each serve one image.
+        final maps use all four. Above 1, each image keeps more of the colours that are its own.
     lam : float or pair of floats, default=1e-4
         lam_x or (lam_x, lam_y). The barycenter uses lam_x, and the final maps use both.
-    p, q, n_colors, n_neighbors, quantizer, mass, interpolation, strength, data_range
+    align, p, q, n_colors, n_neighbors, quantizer, mass, interpolation, strength, data_range
         As in :class:`RegularizedOTColorTransfer`.
     solver, tol, max_iter, max_rounds, verbose
         As in :func:`solve_barycenter`.
@@ -59,7 +58,8 @@ class OTBarycenterNormalizer(ColorEstimator):
     source_palettes_, source_masses_, displacements_ : list of ndarray
         For each image: its palette, masses that sum to its size, and how far each colour moves.
     energies_ : ndarray of shape (n_rounds,)
-        The barycenter's energy in each round.
+        The barycenter's energy in each round. With `align`, it is that of the aligned palettes,
+        scaled to a standard spread.
     converged_ : bool
         Whether the barycenter converged.
     n_iter_ : int
@@ -93,6 +93,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         weights: ArrayLike | None = _Defaults.weights,
         kappa: float | Sequence[float] = _Defaults.kappa,
         lam: float | Sequence[float] = _Defaults.lam,
+        align: bool | str = _Defaults.align,
         p: int = _Defaults.p,
         q: int = _Defaults.q,
         n_colors: int = _Defaults.n_colors,
@@ -168,7 +169,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         check_is_fitted(self)
         size = check_lut_size(size)
         maps = self._fitted_maps() if X is None else self._maps_for(X, groups)[2]
-        return [color_map.to_lut(size, Scale(*self._scale).clip) for color_map in maps]
+        return [color_map.to_lut(size, Scale(*self._scales[0]).clip) for color_map in maps]
 
     def _fit(self, X: Any, groups: ArrayLike | None) -> tuple[Batch, list[Scale]]:
         recipe = self._recipe(self._draw_seed())
@@ -183,7 +184,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         self.energies_, self.converged_ = result.energies, result.converged
         self.n_iter_ = len(result.energies)
         self._goal = np.average(descriptions, axis=0, weights=weights)
-        self._finish_fit(X, batch, scales[0], recipe.seed)
+        self._finish_fit(X, batch, scales, recipe.seed, recipe.aligns)
         return batch, scales
 
     def _fitted_maps(self) -> list[ColorMap]:

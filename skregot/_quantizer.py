@@ -67,7 +67,7 @@ class ColorQuantizer(ColorEstimator):
         batch, scales = self._read_for_fit(X)
         sample = sample_colors(batch.pictures, scales, seed)
         self.palette_, self.masses_ = find_palette(sample, given.n_colors, given.quantizer, seed)
-        self._finish_fit(X, batch, scales[0], seed)
+        self._finish_fit(X, batch, scales, seed)
         return self
 
     def transform(self, X: Any) -> Any:

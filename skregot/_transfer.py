@@ -50,6 +50,10 @@ class RegularizedOTColorTransfer(ColorEstimator):
         (1, 1, 1, 1) matches the palette strictly; looser bounds keep things their own hue.
     lam : float or pair of floats, default=1e-2
         The strength of the regularisation, (lam_x, lam_y). A number means (lam, 0).
+    align : {"auto", True, False}, default="auto"
+        Take out the global change, such as exposure or white balance, and transport what is
+        left. "auto" is True, except for plain transport (``lam=0`` with a strict `kappa`) and
+        for ``mass="uniform"``.
     p, q : {1, 2}, default=2
         The penalty: (2, 2) is Sobolev, (1, 1) anisotropic and (1, 2) isotropic total variation.
     n_colors : int, default=400
@@ -82,13 +86,14 @@ class RegularizedOTColorTransfer(ColorEstimator):
     Attributes
     ----------
     source_palette_, reference_palette_ : ndarray of shape (n, d) and (m, d)
-        The palettes, with the data range as [0, 1].
+        The palettes before any alignment, with the data range as [0, 1].
     source_masses_, reference_masses_ : ndarray of shape (n,) and (m,)
         Their masses, each summing to n.
     plan_ : scipy.sparse.csr_array of shape (n, m)
-        The transport plan.
+        The transport plan. With `align`, it and its certificate are for the aligned source
+        palette, with both palettes scaled to a standard spread.
     displacements_ : ndarray of shape (n, d)
-        How far the plan moves each source colour.
+        How far each source colour moves in all, alignment included.
     energy_, lower_bound_, gap_ : float
         The plan's energy, a bound below the optimum, and their difference over the energy.
     converged_ : bool
@@ -126,6 +131,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         *,
         kappa: float | Sequence[float] = _Defaults.kappa,
         lam: float | Sequence[float] = _Defaults.lam,
+        align: bool | str = _Defaults.align,
         p: int = _Defaults.p,
         q: int = _Defaults.q,
         n_colors: int = _Defaults.n_colors,
@@ -187,7 +193,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self.converged_, self.n_iter_ = result.converged, result.n_iter
         self.history_ = result.history
         self._goal = goal
-        self._finish_fit(X, batch, scales[0], recipe.seed)
+        self._finish_fit(X, batch, scales, recipe.seed, recipe.aligns)
         return self
 
     def transform(self, X: Any, out: NDArray | None = None) -> Any:
@@ -208,12 +214,16 @@ class RegularizedOTColorTransfer(ColorEstimator):
         return self._recolor(batch, scales, [self._map()] * len(scales), out)
 
     def inverse_transform(self, X: Any) -> Any:
-        """Carry the reference's colours to the source's, along the plan reversed.
+        """Carry the reference's colours back to the source's.
 
         This undoes `transform` only roughly, since a plan merges and splits colours.
         """
         batch, scales = self._read(X)
         forward = self._map()
+        if forward.aligned:
+            reached = forward.colors + forward.strength * forward.displacements
+            reverse = forward._replace(colors=reached, displacements=-forward.displacements)
+            return self._recolor(batch, scales, [reverse] * len(scales))
         back = plan_displacements(self.plan_.T, self.reference_palette_, self.source_palette_)
         # At partial strength, the forward map leaves colours short of the reference's.
         reached = self.reference_palette_ + (1 - forward.strength) * back
@@ -245,7 +255,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
             ``lut[r, g, b]`` is the result for ``(r, g, b) / (size - 1)``, in [0, 1].
         """
         check_is_fitted(self)
-        return self._map().to_lut(check_lut_size(size), Scale(*self._scale).clip)
+        return self._map().to_lut(check_lut_size(size), Scale(*self._scales[0]).clip)
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         return BaseEstimator.__repr__(self._with_short_reference(), N_CHAR_MAX)

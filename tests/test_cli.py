@@ -62,6 +62,8 @@ def test_the_commands_never_import_scikit_learn(command):
     ("flags", "parameters"),
     [
         ("", {}),
+        ("--align false", {"align": False}),
+        ("--align --mass uniform", {"align": True, "mass": "uniform"}),
         ("--kappa 1.5 --lam 0 --strength 0.5", {"kappa": 1.5, "lam": 0, "strength": 0.5}),
         ("--kappa 0.1,2,0.1,2 --lam 1e-3 1e-3", {"kappa": (0.1, 2, 0.1, 2), "lam": (1e-3, 1e-3)}),
         (
@@ -121,9 +123,9 @@ def test_masks_select_and_blend(run, source, reference):
 
 
 def test_quality_is_high_by_default_and_a_preview_shows_three_pictures(run, source):
-    run("transfer in/a.png ref.png -o exact.png --preview sheet.png")
-    run("transfer in/a.png ref.png -o high.jpg")
-    run("transfer in/a.png ref.png -o low.jpg --quality 20")
+    run("transfer in/a.png ref.png --align false -o exact.png --preview sheet.png")
+    run("transfer in/a.png ref.png --align false -o high.jpg")
+    run("transfer in/a.png ref.png --align false -o low.jpg --quality 20")
     exact, sheet = imread("exact.png"), imread("sheet.png")
     assert (
         difference(imread("high.jpg"), exact).mean()

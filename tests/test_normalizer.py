@@ -58,10 +58,14 @@ def test_after_one_image_a_table_is_mapped_row_by_row(images):
     assert palette_distance(model.transform([images[1]])[0], table) < 10
 
 
-def test_nothing_is_solved_twice(images, monkeypatch):
+@pytest.mark.parametrize("align", [True, False])
+def test_nothing_is_solved_twice(images, align, monkeypatch):
+    model = Normalizer(n_colors=30, align=align)
+    results = model.fit_transform(images)
     monkeypatch.setattr(_recipe, "transport", lambda *_, **__: pytest.fail("solved again"))
-    model = Normalizer(n_colors=30)
-    for first, again in zip(model.fit_transform(images), model.transform(images), strict=True):
+    if not align:  # the barycenter's own plans serve
+        results = model.fit_transform(images)
+    for first, again in zip(results, model.transform(images), strict=True):
         assert_array_equal(first, again)
 
 

@@ -34,7 +34,7 @@ def test_a_picture_is_its_own_fixed_point(variant, settings):
 
 def test_fitted_attributes_are_a_solved_problem(source, reference):
     settings = {"kappa": (0.5, 1.2, 0.2, 1.3), "lam": (1e-3, 1e-4), "p": 1, "n_neighbors": 3}
-    model = Transfer(reference, n_colors=50, **settings).fit(source)
+    model = Transfer(reference, n_colors=50, align=False, **settings).fit(source)
     clouds = model.source_palette_, model.reference_palette_
     again = solve_transport(*clouds, a=model.source_masses_, b=model.reference_masses_, **settings)
     assert again.lower_bound <= model.energy_ <= again.energy * 1.001
@@ -65,7 +65,8 @@ def test_nearest_is_the_papers_upsampling(d):
 
 def test_a_colour_that_sends_nothing_moves_as_its_neighbours_do():
     X = np.array([[0.10], [0.12], [0.14], [0.16]])
-    model = Transfer(X + 0.5, kappa=(0, 4, 0, 4), lam=0, interpolation="nearest").fit(X)
+    model = Transfer(X + 0.5, kappa=(0, 4, 0, 4), lam=0, align=False, interpolation="nearest")
+    model.fit(X)
     assert (model.plan_.sum(axis=1) == 0).any()
     assert_allclose(model.transform(X), X + 0.5, atol=0.061)
 

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from skregot._fit._parameters import NormalizerParameters
 from skregot._fit._recipe import Recipe, plan_displacements
-from skregot._fit._transfer import fit_transfer
+from skregot._fit._transfer import fit_transfer, unit_of
 from skregot._utils._memo import digest
+from skregot.color._global import mean_moments, moments, with_moments
 from skregot.color._palette import Palette, with_channels
 from skregot.transport._barycenter import BarycenterResult, barycenter, round_settings
 from skregot.transport._solve import TransportResult, warn_not_converged
@@ -25,28 +26,18 @@ def fit_normalization(
     """Return the barycenter of the palettes, and each one's displacements to it."""
     # Equal palettes are solved once, which also gives identical frames identical maps.
     keys = [digest(*palette) for palette in palettes]
-    places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
-    which = [places[key] for key in keys]
-    distinct = list(dict(zip(keys, palettes, strict=True)).values())
-    weights = np.bincount(which, weights)
+    by_key = dict(zip(keys, palettes, strict=True))
+    # An order of our own keeps the caller's out of the result.
+    places = {key: k for k, key in enumerate(sorted(by_key) if recipe.aligns else by_key)}
+    which, distinct = [places[key] for key in keys], [by_key[key] for key in places]
     d = max(palette.colors.shape[1] for palette in distinct)
-    sizes = np.array([len(palette.colors) for palette in distinct])
-    # The barycenter keeps the size of its start, so a blank frame must not be the start.
-    rich = sizes >= sizes[weights > 0].max() / 2
-    settings = recipe.settings
-    result = barycenter(
-        [with_channels(palette.colors, d) for palette in distinct],
-        [palette.masses for palette in distinct],
-        weights / sizes * sizes.max(),  # a cloud's energy grows with its size
-        int((weights * rich).argmax()),
-        settings,
-        recipe.parameters.max_rounds,
-        recipe.parameters.n_jobs,
-        on_round,
-    )
-    target = Palette(result.points, result.masses / result.masses.sum())
+    clouds = [Palette(with_channels(palette.colors, d), palette.masses) for palette in distinct]
+    find = _aligned_barycenter if recipe.aligns else _barycenter
+    result = find(recipe, clouds, np.bincount(which, weights), on_round)
+
+    settings, target = recipe.settings, Palette(result.points, result.masses / result.masses.sum())
     same_problem = replace(round_settings(settings), verbose=settings.verbose) == settings
-    if same_problem and all(palette.colors.shape[1] == d for palette in distinct):
+    if same_problem and not recipe.aligns and all(p.colors.shape[1] == d for p in distinct):
         shifts = [
             plan_displacements(plan, palette.colors, target.colors)
             for plan, palette in zip(result.plans, distinct, strict=True)
@@ -70,3 +61,46 @@ def fit_to_palette(
     for message in recipe.shortfalls([fit.result for fit in fits]):
         warn_not_converged(message)
     return [fit.displacements for fit in fits]
+
+
+def _aligned_barycenter(
+    recipe: Recipe[NormalizerParameters],
+    palettes: list[Palette],
+    weights: NDArray,
+    on_round: Callable[[], object] | None,
+) -> BarycenterResult:
+    """Give every palette the mean exposure and contrast, and find the barycenter of the rest."""
+    weights = weights.round(12)  # their last digits depend on the order of a sum
+    goal = mean_moments([moments(palette) for palette in palettes], weights / weights.sum())
+    unit = unit_of(goal)
+    aligned = [Palette(with_moments(p, goal) / unit, p.masses) for p in palettes]
+    # The barycenter keeps the masses of its start, and a blown or a blank frame's are lumpy.
+    evenness = np.exp([-palette.masses @ np.log(palette.masses) for palette in palettes])
+    result = _barycenter(recipe, aligned, weights, on_round, evenness)
+    if np.count_nonzero(weights) == 1:  # its own colours, to the last digit
+        return replace(result, points=palettes[weights.argmax()].colors.copy())
+    # Each point is a mean of several colours, which would leave every picture drab.
+    points = Palette(result.points * unit, result.masses / result.masses.sum())
+    return replace(result, points=with_moments(points, goal, ridge=0.002))
+
+
+def _barycenter(
+    recipe: Recipe[NormalizerParameters],
+    palettes: list[Palette],
+    weights: NDArray,
+    on_round: Callable[[], object] | None,
+    merit: NDArray | float = 1.0,
+) -> BarycenterResult:
+    sizes = np.array([len(palette.colors) for palette in palettes])
+    # The barycenter keeps the size of its start, so a blank frame must not be the start.
+    rich = sizes >= sizes[weights > 0].max() / 2
+    return barycenter(
+        [palette.colors for palette in palettes],
+        [palette.masses for palette in palettes],
+        weights / sizes * sizes.max(),  # a cloud's energy grows with its size
+        int((weights * rich * merit).argmax()),
+        recipe.settings,
+        recipe.parameters.max_rounds,
+        recipe.parameters.n_jobs,
+        on_round,
+    )

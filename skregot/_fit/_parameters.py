@@ -9,6 +9,7 @@ from typing import Any
 
 from skregot._fit._declare import Declared, Flag, parameter
 from skregot._utils._checks import (
+    check_choice,
     check_integer,
     check_n_jobs,
     check_number,
@@ -30,6 +31,16 @@ def _check_quantizer(value: Any, name: str) -> Any:
     if isinstance(value, type) or not hasattr(value, "fit"):
         raise ValueError(f"{name} must be a clusterer, such as KMeans(400); got {value!r}.")
     return value
+
+
+def _check_align(value: Any, name: str) -> bool | str:
+    plain = value.item() if getattr(value, "shape", None) == () else value
+    return check_choice(plain, name, ("auto", True, False))
+
+
+def _truth(word: str) -> bool | str:
+    known = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+    return (known | {"1": True, "0": False}).get(word.lower(), word.lower())
 
 
 @dataclass(frozen=True)
@@ -66,6 +77,17 @@ class Parameters(PaletteParameters):
         1.0,
         check_number,
         Flag("the share of the change to apply", everyday=True, type=float, metavar="S"),
+    )
+    align: bool | str = parameter(
+        "auto",
+        _check_align,
+        Flag(
+            "auto, true or false: take out the global change first",
+            type=_truth,
+            nargs="?",
+            const=True,
+            metavar="WHEN",
+        ),
     )
     kappa: Any = parameter(None)
     lam: Any = parameter(None)

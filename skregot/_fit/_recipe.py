@@ -26,6 +26,15 @@ class Recipe(Generic[P]):
         names = (field.name for field in fields(Settings))
         self.settings = check_settings(**{name: getattr(parameters, name) for name in names})
 
+    @property
+    def aligns(self) -> bool:
+        if self.parameters.align != "auto":
+            return bool(self.parameters.align)
+        kx, Kx, ky, Ky = self.settings.kappa
+        strict = 1 in (kx, Kx) and 1 in (ky, Ky)  # the total then leaves a side no freedom
+        plain = strict and not any(self.settings.lam)
+        return not plain and self.parameters.mass != "uniform"
+
     def palette(self, sample: NDArray) -> Palette:
         given = self.parameters
         palette = find_palette(sample, given.n_colors, given.quantizer, self.seed)
@@ -34,14 +43,20 @@ class Recipe(Generic[P]):
         return palette
 
     def plan(
-        self, source: Palette, target: Palette, warm_start: TransportResult | None = None
+        self,
+        source: Palette,
+        target: Palette,
+        warm_start: TransportResult | None = None,
+        settings: Settings | None = None,
     ) -> TransportResult:
         clouds = source.colors, target.colors, source.masses, target.masses
-        return transport(*clouds, self.settings, warm_start=warm_start)
+        return transport(*clouds, settings or self.settings, warm_start=warm_start)
 
     def color_map(self, source: Palette, displacements: NDArray) -> ColorMap:
         given = self.parameters
-        return ColorMap(*source, displacements, given.interpolation, given.strength)
+        return ColorMap(
+            *source, displacements, given.interpolation, given.strength, aligned=self.aligns
+        )
 
     def shortfalls(self, results: Sequence[TransportResult]) -> list[str]:
         """Describe the worst solve that stopped short, if any did."""

@@ -11,14 +11,19 @@ from numba.core.compiler import Compiler
 _FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], fast_math: Any = _FAST_MATH) -> Callable[..., Any]:
     """Compile on first use, release the GIL, and cache on disk where that is possible."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": fast_math, "error_model": "numpy"}
     options["pipeline_class"] = _AnnouncingCompiler
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder that it can write to
         return numba.njit(**options)(function)
+
+
+def pixel_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `kernel`, with sums kept in order, so that a result cannot depend on a pixel's place."""
+    return kernel(function, _FAST_MATH - {"reassoc"})
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

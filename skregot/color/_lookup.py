@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._utils._jit import inlined, kernel
+from skregot._utils._jit import inlined, pixel_kernel
 from skregot._utils._simd import LANES, add, load, scaled, store
 from skregot.color._lattice import Lattice
 from skregot.color._scale import Scale
@@ -92,7 +92,7 @@ def _clamp(value: float, least: float, greatest: float) -> float:
     return value if value < greatest else greatest
 
 
-@kernel
+@pixel_kernel
 def _recolor(
     pixels: NDArray,
     out: NDArray,

@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 
 from skregot._utils._memo import Memo, digest
 from skregot._utils._threads import for_each
+from skregot.color._global import slopes
 from skregot.color._lattice import Lattice, fit_lattice
 from skregot.color._lookup import NATIVE_DTYPES, Lookup
 from skregot.color._nearest import NearestColor
+from skregot.color._palette import Palette
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
 
@@ -30,6 +32,7 @@ class ColorMap(NamedTuple):
     displacements: NDArray
     interpolation: str
     strength: float = 1.0
+    aligned: bool = False  # whether the displacements hold a global change, such as a gain
 
     def apply(self, picture: Picture, scale: Scale, out: NDArray, n_jobs: int | None) -> None:
         """Write the recoloured picture to `out`, which has its shape and dtype."""
@@ -37,6 +40,9 @@ class ColorMap(NamedTuple):
         limits = scale.limits(dtype)
         direct = self.interpolation == "smooth" and dtype in NATIVE_DTYPES
         working = dtype if direct else np.dtype(np.float64)
+        if not direct and self.interpolation == "smooth" and dtype.kind != "f":
+            # Levels that uint16 could hold are rounded exactly as its own are.
+            working = np.dtype(np.float32) if max(np.abs(limits)) < 2**16 else working
         channels = picture.data.shape[-1]
         if self.interpolation == "smooth":
             recolor: _Recolor = Lookup(
@@ -56,7 +62,10 @@ class ColorMap(NamedTuple):
             result = target.reshape(values.shape) if in_place else np.empty(values.shape, working)
             recolor(np.require(values, working, ["C", "A"]), result)
             if not direct:
-                result = (result if dtype.kind == "f" else np.rint(result)).astype(dtype)
+                halves_up = working == np.float32
+                if dtype.kind != "f":
+                    result = np.floor(result + 0.5) if halves_up else np.rint(result)
+                result = result.astype(dtype)
             if picture.has_alpha:
                 result[:, d] = values[:, d]
                 if dtype.kind == "f" and not np.isfinite(values).all():
@@ -90,13 +99,16 @@ class ColorMap(NamedTuple):
     def _by_nearest_color(self, scale: Scale, limits: tuple[float, float]) -> _Recolor:
         nearest, d = NearestColor(self.colors), self.colors.shape[1]
         span, snap = scale.high - scale.low, self.interpolation == "snap"
-        table = (
-            self.colors * span + scale.low if snap else self.displacements * span * self.strength
-        )
+        # Without the gain, the pixels around one colour would keep their old contrast.
+        gain = slopes(Palette(self.colors, self.masses), self.displacements) * self.aligned
+        shifts = (self.displacements - self.colors @ gain) * span * self.strength
+        table = self.colors * span + scale.low if snap else shifts
 
         def recolor(pixels: NDArray, out: NDArray) -> None:
             colors = np.nan_to_num(pixels[:, :d], posinf=0, neginf=0)  # masked pixels may be NaN
-            found = table.take(nearest(scale.to_unit(colors)), axis=0)
+            found = table.take(nearest(unit := scale.to_unit(colors)), axis=0)
+            if self.aligned:
+                found += np.einsum("ic,ck->ik", unit, gain * span * self.strength)
             out[:, :d], out[:, d:] = (found if snap else colors + found).clip(*limits), 0
 
         return recolor

@@ -69,6 +69,12 @@ def find_scale(
     return Scale(low, high, bool(low <= least and greatest <= high), kind)
 
 
+def shared_scales(scales: list[Scale]) -> list[Scale]:
+    """Give scales that were guessed one by one the widest range of their kind."""
+    widest = {scale.kind: scale.high for scale in sorted(scales, key=lambda scale: scale.high)}
+    return [scale._replace(high=widest[scale.kind]) for scale in scales]
+
+
 def _guess_maximum(pictures: list[Picture], peak: float) -> float:
     slack = 1.0
     if pictures[0].data.dtype.kind == "f":

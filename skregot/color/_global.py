@@ -1,0 +1,107 @@
+"""Global changes between two palettes: the affine map, tone curves, and how much they explain."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot.color._palette import Palette
+
+# The share of the total variance that every direction is given, so that none is stretched from
+# nothing.
+RIDGE = 0.02
+_FLAT = 1e-14
+# Narrower towards black and white, where tone curves bend most.
+_CURVE_SLICES = (1 - np.cos(np.linspace(0, np.pi, 12))) / 2
+_EVEN_SLICES = np.linspace(0, 1, 33)
+_N_DIRECTIONS = 24
+
+
+class Moments(NamedTuple):
+    mean: NDArray
+    covariance: NDArray
+
+    @property
+    def spread(self) -> float:
+        """The root mean square distance from the mean, and 0 for a flat palette."""
+        variance = float(np.trace(self.covariance))
+        return variance**0.5 if variance > _FLAT else 0.0
+
+    def widened(self, ridge: float) -> NDArray:
+        return self.covariance + ridge * np.trace(self.covariance) * np.eye(len(self.mean))
+
+
+def moments(palette: Palette) -> Moments:
+    mean = palette.masses @ palette.colors
+    centred = palette.colors - mean
+    return Moments(mean, centred.T * palette.masses @ centred)
+
+
+def with_moments(palette: Palette, goal: Moments, ridge: float = RIDGE) -> NDArray:
+    """Move the colours by the optimal transport map between two Gaussians, which is affine."""
+    own = moments(palette)
+    centred = palette.colors - own.mean
+    if not own.spread:
+        return centred + goal.mean
+    root, inverse_root = (_power(own.widened(ridge), exponent) for exponent in (0.5, -0.5))
+    matrix = inverse_root @ _power(root @ goal.widened(ridge) @ root, 0.5) @ inverse_root
+    return centred @ matrix + goal.mean
+
+
+def slopes(palette: Palette, values: NDArray) -> NDArray:
+    """Return the matrix of the affine map that best fits these values at the colours."""
+    own = moments(palette)
+    crossed = (palette.colors - own.mean).T * palette.masses @ values
+    return np.linalg.solve(own.widened(1e-6), crossed) if own.spread else 0 * crossed
+
+
+def mean_moments(parts: Sequence[Moments], weights: NDArray) -> Moments:
+    """Return the Wasserstein barycenter of Gaussians, by its fixed-point iteration."""
+    covariances = np.array([part.covariance for part in parts])
+    middle = np.tensordot(weights, _power(covariances, 0.5), 1)
+    middle = middle @ middle
+    for _ in range(8):
+        root = _power(middle, 0.5)
+        mean_root = np.tensordot(weights, _power(root @ covariances @ root, 0.5), 1)
+        half = np.linalg.pinv(root, 1e-6, hermitian=True) @ mean_root
+        middle = half @ half.T
+    return Moments(weights @ [part.mean for part in parts], middle)
+
+
+def with_curves(palette: Palette, goal: Palette) -> NDArray:
+    """Move each channel by a curve through a few of the two palettes' quantiles."""
+    knots, values = (_slice_means(*p, _CURVE_SLICES) for p in (palette, goal))
+    curved = np.empty_like(palette.colors)
+    for c, channel in enumerate(palette.colors.T):
+        # Beyond the knots, the curve goes on at its mean slope.
+        span = np.ptp(knots[c])
+        slope = np.ptp(values[c]) / span if span**2 > _FLAT else 1.0
+        curved[:, c] = slope * channel + np.interp(channel, knots[c], values[c] - slope * knots[c])
+    return curved
+
+
+def mismatch(palette: Palette, goal: Palette) -> float:
+    """Return the sliced Wasserstein distance, in the goal's standard deviations."""
+    own = moments(goal)
+    if not own.spread:
+        return 0.0
+    directions = np.random.default_rng(0).normal(size=(len(own.mean), _N_DIRECTIONS))
+    axes = _power(own.widened(RIDGE), -0.5) @ (directions / np.linalg.norm(directions, axis=0))
+    first, second = (_slice_means(p.colors @ axes, p.masses, _EVEN_SLICES) for p in (palette, goal))
+    return float(np.sqrt(np.mean((first - second) ** 2)))
+
+
+def _slice_means(values: NDArray, masses: NDArray, edges: NDArray) -> NDArray:
+    """Return, for each column, the mean of its values between these quantiles."""
+    order = values.T.argsort(axis=1)
+    weights = masses[order]
+    below = np.pad(weights.cumsum(axis=1), ((0, 0), (1, 0)))
+    sums = np.pad((weights * np.take_along_axis(values.T, order, 1)).cumsum(1), ((0, 0), (1, 0)))
+    at_edges = [np.interp(edges, *line) for line in zip(below, sums, strict=True)]
+    return np.diff(at_edges) / np.diff(edges)
+
+
+def _power(matrices: NDArray, exponent: float) -> NDArray:
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * values.clip(0)[..., None, :] ** exponent @ vectors.swapaxes(-1, -2)
