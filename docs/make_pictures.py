@@ -1,5 +1,6 @@
 """Regenerate every picture of the manual and the README: ``python docs/make_pictures.py``."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from skregot import (
     solve_barycenter,
     solve_transport,
 )
+from skregot._fit._presets import PRESETS
 from skregot.plot import ConvergenceDisplay, ParameterGridDisplay, PlanDisplay
 
 FOLDER = Path(__file__).parent / "pictures"
@@ -33,6 +35,34 @@ def before_and_after():
     return _sheet([list(panels.values())], list(panels))
 
 
+def presets():
+    blocked = CHELSEA.copy()
+    blocked[:120, :170] = np.random.default_rng(0).normal((30, 70, 190), 6, (120, 170, 3))
+    tissue = skimage.data.immunohistochemistry()[100:440].astype(float)
+    edge = np.linspace(-4, 3, tissue.shape[1]).clip(0, 1)[:, None]
+    pairs = {
+        "scene": (_changed(COFFEE, (0.3, 0.36, 0.5), 1.2), COFFEE),
+        "look": (ROCKET, COFFEE),
+        "partial": (_changed(CHELSEA, (0.45, 0.55, 0.6), 1), blocked),
+        "slides": (
+            _changed(tissue, 1, np.array([1.3, 1.7, 0.8])) * (1 - edge) + 244 * edge,
+            tissue[::-1],
+        ),
+    }
+    columns = []
+    for name, pair in pairs.items():
+        source, reference = (picture.astype(np.uint8) for picture in pair)
+        result = _transferred(source, reference, **PRESETS[name].parameters)
+        columns.append([source, reference, result])
+    return _sheet(list(zip(*columns, strict=True)), list(pairs), ["Source", "Reference", "Result"])
+
+
+def controls():
+    settings = {"Strict": {}, "regrain=1": {"regrain": 1}, "lightness=0": {"lightness": 0}}
+    results = [_transferred(ROCKET, CHINA, kappa=1, lam=1e-4, **more) for more in settings.values()]
+    return _sheet([[p[60:240, 200:470] for p in (ROCKET, *results)]], ["Source", *settings])
+
+
 def parameter_grid():
     model = RegularizedOTColorTransfer(FLOWER)
     kappas, lambdas = [(1, 1, 1, 1), model.kappa, 2], [0, 1e-4, 1e-2, 1]
@@ -41,7 +71,7 @@ def parameter_grid():
 
 def normalisation():
     shots = [
-        np.rint(255 * np.multiply(gain, (CHINA / 255) ** gamma)).astype(np.uint8)
+        _changed(CHINA, gain, gamma)
         for gain, gamma in [(1, 1), (0.7, 1.3), ((1, 0.85, 0.65), 0.8), ((0.7, 0.85, 1), 1)]
     ]
     scenes = [CHINA, ROCKET, COFFEE, CHELSEA]
@@ -99,6 +129,10 @@ def barycenter_weights():
     return figure
 
 
+def _changed(picture, gain, gamma):
+    return np.rint(255 * np.multiply(gain, (picture / 255) ** gamma)).astype(np.uint8)
+
+
 def _transferred(source, reference, **parameters):
     return RegularizedOTColorTransfer(reference, **parameters).fit_transform(source)
 
@@ -149,6 +183,8 @@ def _save(figure, name):
 
 PICTURES = {
     "before-and-after.jpg": before_and_after,
+    "presets.jpg": presets,
+    "controls.jpg": controls,
     "parameter-grid.jpg": parameter_grid,
     "normalisation.jpg": normalisation,
     "weights.jpg": weights,
@@ -160,5 +196,5 @@ PICTURES = {
 
 if __name__ == "__main__":
     plt.switch_backend("agg")
-    for name, draw in PICTURES.items():
-        _save(draw(), name)
+    for name in sys.argv[1:] or PICTURES:
+        _save(PICTURES[name](), name)

@@ -1,6 +1,7 @@
 """What the estimators have in common: the handling of their input and of fitted state."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import wraps
@@ -13,12 +14,14 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skregot._containers import CLUSTERER_HINT, Batch, as_batch, is_table
+from skregot._containers import CLUSTERER_HINT, Batch, as_batch, axis_from_end, is_table
+from skregot._fit._advice import NO_REGRAIN_IN_LUT, NO_REGRAIN_IN_TABLE, on_range
 from skregot._fit._parameters import PaletteParameters
 from skregot._fit._recipe import Recipe
-from skregot._utils._checks import check_n_jobs
+from skregot._utils._checks import check_lut_size, check_n_jobs
+from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
-from skregot.color._palette import check_channels
+from skregot.color._palette import Palette
 from skregot.color._scale import Scale
 
 # Stored in every fitted estimator. Raise it, and extend _migrate, if the state changes.
@@ -31,6 +34,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Base class of the transformers from pictures to pictures."""
 
     _declared: ClassVar[type[PaletteParameters]]
+    channel_axis: int | None
     n_jobs: int | None
     random_state: Any
 
@@ -65,8 +69,8 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             state = state | {"align": False}
         if state.get("_state_format") == 1:
             state = state | {"_aligned": False, "_shares_ranges": False, "_state_format": 2}
-            state["_scales"] = [state.pop("_scale")]
-        return defaults | state
+            state |= {"_scales": [state.pop("_scale")], "_channel_axes": (-1, -1)}
+        return defaults | {"channel_axis": -1} | state
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store the constructor's arguments as they are, as scikit-learn requires."""
@@ -91,22 +95,29 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _read_for_fit(self, X: Any, groups: Any = None) -> tuple[Batch, list[Scale]]:
         given = self._parameters()
-        batch = as_batch(X, groups=groups)
+        batch = as_batch(X, "X", groups, axis_from_end(X, self.channel_axis))
         scales = batch.scales(given.data_range, given.n_jobs)
         if batch.is_table and _looks_like_distances(X, batch.pictures[0].data):
             raise ValueError(f"X looks like the output of a clusterer. {CLUSTERER_HINT}")
+        for scale in dict.fromkeys(scales):
+            warn(on_range(scale, "X"))
         return batch, scales
 
     def _finish_fit(
         self, X: Any, batch: Batch, scales: list[Scale], seed: int, aligned: bool = False
     ) -> None:
         """Record the input. Called last, so that a fit that fails leaves the old one whole."""
-        validate_data(self, X if batch.is_table else np.empty((1, 1)), skip_check_array=True)
+        validate_data(
+            self,
+            self._table(X, batch) if batch.is_table else np.empty((1, 1)),
+            skip_check_array=True,
+        )
         self.n_features_in_ = batch.n_channels
         self.data_range_ = scales[0].low, scales[0].high
         self._scales: list[tuple[Any, ...]] = [tuple(scale) for scale in dict.fromkeys(scales)]
         self._shares_ranges = True
         self._range_given = self._parameters().data_range is not None
+        self._channel_axes = self.channel_axis, axis_from_end(X, self.channel_axis)
         self._seed, self._aligned = seed, aligned
         self._state_format = _STATE_FORMAT
 
@@ -116,9 +127,11 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Check input against the fit. Unless `as_fitted`, grey and colour may mix."""
         check_is_fitted(self)
         check_n_jobs(self.n_jobs)
-        batch = as_batch(X, groups=groups)
+        given_axis, fitted_axis = self._channel_axes
+        axis = fitted_axis if given_axis == self.channel_axis else self.channel_axis
+        batch = as_batch(X, "X", groups, axis_from_end(X, axis))
         if batch.is_table:
-            validate_data(self, X, reset=False, skip_check_array=True)
+            validate_data(self, self._table(X, batch), reset=False, skip_check_array=True)
         expected = self.n_features_in_
         for picture in batch.pictures:
             if as_fitted and picture.n_channels != expected:
@@ -131,6 +144,19 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         fitted = [Scale(*scale) for scale in self._scales if as_fitted or self._shares_ranges]
         return batch, batch.scales(given, self.n_jobs, fitted, self._shares_ranges)
 
+    def _table(self, X: Any, batch: Batch) -> Any:
+        """Return what scikit-learn should count the columns of, and read their names from."""
+        return X if is_table(X, self.channel_axis) else batch.pictures[0].data
+
+    def _fitted_map(self, recipe: Recipe, source: Palette, displacements: NDArray) -> ColorMap:
+        background = recipe.background(Scale(*self._scales[0]), self.n_features_in_)
+        return recipe.color_map(source, displacements, background)
+
+    def _luts(self, maps: Sequence[ColorMap], size: Any) -> list[NDArray]:
+        warn([NO_REGRAIN_IN_LUT] * any(color_map.regrain for color_map in maps))
+        clip, size = Scale(*self._scales[0]).clip, check_lut_size(size)
+        return [color_map.to_lut(size, clip) for color_map in maps]
+
     def _recolor(
         self,
         batch: Batch,
@@ -138,16 +164,23 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         maps: Sequence[ColorMap],
         out: NDArray | None = None,
     ) -> Any:
+        warn([NO_REGRAIN_IN_TABLE] * bool(maps[0].regrain and batch.pictures[0].data.ndim == 2))
+
         def fill(index: int, result: NDArray) -> None:
             maps[index].apply(batch.pictures[index], scales[index], result, self.n_jobs)
 
         return batch.collect(fill, out)
 
 
+def warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=4)
+
+
 def _for_tables(wrapped: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(plain)
     def method(self: ColorEstimator, X: Any, *args: Any, **options: Any) -> Any:
-        return (wrapped if is_table(X) else plain)(self, X, *args, **options)
+        return (wrapped if is_table(X, self.channel_axis) else plain)(self, X, *args, **options)
 
     return method
 

@@ -1,8 +1,10 @@
 """What users pass as pictures, taken apart into `Picture`s and put together again."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from PIL import Image
 from scipy import sparse
 
 from skregot._utils._limits import MAX_CHANNELS
-from skregot.color._palette import check_channels
+from skregot.color._channels import check_channels
 from skregot.color._picture import Picture
 from skregot.color._pil import in_plain_mode
 from skregot.color._scale import Range, Scale, find_scale, kind_of
@@ -68,17 +70,30 @@ class Batch:
         return [scales[key] for key in keys]
 
 
-def as_batch(X: Any, name: str = "X", groups: Any = None) -> Batch:
+def as_batch(X: Any, name: str = "X", groups: Any = None, channel_axis: int | None = -1) -> Batch:
     if isinstance(X, list | tuple) and (not X or any(map(_is_picture, X))):
-        batch = _from_list(X, name)
+        batch = _from_list(X, name, channel_axis)
     elif isinstance(X, Image.Image):
         batch = _from_pil(X, name)
     else:
-        batch = _from_array(X, name)
+        batch = _from_array(X, name, channel_axis)
     return batch if groups is None else _by_group(batch, groups)
 
 
-def is_table(X: Any) -> bool:
+def axis_from_end(X: Any, channel_axis: Any) -> int | None:
+    """Count an image's channel axis from the end, where one image and a stack of them agree."""
+    if channel_axis is None:
+        return None
+    if isinstance(channel_axis, bool) or not isinstance(channel_axis, Integral):
+        raise ValueError(f"channel_axis must be a whole number or None; got {channel_axis!r}.")
+    first = X[0] if isinstance(X, list | tuple) and X else X
+    ndim, axis = getattr(first, "ndim", 0), int(channel_axis)
+    return axis - ndim if 0 <= axis < ndim and ndim > 2 else axis
+
+
+def is_table(X: Any, channel_axis: int | None) -> bool:
+    if channel_axis not in (-1, 1):
+        return False
     if isinstance(X, list | tuple):
         return not any(map(_is_picture, X))
     return not isinstance(X, Image.Image) and len(getattr(X, "shape", ())) <= 2
@@ -88,10 +103,12 @@ def _is_picture(item: Any) -> bool:
     return isinstance(item, Image.Image) or getattr(item, "ndim", 0) >= 2
 
 
-def _from_list(items: list[Any] | tuple[Any, ...], name: str) -> Batch:
+def _from_list(items: list[Any] | tuple[Any, ...], name: str, channel_axis: int | None) -> Batch:
     if not items:
         raise ValueError(f"{name} is an empty list, with no pixels. Give at least one image.")
-    parts = [as_batch(item, f"{name}[{index}]") for index, item in enumerate(items)]
+    parts = [
+        as_batch(item, f"{name}[{index}]", None, channel_axis) for index, item in enumerate(items)
+    ]
     for index, part in enumerate(parts):
         if len(part.pictures) > 1:
             raise ValueError(f"{name}[{index}] holds several images. Give a flat list of images.")
@@ -123,10 +140,22 @@ def _from_pil(image: Image.Image, name: str) -> Batch:
     return Batch([Picture(data, None, image.mode.endswith("A"), name)], collect)
 
 
-def _from_array(X: Any, name: str) -> Batch:
-    data = _numeric(X, name)
+def _from_array(X: Any, name: str, channel_axis: int | None) -> Batch:
+    given = _numeric(X, name)
+    if channel_axis is not None and given.ndim > 1 and not -given.ndim <= channel_axis < given.ndim:
+        raise ValueError(f"{name} has shape {given.shape}, with no channel_axis={channel_axis}.")
+
+    def channels_last(array: NDArray) -> NDArray:
+        if channel_axis is None:
+            return array[..., None]
+        return np.moveaxis(array, channel_axis, -1) if array.ndim > 1 else array
+
+    data = channels_last(given)
     _check_shape(data, name)
-    mask: Any = X.mask if np.ma.isMaskedArray(X) and X.mask is not np.ma.nomask else None
+    if channel_axis == -1 and not hasattr(X, "columns"):
+        _warn_of_layout(data.shape, name)
+    masked = np.ma.isMaskedArray(X) and X.mask is not np.ma.nomask
+    mask: Any = channels_last(X.mask) if masked else None
     has_alpha = data.ndim > 2 and data.shape[-1] == 4
     pictures = [Picture(data, mask, has_alpha, name)]
     if data.ndim == 4:
@@ -137,13 +166,14 @@ def _from_array(X: Any, name: str) -> Batch:
 
     def collect(fill: Fill, out: NDArray | None) -> Any:
         if out is None:
-            out = np.empty(data.shape, data.dtype)
-        elif not isinstance(out, np.ndarray) or (out.shape, out.dtype) != (data.shape, data.dtype):
-            raise ValueError(f"out must be an array of shape {data.shape} and dtype {data.dtype}.")
+            out = np.empty(given.shape, data.dtype)
+        elif not isinstance(out, np.ndarray) or (out.shape, out.dtype) != (given.shape, data.dtype):
+            raise ValueError(f"out must be an array of shape {given.shape} and dtype {data.dtype}.")
         elif not out.flags.writeable or np.may_share_memory(out, data):
             raise ValueError("out must be writable, and must not overlap the input.")
-        for index, part in enumerate(out if data.ndim == 4 else [out]):
-            fill(index, np.asarray(part))
+        view = channels_last(np.asarray(out))
+        for index, part in enumerate(view if data.ndim == 4 else [view]):
+            fill(index, part)
         if np.ma.isMaskedArray(X):
             return np.ma.MaskedArray(out, np.ma.getmask(X).copy(), fill_value=X.fill_value)
         return out
@@ -210,12 +240,30 @@ def _check_shape(data: NDArray, name: str) -> None:
     if not data.size:
         raise ValueError(f"{name} has no pixels: its shape is {data.shape}.")
     if data.shape[-1] > MAX_CHANNELS:
-        cure = "Put the channels last, with numpy.moveaxis."
+        cure = "Set channel_axis, or put the channels last with numpy.moveaxis."
         if data.ndim == 2:
-            cure = f"If it is a grey image, add an axis: image[..., None]. {CLUSTERER_HINT}"
+            cure = (
+                "If it is a grey image, set channel_axis=None, or add an axis: image[..., None]. "
+            )
+            cure += CLUSTERER_HINT
         raise ValueError(
             f"{name} has shape {data.shape}, which means {data.shape[-1]} channels, past the limit "
             f"of {MAX_CHANNELS}. {cure}"
+        )
+
+
+def _warn_of_layout(shape: tuple[int, ...], name: str) -> None:
+    """Warn of a shape that is valid with its channels last, but far more likely something else."""
+    cure = None
+    if len(shape) > 2 and shape[-3] in (1, 3, 4) and min(shape[-2:]) >= 8:
+        cure = f"If its channels come first, set channel_axis={len(shape) - 3}"
+    elif len(shape) == 2 and shape[1] >= 16 and shape[0] <= 4 * shape[1]:
+        cure = "If it is a grey image, set channel_axis=None"
+    elif len(shape) == 3 and shape[0] != shape[1] == shape[2] >= 16:
+        cure = "If it is a stack of grey images, set channel_axis=None"
+    if cure:
+        warnings.warn(
+            f"{name} has shape {shape}, and is read as {shape[-1]} channels. {cure}.", stacklevel=2
         )
 
 

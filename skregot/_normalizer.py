@@ -14,9 +14,10 @@ from skregot._fit._normalization import fit_normalization, fit_to_palette
 from skregot._fit._parameters import NormalizerParameters as _Defaults
 from skregot._fit._recipe import Recipe
 from skregot._scoring import ScoreParts, describe, score_parts
-from skregot._utils._checks import check_lut_size, check_shares
+from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE
 from skregot._utils._memo import digest
+from skregot.color._background import Background
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, sample_colors
 from skregot.color._scale import Scale
@@ -40,7 +41,9 @@ class OTBarycenterNormalizer(ColorEstimator):
         final maps use all four. Above 1, each image keeps more of the colours that are its own.
     lam : float or pair of floats, default=1e-4
         lam_x or (lam_x, lam_y). The barycenter uses lam_x, and the final maps use both.
-    align, p, q, n_colors, n_neighbors, quantizer, mass, interpolation, strength, data_range
+    align, p, q, n_colors, n_neighbors, quantizer, mass, interpolation, strength
+        As in :class:`RegularizedOTColorTransfer`.
+    regrain, lightness, background, data_range, channel_axis
         As in :class:`RegularizedOTColorTransfer`.
     solver, tol, max_iter, max_rounds, verbose
         As in :func:`solve_barycenter`.
@@ -102,11 +105,15 @@ class OTBarycenterNormalizer(ColorEstimator):
         mass: str = _Defaults.mass,
         interpolation: str = _Defaults.interpolation,
         strength: float = _Defaults.strength,
+        regrain: float = _Defaults.regrain,
+        lightness: float = _Defaults.lightness,
+        background: Any = _Defaults.background,
         data_range: Any = _Defaults.data_range,
         solver: str = _Defaults.solver,
         tol: float = _Defaults.tol,
         max_iter: int | None = _Defaults.max_iter,
         max_rounds: int = _Defaults.max_rounds,
+        channel_axis: int | None = -1,
         n_jobs: int | None = _Defaults.n_jobs,
         random_state: Any = _Defaults.random_state,
         verbose: int = _Defaults.verbose,
@@ -167,30 +174,31 @@ class OTBarycenterNormalizer(ColorEstimator):
             One table an image, as from :meth:`RegularizedOTColorTransfer.to_lut`.
         """
         check_is_fitted(self)
-        size = check_lut_size(size)
         maps = self._fitted_maps() if X is None else self._maps_for(X, groups)[2]
-        return [color_map.to_lut(size, Scale(*self._scales[0]).clip) for color_map in maps]
+        return self._luts(maps, size)
 
     def _fit(self, X: Any, groups: ArrayLike | None) -> tuple[Batch, list[Scale]]:
         recipe = self._recipe(self._draw_seed())
         batch, scales = self._read_for_fit(X, groups)
         d = batch.n_channels
         weights = check_shares(self.weights, "weights", len(scales), "images")
-        palettes, descriptions = _quantize(recipe, batch, scales, d)
+        palettes, descriptions = _quantize(
+            recipe, batch, scales, recipe.background(scales[0], d), d
+        )
         result, self.displacements_ = fit_normalization(recipe, palettes, weights)
         self.palette_, self.masses_ = result.points, result.masses
         self.source_palettes_ = [palette.colors for palette in palettes]
         self.source_masses_ = [palette.masses * len(palette.masses) for palette in palettes]
         self.energies_, self.converged_ = result.energies, result.converged
         self.n_iter_ = len(result.energies)
-        self._goal = np.average(descriptions, axis=0, weights=weights)
+        self._goal = _mean_description(descriptions, weights, d)
         self._finish_fit(X, batch, scales, recipe.seed, recipe.aligns)
         return batch, scales
 
     def _fitted_maps(self) -> list[ColorMap]:
         recipe = self._recipe()
         return [
-            recipe.color_map(Palette(colors, masses / len(masses)), shifts)
+            self._fitted_map(recipe, Palette(colors, masses / len(masses)), shifts)
             for colors, masses, shifts in zip(
                 self.source_palettes_, self.source_masses_, self.displacements_, strict=True
             )
@@ -205,14 +213,14 @@ class OTBarycenterNormalizer(ColorEstimator):
         if len(fitted) == 1 and batch.is_table and groups is None:
             return *self._read(X), fitted
         recipe = self._recipe()
-        palettes = _quantize(recipe, batch, scales, None)[0]
+        palettes = _quantize(recipe, batch, scales, fitted[0].background, None)[0]
         # The same image gives the same palette, which finds its fitted map.
         known = {_key(color_map.colors, color_map.masses): color_map for color_map in fitted}
         keys = [_key(*palette) for palette in palettes]
         new = {key: p for key, p in zip(keys, palettes, strict=True) if key not in known}
         target = Palette(self.palette_, self.masses_ / len(self.masses_))
         for key, shifts in zip(new, fit_to_palette(recipe, target, [*new.values()]), strict=True):
-            known[key] = recipe.color_map(new[key], shifts)
+            known[key] = self._fitted_map(recipe, new[key], shifts)
         return batch, scales, [known[key] for key in keys]
 
     def _score_parts(self, X: Any, groups: ArrayLike | None = None) -> ScoreParts:
@@ -224,14 +232,14 @@ def _key(colors: NDArray, masses: NDArray) -> str:
 
 
 def _quantize(
-    recipe: Recipe, batch: Batch, scales: list[Scale], d: int | None
+    recipe: Recipe, batch: Batch, scales: list[Scale], background: Background | None, d: int | None
 ) -> tuple[list[Palette], list[Any]]:
     """Return each image's palette and, if `d` is given, its description for the score.
 
     Samples are drawn here, so that workers are never sent whole images.
     """
     samples = (
-        sample_colors([picture], [scale], recipe.seed)
+        sample_colors([picture], [scale], recipe.seed, background=background)
         for picture, scale in zip(batch.pictures, scales, strict=True)
     )
     parallel = Parallel(recipe.parameters.n_jobs, prefer="threads")
@@ -241,5 +249,12 @@ def _quantize(
     return list(palettes), list(descriptions)
 
 
+def _mean_description(descriptions: list[Any], weights: NDArray, d: int) -> NDArray:
+    used = [r for r, found in enumerate(descriptions) if found is not None and weights[r]]
+    if not used:
+        return describe(np.zeros((1, d)), d)
+    return np.average([descriptions[r] for r in used], axis=0, weights=weights[used])
+
+
 def _summarize(recipe: Recipe, sample: NDArray, d: int | None) -> tuple[Palette, NDArray | None]:
-    return recipe.palette(sample), None if d is None else describe(sample, d)
+    return recipe.palette(sample), describe(sample, d) if d and len(sample) else None

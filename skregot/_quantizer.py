@@ -7,7 +7,7 @@ import numpy as np
 from skregot._base import ColorEstimator
 from skregot._fit._parameters import PaletteParameters as _Defaults
 from skregot.color._map import ColorMap
-from skregot.color._palette import find_palette, sample_colors
+from skregot.color._palette import find_palette, require_colors, sample_colors
 
 
 class ColorQuantizer(ColorEstimator):
@@ -23,7 +23,7 @@ class ColorQuantizer(ColorEstimator):
     quantizer : clusterer, default=None
         Any estimator with ``cluster_centers_``, such as ``KMeans(400)``. A clone is fitted.
         None is a fast k-means of the package's own.
-    data_range, n_jobs, random_state
+    data_range, channel_axis, n_jobs, random_state
         As in :class:`RegularizedOTColorTransfer`.
 
     Attributes
@@ -56,6 +56,7 @@ class ColorQuantizer(ColorEstimator):
         *,
         quantizer: Any = _Defaults.quantizer,
         data_range: Any = _Defaults.data_range,
+        channel_axis: int | None = -1,
         n_jobs: int | None = _Defaults.n_jobs,
         random_state: Any = _Defaults.random_state,
     ) -> None:
@@ -65,7 +66,7 @@ class ColorQuantizer(ColorEstimator):
         """Learn one palette from pixels, an image or several images. `y` is ignored."""
         given, seed = self._parameters(), self._draw_seed()
         batch, scales = self._read_for_fit(X)
-        sample = sample_colors(batch.pictures, scales, seed)
+        sample = require_colors(sample_colors(batch.pictures, scales, seed), "X")
         self.palette_, self.masses_ = find_palette(sample, given.n_colors, given.quantizer, seed)
         self._finish_fit(X, batch, scales, seed)
         return self

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._containers import Batch
+from skregot.color._channels import with_channels
 from skregot.color._map import ColorMap
-from skregot.color._palette import sample_colors, with_channels
+from skregot.color._palette import sample_colors
 from skregot.color._quality import map_roughness, sliced_distance, sliced_quantiles
 from skregot.color._scale import Scale
 
@@ -46,10 +47,12 @@ def describe(sample: NDArray, d: int) -> NDArray:
 def score_parts(
     batch: Batch, scales: Sequence[Scale], maps: Sequence[ColorMap], target: NDArray, d: int
 ) -> ScoreParts:
-    """Average over the pictures. `target` is the description of the colours to reach."""
+    """Average over the pictures that are not blank. `target` describes the colours to reach."""
     parts = []
     for picture, scale, color_map in zip(batch.pictures, scales, maps, strict=True):
-        sample = sample_colors([picture], [scale], 0, SCORE_SAMPLE_SIZE)
+        sample = sample_colors([picture], [scale], 0, SCORE_SAMPLE_SIZE, color_map.background)
+        if not len(sample):
+            continue
         distance = sliced_distance(describe(color_map.of_colors(sample, scale.clip), d), target)
         parts.append((distance, map_roughness(color_map.of_colors, sample)))
-    return ScoreParts(*np.mean(parts, axis=0).tolist())
+    return ScoreParts(*np.mean(parts or [(0.0, 0.0)], axis=0).tolist())

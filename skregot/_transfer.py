@@ -10,19 +10,20 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
-from skregot._containers import CLUSTERER_HINT, Batch, as_batch
+from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, warn
+from skregot._containers import CLUSTERER_HINT, Batch, as_batch, axis_from_end
+from skregot._fit._advice import on_flat_reference, on_range
 from skregot._fit._parameters import TransferParameters as _Defaults
 from skregot._fit._recipe import plan_displacements
 from skregot._fit._transfer import fit_transfer
 from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_parts
-from skregot._utils._checks import check_lut_size
 from skregot._utils._limits import LUT_SIZE
 from skregot._utils._threads import for_each
+from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
 from skregot.color._palette import (
     Palette,
-    check_channels,
+    require_colors,
     sample_colors,
     uniform_palette,
 )
@@ -69,13 +70,25 @@ class RegularizedOTColorTransfer(ColorEstimator):
         "smooth" is continuous. "nearest" is the paper's: each pixel moves as its nearest
         palette colour does.
     strength : float, default=1.0
-        The share of the change to apply. It can be set after `fit`, as `interpolation` can.
+        The share of the change to apply. It can be set after `fit`, as `interpolation`,
+        `regrain` and `lightness` can.
+    regrain : float, default=0
+        How much of the source's own fine detail to restore; 1 is the usual amount. It needs a
+        pixel's neighbours, so tables of pixels, LUTs and `score` go without it.
+    lightness : float, default=1
+        The share of the change in lightness to apply. 0 changes colour only, and gives up chroma
+        where the gamut demands it. For grey and RGB.
+    background : "white", "black", a colour or a list of them, default=None
+        Colours that are left out of both palettes, and left as they are.
     data_range : "auto", float or pair of floats, default="auto"
         The maximum, or the minimum and maximum, of X. "auto" is the full range of uint8 and
         uint16, and for other dtypes whichever of 1, 255 and 65535 suits the values.
     reference_range : None, "auto", float or pair of floats, default=None
         The same for the reference. None is `data_range` if the dtypes are of one kind, and
         "auto" otherwise.
+    channel_axis : int or None, default=-1
+        The axis of X and of the reference that holds the channels. None is grey, with no such
+        axis.
     solver, tol, max_iter, verbose
         As in :func:`solve_transport`.
     n_jobs : int, default=None
@@ -140,11 +153,15 @@ class RegularizedOTColorTransfer(ColorEstimator):
         mass: str = _Defaults.mass,
         interpolation: str = _Defaults.interpolation,
         strength: float = _Defaults.strength,
+        regrain: float = _Defaults.regrain,
+        lightness: float = _Defaults.lightness,
+        background: Any = _Defaults.background,
         data_range: Any = _Defaults.data_range,
         reference_range: Any = _Defaults.reference_range,
         solver: str = _Defaults.solver,
         tol: float = _Defaults.tol,
         max_iter: int | None = _Defaults.max_iter,
+        channel_axis: int | None = -1,
         n_jobs: int | None = _Defaults.n_jobs,
         random_state: Any = _Defaults.random_state,
         verbose: int = _Defaults.verbose,
@@ -168,18 +185,22 @@ class RegularizedOTColorTransfer(ColorEstimator):
         recipe = self._recipe(self._draw_seed())
         batch, scales = self._read_for_fit(X)
         d = batch.n_channels
-        reference = self._read_reference(y, batch, scales[0])
+        reference = self._read_reference(X, y, batch, scales[0])
+        background = recipe.background(scales[0], d)
 
         def quantize(part: tuple[Batch, list[Scale]] | None) -> tuple[Palette, NDArray | None]:
             if part is None:
                 spread = uniform_palette(SCORE_SAMPLE_SIZE, d).colors
                 return uniform_palette(recipe.parameters.n_colors, d), describe(spread, d)
-            sample = sample_colors(part[0].pictures, part[1], recipe.seed)
-            return recipe.palette(sample), describe(sample, d) if part is reference else None
+            sample = sample_colors(part[0].pictures, part[1], recipe.seed, background=background)
+            if part is not reference:
+                return recipe.palette(sample), None
+            return recipe.palette(require_colors(sample, "The reference")), describe(sample, d)
 
         # A user's quantizer brings threads of its own.
         n_jobs = self.n_jobs if self.quantizer is None else 1
         (source, _), (target, goal) = for_each(quantize, [(batch, scales), reference], n_jobs)
+        warn(on_flat_reference(source, target))
         target, result, displacements = fit_transfer(recipe, source, target)
         for message in recipe.shortfalls([result]):
             warn_not_converged(message)
@@ -197,7 +218,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         return self
 
     def transform(self, X: Any, out: NDArray | None = None) -> Any:
-        """Recolour X. Each pixel's result depends on its colour alone.
+        """Recolour X. Without `regrain`, each pixel's result depends on its colour alone.
 
         Parameters
         ----------
@@ -219,8 +240,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
         This undoes `transform` only roughly, since a plan merges and splits colours.
         """
         batch, scales = self._read(X)
-        forward = self._map()
-        if forward.aligned:
+        forward = self._map()._replace(regrain=0)
+        if forward.aligned or not len(forward.colors):
             reached = forward.colors + forward.strength * forward.displacements
             reverse = forward._replace(colors=reached, displacements=-forward.displacements)
             return self._recolor(batch, scales, [reverse] * len(scales))
@@ -255,7 +276,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
             ``lut[r, g, b]`` is the result for ``(r, g, b) / (size - 1)``, in [0, 1].
         """
         check_is_fitted(self)
-        return self._map().to_lut(check_lut_size(size), Scale(*self._scales[0]).clip)
+        return self._luts([self._map()], size)[0]
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
         return BaseEstimator.__repr__(self._with_short_reference(), N_CHAR_MAX)
@@ -268,7 +289,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
 
     def _map(self) -> ColorMap:
         source = Palette(self.source_palette_, self.source_masses_ / len(self.source_masses_))
-        return self._recipe().color_map(source, self.displacements_)
+        return self._fitted_map(self._recipe(), source, self.displacements_)
 
     def _score_parts(self, X: Any) -> ScoreParts:
         batch, scales = self._read(X)
@@ -276,7 +297,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         return score_parts(batch, scales, maps, self._goal, self.n_features_in_)
 
     def _read_reference(
-        self, y: Any, source: Batch, scale: Scale
+        self, X: Any, y: Any, source: Batch, scale: Scale
     ) -> tuple[Batch, list[Scale]] | None:
         """Return the reference's pictures and scales, or None if it is "uniform"."""
         reference = y if self.reference is None else self.reference
@@ -287,13 +308,22 @@ class RegularizedOTColorTransfer(ColorEstimator):
             )
         if isinstance(reference, str) and reference == "uniform":
             return None
-        batch = as_batch(
-            reference, "The reference" if self.reference is not None else "The reference y"
-        )
+        name = "The reference" if self.reference is not None else "The reference y"
+        # A table has its channels where they are, whatever the layout of an image beside it.
+        axis = axis_from_end(X, self.channel_axis)
+        if axis is not None and axis < -getattr(reference, "ndim", 4):
+            axis = -1
+        batch = as_batch(reference, name, None, axis)
         hint = CLUSTERER_HINT if source.is_table else ""
         check_channels("X", source.n_channels, "the reference", batch.n_channels, hint)
         alike = kind_of(batch.pictures[0].data.dtype) == scale.kind
-        return batch, batch.scales(self._parameters().range_of_reference(alike), self.n_jobs)
+        scales = batch.scales(self._parameters().range_of_reference(alike), self.n_jobs)
+        warn(
+            on_range(
+                scales[0], name, "data_range" if alike and scale.looks_signed else "reference_range"
+            )
+        )
+        return batch, scales
 
 
 class _Summary:

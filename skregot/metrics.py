@@ -16,7 +16,8 @@ from skregot._normalizer import OTBarycenterNormalizer
 from skregot._scoring import TRADE_OFF, ScoreParts, describe
 from skregot._transfer import RegularizedOTColorTransfer
 from skregot._utils._checks import check_number, check_range
-from skregot.color._palette import check_channels, sample_colors
+from skregot.color._channels import check_channels
+from skregot.color._palette import require_colors, sample_colors
 from skregot.color._quality import sliced_distance
 
 __all__ = ["ScoreParts", "make_scorer", "palette_distance", "score_parts"]
@@ -44,7 +45,10 @@ def palette_distance(first: Any, second: Any, *, data_range: Any = "auto") -> fl
     batches = as_batch(first, "first"), as_batch(second, "second")
     counts = [batch.n_channels for batch in batches]
     check_channels("first", counts[0], "second", counts[1])
-    samples = [sample_colors(batch.pictures, batch.scales(given, None), 0) for batch in batches]
+    samples = [
+        require_colors(sample_colors(b.pictures, b.scales(given, None), 0), b.pictures[0].name)
+        for b in batches
+    ]
     return sliced_distance(*(describe(sample, max(counts)) for sample in samples))
 
 

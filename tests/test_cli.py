@@ -62,6 +62,11 @@ def test_the_commands_never_import_scikit_learn(command):
     ("flags", "parameters"),
     [
         ("", {}),
+        ("--regrain 1 --lightness 0.5", {"regrain": 1, "lightness": 0.5}),
+        ("--background black 120,80,60", {"background": ["black", (120, 80, 60)]}),
+        ("--background 120 80 60", {"background": (120, 80, 60)}),
+        ("--preset partial", {"kappa": 1.3, "lam": 3e-3}),
+        ("--lam 0.01 --preset scene", {"kappa": 1, "lam": 0.01}),
         ("--align false", {"align": False}),
         ("--align --mass uniform", {"align": True, "mass": "uniform"}),
         ("--kappa 1.5 --lam 0 --strength 0.5", {"kappa": 1.5, "lam": 0, "strength": 0.5}),

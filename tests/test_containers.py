@@ -164,8 +164,6 @@ def test_no_float_copy_of_an_integer_image(reference, n_jobs):
         (with_alpha(clouds(0), np.nan), "NaN or infinity"),
         (np.zeros((0, 5, 3)), "no pixels"),
         ([], "empty list"),
-        (np.ma.masked_all((4, 3)), "all of them are masked"),
-        (np.zeros((4, 4, 4), np.uint8), "fully transparent"),
         (np.zeros((100, 100)), r"add an axis: image\[\.\.\., None\]"),
         (np.zeros((3, 100, 100)), "channels last"),
         (np.zeros(9), "Reshape"),
@@ -176,6 +174,12 @@ def test_no_float_copy_of_an_integer_image(reference, n_jobs):
 def test_bad_pictures(reference, X, message):
     with pytest.raises(ValueError, match=message):
         RegularizedOTColorTransfer(reference).fit(X)
+
+
+@pytest.mark.parametrize("Y", [np.ma.masked_all((4, 3)), np.zeros((4, 4, 4), np.uint8)])
+def test_a_reference_needs_visible_pixels(source, Y):
+    with pytest.raises(ValueError, match="all of them are masked, fully transparent"):
+        RegularizedOTColorTransfer(Y).fit(source)
 
 
 def test_transform_checks_channels_and_out(source, reference):

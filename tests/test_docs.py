@@ -4,6 +4,7 @@ import re
 import shlex
 import shutil
 import subprocess
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 from skregot._cli import main
+from skregot._fit._presets import PRESETS
 from tests.io.files import save
 from tests.pictures import exposed, photo
 
@@ -48,6 +50,8 @@ def test_python_examples_run(page):
     pyplot.switch_backend("agg")
     variables = {"__name__": "__main__"}
     for block in blocks(page, "python"):
+        if "import torch" in block and not find_spec("torch"):
+            continue  # too large to be a dependency of the tests
         exec(compile(block, page.name, "exec"), variables)
     pyplot.close("all")
 
@@ -63,6 +67,14 @@ def test_commands_succeed(commands):
             assert main(words[1:]) == 0, words
         else:
             assert subprocess.run(words, stdin=subprocess.DEVNULL).returncode == 0, words
+
+
+def test_the_recipes_give_the_presets_as_they_are():
+    table = re.findall(
+        r"^\| `(\w+)` \|.*\| `(kappa.*)` \|$", (ROOT / "docs/recipes.md").read_text("utf-8"), re.M
+    )
+    stated = {name: eval(f"dict({words})") for name, words in table}
+    assert stated == {name: preset.parameters for name, preset in PRESETS.items()}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -1,11 +1,12 @@
 """The command's arguments. Those that are not given are left out, and take their defaults."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from skregot import __version__
 from skregot._fit._parameters import NormalizerParameters, Parameters, TransferParameters
+from skregot._fit._presets import PRESETS
 from skregot._utils._limits import (
     LUT_SIZE,
     MAX_PIXELS,
@@ -23,55 +24,81 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     parser.add_argument("--version", action="version", version=f"skregot {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def add_command(name: str, text: str) -> argparse.ArgumentParser:
+    def add_command(name: str, usage: str, text: str) -> argparse.ArgumentParser:
         # No abbreviations, which a later flag could make ambiguous.
         return commands.add_parser(
             name,
+            usage=f"skregot {name} {usage}".strip(),
             help=text,
             description=text,
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )
 
-    demo = add_command("demo", "Recolour a sample photograph, and print the picture's path.")
+    demo = add_command(
+        "demo", "[options]", "Recolour a sample photograph, and print the picture's path."
+    )
     demo.add_argument("-o", "--output", metavar="FILE", help="default: skregot-demo.jpg")
     demo.add_argument("--force", action="store_true", help="overwrite an existing file")
 
-    transfer = add_command("transfer", "Give pictures the colours of a reference.")
+    transfer = add_command(
+        "transfer",
+        "SOURCE... REFERENCE -o OUT [options]",
+        "Give pictures the colours of a reference.",
+    )
     transfer.add_argument("sources", nargs="+", metavar="SOURCE", help="a picture or a folder")
     transfer.add_argument("reference", metavar="REFERENCE", help="the picture to take colours from")
-    transfer.add_argument(
-        "-o", "--output", required=True, metavar="OUT", help="a file, or a folder for several"
-    )
-    transfer.add_argument(
-        "--one-map", action="store_true", help="fit one map to all the frames of a shot"
-    )
-    transfer.add_argument(
-        "--reference-mask", metavar="FILE", help="white where the reference counts"
-    )
-    _add_common(transfer, TransferParameters)
+    everyday, files = _add_common(transfer, TransferParameters, "a file, or a folder for several")
+    everyday("--one-map", action="store_true", help="fit one map to all the frames of a shot")
+    files("--reference-mask", metavar="FILE", help="white where the reference counts")
 
-    normalize = add_command("normalize", "Carry pictures to one common palette.")
+    normalize = add_command(
+        "normalize", "IMAGE... -o OUT [options]", "Carry pictures to one common palette."
+    )
     normalize.add_argument("images", nargs="+", metavar="IMAGE", help="a picture or a folder")
-    normalize.add_argument(
-        "-o", "--output", required=True, metavar="FOLDER", help="for the results"
+    _add_common(normalize, NormalizerParameters, "a folder for the results")
+
+    arguments = vars(parser.parse_args(argv))
+    if len(words := arguments.get("background", ())) > 1 and all(map(_is_number, words)):
+        arguments["background"] = " ".join(words)  # R G B, with spaces
+    preset = PRESETS[arguments.pop("preset")].parameters if "preset" in arguments else {}
+    return preset | arguments
+
+
+def _add_common(
+    parser: argparse.ArgumentParser, declared: type[Parameters], output: str
+) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return the functions that add further everyday flags, and further flags for files."""
+    everyday, files, method = (
+        parser.add_argument_group(title).add_argument for title in ("everyday", "files", "method")
     )
-    _add_common(normalize, NormalizerParameters)
-
-    return vars(parser.parse_args(argv))
-
-
-def _add_common(parser: argparse.ArgumentParser, declared: type[Parameters]) -> None:
-    files = parser.add_argument_group("files").add_argument
-    files("--mask", metavar="FILE", help="white where to recolour, black where to leave alone")
+    everyday("-o", "--output", required=True, metavar="OUT", help=output)
+    jobs = "; ".join(f"{name}: {preset.job}" for name, preset in PRESETS.items())
+    everyday("--preset", choices=PRESETS, help=f"{jobs}. Other flags override it")
+    defaults = declared.defaults()
+    for name, flag in declared.flags().items():
+        default, options = defaults[name], dict(flag.options)
+        shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
+        plain = default is None or "action" in options
+        if options.get("nargs") == "+":
+            options.setdefault("action", _Numbers)
+        (everyday if flag.everyday else method)(
+            *flag.names or [f"--{name.replace('_', '-')}"],
+            dest=name,
+            help=flag.help if plain else f"{flag.help} (default: {shown})",
+            **options,
+        )
+    everyday("--mask", metavar="FILE", help="white where to recolour, black where to leave alone")
     files("--lut", metavar="FILE.cube", help="also write each map as a LUT; a folder works too")
     files("--lut-size", type=int, metavar="N", help=f"nodes on each axis (default: {LUT_SIZE})")
-    files("--preview", metavar="FILE", help="also write before and after side by side; or a folder")
+    everyday(
+        "--preview", metavar="FILE", help="also write before and after side by side; or a folder"
+    )
     files(
         "--quality", type=int, metavar="Q", help=f"of lossy formats, 1 to 100 (default: {QUALITY})"
     )
     files("--max-pixels", type=_count, metavar="N", help=f"refuse more (default: {MAX_PIXELS:,})")
-    files("--force", action="store_true", help="overwrite existing outputs, but never an input")
+    everyday("--force", action="store_true", help="overwrite existing outputs, but never an input")
     files(
         "-j",
         "--jobs",
@@ -81,20 +108,7 @@ def _add_common(parser: argparse.ArgumentParser, declared: type[Parameters]) -> 
         help="pictures at once (default: the cores, up to 4)",
     )
 
-    method = parser.add_argument_group("method")
-    defaults = declared.defaults()
-    for name, flag in declared.flags().items():
-        default, options = defaults[name], dict(flag.options)
-        shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
-        plain = default is None or "action" in options
-        if options.get("nargs") == "+":
-            options["action"] = _Numbers
-        method.add_argument(
-            *flag.names or [f"--{name.replace('_', '-')}"],
-            dest=name,
-            help=flag.help if plain else f"{flag.help} (default: {shown})",
-            **options,
-        )
+    return everyday, files
 
 
 class _Numbers(argparse.Action):
@@ -108,6 +122,10 @@ class _Numbers(argparse.Action):
             parser.error(f"{flag} takes numbers, not {' '.join(values)!r}. Put files before it.")
         single = len(numbers) == 1 and self.dest != "weights"
         setattr(namespace, self.dest, numbers[0] if single else numbers)
+
+
+def _is_number(word: str) -> bool:
+    return word.lstrip("-").replace(".", "", 1).isdigit()
 
 
 def _count(text: str) -> int:

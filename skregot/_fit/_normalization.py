@@ -11,8 +11,9 @@ from skregot._fit._parameters import NormalizerParameters
 from skregot._fit._recipe import Recipe, plan_displacements
 from skregot._fit._transfer import fit_transfer, unit_of
 from skregot._utils._memo import digest
+from skregot.color._channels import with_channels
 from skregot.color._global import mean_moments, moments, with_moments
-from skregot.color._palette import Palette, with_channels
+from skregot.color._palette import Palette
 from skregot.transport._barycenter import BarycenterResult, barycenter, round_settings
 from skregot.transport._solve import TransportResult, warn_not_converged
 
@@ -23,7 +24,47 @@ def fit_normalization(
     weights: NDArray,
     on_round: Callable[[], object] | None = None,
 ) -> tuple[BarycenterResult, list[NDArray]]:
-    """Return the barycenter of the palettes, and each one's displacements to it."""
+    """Return the barycenter of the palettes, and each one's displacements to it.
+
+    Blank pictures take no part. If no other has any weight, the barycenter has no colours.
+    """
+    shifts = [np.zeros_like(palette.colors) for palette in palettes]
+    used = [r for r, palette in enumerate(palettes) if len(palette.colors)]
+    if not weights[used].any():
+        d = max(palette.colors.shape[1] for palette in palettes)
+        return BarycenterResult(np.empty((0, d)), np.empty(0), [], np.zeros(1), True), shifts
+    if len(used) < len(palettes):
+        weights = weights[used] / weights[used].sum()
+    result, found = _fit(recipe, [palettes[r] for r in used], weights, on_round)
+    for r, moves in zip(used, found, strict=True):
+        shifts[r] = moves
+    return result, shifts
+
+
+def fit_to_palette(
+    recipe: Recipe,
+    target: Palette,
+    sources: Sequence[Palette],
+    starts: Sequence[TransportResult] | None = None,
+) -> list[NDArray]:
+    """Carry each source to a common palette that is already known, in parallel."""
+    if not len(target.colors):
+        return [np.zeros_like(source.colors) for source in sources]
+    fits = Parallel(recipe.parameters.n_jobs, prefer="threads")(
+        delayed(fit_transfer)(recipe, source, target, starts[r] if starts else None)
+        for r, source in enumerate(sources)
+    )
+    for message in recipe.shortfalls([fit.result for fit in fits]):
+        warn_not_converged(message)
+    return [fit.displacements for fit in fits]
+
+
+def _fit(
+    recipe: Recipe[NormalizerParameters],
+    palettes: Sequence[Palette],
+    weights: NDArray,
+    on_round: Callable[[], object] | None,
+) -> tuple[BarycenterResult, list[NDArray]]:
     # Equal palettes are solved once, which also gives identical frames identical maps.
     keys = [digest(*palette) for palette in palettes]
     by_key = dict(zip(keys, palettes, strict=True))
@@ -45,22 +86,6 @@ def fit_normalization(
     else:
         shifts = fit_to_palette(recipe, target, distinct, result._transports)
     return result, [shifts[place] for place in which]
-
-
-def fit_to_palette(
-    recipe: Recipe,
-    target: Palette,
-    sources: Sequence[Palette],
-    starts: Sequence[TransportResult] | None = None,
-) -> list[NDArray]:
-    """Carry each source to a common palette that is already known, in parallel."""
-    fits = Parallel(recipe.parameters.n_jobs, prefer="threads")(
-        delayed(fit_transfer)(recipe, source, target, starts[r] if starts else None)
-        for r, source in enumerate(sources)
-    )
-    for message in recipe.shortfalls([fit.result for fit in fits]):
-        warn_not_converged(message)
-    return [fit.displacements for fit in fits]
 
 
 def _aligned_barycenter(

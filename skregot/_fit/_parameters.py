@@ -4,6 +4,10 @@ Those with no check here are checked with others: the solver's by its `Settings`
 once the pictures are counted.
 """
 
+import math
+import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +40,31 @@ def _check_quantizer(value: Any, name: str) -> Any:
 def _check_align(value: Any, name: str) -> bool | str:
     plain = value.item() if getattr(value, "shape", None) == () else value
     return check_choice(plain, name, ("auto", True, False))
+
+
+def _check_background(value: Any, name: str) -> tuple[str | tuple[float, ...], ...]:
+    """Return names, hexadecimal colours, and tuples of numbers."""
+
+    def color(item: Any) -> str | tuple[float, ...]:
+        if isinstance(item, str):
+            if re.fullmatch("white|black|#[0-9a-f]{6}", word := item.strip().lower()):
+                return word
+            item = word.strip("()[]").replace(",", " ").split()
+        numbers = tuple(map(float, item if isinstance(item, Iterable) else [item]))
+        if not numbers or not all(map(math.isfinite, numbers)):
+            raise ValueError
+        return numbers
+
+    plain = value.tolist() if hasattr(value, "tolist") else value
+    if plain in ("none", ["none"]) or plain in ([], ()):
+        return ()
+    for items in ([plain], plain):  # one colour, or a list of them
+        with suppress(TypeError, ValueError):
+            return tuple(map(color, items if isinstance(items, list | tuple) else [items]))
+    raise ValueError(
+        f"{name} must be 'white', 'black', a colour such as (244, 244, 244) or '#f4f4f4', or a "
+        f"list of them; got {value!r}."
+    )
 
 
 def _truth(word: str) -> bool | str:
@@ -77,6 +106,37 @@ class Parameters(PaletteParameters):
         1.0,
         check_number,
         Flag("the share of the change to apply", everyday=True, type=float, metavar="S"),
+    )
+    regrain: float = parameter(
+        0,
+        check_number,
+        Flag(
+            "restore the source's own fine detail; 1 is the usual amount",
+            everyday=True,
+            type=float,
+            metavar="AMOUNT",
+        ),
+    )
+    lightness: float = parameter(
+        1,
+        check_number,
+        Flag(
+            "the share of the change in lightness; 0 changes colour only",
+            everyday=True,
+            type=float,
+            metavar="S",
+        ),
+    )
+    background: Any = parameter(
+        None,
+        optional(_check_background),
+        Flag(
+            "white, black, R,G,B or '#RRGGBB': colours to leave as they are",
+            everyday=True,
+            action="extend",
+            nargs="+",
+            metavar="COLOUR",
+        ),
     )
     align: bool | str = parameter(
         "auto",

@@ -10,8 +10,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from skregot._fit._parameters import Parameters
+from skregot.color._background import Background, find_background
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, find_palette
+from skregot.color._scale import Scale
 from skregot.transport._settings import Settings, check_settings
 from skregot.transport._solve import TransportResult, shortfall, transport
 
@@ -38,7 +40,7 @@ class Recipe(Generic[P]):
     def palette(self, sample: NDArray) -> Palette:
         given = self.parameters
         palette = find_palette(sample, given.n_colors, given.quantizer, self.seed)
-        if given.mass == "uniform":
+        if given.mass == "uniform" and len(sample):
             return Palette(palette.colors, np.full(len(palette.masses), 1 / len(palette.masses)))
         return palette
 
@@ -52,11 +54,28 @@ class Recipe(Generic[P]):
         clouds = source.colors, target.colors, source.masses, target.masses
         return transport(*clouds, settings or self.settings, warm_start=warm_start)
 
-    def color_map(self, source: Palette, displacements: NDArray) -> ColorMap:
+    def color_map(
+        self, source: Palette, displacements: NDArray, background: Background | None = None
+    ) -> ColorMap:
         given = self.parameters
+        if given.lightness != 1 and source.colors.shape[1] not in (1, 3):
+            raise ValueError(
+                f"lightness needs grey or RGB, and there are {source.colors.shape[1]} channels. "
+                "Leave it at 1."
+            )
         return ColorMap(
-            *source, displacements, given.interpolation, given.strength, aligned=self.aligns
+            *source,
+            displacements,
+            interpolation=given.interpolation,
+            strength=given.strength,
+            aligned=self.aligns,
+            lightness=given.lightness,
+            background=background,
+            regrain=given.regrain,
         )
+
+    def background(self, scale: Scale, d: int) -> Background | None:
+        return find_background(self.parameters.background, scale, d)
 
     def shortfalls(self, results: Sequence[TransportResult]) -> list[str]:
         """Describe the worst solve that stopped short, if any did."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from skregot._fit._recipe import Recipe, plan_displacements
 from skregot.color._global import Moments, mismatch, moments, slopes, with_curves, with_moments
@@ -32,6 +33,10 @@ def fit_transfer(
     recipe: Recipe, source: Palette, reference: Palette, warm_start: TransportResult | None = None
 ) -> Transfer:
     target = palette_with_channels(reference, source.colors.shape[1])
+    if not len(source.colors):  # a blank picture has nothing to move
+        plan = sparse.csr_array((0, len(target.colors)))
+        nothing = TransportResult(plan, 0.0, 0.0, 0, True, np.zeros((1, 3)))
+        return Transfer(target, nothing, source.colors.copy())
     if recipe.aligns:
         result, ends = _fit_aligned(recipe, source, target, warm_start)
         return Transfer(target, result, ends - source.colors)

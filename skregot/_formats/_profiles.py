@@ -8,7 +8,7 @@ from PIL import Image, ImageCms
 
 from skregot._formats._exif import says_adobe_rgb
 from skregot._formats._photo import Photo, optional, required
-from skregot.color._palette import with_channels
+from skregot.color._channels import with_channels
 from skregot.color._picture import Picture
 
 _SPACES = {b"GRAY": 1, b"RGB ": 3}

@@ -54,7 +54,7 @@ class Lookup:
         limits: tuple[float, float],
         n_channels: int,
     ) -> None:
-        """Channels beyond the lattice's own, such as alpha, come out undefined."""
+        """Channels beyond the lattice's own, such as alpha, come out meaningless."""
         span, extra = scale.high - scale.low, n_channels - len(lattice.origin)
         precision = np.float64 if dtype == np.float64 else np.float32
         shape = np.array(lattice.table.shape)
@@ -80,7 +80,7 @@ class Lookup:
         pixels.flags.writeable = False  # or read-only input would need a version of its own
         corners = np.empty(4 * _BLOCK, np.int32)
         weights = np.empty(4 * _BLOCK, np.float32)
-        shifts = np.empty(_BLOCK * self._n_channels + LANES, np.float32)
+        shifts = np.zeros(_BLOCK * self._n_channels + LANES, np.float32)
         scratch = _Scratch(corners, weights, shifts)
         arguments = self._geometry, self._tables, self._finish, scratch, self._unroll
         _recolor(pixels, out.reshape(-1), *arguments)

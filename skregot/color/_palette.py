@@ -1,6 +1,6 @@
 """From pictures to a bounded sample of their colours, and from that to a palette."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pickle import PicklingError
 from typing import Any, NamedTuple
 
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from skregot._utils._limits import MAX_COLORS
 from skregot._utils._memo import Memo, digest
+from skregot.color._background import Background
+from skregot.color._channels import with_channels
 from skregot.color._clustering import cluster, distinct_colors
 from skregot.color._nearest import NearestColor, check_magnitude
 from skregot.color._picture import Picture
@@ -19,7 +21,6 @@ SAMPLE_SIZE = 2**16
 # Holds every 8-bit and 16-bit level, and is coarse enough to absorb float32's rounding. So one
 # picture gives one sample, to the bit, whatever its dtype.
 _GRID = 65535 * 32
-_LUMA = np.array([0.299, 0.587, 0.114])
 
 # A grid search meets the same reference and the same folds again and again.
 _palettes: Memo["Palette"] = Memo(32)
@@ -31,35 +32,43 @@ class Palette(NamedTuple):
 
 
 def sample_colors(
-    pictures: Sequence[Picture], scales: Sequence[Scale], seed: int, size: int = SAMPLE_SIZE
+    pictures: Sequence[Picture],
+    scales: Sequence[Scale],
+    seed: int,
+    size: int = SAMPLE_SIZE,
+    background: Background | None = None,
 ) -> NDArray:
-    """Draw one visible pixel from each of `size` equal runs, or take all if there are fewer."""
-    counts = [picture.visible_counts() for picture in pictures]
-    totals = np.array([count.sum() for count in counts])
-    ends = np.cumsum(totals)
-    if not ends[-1]:
+    """Draw about `size` visible pixels that are not background. A blank picture gives none."""
+    return without_background(lambda n: _draw(pictures, scales, seed, n), size, background)
+
+
+def without_background(
+    draw: Callable[[int], NDArray], size: int, background: Background | None
+) -> NDArray:
+    sample = draw(size)
+    if background is None:
+        return sample
+    kept = sample[~background.holds(sample)]
+    if len(sample) >= size > 16 * len(kept):  # little tissue on much glass
+        sample = draw(8 * size)
+        kept = sample[~background.holds(sample)]
+    # A few specks of dust or noise do not make a picture.
+    return kept[:0] if len(kept) < min(32, len(sample) / 1000) else kept
+
+
+def require_colors(sample: NDArray, name: str) -> NDArray:
+    if not len(sample):
         raise ValueError(
-            f"{pictures[0].name} has no pixels to take colours from: all of them are masked or "
-            "fully transparent. Leave some visible."
+            f"{name} has no pixels to take colours from: all of them are masked, fully "
+            "transparent or background. Leave some visible."
         )
-    ranks = np.arange(min(size, ends[-1]))
-    if ends[-1] > size:
-        jitter = np.random.default_rng(seed).random(size)
-        ranks = ((ranks + jitter) * (ends[-1] / size)).astype(np.intp).clip(max=ends[-1] - 1)
-    groups = np.split(ranks, np.searchsorted(ranks, ends[:-1]))
-    d = max(picture.n_channels for picture in pictures)
-    parts = [
-        with_channels(scale.to_unit(picture.visible_colors(wanted - first, count)), d)
-        for picture, scale, wanted, first, count in zip(
-            pictures, scales, groups, ends - totals, counts, strict=True
-        )
-    ]
-    check_magnitude(sample := np.concatenate(parts), pictures[0].name)
-    return _snap(sample)
+    return sample
 
 
 def find_palette(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> Palette:
     """Cluster a sample, or take its colours as they are if they are few enough."""
+    if not len(sample):
+        return Palette(sample.copy(), np.empty(0))
     try:
         key = digest(sample), n_colors, quantizer is not None and (joblib.hash(quantizer), seed)
     except (PicklingError, TypeError, AttributeError):  # it holds a lambda, a lock or the like
@@ -79,23 +88,6 @@ def uniform_palette(n_colors: int, d: int) -> Palette:
     return Palette(colors, np.full(n_colors, 1 / n_colors))
 
 
-def check_channels(
-    name: str, count: int, other_name: str, other_count: int, hint: str = ""
-) -> None:
-    if count != other_count and {count, other_count} != {1, 3}:
-        raise ValueError(
-            f"{name} has {count} colour channels and {other_name} has {other_count}, which cannot "
-            f"be matched. Give both the same channels, or one grey and one RGB. {hint}".strip()
-        )
-
-
-def with_channels(colors: NDArray, d: int) -> NDArray:
-    """Repeat grey as colour, or reduce colour to its luma."""
-    if colors.shape[1] == d:
-        return colors
-    return np.repeat(colors, d, axis=1) if d > 1 else (colors * _LUMA).sum(axis=1, keepdims=True)
-
-
 def palette_with_channels(palette: Palette, d: int) -> Palette:
     colors = with_channels(palette.colors, d)
     if d < palette.colors.shape[1]:
@@ -107,6 +99,29 @@ def palette_with_channels(palette: Palette, d: int) -> Palette:
             (np.bincount(merged, palette.masses * colors[:, 0]) / masses)[:, None], masses
         )
     return Palette(colors, palette.masses)
+
+
+def _draw(pictures: Sequence[Picture], scales: Sequence[Scale], seed: int, size: int) -> NDArray:
+    """Draw one visible pixel from each of `size` equal runs, or take all if there are fewer."""
+    d = max(picture.n_channels for picture in pictures)
+    counts = [picture.visible_counts() for picture in pictures]
+    totals = np.array([count.sum() for count in counts])
+    ends = np.cumsum(totals)
+    if not ends[-1]:
+        return np.empty((0, d))
+    ranks = np.arange(min(size, ends[-1]))
+    if ends[-1] > size:
+        jitter = np.random.default_rng(seed).random(size)
+        ranks = ((ranks + jitter) * (ends[-1] / size)).astype(np.intp).clip(max=ends[-1] - 1)
+    groups = np.split(ranks, np.searchsorted(ranks, ends[:-1]))
+    parts = [
+        with_channels(scale.to_unit(picture.visible_colors(wanted - first, count)), d)
+        for picture, scale, wanted, first, count in zip(
+            pictures, scales, groups, ends - totals, counts, strict=True
+        )
+    ]
+    check_magnitude(sample := np.concatenate(parts), pictures[0].name)
+    return _snap(sample)
 
 
 def _snap(colors: NDArray) -> NDArray:

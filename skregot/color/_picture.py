@@ -9,6 +9,18 @@ from numpy.typing import NDArray
 _CHUNK_VALUES = 3 * 2**17
 
 
+Region = tuple[slice, ...]
+
+
+class Place(NamedTuple):
+    """Where a piece's corner lies, in a whole picture of this size."""
+
+    top: int
+    left: int
+    height: int
+    width: int
+
+
 class Chunk(NamedTuple):
     values: NDArray  # (n, channels), alpha included
     masked: NDArray | None  # (n,)
@@ -21,6 +33,7 @@ class Picture:
     mask: NDArray | None  # of the shape of data
     has_alpha: bool
     name: str  # for error messages
+    place: Place | None = None  # if it is a piece of a larger picture
 
     @property
     def n_channels(self) -> int:
@@ -35,7 +48,7 @@ class Picture:
     def all_visible(self) -> bool:
         return self.mask is None and not self.has_alpha
 
-    def regions(self) -> list[tuple[slice, ...]]:
+    def regions(self) -> list[Region]:
         """Return the indices of the chunks, in raster order."""
         height, row_size = len(self.data), self.data[0].size
         if row_size > _CHUNK_VALUES:
@@ -45,7 +58,13 @@ class Picture:
         step = _CHUNK_VALUES // row_size
         return [(slice(y, y + step),) for y in range(0, height, step)]
 
-    def chunk(self, region: tuple[slice, ...]) -> Chunk:
+    def place_of(self, region: Region) -> Place:
+        top, left, height, width = self.place or (0, 0, *self.data.shape[:2])
+        return Place(
+            top + region[0].start, left + (region[1].start if region[1:] else 0), height, width
+        )
+
+    def chunk(self, region: Region) -> Chunk:
         values = self.data[region].reshape(-1, self.data.shape[-1])
         masked = None
         if self.mask is not None:

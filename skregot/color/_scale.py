@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._utils._threads import for_each
-from skregot.color._picture import Picture
+from skregot.color._picture import Picture, Region
 
 Range = tuple[float, float]
 
@@ -21,6 +21,7 @@ class Scale(NamedTuple):
     high: float
     clip: bool  # whether the values lay inside the range, so that results must too
     kind: str  # of the dtype
+    looks_signed: bool = False  # guessed as 0 to 1, for values that seem to start at -1
 
     def to_unit(self, values: NDArray) -> NDArray:
         return (values.astype(np.float64) - self.low) / (self.high - self.low)
@@ -65,8 +66,9 @@ def find_scale(
         levels_for_unit_model = fitted.clip and fitted.high == 1 and greatest > _HIGHLIGHT_LIMIT
         if not levels_for_unit_model:
             return fitted
-    low, high = given or (0.0, _guess_maximum(pictures, max(greatest, -least)))
-    return Scale(low, high, bool(low <= least and greatest <= high), kind)
+    low, high = given or (0.0, _guess_maximum(pictures, max(greatest, -least, 0)))
+    signed = not given and -1.1 < least < -0.25 and greatest < 1.1
+    return Scale(low, high, bool(low <= least and greatest <= high), kind, bool(signed))
 
 
 def shared_scales(scales: list[Scale]) -> list[Scale]:
@@ -88,7 +90,7 @@ def _has_fractions(picture: Picture) -> bool:
     return any((_visible(picture, region) % 1).any() for region in picture.regions())
 
 
-def _visible(picture: Picture, region: tuple[slice, ...]) -> NDArray:
+def _visible(picture: Picture, region: Region) -> NDArray:
     values, _, hidden = picture.chunk(region)
     if hidden is not None and hidden.any():
         values = values[~hidden]
@@ -98,7 +100,7 @@ def _visible(picture: Picture, region: tuple[slice, ...]) -> NDArray:
 
 
 def _extremes(picture: Picture, n_jobs: int | None) -> Range:
-    def of_region(region: tuple[slice, ...]) -> Range:
+    def of_region(region: Region) -> Range:
         values = _visible(picture, region)
         least, greatest = (float(values.min()), float(values.max())) if values.size else (0, 0)
         if not np.isfinite([least, greatest]).all():

@@ -14,8 +14,9 @@ from skregot._fit._recipe import P, Recipe
 from skregot._formats._photo import StrPath
 from skregot._formats._profiles import convert_colors, same_look
 from skregot._utils._checks import check_integer, check_lut_size
+from skregot.color._channels import with_channels
 from skregot.color._map import ColorMap
-from skregot.color._palette import Palette, with_channels
+from skregot.color._palette import Palette
 from skregot.io._frame import Frame, Options
 from skregot.io._paths import Job, check_exists, list_pictures
 from skregot.io._write import check_quality
@@ -59,7 +60,7 @@ class Profiled(NamedTuple):
         return self.palette.colors.shape[1]
 
     def seen_in(self, icc: bytes | None) -> Palette:
-        if same_look(self.icc, icc):
+        if same_look(self.icc, icc) or not len(self.palette.colors):
             return self.palette
         colors = convert_colors(self.palette.colors, self.icc, icc)
         return Palette(with_channels(colors, self.n_channels), self.palette.masses)
@@ -79,7 +80,9 @@ def configure(
     check_lut_size(files["lut_size"])
     # In a worker, None is one thread. With one worker, it lets the pixels use every core.
     n_threads = 1 if parameters.n_jobs == 1 else None
-    return recipe, Options(parameters.data_range, n_jobs=n_threads, **files)
+    return recipe, Options(
+        parameters.data_range, n_jobs=n_threads, background=parameters.background, **files
+    )
 
 
 def find_sources(sources: StrPath | Iterable[StrPath]) -> tuple[list[Path], bool]:

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._fit._advice import NO_REGRAIN_IN_LUT, on_range
 from skregot._formats._cube import write_cube
 from skregot._formats._files import read_photo, write_photo
 from skregot._formats._levels import to_levels
 from skregot._formats._photo import Photo, Request
+from skregot.color._background import find_background
 from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE, sample_colors
 from skregot.color._picture import Picture
@@ -28,6 +31,7 @@ class Options:
     quality: int
     force: bool
     n_jobs: int | None
+    background: Any
 
 
 class Frame:
@@ -40,18 +44,22 @@ class Frame:
         # So that a 12-bit range does not darken an ordinary JPEG in the same batch.
         given = None if photo.pixels.dtype == np.uint8 else options.data_range
         self.scale = find_scale([self._masked_below(1)], given, options.n_jobs)
+        self._background = find_background(options.background, self.scale, photo.n_channels)
+        photo.notes += on_range(self.scale, "It")
 
     def sample(self, seed: int, size: int = SAMPLE_SIZE) -> NDArray:
-        return sample_colors([self._masked_below(128)], [self.scale], seed, size)
+        return sample_colors([self._masked_below(128)], [self.scale], seed, size, self._background)
 
     def save(self, job: Job, color_map: ColorMap, reference: NDArray | None = None) -> list[str]:
         """Write the job's files, and return notes on what was lost. `reference` is a thumbnail."""
         options, before = self.options, self.photo
+        color_map = color_map._replace(background=self._background)
         after = replace(
             before, pixels=self._recolored(color_map), format=job.format or before.format
         )
         if job.lut:
             lut = color_map.to_lut(options.lut_size, self.scale.clip)
+            before.notes += [NO_REGRAIN_IN_LUT] * bool(color_map.regrain)
             write_cube(job.lut, lut, title=job.source.name)
         notes = write_photo(job.output, after, options.quality, options.force, options.data_range)
         if job.preview:

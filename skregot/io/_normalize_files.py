@@ -14,8 +14,8 @@ from skregot._formats._photo import StrPath
 from skregot._formats._profiles import convert_colors, same_look
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
+from skregot.color._channels import check_channels, with_channels
 from skregot.color._map import ColorMap
-from skregot.color._palette import check_channels, with_channels
 from skregot.io import _batch
 from skregot.io._batch import Failure, FileResult, Profiled
 from skregot.io._frame import Frame, Options
@@ -121,7 +121,7 @@ def _fit(
         all_shifts = fit_normalization(recipe, common, weights, bar.update)[1]
     maps = []
     for source, palette, shifts in zip(sources, common, all_shifts, strict=True):
-        if not same_look(icc, source.icc):
+        if len(shifts) and not same_look(icc, source.icc):
             ends = palette.colors, palette.colors + shifts
             start, end = (convert_colors(colors, icc, source.icc) for colors in ends)
             shifts = with_channels(end - start, source.n_channels)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._fit._advice import on_flat_reference
 from skregot._fit._parameters import TransferParameters
 from skregot._fit._recipe import Recipe
 from skregot._fit._transfer import fit_transfer
@@ -15,8 +16,9 @@ from skregot._formats._cube import write_cube
 from skregot._formats._photo import StrPath
 from skregot._formats._profiles import same_look
 from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
+from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
-from skregot.color._palette import SAMPLE_SIZE, check_channels
+from skregot.color._palette import SAMPLE_SIZE, require_colors
 from skregot.io import _batch
 from skregot.io._batch import Failure, FileResult, Profiled
 from skregot.io._frame import Frame, Options
@@ -113,7 +115,9 @@ def transfer_files(
     for_reference = replace(options, data_range=recipe.parameters.range_of_reference(True))
     frame = Frame(Path(reference), others[2], for_reference)
     _batch.report_notes(Path(reference), frame.photo.notes)
-    palette = Profiled(recipe.palette(frame.sample(recipe.seed)), frame.photo.icc)
+    palette = Profiled(
+        recipe.palette(require_colors(frame.sample(recipe.seed), str(reference))), frame.photo.icc
+    )
     target = _Target(
         str(reference), palette, thumbnail(frame.photo, frame.scale) if preview else None
     )
@@ -134,7 +138,10 @@ def _fit(
 ) -> tuple[ColorMap, list[str]]:
     check_channels(name, source.n_channels, target.name, target.colors.n_channels)
     fit = fit_transfer(recipe, source.palette, target.colors.seen_in(source.icc))
-    return recipe.color_map(source.palette, fit.displacements), recipe.shortfalls([fit.result])
+    notes = on_flat_reference(source.palette, target.colors.palette) + recipe.shortfalls(
+        [fit.result]
+    )
+    return recipe.color_map(source.palette, fit.displacements), notes
 
 
 def _transfer(

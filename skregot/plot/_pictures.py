@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import clone
 
-from skregot._containers import as_batch
+from skregot._containers import as_batch, axis_from_end
 from skregot._utils._checks import check_range
-from skregot.color._palette import with_channels
+from skregot.color._channels import with_channels
 from skregot.plot._axes import axes_grid
 
 _LONGEST_SIDE = 1200
@@ -37,9 +37,12 @@ class TransferDisplay:
         """Show a fitted transfer on the image X. `y` is the reference, if `fit` took it so."""
         result = estimator.transform(X)
         reference = y if estimator.reference is None else estimator.reference
+        X, result = (_channels_last(image, estimator) for image in (X, result))
         if reference is None or isinstance(reference, str | list | tuple):
             counts = np.ceil(10 * estimator.reference_masses_).astype(int)
             reference = estimator.reference_palette_.repeat(counts, axis=0)
+        else:
+            reference = _channels_last(reference, estimator)
         return cls(X, reference, result, data_range=estimator.data_range_).plot(axes)
 
     def plot(self, axes: Any = None) -> Self:
@@ -101,7 +104,7 @@ class ParameterGridDisplay:
             [clone(estimator).set_params(kappa=k, lam=value).fit(X, y) for value in lam]
             for k in kappa
         ]
-        results = [[model.transform(X) for model in row] for row in models]
+        results = [[_channels_last(model.transform(X), model) for model in row] for row in models]
         scores = np.array([[model.score(X) for model in row] for row in models])
         data_range = models[0][0].data_range_
         return cls(results, kappa=kappa, lam=lam, scores=scores, data_range=data_range).plot(axes)
@@ -120,6 +123,13 @@ class ParameterGridDisplay:
                 ax.text(0.03, 0.04, text, transform=ax.transAxes, size="small", bbox=box)
         self.figure_ = self.axes_[0, 0].figure
         return self
+
+
+def _channels_last(image: Any, estimator: Any) -> Any:
+    axis = getattr(estimator, "channel_axis", -1)
+    if axis == -1:
+        return image
+    return as_batch(image, "The picture", None, axis_from_end(image, axis)).pictures[0].data
 
 
 def _shown(image: Any, data_range: Any) -> NDArray:

@@ -7,8 +7,9 @@ from scipy.spatial.distance import cdist
 
 from skregot import RegularizedOTColorTransfer
 from skregot.color._lattice import fit_lattice
-from skregot.color._map import _TABULATE_FROM, ColorMap
+from skregot.color._map import ColorMap
 from skregot.color._nearest import NearestColor
+from skregot.color._painter import _TABULATE_FROM
 from tests.pictures import clouds, levels
 
 

@@ -1,0 +1,113 @@
+"""Colours that take no part: left out of palettes, and left as they are."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from skregot._utils._jit import inlined, pixel_kernel
+from skregot.color._channels import with_channels
+from skregot.color._scale import Scale
+
+# The level, and how far any channel may be from it: glass is seldom white, nor bars black.
+_NAMED = {"white": (1.0, 30.5 / 255), "black": (0.0, 20.5 / 255)}
+_TOLERANCE = 14.5 / 255
+# Pixels this near a background are its noise, and stay out of palettes too.
+_FRINGE = 5 / 255
+_NARROWEST_FADE = 0.08
+
+
+class Background(NamedTuple):
+    colors: NDArray  # (k, d), with the data range as [0, 1]
+    tolerances: NDArray  # (k,)
+
+    def in_channels(self, d: int) -> "Background":
+        return Background(np.ascontiguousarray(with_channels(self.colors, d)), self.tolerances)
+
+    def holds(self, colors: NDArray) -> NDArray:
+        """Tell which colours on the unit scale are background."""
+        return self.clearance(colors, Scale(0, 1, False, "float"), colors.shape[1]) <= _FRINGE
+
+    def clearance(self, pixels: NDArray, scale: Scale, d: int) -> NDArray:
+        """Return how far each pixel is outside every background, on the unit scale."""
+        out, span = np.empty(len(pixels), np.float32), scale.high - scale.low
+        _clearance(pixels, *self.in_channels(d), float(scale.low), float(span), out)
+        return out
+
+
+def find_background(
+    given: Sequence[str | tuple[float, ...]] | None, scale: Scale, d: int
+) -> Background | None:
+    """Put the names and colours of a checked `background` on a picture's unit scale."""
+    if not given:
+        return None
+    colors: list[ArrayLike] = []
+    tolerances: list[float] = []
+    for item in given:
+        if isinstance(item, str):
+            hexadecimal = item.startswith("#")
+            level, tolerance = (0, _TOLERANCE) if hexadecimal else _NAMED[item]
+            color = np.array([*bytes.fromhex(item[1:])]) / 255 if hexadecimal else np.array([level])
+        else:
+            color, tolerance = _on_unit_scale(np.array(item), scale), _TOLERANCE
+        if d == 1 and len(color) not in (1, 3):  # several grey levels
+            colors += [[level] for level in color]
+        elif len(color) in (1, d) or d == 1:
+            colors.append(with_channels(color[None], d)[0])
+        else:
+            raise ValueError(
+                f"The background {item} has {len(color)} channels, and the picture has {d}. Give "
+                "a value for each, or 'white' or 'black'."
+            )
+        tolerances += [tolerance] * (len(colors) - len(tolerances))
+    return Background(np.array(colors, float), np.array(tolerances))
+
+
+def fade_out(before: NDArray, after: NDArray, clearance: NDArray, d: int, span: float) -> None:
+    """Take the change in pixels (n, channels) smoothly to nothing at a background, in place."""
+    _fade_out(before, after, clearance, d, float(span))
+
+
+def _on_unit_scale(color: NDArray, scale: Scale) -> NDArray:
+    """With a standard range, a colour is read by its own size, so one serves for any depth."""
+    standard = 1, 255, 65535
+    if scale.low == 0 and scale.high in standard:
+        return color / next((full for full in standard if color.max() <= full), scale.high)
+    return scale.to_unit(color)
+
+
+@inlined
+def _smoothstep(t: float) -> float:
+    t = min(t, 1.0)
+    return t * t * (3 - 2 * t)
+
+
+@pixel_kernel
+def _clearance(
+    pixels: NDArray, colors: NDArray, tolerances: NDArray, low: float, span: float, out: NDArray
+) -> None:
+    for i in range(len(pixels)):
+        least = np.inf
+        for k in range(len(colors)):
+            distance = 0.0
+            for c in range(colors.shape[1]):
+                value = (pixels[i, c] - low) / span
+                if colors[k, c] == 1:  # highlights beyond white are white
+                    value = min(value, 1.0)
+                distance = max(distance, abs(value - colors[k, c]))
+            least = min(least, distance - tolerances[k])
+        out[i] = least
+
+
+@pixel_kernel
+def _fade_out(before: NDArray, after: NDArray, clearance: NDArray, d: int, span: float) -> None:
+    for i in range(len(before)):
+        # A fade as wide as the change itself can never be steep enough to show as a seam.
+        width = _NARROWEST_FADE
+        for c in range(d):
+            width = max(width, abs(after[i, c] - before[i, c]) / span)
+        if clearance[i] < width:
+            share = _smoothstep(max(clearance[i], 0.0) / width)
+            for c in range(d):
+                after[i, c] = before[i, c] + share * (after[i, c] - before[i, c])

@@ -1,0 +1,23 @@
+"""Matching grey with colour."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+_LUMA = np.array([0.299, 0.587, 0.114])
+
+
+def check_channels(
+    name: str, count: int, other_name: str, other_count: int, hint: str = ""
+) -> None:
+    if count != other_count and {count, other_count} != {1, 3}:
+        raise ValueError(
+            f"{name} has {count} colour channels and {other_name} has {other_count}, which cannot "
+            f"be matched. Give both the same channels, or one grey and one RGB. {hint}".strip()
+        )
+
+
+def with_channels(colors: NDArray, d: int) -> NDArray:
+    """Repeat grey as colour, or reduce colour to its luma."""
+    if colors.shape[1] == d:
+        return colors
+    return np.repeat(colors, d, axis=1) if d > 1 else (colors * _LUMA).sum(axis=1, keepdims=True)

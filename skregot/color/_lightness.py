@@ -1,0 +1,93 @@
+"""Giving recoloured sRGB pixels back their own perceived lightness, CIE L*."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._utils._jit import inlined, pixel_kernel
+from skregot.color._scale import Scale
+
+# Linear sRGB to XYZ, with white as (1, 1, 1).
+_TO_XYZ = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
+_TO_XYZ /= _TO_XYZ.sum(axis=1, keepdims=True)
+_TO_RGB = np.linalg.inv(_TO_XYZ)
+_KNEE = 6 / 29
+_STEPS = 2048
+_DECODE, _COMPRESS, _ENCODE = range(3)
+
+
+def scale_lightness(before: NDArray, after: NDArray, share: float, scale: Scale) -> None:
+    """Keep only a share of the change in lightness between RGB pixels (n, channels), in place."""
+    _scale_lightness(before, after, share, scale.low, scale.high - scale.low, scale.clip, _TABLES)
+
+
+def _exact(curve: int, x: float) -> float:
+    if curve == _DECODE:
+        return x / 12.92 if x <= 0.04045 else ((x + 0.055) / 1.055) ** 2.4
+    if curve == _COMPRESS:
+        return x / (3 * _KNEE**2) + 4 / 29 if x <= _KNEE**3 else x ** (1 / 3)
+    return 12.92 * x if x <= 0.0031308 else 1.055 * x ** (1 / 2.4) - 0.055
+
+
+# Powers are slow, so the three curves are tabulated over the square root of their argument.
+_TABLES = np.array([[_exact(c, (k / _STEPS) ** 2) for k in range(_STEPS + 2)] for c in range(3)])
+_beyond_tables = pixel_kernel(_exact)
+
+
+@inlined
+def _curve(tables: NDArray, curve: int, x: float) -> float:
+    if not 0 <= x <= 1:
+        return _beyond_tables(curve, x)
+    place = np.sqrt(x) * _STEPS
+    k = int(place)
+    return tables[curve, k] + (place - k) * (tables[curve, k + 1] - tables[curve, k])
+
+
+@inlined
+def _expand(f: float) -> float:
+    return f * f * f if f > _KNEE else 3 * _KNEE**2 * (f - 4 / 29)
+
+
+@inlined
+def _dot(matrix: NDArray, row: int, v: tuple[float, float, float]) -> float:
+    return matrix[row, 0] * v[0] + matrix[row, 1] * v[1] + matrix[row, 2] * v[2]
+
+
+@pixel_kernel
+def _linear(
+    r: float, g: float, b: float, low: float, span: float, tables: NDArray
+) -> tuple[float, float, float]:
+    return (
+        _curve(tables, _DECODE, (r - low) / span),
+        _curve(tables, _DECODE, (g - low) / span),
+        _curve(tables, _DECODE, (b - low) / span),
+    )
+
+
+@pixel_kernel
+def _scale_lightness(
+    before: NDArray,
+    after: NDArray,
+    share: float,
+    low: float,
+    span: float,
+    bounded: bool,
+    tables: NDArray,
+) -> None:
+    for i in range(len(before)):
+        old = _linear(before[i, 0], before[i, 1], before[i, 2], low, span, tables)
+        new = _linear(after[i, 0], after[i, 1], after[i, 2], low, span, tables)
+        fy = _curve(tables, _COMPRESS, _dot(_TO_XYZ, 1, new))
+        step = (1 - share) * (_curve(tables, _COMPRESS, _dot(_TO_XYZ, 1, old)) - fy)
+        fx = _curve(tables, _COMPRESS, _dot(_TO_XYZ, 0, new))
+        fz = _curve(tables, _COMPRESS, _dot(_TO_XYZ, 2, new))
+        # One step for all three leaves a* and b* as they are.
+        xyz = _expand(fx + step), _expand(fy + step), _expand(fz + step)
+        rgb = _dot(_TO_RGB, 0, xyz), _dot(_TO_RGB, 1, xyz), _dot(_TO_RGB, 2, xyz)
+        # Mixing with the grey of the same luminance costs chroma alone.
+        grey, chroma = xyz[1], 1.0
+        if min(rgb) < 0:
+            chroma = grey / (grey - min(rgb)) if grey > 0 else 0.0
+        if bounded and max(rgb) > 1:
+            chroma = min(chroma, (1 - grey) / (max(rgb) - grey) if grey < 1 else 0.0)
+        for c in range(3):
+            after[i, c] = low + span * _curve(tables, _ENCODE, grey + chroma * (rgb[c] - grey))

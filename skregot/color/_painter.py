@@ -1,0 +1,164 @@
+"""A colour map at work on the pixels of pictures, a chunk at a time."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._utils._threads import for_each
+from skregot.color._background import fade_out
+from skregot.color._global import slopes
+from skregot.color._lightness import scale_lightness
+from skregot.color._lookup import NATIVE_DTYPES, Lookup
+from skregot.color._nearest import NearestColor
+from skregot.color._palette import Palette
+from skregot.color._picture import Picture, Place, Region
+from skregot.color._regrain import Regrain, Sums
+from skregot.color._scale import Scale
+
+if TYPE_CHECKING:
+    from skregot.color._map import ColorMap
+
+_TABULATE_FROM = 2**18  # pixels
+
+_Recolor = Callable[[NDArray, NDArray], None]
+
+
+class Painter:
+    """Made for a picture, and good for any other of its dtype and channels, such as its tiles."""
+
+    def __init__(self, color_map: "ColorMap", picture: Picture, scale: Scale) -> None:
+        self._map, self._scale, self._d = color_map, scale, picture.n_channels
+        self._dtype = dtype = picture.data.dtype
+        self._limits = limits = scale.limits(dtype)
+        self.regrains = bool(color_map.regrain) and picture.data.ndim == 3
+        self.regrain: Regrain | None = None
+        self._finishes = self.regrains or color_map.lightness != 1 or bool(color_map.background)
+        smooth = color_map.interpolation == "smooth"
+        self._direct = smooth and dtype in NATIVE_DTYPES and not self._finishes
+        # Levels that uint16 could hold are rounded exactly as its own are.
+        single = dtype == np.float32 or (dtype.kind != "f" and max(np.abs(limits)) < 2**16)
+        self._working = dtype if self._direct else np.dtype("f4" if smooth and single else "f8")
+        channels = picture.data.shape[-1]
+        self._recolor: _Recolor
+        if smooth:
+            lattice, strength = color_map.lattice(), color_map.strength
+            self._recolor = Lookup(lattice, scale, strength, self._working, limits, channels)
+        else:
+            self._recolor = self._by_nearest_color()
+        if self._working.kind == "u" and channels == 1 and picture.n_pixels > _TABULATE_FROM:
+            self._recolor = _tabulated(self._recolor, dtype)
+
+    def paint(self, picture: Picture, out: NDArray, n_jobs: int | None) -> None:
+        """Write a whole picture's result to `out`, which has its shape and dtype."""
+        regions = picture.regions()
+        if self.regrains:
+            whole = Regrain(picture.data.shape[0], picture.data.shape[1], self._d)
+            for sums in for_each(lambda part: self._survey(whole, picture, part), regions, n_jobs):
+                whole.add(sums)
+            self.settle(whole)
+        for_each(lambda region: self._paint(picture, region, out), regions, n_jobs)
+
+    def survey_piece(self, whole: Regrain, piece: Picture) -> list[Sums]:
+        return [self._survey(whole, piece, region) for region in piece.regions()]
+
+    def settle(self, whole: Regrain) -> None:
+        """Take up a survey of all the pieces, for `paint_piece`."""
+        whole.settle(self._map.regrain)
+        self.regrain = whole
+
+    def paint_piece(self, piece: Picture, out: NDArray) -> None:
+        for region in piece.regions():
+            self._paint(piece, region, out)
+
+    def _survey(self, whole: Regrain, picture: Picture, region: Region) -> Sums:
+        values, _, hidden = picture.chunk(region)
+        before = np.require(values, self._working, ["C", "A"])
+        self._recolor(before, after := np.empty_like(before))
+        weights = np.ones(len(before), bool) if hidden is None else ~hidden
+        if self._map.background:
+            weights &= self._map.background.clearance(before, self._scale, self._d) > 0
+        shape = picture.data[region].shape
+        planes = before.reshape(shape), after.reshape(shape), weights.reshape(shape[:2])
+        return whole.survey(*planes, picture.place_of(region))
+
+    def _paint(self, picture: Picture, region: Region, out: NDArray) -> None:
+        values, masked, hidden = picture.chunk(region)
+        target, dtype, d = out[region], self._dtype, self._d
+        in_place = self._direct and target.flags.c_contiguous and target.flags.aligned
+        in_place = in_place and not np.may_share_memory(target, values)
+        result = target.reshape(values.shape) if in_place else np.empty(values.shape, self._working)
+        self._recolor(before := np.require(values, self._working, ["C", "A"]), result)
+        if self._finishes:
+            place = picture.place_of(region) if self.regrain else None
+            self._finish(before, result, target.shape, place, hidden)
+        if not self._direct:
+            if dtype.kind != "f":
+                halves_up = self._working == np.float32
+                result = np.floor(result + 0.5) if halves_up else np.rint(result)
+            result = result.astype(dtype, copy=False)
+        if picture.has_alpha:
+            result[:, d] = values[:, d]
+            if dtype.kind == "f" and not np.isfinite(values).all():
+                masked = hidden
+        if masked is not None:
+            np.copyto(result, values, where=masked[:, None])
+        if not in_place:
+            target[...] = result.reshape(target.shape)
+
+    def _finish(
+        self,
+        before: NDArray,
+        after: NDArray,
+        shape: tuple[int, ...],
+        place: Place | None,
+        hidden: NDArray | None,
+    ) -> None:
+        color_map, scale, d = self._map, self._scale, self._d
+        if hidden is not None and self._dtype.kind == "f":
+            before = np.nan_to_num(before, posinf=0, neginf=0)
+        if self.regrain and place:
+            unrepaired = None if hidden is None else after[hidden]  # no fit speaks for them
+            self.regrain.repair(before.reshape(shape), after.reshape(shape), place)
+            if hidden is not None:
+                after[hidden] = unrepaired
+            after.clip(*self._limits, out=after)
+        if color_map.lightness != 1:
+            if d == 3:
+                scale_lightness(before, after, color_map.lightness, scale)
+            else:
+                after[:, :d] = before[:, :d] + color_map.lightness * (after - before)[:, :d]
+            after.clip(*self._limits, out=after)
+        if color_map.background:
+            clearance = color_map.background.clearance(before, scale, d)
+            fade_out(before, after, clearance, d, scale.high - scale.low)
+
+    def _by_nearest_color(self) -> _Recolor:
+        color_map, scale, d = self._map, self._scale, self._d
+        anchors, nearest = color_map.colors, NearestColor(color_map.colors)
+        span, snap = scale.high - scale.low, color_map.interpolation == "snap"
+        shifts = color_map.displacements * span * color_map.strength
+        # Without the gain, the pixels around one colour would keep their old contrast.
+        gain = slopes(Palette(anchors, color_map.masses), shifts) * color_map.aligned
+        table = anchors * span + scale.low if snap else shifts - anchors @ gain
+
+        def recolor(pixels: NDArray, out: NDArray) -> None:
+            colors = np.nan_to_num(pixels[:, :d], posinf=0, neginf=0)  # masked pixels may be NaN
+            found = table.take(nearest(unit := scale.to_unit(colors)), axis=0)
+            if color_map.aligned:
+                found += np.einsum("ic,ck->ik", unit, gain)
+            out[:, :d], out[:, d:] = (found if snap else colors + found).clip(*self._limits), 0
+
+        return recolor
+
+
+def _tabulated(recolor: _Recolor, dtype: np.dtype) -> _Recolor:
+    """Recolour each of a single channel's levels once, and look the pixels up."""
+    levels = np.arange(np.iinfo(dtype).max + 1, dtype=dtype)
+    recolor(levels, table := np.empty_like(levels))
+
+    def look_up(pixels: NDArray, out: NDArray) -> None:
+        table.take(pixels, out=out, mode="clip")  # the default mode would go through a buffer
+
+    return look_up

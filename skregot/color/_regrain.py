@@ -1,0 +1,156 @@
+"""Repair in the picture plane: a guided filter on the displacement, with the source as guide.
+
+In each window the displacement is replaced by an affine function of the source's colour. Edges
+then keep their change, and variations no larger than the grain pass through as they were.
+
+The fits live on a grid with the same number of cells at any size of picture. So the look does not
+depend on the size, and a picture can be surveyed and then repaired in pieces, with no overlap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter
+
+from skregot._utils._jit import pixel_kernel, unrolled
+from skregot.color._picture import Place
+
+_CELLS = 210  # along the side of a square picture
+_LEAST_CELL = 2  # pixels, below which a fit has too few to go by
+_FIT_WINDOW, _BLEND_WINDOW = 5, 3  # in cells
+# The grain's variance is taken to be that of the window at this quantile, times this.
+_CALM, _MARGIN = 0.25, 2.0
+
+
+class Sums(NamedTuple):
+    """For some of the cells: the weight, and the moments of colours and displacements."""
+
+    top: int
+    left: int
+    values: NDArray  # (rows, columns, groups, 1 + 2 g + 2 g²), for groups of g channels
+
+
+class Regrain:
+    """Call `add` with the `survey` of every piece, then `settle`, then `repair` each piece."""
+
+    def __init__(self, height: int, width: int, d: int) -> None:
+        cell = max((height * width) ** 0.5 / _CELLS, _LEAST_CELL)
+        self._grid = max(round(height / cell), 1), max(round(width / cell), 1)
+        # Colour guides colour. Other channels each guide themselves.
+        self._g = g = 3 if d == 3 else 1
+        self._sums = np.zeros((*self._grid, d // g, 1 + 2 * g + 2 * g * g))
+        self._fits = np.empty(0, np.float32)
+
+    def survey(self, before: NDArray, after: NDArray, weights: NDArray, place: Place) -> Sums:
+        rows, columns = (axis.astype(np.intp) for axis in self._positions(before, place))
+        top, left = rows[0], columns[0]
+        values = np.zeros((rows[-1] + 1 - top, columns[-1] + 1 - left, *self._sums.shape[2:]))
+        _add_up(before, after, weights, rows - top, columns - left, values, unrolled(self._g))
+        return Sums(top, left, values)
+
+    def add(self, sums: Sums) -> None:
+        rows, columns = sums.values.shape[:2]
+        self._sums[sums.top : sums.top + rows, sums.left : sums.left + columns] += sums.values
+
+    def settle(self, amount: float) -> None:
+        g, sums = self._g, _windows(self._sums, _FIT_WINDOW)
+        seen = sums[..., 0] > 1e-6
+        means = sums[seen, 1:] / sums[seen, :1]
+        color, shift = means[:, :g], means[:, g : 2 * g]
+        own, crossed = means[:, 2 * g :].reshape(-1, 2, g, g).swapaxes(0, 1)
+        own -= color[:, :, None] * color[:, None]
+        crossed -= color[:, :, None] * shift[:, None]
+        variances = np.trace(own, axis1=1, axis2=2) / g
+        least = 1e-9 * (color**2).mean(axis=1) + 1e-30
+        varied = variances[variances > least]  # clipped skies and borders say nothing of grain
+        grain = _MARGIN * np.quantile(varied, _CALM) * max(amount, 1) ** 2 if len(varied) else 0
+        slopes = np.linalg.solve(own + (grain + least)[:, None, None] * np.eye(g), crossed)
+        offsets = shift - np.einsum("ic,ick->ik", color, slopes)
+        fits = np.zeros((*seen.shape, g * g + g + 1))
+        fits[seen] = np.column_stack([slopes.reshape(-1, g * g), offsets, np.ones(len(color))])
+        fits = _windows(fits, _BLEND_WINDOW)
+        fits = fits[..., :-1] / np.maximum(fits[..., -1:], 1e-6)
+        # One more cell on the far sides, so that every pixel has four around it.
+        self._fits = np.pad(fits, ((0, 1), (0, 1), (0, 0), (0, 0)), "edge").astype(np.float32)
+        self._share = min(amount, 1.0)
+        self._sums = self._sums[:0].copy()
+
+    def repair(self, before: NDArray, after: NDArray, place: Place) -> None:
+        """Change `after` in place."""
+        rows, columns = (np.maximum(axis - 0.5, 0) for axis in self._positions(before, place))
+        first, last = int(columns[0]), int(columns[-1]) + 2
+        fits = self._fits[int(rows[0]) : int(rows[-1]) + 2, first:last].copy()
+        where = rows - int(rows[0]), columns - first
+        line = np.empty_like(fits[0])
+        _repair(before, after, *where, fits, line, self._share, unrolled(self._g))
+
+    def _positions(self, piece: NDArray, place: Place) -> tuple[NDArray, NDArray]:
+        """Return where the centres of a piece's rows and columns lie, in cells."""
+        rows = (np.arange(piece.shape[0]) + place.top + 0.5) * (self._grid[0] / place.height)
+        columns = (np.arange(piece.shape[1]) + place.left + 0.5) * (self._grid[1] / place.width)
+        return rows, columns
+
+
+def _windows(cells: NDArray, size: int) -> NDArray:
+    return uniform_filter(cells, size, mode="constant", axes=(0, 1))
+
+
+@pixel_kernel
+def _add_up(
+    before: NDArray,
+    after: NDArray,
+    weights: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    sums: NDArray,
+    unroll: tuple[int, ...],
+) -> None:
+    g = len(unroll) or 1
+    for y in range(len(rows)):
+        for x in range(len(columns)):
+            weight = np.float64(weights[y, x])
+            for group in range(sums.shape[2] if weight > 0 else 0):
+                cell, first = sums[rows[y], columns[x], group], group * g
+                cell[0] += weight
+                for c in range(g):
+                    color = weight * before[y, x, first + c]
+                    cell[1 + c] += color
+                    cell[1 + g + c] += weight * after[y, x, first + c] - color
+                    for k in range(g):
+                        other = before[y, x, first + k]
+                        cell[1 + (2 + c) * g + k] += color * other
+                        cell[1 + (2 + g + c) * g + k] += color * (after[y, x, first + k] - other)
+
+
+@pixel_kernel
+def _repair(
+    before: NDArray,
+    after: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    fits: NDArray,
+    line: NDArray,
+    share: float,
+    unroll: tuple[int, ...],
+) -> None:
+    g = len(unroll) or 1
+    flat = line.reshape(-1)
+    for y in range(len(rows)):
+        row = int(rows[y])
+        down, above, below = np.float32(rows[y] - row), fits[row].ravel(), fits[row + 1].ravel()
+        for k in range(len(flat)):
+            flat[k] = above[k] + down * (below[k] - above[k])
+        for x in range(len(columns)):
+            column = np.uintp(columns[x])
+            across = np.float32(columns[x] - column)
+            for group in range(fits.shape[2]):
+                left, right = line[column, group], line[column + np.uintp(1), group]
+                for k in range(g):
+                    at, channel = g * g + k, group * g + k
+                    shift = left[at] + across * (right[at] - left[at])
+                    for c in range(g):
+                        slope = left[c * g + k] + across * (right[c * g + k] - left[c * g + k])
+                        shift += slope * before[y, x, group * g + c]
+                    change = before[y, x, channel] + shift - after[y, x, channel]
+                    after[y, x, channel] += np.float32(share) * change
