@@ -224,3 +224,25 @@ def test_a_user_error_is_one_line_and_touches_nothing(run, source, line, message
     (error,) = run(line, status=1)
     assert message in error
     assert contents() == before
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_ctrl_c_during_parallel_writes_is_prompt_and_leaves_no_drafts():
+    script = """
+import os, signal, time
+from skregot._cli import run_and_exit
+from skregot._formats._png import Png
+
+def write(self, file, photo, quality):
+    time.sleep(0.5)
+    os.kill(os.getpid(), signal.SIGINT) if photo.pixels.any() else None
+    time.sleep(600)
+
+Png.write = write
+run_and_exit()
+"""
+    words = ["transfer", "in", "ref.png", "-o", "out", "--jobs", "2"]
+    save(Path("in/b.png"), np.zeros((9, 9, 3), "u1"))  # so that one signal is sent
+    command = [sys.executable, "-c", script, *words, "--background", "black"]
+    assert subprocess.run(command, timeout=120).returncode == 130
+    assert not [*Path("out").iterdir()]

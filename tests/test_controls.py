@@ -48,7 +48,7 @@ def test_regrain_leaves_an_affine_change_alone_and_does_not_care_for_pieces(d):
         parts = [(np.s_[:, x : x + step], Place(0, x, 360, 480)) for x in range(0, 480, step)]
         for part, place in parts:
             weights = np.ones(before[part].shape[:2], bool)
-            regrain.add(regrain.survey(before[part].copy(), after[part].copy(), weights, place))
+            regrain.add([regrain.survey(before[part].copy(), after[part].copy(), weights, place)])
         regrain.settle(1)
         for part, place in parts:
             regrain.repair(before[part].copy(), piece := after[part].copy(), place)

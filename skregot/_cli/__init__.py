@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from skregot._cli._arguments import parse_arguments
+from skregot._utils._atomic import discard_drafts
 
 _log = logging.getLogger("skregot")
 # Each job holds a picture and its result in memory.
@@ -25,8 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (ValueError, OSError, ImportError) as error:
             _log.error("%s", error)
         except MemoryError:
-            _log.error("There is not enough memory. Try --jobs 1, or fewer colours.")
+            _log.error("There is not enough memory. Close other programs, or use fewer colours.")
         except KeyboardInterrupt:
+            discard_drafts()
             _log.error("Interrupted. The files written so far are complete.")
             return 130
     return 1
@@ -35,7 +38,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run_and_exit() -> NoReturn:
     """Be the whole process, sparing the collector's passes over freshly imported libraries."""
     gc.set_threshold(50_000)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = main()
+    if status == 130:  # an orderly exit would wait for encoders that cannot be stopped
+        discard_drafts(for_good=True)
+        sys.stdout.flush()
+        os._exit(status)
     gc.freeze()
     sys.exit(status)
 

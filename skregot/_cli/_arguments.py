@@ -97,7 +97,15 @@ def _add_common(
     files(
         "--quality", type=int, metavar="Q", help=f"of lossy formats, 1 to 100 (default: {QUALITY})"
     )
-    files("--max-pixels", type=_count, metavar="N", help=f"refuse more (default: {MAX_PIXELS:,})")
+    files(
+        "--nodata", type=float, metavar="VALUE", help="of pixels to leave out, if files name none"
+    )
+    files(
+        "--max-pixels",
+        type=_count,
+        metavar="N",
+        help=f"decode no more at once (default: {MAX_PIXELS:,})",
+    )
     everyday("--force", action="store_true", help="overwrite existing outputs, but never an input")
     files(
         "-j",

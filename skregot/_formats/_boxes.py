@@ -1,8 +1,50 @@
 """The box structure that AVIF, HEIC and MP4 share."""
 
+from collections.abc import Iterator
+
 
 def brands(head: bytes) -> set[bytes]:
     """Return the kinds of file that the first box claims to be."""
     if head[4:8] != b"ftyp":
         return set()
     return {head[i : i + 4] for i in range(8, min(int.from_bytes(head[:4]), len(head)), 4)}
+
+
+def has_gain_map(data: bytes) -> bool:
+    return b"tmap" in brands(data[:256]) or b"tmap" in _meta(data).get(b"iinf", b"")
+
+
+def properties(data: bytes) -> list[tuple[bytes, bytes]]:
+    """Return the name and the content of each property of the main picture."""
+    meta = _meta(data)
+    groups = dict(_boxes(meta.get(b"iprp", b"")))
+    listed, table = list(_boxes(groups.get(b"ipco", b""))), groups.get(b"ipma", b"")
+    primary = int.from_bytes(meta.get(b"pitm", b"")[4:])
+    id_size, index_size = 4 if any(table[:1]) else 2, 1 + (int.from_bytes(table[3:4]) & 1)
+    at = 8
+    while at + id_size < len(table):
+        item, start = int.from_bytes(table[at : at + id_size]), at + id_size + 1
+        at = start + table[start - 1] * index_size
+        if item == primary:
+            words = (
+                int.from_bytes(table[k : k + index_size]) for k in range(start, at, index_size)
+            )
+            indices = (word % 2 ** (8 * index_size - 1) for word in words)  # less a flag
+            return [listed[index - 1] for index in indices if 0 < index <= len(listed)]
+    return []
+
+
+def _meta(data: bytes) -> dict[bytes, bytes]:
+    return dict(_boxes(next((body for name, body in _boxes(data) if name == b"meta"), b"")[4:]))
+
+
+def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    at = 0
+    while at + 8 <= len(data):
+        size, start = int.from_bytes(data[at : at + 4]) or len(data) - at, at + 8
+        if size == 1:
+            size, start = int.from_bytes(data[start : start + 8]), start + 8
+        if at + size < start:
+            return
+        yield data[at + 4 : at + 8], data[start : at + size]
+        at += size

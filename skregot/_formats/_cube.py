@@ -5,7 +5,7 @@ import unicodedata
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from skregot._formats._photo import StrPath
 from skregot._utils._atomic import atomic_write
@@ -25,7 +25,16 @@ def write_cube(path: StrPath, lut: ArrayLike, *, title: str | None = None) -> No
     title : str, default=None
         The file's stem if None. It is reduced to one line of plain ASCII.
     """
-    path, table = Path(path), np.asarray(lut, dtype=float)
+    write_table(Path(path), np.asarray(lut, dtype=float), title)
+
+
+def write_table(
+    path: Path,
+    table: NDArray,
+    title: str | None,
+    domain: tuple[float, float] = (0.0, 1.0),
+    overwrite: bool = True,
+) -> None:
     size = len(table) if table.ndim else 0
     if size < 2 or table.shape not in ((size, size, size, 3), (size, 1)):
         raise ValueError(
@@ -38,9 +47,11 @@ def write_cube(path: StrPath, lut: ArrayLike, *, title: str | None = None) -> No
     rows = (
         table.repeat(3, axis=1) if grey else table.transpose(2, 1, 0, 3).reshape(-1, 3)
     )  # red first
-    with atomic_write(path) as file:
+    with atomic_write(path, overwrite) as file:
         file.write(f'TITLE "{_plain(path.stem if title is None else title)}"\n'.encode())
         file.write(f"LUT_{1 if grey else 3}D_SIZE {size}\n".encode())
+        for word, end in zip(("MIN", "MAX"), domain, strict=True):
+            file.write(f"DOMAIN_{word}{f' {end:.9g}' * 3}\n".encode() * (domain != (0, 1)))
         for block in np.array_split(rows, len(rows) // 2**16 + 1):
             file.write(b"%.6f %.6f %.6f\n" * len(block) % tuple(block.ravel().tolist()))
 

@@ -1,25 +1,46 @@
 """Reading and writing one picture file, in whichever format it has."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from skregot._formats._photo import Photo, Refusal, Request
+from skregot._formats._errors import decoding
+from skregot._formats._format import Format
+from skregot._formats._medium import Medium, Output, PaintFor
+from skregot._formats._photo import Photo, Request
 from skregot._formats._profiles import settle_profile
+from skregot._formats._raster import ArrayRaster, Raster
 from skregot._formats._registry import FORMATS, NAMES, format_of_content
+from skregot._formats._xmp import without_stale_parts
 from skregot._utils._atomic import atomic_write
 from skregot.color._scale import Range
 
 
+class Still(Medium):
+    def __init__(self, photo: Photo) -> None:
+        self.photo, self._raster = photo, ArrayRaster(photo.pixels, photo.valid)
+
+    def rasters(self) -> Iterator[Raster]:
+        yield self._raster
+
+    def write(self, output: Output, paint_for: PaintFor) -> list[str]:
+        pixels = paint_for(0, self._raster)(self._raster, self._raster.whole)
+        photo = replace(self.photo, pixels=pixels, format=output.format)
+        return write_photo(output.path, photo, output.quality, output.overwrite, output.data_range)
+
+
+def open_medium(path: Path, request: Request) -> Medium:
+    format = _format_of(path)
+    with decoding(path, format.name):
+        return format.open(path, request, lambda: Still(read_photo(path, request)))
+
+
 def read_photo(path: Path, request: Request) -> Photo:
-    format = format_of_content(path)
-    if format is None:
-        cause = "It is not a picture in a known format" if path.stat().st_size else "It is empty"
-        raise ValueError(f"{path}: {cause}. The formats are {NAMES}.")
+    format = _format_of(path)
     with decoding(path, format.name):
         photo = format.read(path, request)
         settle_profile(photo)
+        photo.xmp = photo.xmp and without_stale_parts(photo.xmp, photo.notes)
     photo.pixels = photo.pixels.astype(photo.pixels.dtype.newbyteorder("="), copy=False)
     return photo
 
@@ -29,7 +50,7 @@ def write_photo(
 ) -> list[str]:
     """Write in the photo's format, and return notes on what was lost."""
     photo, format = replace(photo, notes=[]), FORMATS[photo.format]
-    if photo.n_channels > 3 and not format.holds_bands:
+    if photo.n_channels > 4 and not format.holds_bands:
         raise ValueError(
             f"{path}: {format.name} cannot hold {photo.n_channels} channels. Use TIFF."
         )
@@ -39,19 +60,9 @@ def write_photo(
     return photo.notes
 
 
-@contextmanager
-def decoding(path: Path, format: str) -> Iterator[None]:
-    """Turn whatever a decoder raises into one line that names the file."""
-    try:
-        yield
-    except (ImportError, Refusal) as error:
-        kind = ImportError if isinstance(error, ImportError) else ValueError
-        raise kind(f"{path}: {error}") from None
-    except MemoryError:
-        raise
-    except Exception as error:  # each decoder has errors of its own for a damaged file
-        detail = " ".join(str(error).split()).rstrip(".")
-        raise ValueError(
-            f"{path}: It cannot be decoded as {format} ({detail}). It may be damaged or cut "
-            "short; save or copy it again."
-        ) from error
+def _format_of(path: Path) -> Format:
+    format = format_of_content(path)
+    if format is None:
+        cause = "It is not a picture in a known format" if path.stat().st_size else "It is empty"
+        raise ValueError(f"{path}: {cause}. The formats are {NAMES}.")
+    return format

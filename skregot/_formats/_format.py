@@ -1,11 +1,13 @@
 """What every picture format answers for, and how a picture is fitted to what a format holds."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from skregot._formats._levels import flattened, to_levels
+from skregot._formats._medium import Medium
 from skregot._formats._photo import Photo, Request
 from skregot._formats._profiles import channels_of, convert_pixels, same_look
 from skregot.color._scale import Range
@@ -19,7 +21,9 @@ class Format:
     holds_grey = True
     holds_metadata = True  # ICC, EXIF and XMP
     holds_hdr = False
-    holds_bands = False  # more than three colour channels
+    holds_bands = False  # channels that are neither grey, RGB nor alpha
+    holds_nodata = False  # and a mask of valid pixels
+    holds_extras: frozenset[str] = frozenset()
     bits = 8
 
     def recognizes(self, head: bytes) -> bool:
@@ -30,12 +34,17 @@ class Format:
         """Return the picture upright."""
         raise NotImplementedError
 
+    def open(self, path: Path, request: Request, whole: Callable[[], Medium]) -> Medium:
+        """Open a file for a job. `whole` reads it as one picture in memory."""
+        return whole()
+
     def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
         """Encode a photo that `fit` has seen."""
         raise NotImplementedError
 
     def fit(self, photo: Photo, data_range: Range | None) -> None:
         """Reduce the photo to what the format holds, with a note for each loss."""
+        self._fit_bands(photo)
         self.fit_depth(photo, data_range)
         self.fit_metadata(photo)
         self._fit_alpha(photo)
@@ -59,18 +68,25 @@ class Format:
 
     def fit_metadata(self, photo: Photo) -> None:
         name, stored_channels = self.name, photo.n_channels if self.holds_grey else 3
+        if stored_channels not in (1, 3):  # a profile speaks of the first bands
+            stored_channels = 3 if photo.is_rgb else 1
         if photo.icc and (not self.holds_metadata or channels_of(photo.icc) != stored_channels):
             if not self.holds_metadata or not same_look(photo.icc, None):
                 photo.notes.append(
                     f"This {name} cannot hold the colour profile; converted to sRGB."
                 )
-            photo.pixels, photo.icc = convert_pixels(photo, None), None
+            photo.pixels, photo.icc, photo.color_chunks = convert_pixels(photo, None), None, None
         if photo.is_hdr and not self.holds_hdr:
             photo.notes.append(
-                f"{name} was not marked as HDR, so it will look flat. Use HEIC or AVIF."
+                f"{name} was not marked as HDR, so it will look flat. Use HEIC, AVIF or PNG."
             )
         if not self.holds_metadata:
             self.drop_exif_and_xmp(photo)
+        lost = [extra for extra in photo.extras if extra not in self.holds_extras]
+        if not self.holds_nodata and (photo.nodata is not None or photo.valid is not None):
+            lost.append("marking of nodata")
+        if lost:
+            photo.notes.append(f"This {name} cannot hold its {' or its '.join(lost)}; left out.")
 
     def drop_exif_and_xmp(self, photo: Photo) -> None:
         if photo.exif or photo.xmp:
@@ -79,10 +95,16 @@ class Format:
                 f"This {self.name} cannot hold EXIF or XMP data, which was left out."
             )
 
+    def _fit_bands(self, photo: Photo) -> None:
+        d = photo.n_channels
+        if d in (2, 4) and not self.holds_bands:
+            photo.pixels = np.delete(photo.pixels, d - 1, axis=2)
+            photo.notes.append(f"{self.name} cannot hold band {d}, which was left out. Use TIFF.")
+
     def _fit_alpha(self, photo: Photo) -> None:
         if photo.has_alpha and not self.holds_alpha:
             if photo.pixels[..., -1].min() < 255:
                 photo.notes.append(
                     f"{self.name} cannot hold alpha, so the picture was laid over white. Use PNG."
                 )
-            photo.pixels = flattened(photo.pixels)
+            photo.pixels, photo.alpha = flattened(photo.pixels), False

@@ -1,14 +1,18 @@
 """HEIC, through pillow-heif."""
 
+from io import BytesIO
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from skregot._formats._boxes import brands
+from skregot._formats._boxes import brands, has_gain_map
 from skregot._formats._exif import PREFIX, make_upright
 from skregot._formats._format import Format
+from skregot._formats._levels import unpremultiplied
 from skregot._formats._photo import Photo, Request, required
+from skregot._formats._xmp import LOST_GAIN_MAP
+from skregot._utils._threads import interruptibly
 
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
 
@@ -29,6 +33,8 @@ class Heic(Format):
         pixels, info = np.atleast_3d(np.array(image)), image.info
         if pixels.dtype == np.uint16:
             pixels |= pixels >> info["bit_depth"]  # the decoder only shifts, leaving white short
+        if image.premultiplied_alpha:
+            pixels = unpremultiplied(pixels)
         codes = info.get("nclx_profile")
         photo = Photo(
             pixels=pixels,
@@ -39,6 +45,11 @@ class Heic(Format):
             xmp=info.get("xmp"),
             bits=info["bit_depth"] if pixels.dtype == np.uint16 else 16,
         )
+        kinds = list(info.get("aux") or ())
+        if has_gain_map(path.read_bytes()) or any("gainmap" in kind for kind in kinds):
+            photo.notes.append(LOST_GAIN_MAP)
+        if info.get("depth_images") or any("gainmap" not in kind for kind in kinds):
+            photo.notes.append("Its depth map or portrait mattes were left out.")
         make_upright(photo, rotate=False)  # the decoder has turned the pixels
         return photo
 
@@ -51,4 +62,8 @@ class Heic(Format):
         elif photo.icc:
             options["icc_profile"] = photo.icc
         encode = required("pillow_heif", "HEIC").encode
-        encode(mode, (width, height), photo.pixels.tobytes(), file, quality=quality, **options)
+        # x265's default effort is ten times as slow, for much the same picture at this quality.
+        options |= {"quality": quality, "enc_params": {"preset": "ultrafast"}}
+        data, encoded = photo.pixels.tobytes(), BytesIO()
+        interruptibly(lambda: encode(mode, (width, height), data, encoded, **options))
+        file.write(encoded.getbuffer())

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._formats._nodata import as_mask, missing
 from skregot._formats._photo import Photo
 from skregot.color._picture import Picture
 from skregot.color._scale import Range, find_scale
@@ -14,10 +15,11 @@ def to_levels(
     """Rescale the pixels to the whole range of uint8 or uint16."""
     if photo.pixels.dtype == dtype:
         return photo.pixels
-    picture = Picture(photo.pixels, None, photo.has_alpha, "The image")
+    hidden = missing(photo.pixels, photo.nodata, photo.valid)
+    picture = Picture(photo.pixels, as_mask(hidden, photo.pixels), photo.has_alpha, "The image")
     scale, levels = find_scale([picture], data_range, 1), np.empty(photo.pixels.shape, dtype)
     for region in picture.regions():
-        unit = scale.to_unit(photo.pixels[region]).clip(0, 1)
+        unit = np.nan_to_num(scale.to_unit(photo.pixels[region])).clip(0, 1)
         levels[region] = np.rint(unit * np.iinfo(dtype).max)
     return levels
 
@@ -26,3 +28,19 @@ def flattened(levels: NDArray) -> NDArray:
     """Lay 8-bit pixels with alpha over white."""
     alpha = levels[..., -1:].astype(np.uint16)
     return ((levels[..., :-1] * alpha + 255 * (255 - alpha) + 127) // 255).astype(np.uint8)
+
+
+def unpremultiplied(pixels: NDArray) -> NDArray:
+    return _with_opacity(pixels, -1)
+
+
+def premultiplied(pixels: NDArray) -> NDArray:
+    return _with_opacity(pixels, 1)
+
+
+def _with_opacity(pixels: NDArray, power: int) -> NDArray:
+    full = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
+    opacity, out = pixels[..., -1:].astype(np.float32) / full, pixels.copy()
+    colors = pixels[..., :-1] * np.where(opacity > 0, opacity, power < 0) ** np.float32(power)
+    out[..., :-1] = colors if full == 1 else np.rint(colors).clip(0, full)
+    return out

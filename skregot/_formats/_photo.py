@@ -10,13 +10,18 @@ from numpy.typing import NDArray
 StrPath = str | os.PathLike[str]
 
 
+INSTALL = "In skregot's folder, run: pip install '.[{}]'"
+# The extras that more than one format knows, by the words that a note would use.
+IPTC, COMMENTS, GEO, STACK = "IPTC data", "comment", "georeferencing", "OME or ImageJ description"
+
+
 class Refusal(ValueError):
     """A sound file that will not be read, as opposed to a decoder's complaint."""
 
 
 @dataclass
 class Photo:
-    pixels: NDArray  # (height, width, channels), upright. 2 or 4 channels end in alpha.
+    pixels: NDArray  # (height, width, channels), upright
     format: str = ""
     icc: bytes | None = None  # None is sRGB
     cicp: tuple[int, int] | None = None  # video's codes for primaries and transfer, if not sRGB's
@@ -25,11 +30,18 @@ class Photo:
     dpi: tuple[float, float] | None = None
     bits: int = 16  # that the file had, if the pixels are uint16
     lossless: bool = False  # a WebP that should stay so
+    alpha: bool | None = None  # whether the last channel is; None is so for 2 or 4 channels
+    is_rgb: bool | None = None  # whether a TIFF calls its first bands that
+    nodata: float | None = None
+    valid: NDArray | None = None  # (height, width), from a TIFF's internal mask
+    pixels_per_unit: tuple[float, float] | None = None  # a resolution that names no unit
+    color_chunks: dict[bytes, bytes] | None = None  # in which a PNG stated `icc` or `cicp`
+    extras: dict[str, Any] = field(default_factory=dict)  # what only some formats hold
     notes: list[str] = field(default_factory=list)  # for the user, on what could not be kept
 
     @property
     def has_alpha(self) -> bool:
-        return self.pixels.shape[2] in (2, 4)
+        return self.pixels.shape[2] in (2, 4) if self.alpha is None else self.alpha
 
     @property
     def n_channels(self) -> int:
@@ -57,8 +69,8 @@ class Request:
     def pick_frame(self, n_frames: int) -> int:
         if self.frame is None and n_frames > 1:
             raise Refusal(
-                f"It holds {n_frames} frames. Split it into a file for each, or read one with "
-                "skregot.io.imread(path, frame=...)."
+                f"It holds {n_frames} frames. Split it into a file for each or, in Python, read "
+                "one with skregot.io.imread(path, frame=...)."
             )
         if (self.frame or 0) >= n_frames:
             raise Refusal(f"It has no frame {self.frame}; they run from 0 to {n_frames - 1}.")
@@ -73,17 +85,15 @@ class Request:
 
 
 def optional(module: str) -> Any:
-    """Import a module of the `formats` extra, or return None."""
+    """Import a module of an extra, or return None."""
     try:
         return import_module(module)
     except ImportError:
         return None
 
 
-def required(module: str, purpose: str) -> Any:
+def required(module: str, purpose: str, extra: str = "formats") -> Any:
     found = optional(module)
     if found is None:
-        raise ImportError(
-            f"{purpose} needs {module}. In skregot's folder, run: pip install '.[formats]'"
-        )
+        raise ImportError(f"{purpose} needs {module}. {INSTALL.format(extra)}")
     return found

@@ -1,6 +1,7 @@
 """What the formats that go through Pillow have in common."""
 
 from importlib import import_module
+from io import BytesIO
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -9,7 +10,7 @@ from PIL import Image
 
 from skregot._formats._exif import PREFIX, make_upright
 from skregot._formats._format import Format
-from skregot._formats._photo import Photo, Request
+from skregot._formats._photo import Photo, Refusal, Request
 from skregot._formats._profiles import to_srgb
 from skregot.color._pil import in_plain_mode
 
@@ -23,31 +24,52 @@ class PillowFormat(Format):
         return photo
 
     def decode(self, path: Path, request: Request) -> Photo:
+        try:
+            with path.open("rb") as file:
+                return self._decode(file, request)
+        except (Refusal, ImportError, MemoryError):
+            raise
+        except Exception:  # it may be only the metadata that Pillow stumbled over
+            if (bare := self.without_metadata(data := path.read_bytes())) == data:
+                raise
+        photo = self._decode(BytesIO(bare), request)
+        photo.notes.append("Its metadata is damaged, and was left out.")
+        return photo
+
+    def image(self, file: BinaryIO, request: Request) -> Any:
         import_module(f"PIL.{self.plugin}ImagePlugin")
-        with path.open("rb") as file:
-            # Image.open would apply Pillow's own pixel limit, which is low and global.
-            image: Any = Image.OPEN[self.name][0](file, "")
+        # Image.open would apply Pillow's own pixel limit, which is low and global.
+        image: Any = Image.OPEN[self.name][0](file, "")
+        request.check_size(*image.size)
+        return image
+
+    def _decode(self, file: BinaryIO, request: Request) -> Photo:
+        image = self.image(file, request)
+        if frame := request.pick_frame(self.count_frames(image)):
+            image.seek(frame)
             request.check_size(*image.size)
-            frame = request.pick_frame(self.count_frames(image))
-            if frame:
-                image.seek(frame)
-                request.check_size(*image.size)
-            self.load(image)
-            photo = _photo_of(image, self.name)
-            self.complete(photo, image, file)
-            return photo
+        self.load(image, file)
+        photo = _photo_of(image, self.name)
+        self.complete(photo, image, file)
+        return photo
+
+    def without_metadata(self, data: bytes) -> bytes:
+        return data
 
     def count_frames(self, image: Any) -> int:
         return getattr(image, "n_frames", 1)
 
-    def load(self, image: Any) -> None:
+    def load(self, image: Any, file: BinaryIO) -> None:
         image.load()
 
     def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
         """Add to the photo what Pillow does not tell, or reads wrongly."""
 
     def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
-        Image.fromarray(photo.plane).save(file, self.name, **self.options(photo, quality))
+        self.save(file, Image.fromarray(photo.plane), photo, self.options(photo, quality))
+
+    def save(self, file: BinaryIO, image: Any, photo: Photo, options: dict[str, Any]) -> None:
+        image.save(file, self.name, **options)
 
     def options(self, photo: Photo, quality: int) -> dict[str, Any]:
         """Return the keywords for Pillow's `save`."""

@@ -1,25 +1,32 @@
 """ICC profiles: the same colour, as the numbers of another profile."""
 
+from collections.abc import Sequence
 from io import BytesIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageCms
 
 from skregot._formats._exif import says_adobe_rgb
-from skregot._formats._photo import Photo, optional, required
+from skregot._formats._nodata import as_mask, missing
+from skregot._formats._photo import INSTALL, Photo, optional
 from skregot.color._channels import with_channels
 from skregot.color._picture import Picture
+from skregot.color._scale import find_scale
 
 _SPACES = {b"GRAY": 1, b"RGB ": 3}
 # Red, green and blue as (x, y), by the codes of ITU-T H.273.
 _PRIMARIES = {
+    1: ((0.640, 0.330), (0.300, 0.600), (0.150, 0.060)),  # sRGB and BT.709
     9: ((0.708, 0.292), (0.170, 0.797), (0.131, 0.046)),  # BT.2020
     12: ((0.680, 0.320), (0.265, 0.690), (0.150, 0.060)),  # Display P3
 }
-_HDR_TRANSFERS = (16, 18)
+# The transfers that are plain powers. Those of video are shown much as sRGB's is.
+_GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
+HDR_TRANSFERS = (16, 18)
 _ADOBE_PRIMARIES = ((0.64, 0.33), (0.21, 0.71), (0.15, 0.06))
-_D65 = (0.3127, 0.3290, 1.0)
+_D65 = (0.3127, 0.3290)
 _INTENT = ImageCms.Intent.RELATIVE_COLORIMETRIC
 
 
@@ -34,22 +41,30 @@ def settle_profile(photo: Photo) -> None:
         if not _is_usable(photo.icc, photo.n_channels):
             photo.icc = None
             photo.notes.append("Its colour profile is damaged or does not fit it; taken as sRGB.")
-    elif photo.cicp and photo.cicp[1] in _HDR_TRANSFERS:
+    elif photo.cicp and photo.cicp[1] in HDR_TRANSFERS:
         photo.notes.append("It is HDR (PQ or HLG), and is matched by its values, not its look.")
-    elif photo.n_channels == 3 and photo.cicp and photo.cicp[0] in _PRIMARIES:
-        ramp = np.linspace(0, 1, 1024)
-        srgb = np.where(ramp <= 0.04045, ramp / 12.92, ((ramp + 0.055) / 1.055) ** 2.4)
-        curve = srgb.astype(np.float32)
-        photo.icc = _rgb_profile(_PRIMARIES[photo.cicp[0]], transferfunction=curve)
+    elif photo.cicp and (photo.cicp[0] in (9, 12) or photo.cicp[1] in _GAMMAS):
+        primaries = _PRIMARIES.get(photo.cicp[0], _PRIMARIES[1])
+        photo.icc = _profile(photo, _GAMMAS.get(photo.cicp[1]), (_D65, *primaries))
+        photo.cicp = photo.cicp if photo.icc else None
     else:
         photo.cicp = None
         if photo.n_channels == 3 and photo.exif and says_adobe_rgb(photo.exif):
-            photo.icc = _rgb_profile(_ADOBE_PRIMARIES, gamma=563 / 256)
+            photo.icc = _profile(photo, 563 / 256, (_D65, *_ADOBE_PRIMARIES))
+
+
+def profile_of_gamma(photo: Photo, gamma: float, points: NDArray | None) -> bytes | None:
+    """Make a profile from a power, and the (x, y) of white, red, green and blue."""
+    usual = np.array([_D65, *_PRIMARIES[1]])
+    points = usual if points is None else points
+    if abs(gamma - 2.2) < 0.01 and np.abs(points - usual).max() < 0.002:
+        return None  # which is how programs that mean sRGB write it
+    return _profile(photo, gamma, points.tolist())
 
 
 def convert_colors(colors: NDArray, old: bytes | None, new: bytes | None) -> NDArray:
     """Convert colours (n, d) in [0, 1]. Grey may come out as RGB, but never the reverse."""
-    if old == new or colors.shape[1] not in (1, 3):
+    if old == new or colors.shape[1] not in (1, 3) or not len(colors):
         return colors
     profiles = old or _srgb(), new or _srgb()
     before, after = (channels_of(profile) or 3 for profile in profiles)
@@ -69,17 +84,25 @@ def same_look(first: bytes | None, second: bytes | None) -> bool:
 
 
 def convert_pixels(photo: Photo, new: bytes | None) -> NDArray:
-    """Return the photo's pixels in another profile, with their dtype and alpha."""
+    """Return the photo's pixels in another profile, with their dtype, range and alpha."""
+    if photo.n_channels == 3 and new and channels_of(new) == 1:
+        new = None  # a grey profile has no room for its colours
     if same_look(photo.icc, new):
         return photo.pixels
     d, dtype = photo.n_channels, photo.pixels.dtype
-    full = np.iinfo(dtype).max if dtype.kind in "iu" else 1
-    picture, out = Picture(photo.pixels, None, photo.has_alpha, ""), photo.pixels.copy()
+    mask = as_mask(missing(photo.pixels, photo.nodata, photo.valid), photo.pixels)
+    picture, out = Picture(photo.pixels, mask, photo.has_alpha, "It"), photo.pixels.copy()
+    full = find_scale([picture], None, 1).high
+    if photo.format == "TIFF" and dtype == np.uint16 and photo.pixels[..., :d].max() < 2**12:
+        full = 2**12 - 1  # as cameras and scanners store 12 bits
     for region in picture.regions():
-        colors = picture.chunk(region).values[:, :d] / full
-        colors = with_channels(convert_colors(colors, photo.icc, new), d)
+        values, masked, _ = picture.chunk(region)
+        colors = np.nan_to_num(values[:, :d].astype(float)) / full
+        colors = full * with_channels(convert_colors(colors, photo.icc, new), d)
         if dtype.kind != "f":
-            colors = np.rint(colors.clip(0, 1) * full)
+            colors = np.rint(colors).clip(np.iinfo(dtype).min, min(full, np.iinfo(dtype).max))
+        if masked is not None:
+            colors[masked] = values[masked, :d]
         out[region][..., :d] = colors.reshape(*out[region].shape[:2], d)
     return out
 
@@ -101,23 +124,38 @@ def _srgb() -> bytes:
 
 def _is_usable(icc: bytes, n_channels: int) -> bool:
     # Editors do tag grey pictures with RGB profiles, which is harmless.
-    if channels_of(icc) not in (n_channels, 3):
+    if channels_of(icc) not in (1 if n_channels == 2 else n_channels, 3):
         return False
     try:
         mode = "L" if channels_of(icc) == 1 else "RGB"
         ImageCms.buildTransform(BytesIO(icc), BytesIO(_srgb()), mode, "RGB", _INTENT)
-    except ImageCms.PyCMSError:
+    except (ImageCms.PyCMSError, OSError):
         return False
     return True
 
 
-def _rgb_profile(primaries: tuple[tuple[float, float], ...], **curve: object) -> bytes:
-    codecs = required("imagecodecs", "A wide-gamut picture with no embedded profile")
-    flat = [number for primary in primaries for number in (*primary, 1.0)]
-    icc = codecs.cms_profile("rgb", whitepoint=_D65, primaries=flat, **curve)
-    return (
-        icc[:24] + b"\x07\xd0\0\x01\0\x01" + bytes(6) + icc[36:]
-    )  # a fixed date, to compare equal
+def _profile(photo: Photo, gamma: float | None, points: Sequence[Sequence[float]]) -> bytes | None:
+    """With no `gamma`, the curve is sRGB's."""
+    if photo.n_channels != 3 and gamma is None:
+        return None
+    if not (codecs := optional("imagecodecs")):
+        photo.notes.append(
+            f"Its colours are not sRGB, but were taken so. {INSTALL.format('formats')}"
+        )
+        return None
+    ramp = np.linspace(0, 1, 1024, dtype=np.float32)
+    srgb = np.where(ramp <= 0.04045, ramp / 12.92, ((ramp + 0.055) / 1.055) ** 2.4)
+    options: dict[str, Any] = {"gamma": gamma} if gamma else {"transferfunction": srgb}
+    if photo.n_channels == 3:
+        options["primaries"] = [number for primary in points[1:] for number in (*primary, 1.0)]
+    try:
+        kind = "rgb" if photo.n_channels == 3 else "gray"
+        icc = codecs.cms_profile(kind, whitepoint=(*points[0], 1.0), **options)
+    except (RuntimeError, ValueError):
+        photo.notes.append("Its description of colour is damaged; taken as sRGB.")
+        return None
+    fixed_date = b"\x07\xd0\0\x01\0\x01" + bytes(6)  # so that equal profiles compare equal
+    return icc[:24] + fixed_date + icc[36:]
 
 
 def _transform(colors: NDArray, old: bytes, new: bytes, d: int) -> NDArray:

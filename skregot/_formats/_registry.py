@@ -9,11 +9,11 @@ from skregot._formats._gif import Gif
 from skregot._formats._heic import Heic
 from skregot._formats._jpeg import Jpeg
 from skregot._formats._png import Png
-from skregot._formats._tiff import Tiff
+from skregot._formats._tiff._medium import StreamedTiff
 from skregot._formats._webp import WebP
 
 # AVIF comes before HEIC, whose brands it may also list.
-FORMATS = {f.name: f for f in (Jpeg(), Png(), Tiff(), WebP(), Bmp(), Gif(), Avif(), Heic())}
+FORMATS = {f.name: f for f in (Jpeg(), Png(), StreamedTiff(), WebP(), Bmp(), Gif(), Avif(), Heic())}
 NAMES = ", ".join(FORMATS)
 
 

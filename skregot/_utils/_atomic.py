@@ -1,11 +1,26 @@
 """Writes that leave either the old file or the whole new one."""
 
+import atexit
 import os
 import secrets
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+# Workers are daemon threads, which die at exit without reaching their `finally`.
+_drafts: set[Path] = set()
+_exiting = threading.Event()
+
+
+def discard_drafts(for_good: bool = False) -> None:
+    """Remove the files that are being written, whose writers then fail."""
+    if for_good:
+        _exiting.set()
+    for draft in list(_drafts):
+        with suppress(OSError):
+            draft.unlink()
 
 
 @contextmanager
@@ -14,7 +29,10 @@ def atomic_write(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     # Not tempfile, whose files only their owner may read.
     draft = path.with_name(f".skregot-{secrets.token_hex(6)}.tmp")
+    _drafts.add(draft)
     try:
+        if _exiting.is_set():
+            raise InterruptedError("The process is ending.")
         with draft.open("x+b") as file:
             yield file
             file.flush()
@@ -26,3 +44,9 @@ def atomic_write(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+        _drafts.discard(draft)
+
+
+atexit.register(discard_drafts, for_good=True)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_drafts.clear)

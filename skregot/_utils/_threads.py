@@ -3,8 +3,9 @@
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any, TypeVar
 
@@ -35,6 +36,37 @@ def for_each(work: Callable[[T], Any], items: Sequence[T], n_jobs: int | None) -
         return list(pool.map(work, items))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def in_order(
+    work: Callable[[T], Any], items: Iterable[T], n_jobs: int | None
+) -> Generator[Any, None, None]:
+    """As `for_each`, but yielding results, with only a few of them in memory at a time."""
+    n_threads = thread_count(n_jobs)
+    if n_threads <= 1:
+        yield from map(work, items)
+        return
+    pool, pending = ThreadPoolExecutor(n_threads), deque[Future]()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > n_threads + 2:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def interruptibly(call: Callable[[], Any]) -> Any:
+    """Wait for a call in another thread, for libraries that do not look for Ctrl-C."""
+    # An executor's thread is joined at exit, where the library would abort if it were torn down.
+    executor = ThreadPoolExecutor(1)
+    future = executor.submit(call)
+    executor.shutdown(wait=False)
+    while not future.done():
+        wait([future], timeout=0.1)
+    return future.result()
 
 
 _cpu_count = cache(joblib.cpu_count)

@@ -10,7 +10,7 @@ from skregot.color._background import Background
 from skregot.color._lattice import Lattice, fit_lattice
 from skregot.color._painter import Painter
 from skregot.color._picture import Picture
-from skregot.color._scale import Scale
+from skregot.color._scale import Range, Scale
 
 # Lattices are rebuilt on demand, which keeps fitted state small and plain.
 _lattices: Memo[Lattice] = Memo(8)
@@ -41,7 +41,7 @@ class ColorMap(NamedTuple):
         if self.is_identity:
             out[...] = picture.data
         else:
-            Painter(self, picture, scale).paint(picture, out, n_jobs)
+            Painter(self, picture, scale, picture.n_pixels).paint(picture, out, n_jobs)
 
     def of_colors(self, colors: NDArray, clip: bool = False) -> NDArray:
         """Map colours that are already on the unit scale."""
@@ -49,12 +49,12 @@ class ColorMap(NamedTuple):
         self.apply(Picture(colors, None, False, ""), Scale(0, 1, clip, "float"), out, 1)
         return out
 
-    def to_lut(self, size: int, clip: bool) -> NDArray:
-        """Tabulate the map on a regular grid over the unit cube."""
+    def to_lut(self, size: int, clip: bool, domain: Range = (0.0, 1.0)) -> NDArray:
+        """Tabulate the map on a regular grid over a cube of the unit scale."""
         d = self.colors.shape[1]
         if d not in (1, 3):
             raise ValueError(f"A LUT needs 1 or 3 colour channels, and this map has {d}.")
-        grid = np.stack(np.meshgrid(*[np.linspace(0, 1, size)] * d, indexing="ij"), axis=-1)
+        grid = np.stack(np.meshgrid(*[np.linspace(*domain, size)] * d, indexing="ij"), axis=-1)
         return self.of_colors(grid.reshape(-1, d), clip).reshape(grid.shape)
 
     def lattice(self) -> Lattice:

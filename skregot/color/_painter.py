@@ -28,7 +28,9 @@ _Recolor = Callable[[NDArray, NDArray], None]
 class Painter:
     """Made for a picture, and good for any other of its dtype and channels, such as its tiles."""
 
-    def __init__(self, color_map: "ColorMap", picture: Picture, scale: Scale) -> None:
+    def __init__(
+        self, color_map: "ColorMap", picture: Picture, scale: Scale, n_pixels: int
+    ) -> None:
         self._map, self._scale, self._d = color_map, scale, picture.n_channels
         self._dtype = dtype = picture.data.dtype
         self._limits = limits = scale.limits(dtype)
@@ -47,30 +49,27 @@ class Painter:
             self._recolor = Lookup(lattice, scale, strength, self._working, limits, channels)
         else:
             self._recolor = self._by_nearest_color()
-        if self._working.kind == "u" and channels == 1 and picture.n_pixels > _TABULATE_FROM:
+        if self._working.kind == "u" and channels == 1 and n_pixels > _TABULATE_FROM:
             self._recolor = _tabulated(self._recolor, dtype)
 
     def paint(self, picture: Picture, out: NDArray, n_jobs: int | None) -> None:
         """Write a whole picture's result to `out`, which has its shape and dtype."""
-        regions = picture.regions()
         if self.regrains:
             whole = Regrain(picture.data.shape[0], picture.data.shape[1], self._d)
-            for sums in for_each(lambda part: self._survey(whole, picture, part), regions, n_jobs):
-                whole.add(sums)
+            whole.add(self.survey(whole, picture, n_jobs))
             self.settle(whole)
-        for_each(lambda region: self._paint(picture, region, out), regions, n_jobs)
+        self.paint_piece(picture, out, n_jobs)
 
-    def survey_piece(self, whole: Regrain, piece: Picture) -> list[Sums]:
-        return [self._survey(whole, piece, region) for region in piece.regions()]
+    def survey(self, whole: Regrain, piece: Picture, n_jobs: int | None) -> list[Sums]:
+        return for_each(lambda region: self._survey(whole, piece, region), piece.regions(), n_jobs)
 
     def settle(self, whole: Regrain) -> None:
         """Take up a survey of all the pieces, for `paint_piece`."""
         whole.settle(self._map.regrain)
         self.regrain = whole
 
-    def paint_piece(self, piece: Picture, out: NDArray) -> None:
-        for region in piece.regions():
-            self._paint(piece, region, out)
+    def paint_piece(self, piece: Picture, out: NDArray, n_jobs: int | None) -> None:
+        for_each(lambda region: self._paint(piece, region, out), piece.regions(), n_jobs)
 
     def _survey(self, whole: Regrain, picture: Picture, region: Region) -> Sums:
         values, _, hidden = picture.chunk(region)
@@ -98,10 +97,10 @@ class Painter:
                 halves_up = self._working == np.float32
                 result = np.floor(result + 0.5) if halves_up else np.rint(result)
             result = result.astype(dtype, copy=False)
-        if picture.has_alpha:
-            result[:, d] = values[:, d]
-            if dtype.kind == "f" and not np.isfinite(values).all():
-                masked = hidden
+        for c in range(d, values.shape[1]):
+            result[:, c] = values[:, c]
+        if picture.has_alpha and dtype.kind == "f" and not np.isfinite(values).all():
+            masked = hidden
         if masked is not None:
             np.copyto(result, values, where=masked[:, None])
         if not in_place:

@@ -34,11 +34,12 @@ class Picture:
     has_alpha: bool
     name: str  # for error messages
     place: Place | None = None  # if it is a piece of a larger picture
+    n_spare: int = 0  # bands after the colour channels, which pass through
 
     @property
     def n_channels(self) -> int:
         """The number of colour channels."""
-        return self.data.shape[-1] - self.has_alpha
+        return self.data.shape[-1] - self.has_alpha - self.n_spare
 
     @property
     def n_pixels(self) -> int:
@@ -68,7 +69,10 @@ class Picture:
         values = self.data[region].reshape(-1, self.data.shape[-1])
         masked = None
         if self.mask is not None:
-            masked = np.logical_or.reduce(list(self.mask[region].reshape(values.shape).T))
+            mask = self.mask[region]
+            if mask.strides[-1] == 0:  # one plane, broadcast over the channels
+                mask = mask[..., :1]
+            masked = np.logical_or.reduce(list(mask.reshape(len(values), -1).T))
         hidden = masked
         if self.has_alpha:
             hidden = values[:, -1] <= 0 if masked is None else masked | (values[:, -1] <= 0)

@@ -49,9 +49,9 @@ class Regrain:
         _add_up(before, after, weights, rows - top, columns - left, values, unrolled(self._g))
         return Sums(top, left, values)
 
-    def add(self, sums: Sums) -> None:
-        rows, columns = sums.values.shape[:2]
-        self._sums[sums.top : sums.top + rows, sums.left : sums.left + columns] += sums.values
+    def add(self, parts: list[Sums]) -> None:
+        for top, left, values in parts:
+            self._sums[top : top + values.shape[0], left : left + values.shape[1]] += values
 
     def settle(self, amount: float) -> None:
         g, sums = self._g, _windows(self._sums, _FIT_WINDOW)

@@ -71,6 +71,17 @@ def find_scale(
     return Scale(low, high, bool(low <= least and greatest <= high), kind, bool(signed))
 
 
+def extremes_of(picture: Picture, n_jobs: int | None) -> NDArray:
+    """Return a few of a picture's values, for which `find_scale` would decide as for all."""
+    least, greatest = _extremes(picture, n_jobs)
+    if least > greatest:
+        return np.empty(0)
+    whole_ends = not (least % 1 or greatest % 1) and picture.data.dtype.kind == "f"
+    if whole_ends and max(greatest, -least) <= _HIGHLIGHT_LIMIT and _has_fractions(picture):
+        return np.array([least, least + 0.5, greatest])
+    return np.array([least, greatest])
+
+
 def shared_scales(scales: list[Scale]) -> list[Scale]:
     """Give scales that were guessed one by one the widest range of their kind."""
     widest = {scale.kind: scale.high for scale in sorted(scales, key=lambda scale: scale.high)}

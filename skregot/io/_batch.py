@@ -3,22 +3,23 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from joblib import Parallel, delayed
 from numpy.typing import NDArray
-from tqdm import tqdm
 
 from skregot._fit._recipe import P, Recipe
 from skregot._formats._photo import StrPath
-from skregot._formats._profiles import convert_colors, same_look
 from skregot._utils._checks import check_integer, check_lut_size
-from skregot.color._channels import with_channels
 from skregot.color._map import ColorMap
-from skregot.color._palette import Palette
-from skregot.io._frame import Frame, Options
+from skregot.color._scale import Range
+from skregot.io._colors import on_unmatched_bands
 from skregot.io._paths import Job, check_exists, list_pictures
+from skregot.io._progress import progress_bar
+from skregot.io._source import Options, open_source
 from skregot.io._write import check_quality
 
 _log = logging.getLogger("skregot")
@@ -49,23 +50,6 @@ class Failure(NamedTuple):
     message: str
 
 
-class Profiled(NamedTuple):
-    """A palette, and the colour profile that gives its numbers their look."""
-
-    palette: Palette
-    icc: bytes | None
-
-    @property
-    def n_channels(self) -> int:
-        return self.palette.colors.shape[1]
-
-    def seen_in(self, icc: bytes | None) -> Palette:
-        if same_look(self.icc, icc) or not len(self.palette.colors):
-            return self.palette
-        colors = convert_colors(self.palette.colors, self.icc, icc)
-        return Palette(with_channels(colors, self.n_channels), self.palette.masses)
-
-
 def configure(
     declared: type[P], given: Mapping[str, Any], **files: Any
 ) -> tuple[Recipe[P], Options]:
@@ -78,6 +62,8 @@ def configure(
     check_quality(files["quality"])
     check_integer(files["max_pixels"], "max_pixels")
     check_lut_size(files["lut_size"])
+    if not isinstance(files["nodata"], Real | None):
+        raise ValueError(f"nodata must be a number, such as 0 or -9999; got {files['nodata']!r}.")
     # In a worker, None is one thread. With one worker, it lets the pixels use every core.
     n_threads = 1 if parameters.n_jobs == 1 else None
     return recipe, Options(
@@ -110,11 +96,6 @@ def writes_of(jobs: Sequence[Job]) -> list[tuple[Path, Path | None]]:
     return [(job.source, path) for job in jobs for path in (job.output, job.lut, job.preview)]
 
 
-def progress_bar(label: str, total: int | None, shown: bool, unit: str = "picture") -> Any:
-    # With disable=None, tqdm shows the bar on terminals only.
-    return tqdm(desc=label, total=total, unit=unit, leave=False, disable=None if shown else True)
-
-
 def for_each_job(
     work: Callable[..., Any],
     calls: Sequence[tuple[Any, ...]],
@@ -124,12 +105,13 @@ def for_each_job(
 ) -> Iterator[Any]:
     """Yield, in order, ``work(job, ...)`` or the `Failure` that it met."""
     n_jobs = n_jobs if len(calls) > 1 else 1
+    alone = n_jobs in (None, 1)
     try:
         parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
     except ValueError:  # some backends, such as "multiprocessing", return only whole lists
         parallel = Parallel(n_jobs, prefer="threads")
     with progress_bar(label, len(calls), shown and len(calls) > 1) as bar:
-        for outcome in parallel(delayed(_guarded)(work, *call) for call in calls):
+        for outcome in parallel(delayed(_guarded)(alone, work, *call) for call in calls):
             bar.update()
             yield outcome
 
@@ -154,18 +136,26 @@ def apply_map(
     color_map: ColorMap,
     reference: NDArray | None = None,
 ) -> list[str]:
-    return Frame(job.source, mask, options).save(job, color_map, reference)
+    with open_source(job.source, mask, options) as source:
+        unmatched = on_unmatched_bands(source.photo.n_channels, color_map.colors.shape[1])
+        return unmatched + source.save(job, lambda *_: color_map, reference)
+
+
+def with_range(options: Options, data_range: Range | None) -> Options:
+    return replace(options, data_range=data_range) if data_range else options
 
 
 def one_line(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def _guarded(work: Callable[..., Any], job: Job, *arguments: Any) -> Any:
+def _guarded(alone: bool, work: Callable[..., Any], job: Job, *arguments: Any) -> Any:
     try:
         return work(job, *arguments)
     except MemoryError:
-        message = "There is not enough memory for it. Try --jobs 1."
+        message = "There is not enough memory for it. " + (
+            "Close other programs, or save it as a tiled TIFF." if alone else "Try --jobs 1."
+        )
     except Exception as error:  # whatever one file does, the others go on
         message = str(error).strip() or type(error).__name__
     return Failure(one_line(message if str(job.source) in message else f"{job.source}: {message}"))

@@ -1,105 +1,147 @@
-"""One picture file on its way through a batch: sampled, recoloured and saved."""
+"""One picture on its way through a job: sampled and recoloured, a window at a time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._advice import NO_REGRAIN_IN_LUT, on_range
-from skregot._formats._cube import write_cube
-from skregot._formats._files import read_photo, write_photo
-from skregot._formats._levels import to_levels
-from skregot._formats._photo import Photo, Request
-from skregot.color._background import find_background
+from skregot._formats._nodata import as_mask, keep_nodata, missing
+from skregot._formats._raster import Block, Paint, Raster, Window
+from skregot._utils._threads import in_order
+from skregot.color._background import Background
 from skregot.color._map import ColorMap
+from skregot.color._painter import Painter
 from skregot.color._palette import SAMPLE_SIZE, sample_colors
-from skregot.color._picture import Picture
-from skregot.color._scale import Range, find_scale
-from skregot.io._paths import Job
-from skregot.io._preview import side_by_side, thumbnail
+from skregot.color._picture import Picture, Place
+from skregot.color._regrain import Regrain
+from skregot.color._scale import Scale, extremes_of
+from skregot.io._selection import Selection
+
+# A larger picture is sampled from some of its tiles, with about this many pixels in all.
+_WHOLE_BYTES, _SAMPLED_PIXELS = 2**26, 2**24
+_UNKNOWN = Scale(0, 1, False, "")
 
 
 @dataclass(frozen=True)
-class Options:
-    """How the files of a batch are read and written."""
+class Reading:
+    """How to understand the pixels of a file's frames."""
 
-    data_range: Range | None
-    max_pixels: int
-    lut_size: int
-    quality: int
-    force: bool
+    name: str
+    has_alpha: bool
+    nodata: float | None
+    selection: Selection | None
     n_jobs: int | None
-    background: Any
+    scale: Scale = _UNKNOWN
+    background: Background | None = None
 
 
 class Frame:
-    def __init__(self, path: Path, mask: Path | None, options: Options) -> None:
-        self.options = options
-        request = Request(None, options.max_pixels)
-        self.photo = photo = read_photo(path, request)
-        self.picture = Picture(photo.pixels, None, photo.has_alpha, str(path))
-        self._selection = None if mask is None else _read_mask(mask, request, self.picture)
-        # So that a 12-bit range does not darken an ordinary JPEG in the same batch.
-        given = None if photo.pixels.dtype == np.uint8 else options.data_range
-        self.scale = find_scale([self._masked_below(1)], given, options.n_jobs)
-        self._background = find_background(options.background, self.scale, photo.n_channels)
-        photo.notes += on_range(self.scale, "It")
+    def __init__(self, raster: Raster, reading: Reading) -> None:
+        self.raster, self.reading = raster, reading
+        if reading.selection:
+            reading.selection.check_size(reading.name, raster)
+
+    def extremes(self) -> list[NDArray]:
+        """Return a few values that have the range of all those to be recoloured."""
+
+        def of_window(window: Window) -> NDArray:
+            return extremes_of(self._picture(self.raster, window, 1)[0], self.reading.n_jobs)
+
+        return list(in_order(of_window, self.raster.windows(), self.reading.n_jobs))
 
     def sample(self, seed: int, size: int = SAMPLE_SIZE) -> NDArray:
-        return sample_colors([self._masked_below(128)], [self.scale], seed, size, self._background)
+        raster, scale, background = self.raster, self.reading.scale, self.reading.background
+        windows = raster.windows(1)
+        if raster.nbytes <= _WHOLE_BYTES or len(windows) == 1:
+            picture = self._picture(raster, raster.whole, 128)[0]
+            return sample_colors([picture], [scale], seed, size, background)
+        count = max(_SAMPLED_PIXELS * len(windows) // (raster.height * raster.width), 16)
+        while True:
+            sample, n_useful = self._sample_of(windows, min(count, len(windows)), seed, size)
+            if n_useful >= 64 or count >= len(windows):
+                return sample
+            count *= 8  # it is mostly glass or nodata
 
-    def save(self, job: Job, color_map: ColorMap, reference: NDArray | None = None) -> list[str]:
-        """Write the job's files, and return notes on what was lost. `reference` is a thumbnail."""
-        options, before = self.options, self.photo
-        color_map = color_map._replace(background=self._background)
-        after = replace(
-            before, pixels=self._recolored(color_map), format=job.format or before.format
-        )
-        if job.lut:
-            lut = color_map.to_lut(options.lut_size, self.scale.clip)
-            before.notes += [NO_REGRAIN_IN_LUT] * bool(color_map.regrain)
-            write_cube(job.lut, lut, title=job.source.name)
-        notes = write_photo(job.output, after, options.quality, options.force, options.data_range)
-        if job.preview:
-            panels = [thumbnail(before, self.scale), reference, thumbnail(after, self.scale)]
-            sheet = side_by_side([panel for panel in panels if panel is not None], job.preview)
-            write_photo(job.preview, sheet, options.quality, options.force)
-        return [*before.notes, *notes]
+    def painter(self, color_map: ColorMap, advance: Callable[[int], object] = int) -> Paint:
+        """Return what recolours this picture's windows, and those of its smaller copies."""
+        reading, raster = self.reading, self.raster
+        if color_map.is_identity:
+            return lambda level, window: level.read(window).pixels
+        color_map = color_map._replace(background=reading.background)
+        d = color_map.colors.shape[1]
+        corner = self._picture(raster, Window(range(1), range(1)), 1, d)[0]
+        painter = Painter(color_map, corner, reading.scale, raster.height * raster.width)
+        if painter.regrains:
+            whole, windows = Regrain(raster.height, raster.width, d), raster.windows()
 
-    def _masked_below(self, level: int) -> Picture:
-        if self._selection is None:
-            return self.picture
-        hidden = np.broadcast_to(self._selection < level, self.picture.data.shape)
-        return replace(self.picture, mask=hidden)
+            def survey(window: Window) -> list:
+                return painter.survey(whole, self._picture(raster, window, 1, d)[0], reading.n_jobs)
 
-    def _recolored(self, color_map: ColorMap) -> NDArray:
-        pixels = self.picture.data
-        out = np.empty(pixels.shape, pixels.dtype)
-        color_map.apply(self._masked_below(1), self.scale, out, self.options.n_jobs)
-        if self._selection is not None:
-            for region in self.picture.regions():
-                selection = self._selection[region][..., 0]
-                edge = (selection > 0) & (selection < 255)
-                old = pixels[region][edge].astype(float)
-                mixed = old + selection[edge][:, None] / 255 * (out[region][edge] - old)
-                out[region][edge] = mixed if pixels.dtype.kind == "f" else np.rint(mixed)
+            for window, parts in zip(
+                windows, in_order(survey, windows, reading.n_jobs), strict=True
+            ):
+                whole.add(parts)
+                advance(window.shape[0] * window.shape[1])
+            painter.settle(whole)
+        return partial(self._paint, painter, d)
+
+    def _sample_of(
+        self, windows: list[Window], count: int, seed: int, size: int
+    ) -> tuple[NDArray, int]:
+        """Sample some of the windows, and also count those that had anything to give."""
+        reading, rng = self.reading, np.random.default_rng(seed)
+        picks = ((np.arange(count) + rng.random(count)) * (len(windows) / count)).astype(int)
+        chosen = [windows[k] for k in picks]
+        share = 4 * size / sum(window.shape[0] * window.shape[1] for window in chosen)
+
+        def draw(window: Window) -> NDArray:
+            picture = self._picture(self.raster, window, 128)[0]
+            wanted = int(share * picture.visible_counts().sum() + 0.9)
+            found = sample_colors([picture], [reading.scale], seed, wanted)
+            return found[~reading.background.holds(found)] if reading.background else found
+
+        parts = list(in_order(draw, chosen, reading.n_jobs))
+        kept = np.concatenate(parts)
+        kept = kept[np.linspace(0, len(kept) - 1, min(size, len(kept))).astype(int)]
+        return kept[: len(kept) * (len(kept) >= 32)], sum(len(p) > 8 for p in parts)
+
+    def _picture(
+        self, level: Raster, window: Window, least: int, d: int | None = None
+    ) -> tuple[Picture, NDArray | None]:
+        """Read a window, hiding what is selected below `least`. Return the selection too."""
+        selection = self.reading.selection.within(level, window) if self.reading.selection else None
+        picture = self.picture_of(level.read(window), selection, least)
+        place = Place(window.rows.start, window.columns.start, level.height, level.width)
+        return replace(picture, place=place, n_spare=picture.n_channels - d if d else 0), selection
+
+    def picture_of(self, block: Block, selection: NDArray | None, least: int) -> Picture:
+        reading, pixels = self.reading, block.pixels
+        hidden = missing(pixels, reading.nodata, block.valid)
+        if selection is not None:
+            hidden = selection < least if hidden is None else hidden | (selection < least)
+        return Picture(pixels, as_mask(hidden, pixels), reading.has_alpha, reading.name)
+
+    def _paint(self, painter: Painter, d: int, level: Raster, window: Window) -> NDArray:
+        reading = self.reading
+        picture, selection = self._picture(level, window, 1, d)
+        pixels, out = picture.data, np.empty(picture.data.shape, picture.data.dtype)
+        painter.paint_piece(picture, out, reading.n_jobs)
+        for region in (
+            picture.regions() if selection is not None or reading.nodata is not None else ()
+        ):
+            if selection is not None:
+                _blend(pixels[region], out[region], selection[region])
+            if reading.nodata is not None:
+                span = reading.scale.high - reading.scale.low
+                keep_nodata(pixels[region], out[region], reading.nodata, span)
         return out
 
 
-def _read_mask(path: Path, request: Request, picture: Picture) -> NDArray:
-    """Return (height, width, 1) levels, from 0 for "leave alone" to 255 for "recolour"."""
-    mask = read_photo(path, request)
-    sizes = [f"{shape[1]} x {shape[0]}" for shape in (picture.data.shape, mask.pixels.shape)]
-    if sizes[0] != sizes[1]:
-        raise ValueError(
-            f"{picture.name} is {sizes[0]}, but the mask {path} is {sizes[1]}. Resize the mask."
-        )
-    values = mask.pixels[..., : mask.n_channels].max(axis=2, keepdims=True)
-    if mask.has_alpha and np.ptp(mask.pixels[..., -1]):
-        values = mask.pixels[..., -1:]
-    if not values.max() > 0:
-        raise ValueError(f"The mask {path} is all black. Paint white what should count.")
-    # Labelling tools save 0 and 1, which should select as 0 and 255 do.
-    return to_levels(Photo(values / np.float32(values.max())), np.uint8)
+def _blend(before: NDArray, after: NDArray, selection: NDArray) -> None:
+    edge = (selection > 0) & (selection < 255)
+    old, new = before[edge].astype(float), after[edge]
+    with np.errstate(invalid="ignore"):  # infinities, which are left as they are
+        mixed = np.where(old == new, old, old + selection[edge][:, None] / 255 * (new - old))
+    after[edge] = mixed if before.dtype.kind == "f" else np.rint(mixed)

@@ -11,6 +11,7 @@ from PIL import Image
 from skregot._formats._levels import flattened
 from skregot._formats._photo import Photo
 from skregot._formats._profiles import convert_pixels
+from skregot._formats._raster import Paint, Raster, Window
 from skregot._formats._registry import output_format
 from skregot.color._scale import Scale
 
@@ -19,16 +20,36 @@ _MAX_WIDTH = 3 * _HEIGHT
 _GAP = 8
 
 
-def thumbnail(photo: Photo, scale: Scale) -> NDArray:
-    height, width, channels = photo.pixels.shape
-    step = max(1, height // (2 * _HEIGHT), width // (2 * _MAX_WIDTH))
-    unit = np.nan_to_num(scale.to_unit(photo.pixels[::step, ::step, : 3 if channels > 4 else 4]))
-    small = replace(photo, pixels=np.rint(unit.clip(0, 1) * 255).astype(np.uint8))
-    levels = convert_pixels(small, None)
-    levels = flattened(levels) if small.has_alpha else levels
-    image = Image.fromarray(np.broadcast_to(levels, (*levels.shape[:2], 3)))
-    image.thumbnail((_MAX_WIDTH, _HEIGHT))
-    return np.asarray(image)
+class Thumbnail:
+    """Of a picture as it is, and as it comes out of the painter that is watched."""
+
+    def __init__(self, raster: Raster, photo: Photo, scale: Scale) -> None:
+        self._raster, self._photo, self._scale = raster, photo, scale
+        step = max(1, raster.height // (2 * _HEIGHT), raster.width // (2 * _MAX_WIDTH))
+        self._axes = np.arange(0, raster.height, step), np.arange(0, raster.width, step)
+        self._pixels = raster.gather(*self._axes)
+        self.before = self.after()
+
+    def watching(self, paint: Paint) -> Paint:
+        def watched(level: Raster, window: Window) -> NDArray:
+            painted = paint(level, window)
+            if level is self._raster:
+                (down, rows), (across, columns) = map(_inside, self._axes, window)
+                self._pixels[down, across] = painted[np.ix_(rows, columns)]
+            return painted
+
+        return watched
+
+    def after(self) -> NDArray:
+        photo = self._photo
+        shown = [*range(3 if photo.n_channels >= 3 else 1), *[-1] * photo.has_alpha]
+        unit = np.nan_to_num(self._scale.to_unit(self._pixels[..., shown])).clip(0, 1)
+        levels = np.rint(unit * 255).astype(np.uint8)
+        levels = convert_pixels(replace(photo, pixels=levels, nodata=None, valid=None), None)
+        levels = flattened(levels) if photo.has_alpha else levels
+        image = Image.fromarray(np.broadcast_to(levels, (*levels.shape[:2], 3)))
+        image.thumbnail((_MAX_WIDTH, _HEIGHT))
+        return np.asarray(image)
 
 
 def side_by_side(thumbnails: Sequence[NDArray], path: Path) -> Photo:
@@ -39,3 +60,9 @@ def side_by_side(thumbnails: Sequence[NDArray], path: Path) -> Photo:
         parts.append(np.asarray(Image.fromarray(levels).resize((width, height))))
         parts.append(np.full((height, _GAP, 3), 255, np.uint8))
     return Photo(np.hstack(parts[:-1]), output_format(path))
+
+
+def _inside(axis: NDArray, span: range) -> tuple[slice, NDArray]:
+    """Return which of these rows or columns lie in a span, and where in it."""
+    part = slice(*np.searchsorted(axis, (span.start, span.stop)))
+    return part, axis[part] - span.start

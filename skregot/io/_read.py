@@ -38,7 +38,8 @@ def imread(
     -------
     ndarray of shape (height, width, channels)
         uint8, uint16 for 9 to 16 bits, or a TIFF's own dtype. Grey has one channel. Grey with
-        alpha comes as RGBA, since that is how the estimators recognise alpha.
+        alpha comes as RGBA, since that is how the estimators recognise alpha. Pixels of
+        no data come as they are stored.
 
     Raises
     ------
@@ -54,6 +55,12 @@ def imread(
         warnings.warn(f"{path}: {note}", stacklevel=2)
     if like is not None:
         photo.pixels = convert_pixels(photo, read_photo(Path(like), Request(0, max_pixels)).icc)
-    if photo.pixels.shape[2] == 2:
+    if photo.n_channels == 4 and not photo.has_alpha:
+        warnings.warn(
+            f"{path}: Its fourth band is data, which the estimators would take for alpha. Give "
+            "them the pixels reshaped to (n, 4), or use transfer_files.",
+            stacklevel=2,
+        )
+    if photo.pixels.shape[2] == 2 and photo.has_alpha:
         return photo.pixels[..., [0, 0, 0, 1]]
     return np.require(photo.pixels, requirements="W")

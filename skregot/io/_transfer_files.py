@@ -12,16 +12,15 @@ from skregot._fit._advice import on_flat_reference
 from skregot._fit._parameters import TransferParameters
 from skregot._fit._recipe import Recipe
 from skregot._fit._transfer import fit_transfer
-from skregot._formats._cube import write_cube
 from skregot._formats._photo import StrPath
 from skregot._formats._profiles import same_look
 from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
-from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE, require_colors
+from skregot.color._scale import Scale
 from skregot.io import _batch
-from skregot.io._batch import Failure, FileResult, Profiled
-from skregot.io._frame import Frame, Options
+from skregot.io._batch import Failure, FileResult
+from skregot.io._colors import Profiled, common_ranges, on_unmatched_bands
 from skregot.io._paths import (
     Job,
     check_outputs,
@@ -30,7 +29,8 @@ from skregot.io._paths import (
     plan_jobs,
     side_files,
 )
-from skregot.io._preview import thumbnail
+from skregot.io._preview import Thumbnail
+from skregot.io._source import Options, open_source
 
 
 class _Target(NamedTuple):
@@ -52,6 +52,7 @@ def transfer_files(
     preview: StrPath | None = None,
     quality: int = QUALITY,
     max_pixels: int = MAX_PIXELS,
+    nodata: float | None = None,
     force: bool = False,
     progress: bool = False,
     **parameters: Any,
@@ -81,7 +82,9 @@ def transfer_files(
     quality : int, default=95
         As in :func:`imwrite`.
     max_pixels : int, default=1_000_000_000
-        As in :func:`imread`.
+        As in :func:`imread`. A TIFF that stays a TIFF is read in pieces, and may be larger.
+    nodata : float, default=None
+        The value of pixels that hold no data, for files that do not state one.
     force : bool, default=False
         Overwrite existing outputs. Inputs are never overwritten.
     progress : bool, default=False
@@ -101,6 +104,8 @@ def transfer_files(
         lut_size=lut_size,
         quality=quality,
         force=force,
+        nodata=nodata,
+        progress=progress,
     )
     pictures, single = _batch.find_sources(sources)
     roles = {"reference": reference, "mask": mask, "reference mask": reference_mask}
@@ -113,19 +118,11 @@ def transfer_files(
     check_outputs(writes, inputs, force)
 
     for_reference = replace(options, data_range=recipe.parameters.range_of_reference(True))
-    frame = Frame(Path(reference), others[2], for_reference)
-    _batch.report_notes(Path(reference), frame.photo.notes)
-    palette = Profiled(
-        recipe.palette(require_colors(frame.sample(recipe.seed), str(reference))), frame.photo.icc
-    )
-    target = _Target(
-        str(reference), palette, thumbnail(frame.photo, frame.scale) if preview else None
-    )
-    del frame
+    target = _read_target(Path(reference), others[2], for_reference, recipe, bool(preview))
     create_folders(writes)
 
     if one_map:
-        return _transfer_shot(jobs, others[1], options, recipe, target, shot_lut, progress)
+        return _transfer_shot(jobs, others[1], options, recipe, target, shot_lut)
     calls = [(job, others[1], options, recipe, target) for job in jobs]
     outcomes = _batch.for_each_job(
         _transfer, calls, recipe.parameters.n_jobs, "Recolouring", progress
@@ -133,31 +130,50 @@ def transfer_files(
     return [_batch.report(job, outcome) for job, outcome in zip(jobs, outcomes, strict=True)]
 
 
+def _read_target(
+    path: Path, mask: Path | None, options: Options, recipe: Recipe, shown: bool
+) -> _Target:
+    with open_source(path, mask, options) as source:
+        sample = require_colors(next(source.frames()).sample(recipe.seed), str(path))
+        _batch.report_notes(path, source.photo.notes)
+        small = (
+            Thumbnail(next(source.frames()).raster, source.photo, source.scale) if shown else None
+        )
+        colors = Profiled(recipe.palette(sample), source.photo.icc)
+        return _Target(str(path), colors, small.before if small else None)
+
+
 def _fit(
     recipe: Recipe, name: str, source: Profiled, target: _Target
 ) -> tuple[ColorMap, list[str]]:
-    check_channels(name, source.n_channels, target.name, target.colors.n_channels)
-    fit = fit_transfer(recipe, source.palette, target.colors.seen_in(source.icc))
-    notes = on_flat_reference(source.palette, target.colors.palette) + recipe.shortfalls(
-        [fit.result]
-    )
-    return recipe.color_map(source.palette, fit.displacements), notes
+    own = source.beside(name, target.name, target.colors.n_channels)
+    other = target.colors.beside(target.name, name, source.n_channels)
+    fit = fit_transfer(recipe, own.palette, other.seen_in(own.icc))
+    notes = on_flat_reference(own.palette, other.palette) + recipe.shortfalls([fit.result])
+    notes += on_unmatched_bands(source.n_channels, own.n_channels)
+    return recipe.color_map(own.palette, fit.displacements), notes
 
 
 def _transfer(
     job: Job, mask: Path | None, options: Options, recipe: Recipe, target: _Target
 ) -> list[str]:
-    frame = Frame(job.source, mask, options)
-    source = Profiled(recipe.palette(frame.sample(recipe.seed)), frame.photo.icc)
-    color_map, notes = _fit(recipe, str(job.source), source, target)
-    return notes + frame.save(job, color_map, target.thumbnail)
+    with open_source(job.source, mask, options) as source:
+        palette = recipe.palette(next(source.frames()).sample(recipe.seed))
+        color_map, notes = _fit(
+            recipe, str(job.source), Profiled(palette, source.photo.icc), target
+        )
+        return notes + source.save(job, lambda *_: color_map, target.thumbnail)
 
 
-def _sample(
-    job: Job, mask: Path | None, options: Options, seed: int, size: int
-) -> tuple[NDArray, bytes | None, bool]:
-    frame = Frame(job.source, mask, options)
-    return frame.sample(seed, size), frame.photo.icc, frame.scale.clip
+class _Sample(NamedTuple):
+    colors: NDArray
+    icc: bytes | None
+    scale: Scale
+
+
+def _sample(job: Job, mask: Path | None, options: Options, seed: int, size: int) -> _Sample:
+    with open_source(job.source, mask, options) as source:
+        return _Sample(next(source.frames()).sample(seed, size), source.photo.icc, source.scale)
 
 
 def _transfer_shot(
@@ -167,38 +183,48 @@ def _transfer_shot(
     recipe: Recipe,
     target: _Target,
     lut: Path | None,
-    progress: bool,
 ) -> list[FileResult]:
     """Fit one map to a sample of all the frames, which must be stored as the first one is."""
-    size = max(SAMPLE_SIZE // len(jobs), 64)
+    size, n_jobs = max(SAMPLE_SIZE // len(jobs), 64), recipe.parameters.n_jobs
     calls: list[Any] = [(job, mask, options, recipe.seed + k, size) for k, job in enumerate(jobs)]
-    results, samples = {}, {}
-    icc, clip, first = None, True, None
-    outcomes = _batch.for_each_job(_sample, calls, recipe.parameters.n_jobs, "Reading", progress)
+    results, samples = {}, dict[Job, _Sample]()
+    outcomes = _batch.for_each_job(_sample, calls, n_jobs, "Reading", options.progress)
     for job, outcome in zip(jobs, outcomes, strict=True):
         if not isinstance(outcome, Failure):
-            if first is None:
-                first, (_, icc, clip) = job, outcome
-            samples[job] = outcome[0]
-            if outcome[0].shape[1] == samples[first].shape[1] and same_look(outcome[1], icc):
+            first, model = next(iter(samples.items()), (job, outcome))
+            if outcome.colors.shape[1] == model.colors.shape[1] and same_look(
+                outcome.icc, model.icc
+            ):
+                samples[job] = outcome
                 continue
-            del samples[job]
             outcome = Failure(
                 f"{job.source}: Its channels or colour profile are not those of {first.source}, "
                 "so one map cannot serve both. Convert it, or recolour it on its own."
             )
         results[job] = _batch.report(job, outcome)
-    if first is not None:
-        source = Profiled(recipe.palette(np.concatenate([*samples.values()])), icc)
+    if samples:
+        factors, ranges = zip(*common_ranges([s.scale for s in samples.values()]), strict=True)
+        pooled = np.concatenate(
+            [s.colors * f for s, f in zip(samples.values(), factors, strict=True)]
+        )
+        source = Profiled(recipe.palette(pooled), model.icc)
         color_map, notes = _fit(recipe, str(first.source), source, target)
-        if lut:
-            write_cube(lut, color_map.to_lut(options.lut_size, clip))
-        calls = [(job, mask, options, color_map, target.thumbnail) for job in samples]
+        calls = [
+            (
+                job._replace(lut=None if k else lut),
+                mask,
+                _batch.with_range(options, own),
+                color_map,
+                target.thumbnail,
+            )
+            for k, (job, own) in enumerate(zip(samples, ranges, strict=True))
+        ]
         outcomes = _batch.for_each_job(
-            _batch.apply_map, calls, recipe.parameters.n_jobs, "Recolouring", progress
+            _batch.apply_map, calls, n_jobs, "Recolouring", options.progress
         )
         for job, outcome in zip(samples, outcomes, strict=True):
+            failed = isinstance(outcome, Failure)
             results[job] = _batch.report(
-                job, outcome if isinstance(outcome, Failure) else notes + outcome
+                job, outcome if failed else [*dict.fromkeys(notes + outcome)]
             )
     return [results[job] for job in jobs]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from skregot._formats._files import read_photo, write_photo
 from skregot._formats._photo import Photo, Request, StrPath
+from skregot._formats._profiles import channels_of
 from skregot._formats._registry import output_format
 from skregot._utils._checks import check_integer
 from skregot._utils._limits import MAX_CHANNELS, MAX_PIXELS, QUALITY
@@ -25,10 +26,10 @@ def imwrite(
     path : str or path
         Its extension picks the format. An existing file is replaced.
     image : array-like of shape (height, width) or (height, width, channels)
-        Two or four channels end in alpha. Only TIFF holds more than four, or floats; for other
-        formats, floats are scaled as by ``data_range="auto"``.
+        Two or four channels end in alpha, unless they are data bands in `like`. Only TIFF holds
+        more than four, or floats; for other formats, floats are scaled as by ``data_range="auto"``.
     like : str or path, default=None
-        A picture whose colour profile, EXIF, XMP and resolution to keep: usually the source.
+        A picture whose colour profile, metadata and georeferencing to keep: usually the source.
     quality : int, default=95
         From 1 to 100, for JPEG, WebP, AVIF and HEIC. WebP is lossless at 100.
     """
@@ -42,7 +43,14 @@ def imwrite(
     check_quality(quality)
     pixels = np.atleast_3d(pixels).astype(pixels.dtype.newbyteorder("="), copy=False)
     model = Photo(pixels) if like is None else read_photo(Path(like), Request(0, MAX_PIXELS))
-    for note in write_photo(Path(path), replace(model, pixels=pixels, format=format), quality):
+    photo = replace(model, pixels=pixels, format=format)
+    if pixels.shape[2] != model.pixels.shape[2]:
+        photo.alpha = photo.is_rgb = None
+    if pixels.shape[:2] != model.pixels.shape[:2]:
+        photo.valid = None
+    if photo.icc and channels_of(photo.icc) == 1 < photo.n_channels != model.n_channels:
+        photo.icc = photo.color_chunks = None  # it would turn colour grey
+    for note in model.notes + write_photo(Path(path), photo, quality):
         warnings.warn(f"{path}: {note}", stacklevel=2)
 
 

@@ -1,13 +1,10 @@
 """The paper's linear program for anisotropic total variation, solved by HiGHS."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from skregot._utils._threads import interruptibly
 from skregot.transport._flow import repair
 from skregot.transport._pricing import Dual, LinearCost
 from skregot.transport._problem import Plan, Problem, union
@@ -69,7 +66,7 @@ def _solve_on(problem: Problem, keys: NDArray) -> tuple[Plan, Dual] | None:
     bounds = np.column_stack([lower, upper])
     # HiGHS has absolute tolerances, which suit costs near 1.
     unit = problem.cost_scale
-    result = _interruptibly(
+    result = interruptibly(
         lambda: linprog(costs / unit, A_eq=equations, b_eq=sides, bounds=bounds, method="highs-ipm")
     )
     if not result.success:
@@ -78,14 +75,3 @@ def _solve_on(problem: Problem, keys: NDArray) -> tuple[Plan, Dual] | None:
     edge_dual = penalty.admissible(duals[-gradient.shape[0] :].reshape(d, -1).T.copy())
     plan = Plan(keys, result.x[: len(keys)].clip(0, upper[: len(keys)]))
     return plan, Dual(duals[:n_nodes], float(duals[n_nodes]), edge_dual)
-
-
-def _interruptibly(call: Callable[[], Any]) -> Any:
-    """Wait for a call in another thread, because HiGHS does not look for Ctrl-C."""
-    # An executor's thread is joined at exit, where HiGHS would abort if it were torn down.
-    executor = ThreadPoolExecutor(1)
-    future = executor.submit(call)
-    executor.shutdown(wait=False)
-    while not future.done():
-        wait([future], timeout=0.1)
-    return future.result()

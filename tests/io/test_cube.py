@@ -5,7 +5,7 @@ import numpy as np
 import PyOpenColorIO as ocio
 import pytest
 
-from skregot.io import imread, normalize_files, write_cube
+from skregot.io import imread, imwrite, normalize_files, write_cube
 from tests.io.files import save
 from tests.pictures import difference
 
@@ -24,6 +24,13 @@ def test_opencolorio_reproduces_our_output(tmp_path, recolor, source, mode, opti
     path, cube = save(tmp_path / "in.png", source, mode), tmp_path / "look.cube"
     ours = imread(recolor(path, lut=cube, n_colors=400, **options).output)
     assert difference(by_opencolorio(cube, imread(path)), ours).mean() < 1
+
+
+def test_a_lut_of_floats_above_one_states_its_domain(tmp_path, recolor, source):
+    bright = (source / 64).astype(np.float32)
+    imwrite(path := tmp_path / "in.tif", bright)
+    ours = imread(recolor(path, "out.tif", lut=tmp_path / "look.cube").output)
+    assert difference(by_opencolorio(tmp_path / "look.cube", 255 * bright), 255 * ours).mean() < 1
 
 
 def test_the_normaliser_writes_a_lut_for_each_picture(tmp_path, source, reference_file):

@@ -1,0 +1,62 @@
+"""Pixels that are read a window at a time, whether they are in memory or in a file."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Window(NamedTuple):
+    rows: range
+    columns: range
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+
+class Block(NamedTuple):
+    pixels: NDArray  # (rows, columns, channels)
+    valid: NDArray | None  # (rows, columns), if the file says that some are not
+
+
+class Raster:
+    height: int
+    width: int
+    nbytes: int
+
+    @property
+    def whole(self) -> Window:
+        return Window(range(self.height), range(self.width))
+
+    def windows(self, n_pixels: int = 2**20) -> list[Window]:
+        """Cover the picture, in raster order, with windows that are cheap to read."""
+        raise NotImplementedError
+
+    def read(self, window: Window) -> Block:
+        raise NotImplementedError
+
+    def gather(self, rows: NDArray, columns: NDArray) -> NDArray:
+        """Return the pixels where these ascending rows and columns cross."""
+        raise NotImplementedError
+
+
+Paint = Callable[[Raster, Window], NDArray]  # returns the window recoloured
+
+
+class ArrayRaster(Raster):
+    def __init__(self, pixels: NDArray, valid: NDArray | None = None) -> None:
+        self._block, self.nbytes = Block(pixels, valid), pixels.nbytes
+        self.height, self.width = pixels.shape[:2]
+
+    def windows(self, n_pixels: int = 2**20) -> list[Window]:
+        return [self.whole]
+
+    def read(self, window: Window) -> Block:
+        part = tuple(slice(axis.start, axis.stop) for axis in window)
+        pixels, valid = self._block
+        return Block(pixels[part], None if valid is None else valid[part])
+
+    def gather(self, rows: NDArray, columns: NDArray) -> NDArray:
+        return self._block.pixels[np.ix_(rows, columns)]

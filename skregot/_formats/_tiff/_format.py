@@ -1,0 +1,221 @@
+"""Whole TIFFs: pixels through tifffile where it is installed, and tags through Pillow."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, TiffImagePlugin
+
+from skregot._formats._exif import make_upright
+from skregot._formats._photo import GEO, IPTC, STACK, Photo, Refusal, Request, optional, required
+from skregot._formats._pillow import PillowFormat
+from skregot._formats._tiff._pages import Page, Role, Tag, read_pages, size_of
+from skregot._formats._tiff._samples import CIELAB, GREY, ICCLAB, RGB, YCBCR, Samples, lab_to_srgb
+from skregot._formats._tiff._tags import (
+    LAYERS,
+    LOST_LAYERS,
+    PREMULTIPLIED,
+    STRAIGHT,
+    append_exif,
+    describe,
+    extra_tags,
+)
+from skregot.color._scale import Range
+
+CLASSIC_LIMIT = 2**32 - 2**26
+JPEG = 7
+_UNSIGNED, _FLOAT = 1, 3
+# None, LZW, JPEG, Deflate under both its numbers, and PackBits.
+_COMMON_COMPRESSIONS = (1, 5, 6, 7, 8, 32946, 32773)
+_SMALLER_PAGES = "pyramid, thumbnail or label"
+
+
+class Tiff(PillowFormat):
+    name, plugin = "TIFF", "Tiff"
+    extensions = ".tif", ".tiff", ".svs", ".btf"
+    signatures = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
+    holds_bands = holds_nodata = True
+    holds_extras = frozenset({GEO, IPTC, STACK})
+
+    def read(self, path: Path, request: Request) -> Photo:
+        with path.open("rb") as file:
+            pages = read_pages(file)
+            frames = [k for k, page in enumerate(pages) if page.role is Role.FRAME]
+            index = frames[request.pick_frame(len(frames))]
+            tags = pages[index].tags
+            request.check_size(*size_of(tags))
+            file.seek(0)
+            if file.read(4) == b"MM\0+":
+                required("tifffile", "A big-endian BigTIFF")
+            by_tifffile = _needs_or_has_tifffile(tags)
+            if by_tifffile:
+                photo = _decode(path, index)
+            else:
+                photo = self._decode_with_pillow(path, replace(request, frame=index), tags)
+            photo.exif = photo.xmp = photo.dpi = None
+            describe(photo, file, tags, photo.pixels.shape)
+        _add_other_pages(photo, path, pages, index)
+        photo.notes += [LOST_LAYERS] * (LAYERS in tags)
+        make_upright(photo, rotate=by_tifffile)
+        return photo
+
+    def load(self, image: Any, file: BinaryIO) -> None:
+        # Pillow's loader applies its pixel limit too, unless the memory is there.
+        image.im = Image.new(image.mode, size_of(image.tag_v2)).im
+        image.load()
+
+    def count_frames(self, image: Any) -> int:
+        return 2**32  # `read` has counted, and Pillow would stumble over a mask's page
+
+    def fit_depth(self, photo: Photo, data_range: Range | None) -> None:
+        if photo.pixels.dtype == bool:
+            super().fit_depth(photo, data_range)
+
+    def fit_metadata(self, photo: Photo) -> None:
+        for name in {GEO, STACK} & photo.extras.keys():
+            shape = photo.extras[name].shape
+            if photo.pixels.shape[: len(shape)] != shape:
+                photo.extras = {k: v for k, v in photo.extras.items() if k != name}
+                photo.notes.append(f"Its {name} is for another size of picture, and was left out.")
+        super().fit_metadata(photo)
+
+    def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
+        big = photo.pixels.nbytes > CLASSIC_LIMIT
+        simple = photo.pixels.dtype == np.uint8 and photo.n_channels in (1, 3)
+        if simple and not optional("tifffile"):
+            info = TiffImagePlugin.ImageFileDirectory_v2()
+            for code, kind, value in extra_tags(photo):
+                info.tagtype[code], info[code] = kind, value
+            options = self.options(replace(photo, exif=None, xmp=None), quality)
+            Image.fromarray(photo.plane).save(file, "TIFF", tiffinfo=info, **options)
+        else:
+            _encode(file, photo, big)
+        if photo.exif and big:
+            photo.notes.append("Its EXIF data cannot go in a TIFF over 4 GB, and was left out.")
+        elif photo.exif:
+            try:
+                append_exif(file, photo.exif)
+            except OSError:
+                raise
+            except Exception:  # Pillow has no one error for a tag of the wrong type
+                photo.notes.append("Its EXIF data is damaged, and was left out.")
+
+    def _decode_with_pillow(self, path: Path, request: Request, tags: Any) -> Photo:
+        photo, bits = self.decode(path, request), max(tags.get(Tag.BitsPerSample, (1,)))
+        if bits > 8 * photo.pixels.itemsize:
+            photo.notes.append(
+                f"It has {bits} bits, and was read at 8. Save it as RGB to keep them."
+            )
+        white_is_zero = tags.get(Tag.PhotometricInterpretation) == 0
+        if white_is_zero and photo.pixels.dtype.itemsize == 2:  # Pillow inverts 8 bits only
+            photo.pixels = ~photo.pixels
+        return photo
+
+
+def has_extra() -> bool:
+    return bool(optional("tifffile") and optional("imagecodecs"))
+
+
+def _needs_or_has_tifffile(tags: Any) -> bool:
+    """Tell whether tifffile is to decode a page, and ask for it if Pillow cannot."""
+    bits = max(tags.get(Tag.BitsPerSample, (1,)))
+    photometric = tags.get(Tag.PhotometricInterpretation)
+    if photometric in (CIELAB, ICCLAB) and bits == 16:
+        feature: str | None = "16-bit Lab"
+    elif photometric in (GREY, RGB) and bits >= 8:
+        feature = _beyond_pillow(tags, bits)
+    else:
+        return photometric == YCBCR and tags.get(Tag.Compression) == JPEG and has_extra()
+    for module in ("imagecodecs", "tifffile") if feature else ():
+        required(module, f"A TIFF with {feature}")
+    return has_extra()
+
+
+def _beyond_pillow(tags: Any, bits: int) -> str | None:
+    """Name what Pillow would fail on, drop or misread in a grey or RGB page."""
+    samples = tags.get(Tag.SamplesPerPixel, 1)
+    extras = tags.get(Tag.ExtraSamples, ())
+    interleaved = tags.get(Tag.PlanarConfiguration, 1) == 1
+    if tags[Tag.PhotometricInterpretation] == RGB:
+        alpha = extras == (STRAIGHT,) or (extras == (PREMULTIPLIED,) and interleaved)
+        channels_known = samples == 3 or (samples == 4 and alpha)
+    else:
+        channels_known = samples == 1 or (samples == 2 and extras == (STRAIGHT,) and interleaved)
+    if not channels_known:
+        return "extra channels"
+    types = [(8, _UNSIGNED)]
+    if samples == 1:
+        types.append((16, _UNSIGNED))
+        if tags.prefix == b"II":  # Pillow swaps compressed big-endian floats twice
+            types.append((32, _FLOAT))
+    if (bits, max(tags.get(Tag.SampleFormat, (_UNSIGNED,)))) not in types:
+        return f"{bits}-bit samples of this kind"
+    if tags.get(Tag.Compression, 1) not in _COMMON_COMPRESSIONS:
+        return "this compression"
+    return None
+
+
+def check_one_frame_a_page(tiff: Any, page: Any) -> None:
+    stated = tiff.imagej_metadata.get("images", 1) if tiff.is_imagej else 1
+    if page.imagedepth > 1 or len(tiff.pages) < stated:
+        raise Refusal("It holds several frames on one page. Split it into a file for each.")
+
+
+def _decode(path: Path, index: int) -> Photo:
+    with required("tifffile", "TIFF").TiffFile(path) as tiff:
+        page = tiff.pages[index]
+        check_one_frame_a_page(tiff, page)
+        pixels: NDArray = page.asarray(maxworkers=1)
+        pixels = np.moveaxis(pixels, 0, 2) if page.axes[0] == "S" else np.atleast_3d(pixels)
+        if 8 < (bits := page.bitspersample) < 16:
+            pixels = (pixels << (16 - bits)) | (pixels >> (2 * bits - 16))
+        samples = Samples.of(pixels.shape[2], page.extrasamples)
+        photo = Photo(np.ascontiguousarray(samples.unpack(pixels)), "TIFF", icc=page.iccprofile)
+        photo.alpha, photo.is_rgb = samples.alpha is not None, page.photometric != GREY
+        if page.photometric in (CIELAB, ICCLAB):
+            photo.pixels, photo.icc = lab_to_srgb(photo.pixels, page.photometric), None
+            photo.notes.append("It is LAB, and was converted to sRGB.")
+        return photo
+
+
+def _add_other_pages(photo: Photo, path: Path, pages: list[Page], index: int) -> None:
+    for k, page in enumerate(pages[index + 1 :], index + 1):
+        if page.role is Role.FRAME:
+            break
+        if page.role is not Role.MASK:
+            photo.extras[_SMALLER_PAGES] = None
+        elif size_of(page.tags) == size_of(pages[index].tags):
+            tifffile = required("tifffile", "A TIFF with an internal mask")
+            photo.valid = tifffile.imread(path, key=k).astype(bool)
+    if Tag.SubIFDs in pages[index].tags:
+        photo.extras[_SMALLER_PAGES] = None
+    if STACK in photo.extras and (len(pages) > 1 or _SMALLER_PAGES in photo.extras):
+        photo.extras["description of its other pages"] = photo.extras.pop(STACK)
+
+
+def _encode(file: BinaryIO, photo: Photo, big: bool) -> None:
+    tifffile = required("tifffile", "Writing a TIFF of over 8 bits or four channels")
+    d = photo.n_channels
+    rgb = d >= 3 and (d == 3 if photo.is_rgb is None else photo.is_rgb)
+    tags = {code: (kind, value) for code, kind, value in extra_tags(photo)}
+    description = tags.pop(Tag.ImageDescription, (2, None))[1]
+    plain = {"compression": "zlib", "maxworkers": 1, "metadata": None, "software": False}
+    with tifffile.TiffWriter(file, bigtiff=big) as writer:
+        writer.write(
+            photo.plane,
+            photometric="rgb" if rgb else "minisblack",
+            planarconfig="contig" if photo.plane.ndim == 3 else None,
+            extrasamples=[0] * (d - (3 if rgb else 1)) + [STRAIGHT] * photo.has_alpha or None,
+            compressionargs={"level": 3},
+            predictor=photo.pixels.dtype in (np.uint8, np.uint16),
+            iccprofile=photo.icc,
+            description=description,
+            resolution=photo.dpi or photo.pixels_per_unit,
+            resolutionunit="inch" if photo.dpi else "none" if photo.pixels_per_unit else None,
+            extratags=[(code, kind, len(value), value) for code, (kind, value) in tags.items()],
+            **plain,
+        )
+        if photo.valid is not None:
+            writer.write(photo.valid, photometric="mask", subfiletype=4, **plain)

@@ -1,0 +1,86 @@
+"""A TIFF's directories, read through Pillow, and the part that each page plays."""
+
+import re
+from enum import Enum
+from typing import Any, BinaryIO, NamedTuple
+
+from PIL import ExifTags, TiffImagePlugin
+
+from skregot._formats._photo import Refusal
+
+Tag = ExifTags.Base
+_REDUCED, _MASK = 1, 4
+_NOT_THE_SCENE = re.compile(r"^(label|macro|overview)", re.I | re.M)
+
+
+class Role(Enum):
+    FRAME = "a picture in its own right"
+    COPY = "a smaller copy of the frame before it"
+    MASK = "says which pixels are valid"
+    OTHER = "a slide's label, or the like"
+
+
+class Page(NamedTuple):
+    tags: Any  # Pillow's ImageFileDirectory_v2
+    role: Role
+
+
+def directory(file: BinaryIO, at: int | None = None, group: int | None = None) -> Any:
+    """Read the directory at an offset. With none, return one whose `next` is the first."""
+    file.seek(0)
+    head = file.read(16)
+    # Pillow looks for BigTIFF's mark only where a little-endian file has it.
+    header = b"II+\0" + head[4:] if b"+" in head[2:4] else head[:8]
+    tags = TiffImagePlugin.ImageFileDirectory_v2(header, head[:2], group)
+    if at is not None:
+        file.seek(at)
+        tags.load(file)
+    return tags
+
+
+def read_pages(file: BinaryIO) -> list[Page]:
+    found: dict[int, Any] = {}
+    at = directory(file).next
+    while at and at not in found:
+        found[at] = directory(file, at)
+        at = found[at].next
+    if not found or Tag.ImageWidth not in next(iter(found.values())):
+        raise ValueError("it has no image directory")
+    pages: list[Page] = []
+    frame = None
+    for tags in found.values():
+        pages.append(Page(tags, _role(tags, frame)))
+        frame = tags if pages[-1].role is Role.FRAME else frame
+    file.seek(8)
+    # Raw files are TIFFs whose readable page is a mere preview.
+    if frame is None or file.read(2) == b"CR" or Tag.DNGVersion in pages[0].tags:
+        raise Refusal("It is a camera's raw file, or only a preview. Export it as TIFF first.")
+    return pages
+
+
+def size_of(tags: Any) -> tuple[int, int]:
+    return tags.get(Tag.ImageWidth, 0), tags.get(Tag.ImageLength, 0)
+
+
+def _role(tags: Any, frame: Any) -> Role:
+    flags = tags.get(Tag.NewSubfileType, 0)
+    if flags & _MASK:
+        return Role.MASK
+    if frame is None:
+        return Role.OTHER if flags & _REDUCED else Role.FRAME
+    (width, height), (full_width, full_height) = size_of(tags), size_of(frame)
+    if (width, height) == (full_width, full_height) and not flags & _REDUCED:
+        return Role.FRAME
+    if _NOT_THE_SCENE.search(str(tags.get(Tag.ImageDescription, ""))):
+        return Role.OTHER
+    # Slides do not flag their smaller pages.
+    slide = Tag.TileWidth in frame or str(frame.get(Tag.ImageDescription)).startswith("Aperio")
+    smaller = width < full_width and height < full_height
+    if not flags & _REDUCED and not (slide and smaller):
+        return Role.FRAME
+    skew = abs(width * full_height - height * full_width)
+    same_view = skew <= 2 * (full_width + full_height) + 0.01 * width * full_height
+    if same_view:
+        return Role.COPY
+    described = str(frame.get(Tag.ImageDescription)).startswith(("Aperio", "<?xml"))
+    return Role.OTHER if flags & _REDUCED or described else Role.FRAME

@@ -1,0 +1,171 @@
+"""What a TIFF's tags say of the picture, as opposed to its storage."""
+
+import re
+import struct
+from io import SEEK_END
+from typing import Any, BinaryIO, NamedTuple
+
+from PIL import ExifTags, Image
+
+from skregot._formats._exif import PREFIX, byte_order, entries, parsed
+from skregot._formats._iptc import captions_in, resource_of, without_previews
+from skregot._formats._photo import GEO, IPTC, STACK, Photo
+from skregot._formats._tiff._pages import Tag, directory
+
+GDAL_METADATA, GDAL_NODATA = 42112, 42113
+RAW_IPTC, PHOTOSHOP, LAYERS = 33723, 34377, 37724
+LOST_LAYERS = "Its Photoshop layers would show the old colours, and were left out."
+ALPHAS = PREMULTIPLIED, STRAIGHT = 1, 2
+
+_SUB_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
+_DESCRIPTIVE = (
+    *(Tag.DocumentName, Tag.ImageDescription, Tag.Make, Tag.Model, Tag.Orientation),
+    *(Tag.Software, Tag.DateTime, Tag.Artist, Tag.Copyright, Tag.Rating),
+)
+# Pixel scale, tie points, transformation, the three key tables, RPCs and GDAL's own.
+_GEO = 33550, 33922, 34264, 34735, 34736, 34737, 50844, GDAL_METADATA
+_STATISTICS = re.compile(r'[ \t]*<Item name="STATISTICS_[^>]*>[^<]*</Item>\n?')
+
+
+class Bound(NamedTuple):
+    """Something that holds only for pixels of the shape that it was read with."""
+
+    shape: tuple[int, ...]
+    value: Any
+
+
+def describe(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+    """Fill in a photo from its page's tags. One that is flawed costs a note."""
+    for name, read in _READERS.items():
+        try:
+            read(photo, file, tags, shape)
+        except Exception:  # Pillow has no one error for a tag of the wrong type or length
+            photo.notes.append(f"Its {name} is damaged, and was left out.")
+
+
+def without_statistics(metadata: str) -> str:
+    return _STATISTICS.sub("", metadata)
+
+
+def extra_tags(photo: Photo) -> list[tuple[int, int, Any]]:
+    """Return the code, the type and the value of each tag that a new TIFF takes from a photo."""
+    tags = list(photo.extras[GEO].value) if GEO in photo.extras else []
+    if photo.nodata is not None:
+        tags.append((GDAL_NODATA, 2, nodata_text(photo.nodata)))
+    if photo.xmp:
+        tags.append((Tag.XMLPacket, 1, photo.xmp))
+    if resources := photo.extras.get(IPTC):
+        tags += [(PHOTOSHOP, 1, resources), (RAW_IPTC, 7, captions_in(resources))]
+    if STACK in photo.extras:
+        tags.append((Tag.ImageDescription, 2, photo.extras[STACK].value))
+    return [tag for tag in tags if tag[2]]
+
+
+def nodata_text(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def append_exif(file: BinaryIO, exif: bytes) -> None:
+    """Give a finished TIFF a new main directory, with its old entries and those of the EXIF.
+
+    tifffile writes no EXIF directories, and Pillow writes them only without compression.
+    """
+    file.seek(0)
+    head = file.read(8)
+    order = byte_order(head)
+    file.seek(struct.unpack(order + "I", head[4:])[0])
+    stored = file.read(4096)
+    end = file.seek(0, SEEK_END)
+    end += file.write(bytes(end % 2))
+    tags = parsed(exif)
+    added = _described(tags, lambda code, _: tags.get_ifd(code), order).tobytes(end)
+    added = added[len(PREFIX) + 8 :]
+    added += bytes(len(added) % 2)
+    merged = {tag: part[at] for part in (added, stored) for tag, at in entries(part, 0, order)}
+    link = max(at.stop for _, at in entries(stored, 0, order))
+    file.writelines([added, struct.pack(order + "H", len(merged))])
+    file.writelines([*(merged[tag] for tag in sorted(merged)), stored[link : link + 4]])
+    file.seek(4)
+    file.write(struct.pack(order + "I", end + len(added)))
+
+
+def _described(tags: Any, follow: Any, order: str) -> Image.Exif:
+    kept = Image.Exif()
+    kept.endian = order
+    for code in filter(tags.__contains__, _DESCRIPTIVE):
+        kept[code] = tags[code]
+    for code in filter(tags.__contains__, _SUB_DIRECTORIES):
+        kept[code] = inner = dict(follow(code, tags[code]))
+        if (interop := ExifTags.IFD.Interop) in inner:
+            inner[interop] = dict(follow(interop, inner[interop]))
+    return kept
+
+
+def _read_exif(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+    order = byte_order(tags.prefix)
+    kept = _described(tags, lambda code, at: directory(file, at, code), order)
+    text = str(kept.get(Tag.ImageDescription))
+    if text.startswith(("{", "ImageJ=", "<?xml", "Aperio")):  # these describe the layout too
+        del kept[Tag.ImageDescription]
+        if not text.startswith("{"):
+            photo.extras[STACK] = Bound(shape, text.encode("latin-1", "replace"))
+    if kept.get(Tag.Software) == "tifffile.py":
+        del kept[Tag.Software]
+    photo.exif = kept.tobytes() if kept else None
+
+
+def _read_packets(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+    xmp = tags.get(Tag.XMLPacket)
+    xmp = xmp[0] if isinstance(xmp, tuple) and len(xmp) == 1 else xmp
+    photo.xmp = xmp.encode("latin-1") if isinstance(xmp, str) else xmp and bytes(xmp)
+    resources = without_previews(_as_bytes(tags, PHOTOSHOP))
+    if not captions_in(resources) and (raw := _as_bytes(tags, RAW_IPTC)):
+        resources += resource_of(raw)
+    if resources:
+        photo.extras[IPTC] = resources
+
+
+def _read_geography(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+    found = {code: tags[code] for code in _GEO if code in tags}
+    if GDAL_METADATA in found:
+        found[GDAL_METADATA] = without_statistics(found[GDAL_METADATA])
+    kept = [(code, tags.tagtype[code], _as_sequence(value)) for code, value in found.items()]
+    if kept:
+        photo.extras[GEO] = Bound(shape[:2], kept)
+
+
+def _read_nodata(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+    if GDAL_NODATA in tags:
+        photo.nodata = float(tags[GDAL_NODATA].strip("\0 ").replace(",", "."))
+
+
+def _read_resolution(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+    per_inch = {2: 1.0, 3: 2.54}.get(tags.get(Tag.ResolutionUnit, 2), 0.0)
+    x, y = (float(tags.get(code, 0)) for code in (Tag.XResolution, Tag.YResolution))
+    if x > 0 and y > 0 and per_inch:
+        photo.dpi = per_inch * x, per_inch * y
+    elif x > 0 and y > 0:  # ImageJ keeps the unit in its description
+        photo.pixels_per_unit = x, y
+
+
+def _as_sequence(value: Any) -> Any:
+    if isinstance(value, str):
+        return value.encode("latin-1")
+    return value if isinstance(value, tuple | bytes) else (value,)
+
+
+def _as_bytes(tags: Any, code: int) -> bytes:
+    value = tags.get(code, b"")
+    parts = value if isinstance(value, tuple) else (value,)
+    if tags.tagtype.get(code) == 4:  # Photoshop stores captions as if they were long integers
+        return struct.pack(f"{byte_order(tags.prefix)}{len(parts)}I", *parts)
+    return b"".join(parts)
+
+
+_READERS = {
+    "EXIF data": _read_exif,
+    "XMP or IPTC data": _read_packets,
+    "georeferencing": _read_geography,
+    "nodata value": _read_nodata,
+    "resolution": _read_resolution,
+}

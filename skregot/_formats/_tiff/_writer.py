@@ -1,0 +1,110 @@
+"""A TIFF made of given directories, whose tiles arrive later and in any order.
+
+tifffile's writer cannot serve a copy: it takes no EXIF directories, composes some tags itself,
+and puts each directory beside its pixels, where a cloud-optimised file needs them all in front.
+"""
+
+import struct
+from dataclasses import dataclass, field
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+_LONG, _LONG8 = 4, 16
+# The promises of a cloud-optimised file, in the words that GDAL looks for.
+_LAYOUT = (
+    b"LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"
+    b"BLOCK_TRAILER=LAST_4_BYTES_REPEATED\nKNOWN_INCOMPATIBLE_EDITION=NO\n "
+)
+
+
+class Entry(NamedTuple):
+    kind: int
+    length: int
+    data: bytes  # in the file's byte order
+
+
+@dataclass(eq=False)
+class Directory:
+    entries: dict[int, Entry]
+    children: dict[int, list["Directory"]] = field(default_factory=dict)
+    segment_tags: tuple[int, ...] = ()  # of the offsets, and of the byte counts
+    offsets: list[int] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    at: int = 0
+
+
+class Writer:
+    def __init__(
+        self, file: BinaryIO, pages: list[Directory], order: str, big: bool, cloud: bool
+    ) -> None:
+        self._file, self._pages, self._order = file, pages, order
+        self._big, self._cloud, self._word = big, cloud, "Q" if big else "I"
+        # Directories do not change size, so a draft of them finds where the pixels start.
+        self._end = self._write_directories()
+
+    def reserve(self, page: Directory, sizes: list[int]) -> None:
+        """Keep a page's uncompressed segments in one run, as ImageJ and memory maps expect."""
+        for index, size in enumerate(sizes):
+            page.offsets[index] = self._end if size else 0
+            self._end += size
+
+    def put(self, page: Directory, index: int, data: bytes) -> None:
+        page.counts[index] = len(data)
+        if page.offsets[index]:
+            self._file.seek(page.offsets[index])
+            self._file.write(data)
+        elif data:
+            leader, trailer = (
+                (struct.pack("<I", len(data)), data[-4:]) if self._cloud else (b"", b"")
+            )
+            page.offsets[index] = self._file.seek(self._end) + len(leader)
+            self._end += sum(map(self._file.write, (leader, data, trailer)))
+        if not self._big and self._end >= 2**32:
+            raise ValueError(
+                "The result is too large for a classic TIFF. Save the source as BigTIFF."
+            )
+
+    def finish(self) -> None:
+        self._write_directories()
+
+    def _write_directories(self) -> int:
+        mark = b"II" if self._order == "<" else b"MM"
+        head = mark + (self._pack("3H", 43, 8, 0) if self._big else self._pack("H", 42))
+        self._file.seek(0)
+        self._file.write(head + self._pack(self._word, self._pages[0].at))
+        if self._cloud:
+            self._file.write(b"GDAL_STRUCTURAL_METADATA_SIZE=%06d bytes\n" % len(_LAYOUT) + _LAYOUT)
+        self._write_chain(self._pages)
+        return self._pad(16)
+
+    def _write_chain(self, chain: list[Directory]) -> None:
+        for directory, following in zip(chain, [*chain[1:], None], strict=True):
+            self._write(directory, following.at if following else 0)
+            for children in directory.children.values():
+                self._write_chain(children)
+
+    def _write(self, directory: Directory, following: int) -> None:
+        arrays = {code: [c.at for c in found] for code, found in directory.children.items()}
+        arrays |= zip(directory.segment_tags, (directory.offsets, directory.counts), strict=False)
+        entries, word = dict(directory.entries), struct.calcsize(self._word)
+        for code, numbers in arrays.items():
+            data = np.array(numbers, f"{self._order}u{word}").tobytes()
+            entries[code] = Entry(_LONG8 if self._big else _LONG, len(numbers), data)
+        directory.at = self._pad(2)
+        table, values = [self._pack("Q" if self._big else "H", len(entries))], bytearray()
+        start = directory.at + len(table[0]) + len(entries) * (4 + 2 * word) + word
+        for code, (kind, length, data) in sorted(entries.items()):
+            inline = data.ljust(word, b"\0")
+            if len(data) > word:
+                inline = self._pack(self._word, start + len(values))
+                values += data + bytes(len(data) % 2)
+            table.append(self._pack("HH" + self._word, code, kind, length) + inline)
+        self._file.writelines([*table, self._pack(self._word, following), values])
+
+    def _pad(self, multiple: int) -> int:
+        self._file.write(bytes(-self._file.tell() % multiple))
+        return self._file.tell()
+
+    def _pack(self, layout: str, *numbers: int) -> bytes:
+        return struct.pack(self._order + layout, *numbers)
