@@ -57,7 +57,13 @@ class Lookup:
         """Channels beyond the lattice's own, such as alpha, come out meaningless."""
         span, extra = scale.high - scale.low, n_channels - len(lattice.origin)
         precision = np.float64 if dtype == np.float64 else np.float32
-        shape = np.array(lattice.table.shape)
+        table, trend = lattice.table, lattice.trend / span
+        # The kernel reads whole quads for every channel that a pixel has.
+        if wider := -(-n_channels // LANES) * LANES - table.shape[3]:
+            table = np.pad(table, [(0, 0)] * 3 + [(0, wider)])
+        if len(trend):
+            trend = np.pad(trend, ((0, extra), (0, wider)))
+        shape = np.array(table.shape)
         # Up to two quads of channels, each count gets a version with its loops unrolled.
         self._unroll = (0,) * n_channels if n_channels <= 2 * LANES else ()
         self._n_channels = n_channels
@@ -68,9 +74,7 @@ class Lookup:
             np.nextafter((shape[:3] - 1).astype(np.float32), np.float32(0)),
             np.cumprod(shape[:0:-1])[::-1].astype(np.int32),
         )
-        self._tables = _Tables(
-            lattice.table.ravel(), (lattice.trend / span).astype(np.float32).ravel()
-        )
+        self._tables = _Tables(table.ravel(), trend.astype(np.float32).ravel())
         rounding = 0.5 * (dtype.kind == "u")
         self._finish = _Finish(*np.array([span * strength, rounding, *limits], precision))
 

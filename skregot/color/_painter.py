@@ -1,6 +1,5 @@
 """A colour map at work on the pixels of pictures, a chunk at a time."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,13 +15,12 @@ from skregot.color._palette import Palette
 from skregot.color._picture import Picture, Place, Region
 from skregot.color._regrain import Regrain, Sums
 from skregot.color._scale import Scale
+from skregot.color._tables import Recolor, tabulated_grey, tabulated_rgb
 
 if TYPE_CHECKING:
     from skregot.color._map import ColorMap
 
-_TABULATE_FROM = 2**18  # pixels
-
-_Recolor = Callable[[NDArray, NDArray], None]
+_TABULATE_FROM, _TABULATE_RGB_FROM = 2**18, 2**27  # pixels
 
 
 class Painter:
@@ -42,15 +40,26 @@ class Painter:
         # Levels that uint16 could hold are rounded exactly as its own are.
         single = dtype == np.float32 or (dtype.kind != "f" and max(np.abs(limits)) < 2**16)
         self._working = dtype if self._direct else np.dtype("f4" if smooth and single else "f8")
-        channels = picture.data.shape[-1]
-        self._recolor: _Recolor
+        self._channels = channels = picture.data.shape[-1]
+        self._recolor: Recolor
         if smooth:
             lattice, strength = color_map.lattice(), color_map.strength
             self._recolor = Lookup(lattice, scale, strength, self._working, limits, channels)
         else:
             self._recolor = self._by_nearest_color()
         if self._working.kind == "u" and channels == 1 and n_pixels > _TABULATE_FROM:
-            self._recolor = _tabulated(self._recolor, dtype)
+            self._recolor = tabulated_grey(self._recolor, dtype)
+
+    def tabulate(self, n_pixels: int, n_jobs: int | None) -> None:
+        """Prepare for so many pixels of 8-bit RGB that it pays to recolour every colour once."""
+        plain = self._dtype == np.uint8 and self._channels == self._d == 3 and not self.regrains
+        if plain and n_pixels >= _TABULATE_RGB_FROM:
+
+            def recolor(colors: NDArray, out: NDArray) -> None:
+                self.paint_piece(Picture(colors, None, False, ""), out, 1)
+
+            self._recolor = tabulated_rgb(recolor, n_jobs)
+            self._direct, self._finishes, self._working = True, False, self._dtype
 
     def paint(self, picture: Picture, out: NDArray, n_jobs: int | None) -> None:
         """Write a whole picture's result to `out`, which has its shape and dtype."""
@@ -133,7 +142,7 @@ class Painter:
             clearance = color_map.background.clearance(before, scale, d)
             fade_out(before, after, clearance, d, scale.high - scale.low)
 
-    def _by_nearest_color(self) -> _Recolor:
+    def _by_nearest_color(self) -> Recolor:
         color_map, scale, d = self._map, self._scale, self._d
         anchors, nearest = color_map.colors, NearestColor(color_map.colors)
         span, snap = scale.high - scale.low, color_map.interpolation == "snap"
@@ -150,14 +159,3 @@ class Painter:
             out[:, :d], out[:, d:] = (found if snap else colors + found).clip(*self._limits), 0
 
         return recolor
-
-
-def _tabulated(recolor: _Recolor, dtype: np.dtype) -> _Recolor:
-    """Recolour each of a single channel's levels once, and look the pixels up."""
-    levels = np.arange(np.iinfo(dtype).max + 1, dtype=dtype)
-    recolor(levels, table := np.empty_like(levels))
-
-    def look_up(pixels: NDArray, out: NDArray) -> None:
-        table.take(pixels, out=out, mode="clip")  # the default mode would go through a buffer
-
-    return look_up

@@ -73,6 +73,7 @@ class Frame:
         d = color_map.colors.shape[1]
         corner = self._picture(raster, Window(range(1), range(1)), 1, d)[0]
         painter = Painter(color_map, corner, reading.scale, raster.height * raster.width)
+        painter.tabulate(raster.height * raster.width, reading.n_jobs)
         if painter.regrains:
             whole, windows = Regrain(raster.height, raster.width, d), raster.windows()
 

@@ -9,7 +9,9 @@ from skregot import RegularizedOTColorTransfer
 from skregot.color._lattice import fit_lattice
 from skregot.color._map import ColorMap
 from skregot.color._nearest import NearestColor
-from skregot.color._painter import _TABULATE_FROM
+from skregot.color._painter import _TABULATE_FROM, Painter
+from skregot.color._picture import Picture
+from skregot.color._scale import Scale
 from tests.pictures import clouds, levels
 
 
@@ -43,6 +45,29 @@ def test_a_large_grey_picture_is_recoloured_as_its_parts_are(dtype):
     model = RegularizedOTColorTransfer("uniform", n_colors=20).fit(grey)
     assert grey.size > _TABULATE_FROM > grey.size / 2
     assert_array_equal(model.transform(grey), np.vstack(model.transform(np.split(grey, 2))))
+
+
+@pytest.mark.parametrize(("d", "n_spare"), [(1, 1), (3, 2), (4, 1), (5, 4), (8, 1)])
+def test_channels_that_pass_through_do_not_disturb_the_others(d, n_spare):
+    rng = np.random.default_rng(d)
+    anchors = rng.random((30, d)), np.full(30, 1 / 30), rng.normal(0, 0.1, (30, d))
+    color_map, pixels = ColorMap(*anchors, "smooth"), rng.random((500, d + n_spare))
+    picture = Picture(pixels, None, False, "", n_spare=n_spare)
+    color_map.apply(picture, Scale(0, 1, False, "float"), out := np.empty_like(pixels), 1)
+    assert_allclose(out, np.hstack([color_map.of_colors(pixels[:, :d]), pixels[:, d:]]), atol=1e-6)
+
+
+def test_the_table_of_all_colours_changes_no_result(source):
+    color_map = RegularizedOTColorTransfer("uniform", n_colors=20).fit(source)._map()
+    picture, scale = Picture(source, None, False, ""), Scale(0, 255, True, "uint8")
+    painter, (expected, out) = (
+        Painter(color_map, picture, scale, 0),
+        np.empty((2, *source.shape), "u1"),
+    )
+    painter.paint(picture, expected, 1)
+    painter.tabulate(10**9, 1)
+    painter.paint(picture, out, 1)
+    assert_array_equal(out, expected)
 
 
 @pytest.mark.parametrize("d", [1, 3, 6])
