@@ -86,6 +86,23 @@ def weights():
     return _sheet(list(zip(*columns, strict=True)), [f"({1 - t:g}, {t:g})" for t in shares])
 
 
+def flicker():
+    rng = np.random.default_rng(0)
+    light = [(CHINA, gain) for gain in np.linspace(0.9, 0.35, 70)]
+    light += [(COFFEE, gain) for gain in np.full(40, 0.85)]
+    frames = [
+        _changed(scene[::4, ::4], gain * rng.uniform(0.9, 1.1), rng.uniform(0.9, 1.1))
+        for scene, gain in light
+    ]
+    figure, ax = plt.subplots(figsize=(9, 3.2), layout="constrained")
+    steady = OTBarycenterNormalizer(window=15).fit_transform(frames)
+    ax.plot([frame.mean() for frame in frames], color="0.6", label="Before")
+    ax.plot([frame.mean() for frame in steady], color="tab:red", lw=2, label="window=15")
+    ax.set(xlabel="Frame", ylabel="Mean level")
+    ax.legend()
+    return figure
+
+
 def plan_and_convergence():
     model = RegularizedOTColorTransfer(COFFEE, n_colors=60, verbose=1).fit(ROCKET)
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
@@ -188,6 +205,7 @@ PICTURES = {
     "parameter-grid.jpg": parameter_grid,
     "normalisation.jpg": normalisation,
     "weights.jpg": weights,
+    "flicker.png": flicker,
     "plan-and-convergence.png": plan_and_convergence,
     "six-kappas.png": six_kappas,
     "three-lambdas.png": three_lambdas,

@@ -1,6 +1,7 @@
 """`OTBarycenterNormalizer`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,7 +14,8 @@ from skregot._containers import Batch
 from skregot._fit._normalization import fit_normalization, fit_to_palette
 from skregot._fit._parameters import NormalizerParameters as _Defaults
 from skregot._fit._recipe import Recipe
-from skregot._scoring import ScoreParts, describe, score_parts
+from skregot._fit._window import fit_window, summary_of_window
+from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_parts
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE
 from skregot._utils._memo import digest
@@ -21,6 +23,7 @@ from skregot.color._background import Background
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, sample_colors
 from skregot.color._scale import Scale
+from skregot.color._sketch import sketch_of
 
 
 class OTBarycenterNormalizer(ColorEstimator):
@@ -36,6 +39,10 @@ class OTBarycenterNormalizer(ColorEstimator):
     ----------
     weights : array-like of shape (n_images,), default=None
         How much each image shapes the palette; equal if None. Groups are in sorted order.
+    window : int, default=None
+        If given, the images are frames in order, and each goes to the barycenter of this many
+        neighbours in time: flicker goes and slow change stays. That is found channel by channel
+        and in closed form, so the parameters of palettes and of the solver are not used.
     kappa : float or four floats, default=1.0
         k, which means (1, 1, 0, k), or (kx, Kx, ky, Ky). The barycenter uses k = Ky, and the
         final maps use all four. Above 1, each image keeps more of the colours that are its own.
@@ -60,6 +67,8 @@ class OTBarycenterNormalizer(ColorEstimator):
         Its masses, summing to m.
     source_palettes_, source_masses_, displacements_ : list of ndarray
         For each image: its palette, masses that sum to its size, and how far each colour moves.
+        With `window`, a palette's columns are the quantiles of its channels, and `palette_` is
+        their mean over the frames.
     energies_ : ndarray of shape (n_rounds,)
         The barycenter's energy in each round. With `align`, it is that of the aligned palettes,
         scaled to a standard spread.
@@ -88,12 +97,14 @@ class OTBarycenterNormalizer(ColorEstimator):
     __metadata_request__transform: ClassVar = {"groups": True}
     __metadata_request__score: ClassVar = {"groups": True, **UNWEIGHTED_SCORE}
 
+    weights: Any
     _declared = _Defaults
 
     def __init__(
         self,
         *,
         weights: ArrayLike | None = _Defaults.weights,
+        window: int | None = _Defaults.window,
         kappa: float | Sequence[float] = _Defaults.kappa,
         lam: float | Sequence[float] = _Defaults.lam,
         align: bool | str = _Defaults.align,
@@ -147,7 +158,8 @@ class OTBarycenterNormalizer(ColorEstimator):
         """Carry each image to the common palette.
 
         If `fit` saw just one image, a table without groups goes through that image's map, row
-        by row.
+        by row. With `window`, X is a sequence of its own, whose flicker is evened out as that of
+        the fitted one was.
 
         Returns
         -------
@@ -182,18 +194,33 @@ class OTBarycenterNormalizer(ColorEstimator):
         batch, scales = self._read_for_fit(X, groups)
         d = batch.n_channels
         weights = check_shares(self.weights, "weights", len(scales), "images")
-        palettes, descriptions = _quantize(
-            recipe, batch, scales, recipe.background(scales[0], d), d
-        )
-        result, self.displacements_ = fit_normalization(recipe, palettes, weights)
+        background = recipe.background(scales[0], d)
+        if recipe.parameters.window:
+            palettes, self.displacements_ = _steady(recipe, batch, scales, background, weights)
+            result = summary_of_window(palettes, self.displacements_, d)
+            pooled = sample_colors(batch.pictures, scales, 0, SCORE_SAMPLE_SIZE, background)
+            descriptions, weights = [describe(pooled, d) if len(pooled) else None], np.ones(1)
+        else:
+            palettes, descriptions = _quantize(recipe, batch, scales, background, d)
+            result, self.displacements_ = fit_normalization(recipe, palettes, weights)
         self.palette_, self.masses_ = result.points, result.masses
         self.source_palettes_ = [palette.colors for palette in palettes]
         self.source_masses_ = [palette.masses * len(palette.masses) for palette in palettes]
         self.energies_, self.converged_ = result.energies, result.converged
         self.n_iter_ = len(result.energies)
         self._goal = _mean_description(descriptions, weights, d)
+        self._window = recipe.parameters.window
         self._finish_fit(X, batch, scales, recipe.seed, recipe.aligns)
         return batch, scales
+
+    def _recipe(self, seed: int | None = None) -> Recipe:
+        recipe = super()._recipe(seed)
+        if seed is None:
+            recipe.parameters = replace(recipe.parameters, window=self._window)
+        return recipe
+
+    def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:
+        return ({"_window": None} if "_state_format" in state else {}) | super()._migrate(state)
 
     def _fitted_maps(self) -> list[ColorMap]:
         recipe = self._recipe()
@@ -213,6 +240,13 @@ class OTBarycenterNormalizer(ColorEstimator):
         if len(fitted) == 1 and batch.is_table and groups is None:
             return *self._read(X), fitted
         recipe = self._recipe()
+        if self._window:
+            same_length = self.weights is not None and len(self.weights) == len(scales)
+            weights = check_shares(
+                self.weights if same_length else None, "weights", len(scales), ""
+            )
+            curves = _steady(recipe, batch, scales, fitted[0].background, weights)
+            return batch, scales, [self._fitted_map(recipe, *c) for c in zip(*curves, strict=True)]
         palettes = _quantize(recipe, batch, scales, fitted[0].background, None)[0]
         # The same image gives the same palette, which finds its fitted map.
         known = {_key(color_map.colors, color_map.masses): color_map for color_map in fitted}
@@ -229,6 +263,19 @@ class OTBarycenterNormalizer(ColorEstimator):
 
 def _key(colors: NDArray, masses: NDArray) -> str:
     return digest(colors, masses.astype(np.float32))  # masses were rescaled and back
+
+
+def _steady(
+    recipe: Recipe,
+    batch: Batch,
+    scales: list[Scale],
+    background: Background | None,
+    weights: NDArray,
+) -> tuple[list[Palette], list[NDArray]]:
+    sketches = (sketch_of(*frame, background) for frame in zip(batch.pictures, scales, strict=True))
+    given = recipe.parameters
+    palettes, shifts = zip(*fit_window(sketches, given.window, weights, given.n_jobs), strict=True)
+    return list(palettes), list(shifts)
 
 
 def _quantize(

@@ -51,3 +51,21 @@ def difference(first, second):
 def spread(pictures):
     """The mean over pixels of the standard deviation between pictures."""
     return np.std(np.array(pictures, float), axis=0).mean()
+
+
+def footage(name, n_frames, step=1):
+    """Floats out of 255: a slow pan over a photograph."""
+    scene = photo(name, 200).astype(float)
+    return np.array([scene[20:92, k * step // 2 :][:, :96] for k in range(n_frames)])
+
+
+def flickering(frames, seed=0):
+    """Up to a tenth of gain in each channel, and of gamma, in each frame."""
+    rng = np.random.default_rng(seed)
+    gains, gammas = (rng.uniform(0.9, 1.1, (len(frames), 1, 1, d)) for d in (3, 1))
+    return levels(gains * (frames / 255) ** gammas)
+
+
+def flicker(frames, truth):
+    """The mean change from frame to frame of the error's channel means."""
+    return np.abs(np.diff((np.asarray(frames, float) - truth).mean(axis=(1, 2)), axis=0)).mean()

@@ -14,6 +14,7 @@ from matplotlib import pyplot
 from skregot._cli import main
 from skregot._fit._presets import PRESETS
 from tests.io.files import save
+from tests.io.test_video import write as write_video
 from tests.pictures import exposed, photo
 
 ROOT = Path(__file__).parents[1]
@@ -29,7 +30,7 @@ def command_blocks():
     for page in PAGES:
         for number, block in enumerate(blocks(page, "sh")):
             commands = map(shlex.split, block.splitlines())
-            if ours := [words for words in commands if words[0] in ("skregot", "ffmpeg", "mkdir")]:
+            if ours := [words for words in commands if words[0] in ("skregot", "ffmpeg")]:
                 yield pytest.param(ours, id=f"{page.stem}-{number}")
 
 
@@ -58,10 +59,9 @@ def test_python_examples_run(page):
 
 @pytest.mark.parametrize("commands", list(command_blocks()))
 def test_commands_succeed(commands):
-    if any(words[0] == "ffmpeg" for words in commands):
-        if not shutil.which("ffmpeg"):
-            pytest.skip("needs ffmpeg")
-        commands = [shlex.split("ffmpeg -framerate 1 -i shots/%d.png clip.mp4"), *commands]
+    if any(words[0] == "ffmpeg" for words in commands) and not shutil.which("ffmpeg"):
+        pytest.skip("needs ffmpeg")
+    write_video(Path("clip.mp4"))
     for words in commands:
         if words[0] == "skregot":
             assert main(words[1:]) == 0, words

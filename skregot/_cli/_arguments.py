@@ -46,7 +46,9 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
         "SOURCE... REFERENCE -o OUT [options]",
         "Give pictures the colours of a reference.",
     )
-    transfer.add_argument("sources", nargs="+", metavar="SOURCE", help="a picture or a folder")
+    transfer.add_argument(
+        "sources", nargs="+", metavar="SOURCE", help="a picture, a video or a folder"
+    )
     transfer.add_argument("reference", metavar="REFERENCE", help="the picture to take colours from")
     everyday, files = _add_common(transfer, TransferParameters, "a file, or a folder for several")
     everyday("--one-map", action="store_true", help="fit one map to all the frames of a shot")
@@ -55,8 +57,10 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     normalize = add_command(
         "normalize", "IMAGE... -o OUT [options]", "Carry pictures to one common palette."
     )
-    normalize.add_argument("images", nargs="+", metavar="IMAGE", help="a picture or a folder")
-    _add_common(normalize, NormalizerParameters, "a folder for the results")
+    normalize.add_argument(
+        "images", nargs="+", metavar="IMAGE", help="a picture, a video or a folder"
+    )
+    _add_common(normalize, NormalizerParameters, "a folder, or a file for one clip")
 
     arguments = vars(parser.parse_args(argv))
     if len(words := arguments.get("background", ())) > 1 and all(map(_is_number, words)):
@@ -95,7 +99,10 @@ def _add_common(
         "--preview", metavar="FILE", help="also write before and after side by side; or a folder"
     )
     files(
-        "--quality", type=int, metavar="Q", help=f"of lossy formats, 1 to 100 (default: {QUALITY})"
+        "--quality",
+        type=int,
+        metavar="Q",
+        help=f"of lossy formats and video, 1 to 100 (default: {QUALITY})",
     )
     files(
         "--nodata", type=float, metavar="VALUE", help="of pixels to leave out, if files name none"

@@ -31,14 +31,17 @@ def fit_normalization(
     shifts = [np.zeros_like(palette.colors) for palette in palettes]
     used = [r for r, palette in enumerate(palettes) if len(palette.colors)]
     if not weights[used].any():
-        d = max(palette.colors.shape[1] for palette in palettes)
-        return BarycenterResult(np.empty((0, d)), np.empty(0), [], np.zeros(1), True), shifts
+        return no_barycenter(max(palette.colors.shape[1] for palette in palettes)), shifts
     if len(used) < len(palettes):
         weights = weights[used] / weights[used].sum()
     result, found = _fit(recipe, [palettes[r] for r in used], weights, on_round)
     for r, moves in zip(used, found, strict=True):
         shifts[r] = moves
     return result, shifts
+
+
+def no_barycenter(d: int) -> BarycenterResult:
+    return BarycenterResult(np.empty((0, d)), np.empty(0), [], np.zeros(1), True)
 
 
 def fit_to_palette(

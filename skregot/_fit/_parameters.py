@@ -201,6 +201,11 @@ class NormalizerParameters(Parameters):
             "how much each picture shapes the palette", everyday=True, nargs="+", metavar="W"
         ),
     )
+    window: int | None = parameter(
+        None,
+        optional(check_integer),
+        Flag("even out flicker over this many frames", everyday=True, type=int, metavar="N"),
+    )
     max_rounds: int = parameter(
         100, check_integer, Flag("the barycenter's most rounds", type=int, metavar="N")
     )

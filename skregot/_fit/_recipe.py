@@ -66,7 +66,7 @@ class Recipe(Generic[P]):
         return ColorMap(
             *source,
             displacements,
-            interpolation=given.interpolation,
+            interpolation="curves" if getattr(given, "window", None) else given.interpolation,
             strength=given.strength,
             aligned=self.aligns,
             lightness=given.lightness,

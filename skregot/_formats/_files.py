@@ -25,7 +25,7 @@ class Still(Medium):
 
     def write(self, output: Output, paint_for: PaintFor) -> list[str]:
         pixels = paint_for(0, self._raster)(self._raster, self._raster.whole)
-        photo = replace(self.photo, pixels=pixels, format=output.format)
+        photo = replace(self.photo, pixels=pixels, format=output.format.name)
         return write_photo(output.path, photo, output.quality, output.overwrite, output.data_range)
 
 
@@ -50,6 +50,8 @@ def write_photo(
 ) -> list[str]:
     """Write in the photo's format, and return notes on what was lost."""
     photo, format = replace(photo, notes=[]), FORMATS[photo.format]
+    if format.is_video:
+        raise ValueError(f"{path}: One picture cannot be saved as a video.")
     if photo.n_channels > 4 and not format.holds_bands:
         raise ValueError(
             f"{path}: {format.name} cannot hold {photo.n_channels} channels. Use TIFF."

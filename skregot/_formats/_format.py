@@ -17,6 +17,7 @@ class Format:
     name: str
     extensions: tuple[str, ...]
     signatures: tuple[bytes, ...] = ()
+    is_video = False
     holds_alpha = True
     holds_grey = True
     holds_metadata = True  # ICC, EXIF and XMP

@@ -2,11 +2,15 @@
 
 from typing import Any, BinaryIO
 
+from PIL import Image
+
+from skregot._formats._animation import AnimatedFormat
 from skregot._formats._photo import COMMENTS, Photo
-from skregot._formats._pillow import PillowFormat
+
+_CLEAR = 255
 
 
-class Gif(PillowFormat):
+class Gif(AnimatedFormat):
     name, plugin = "GIF", "Gif"
     extensions = (".gif",)
     signatures = b"GIF87a", b"GIF89a"
@@ -22,5 +26,26 @@ class Gif(PillowFormat):
 
     def fit_metadata(self, photo: Photo) -> None:
         super().fit_metadata(photo)
-        if photo.n_channels > 1:
+        many = photo.n_channels > 1 and Image.fromarray(photo.plane).getcolors(256) is None
+        if many:
             photo.notes.append("GIF holds 256 colours, so the others were lost. PNG keeps them.")
+
+    def frame(self, photo: Photo) -> Any:
+        image = super().frame(photo)
+        if not photo.has_alpha:
+            return image
+        # Pillow's own reduction of a picture with alpha is coarse, however few its colours.
+        indexed = image.convert("RGB").quantize(_CLEAR)
+        indexed.putpalette(bytes(indexed.getpalette()).ljust(768, b"\0"))
+        indexed.paste(_CLEAR, mask=Image.fromarray(photo.pixels[..., -1] < 128))
+        indexed.info["transparency"] = _CLEAR
+        return indexed
+
+    def timing(self, info: dict[str, Any], durations: list[float], plays: int) -> dict[str, Any]:
+        options: dict[str, Any] = {"duration": [10 * round(time / 10) for time in durations]}
+        if plays != 1:  # GIF counts the repeats
+            options["loop"] = max(plays - 1, 0)
+        return options if info["opaque"] else options | {"disposal": 2, "transparency": _CLEAR}
+
+    def plays(self, info: dict[str, Any]) -> int:
+        return 1 if "loop" not in info else info["loop"] and info["loop"] + 1

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from skregot._formats._photo import Photo
 from skregot._formats._raster import Paint, Raster
 from skregot.color._scale import Range
+
+if TYPE_CHECKING:
+    from skregot._formats._format import Format
 
 PaintFor = Callable[[int, Raster], Paint]  # is asked for each frame in turn
 
 
 class Output(NamedTuple):
     path: Path
-    format: str
+    format: "Format"
     quality: int
     overwrite: bool
     data_range: Range | None
@@ -28,6 +31,7 @@ class Medium:
     is_sequence = False
     is_streamed = False  # whether a frame comes in many windows
     has_full_range = False  # whether the values fill their dtype, whatever data_range says
+    upright = False  # set to have a video's frames turned as they are shown, which is slower
 
     def rasters(self) -> Iterator[Raster]:
         raise NotImplementedError

@@ -49,7 +49,7 @@ class PillowFormat(Format):
             image.seek(frame)
             request.check_size(*image.size)
         self.load(image, file)
-        photo = _photo_of(image, self.name)
+        photo = photo_of(image, self.name)
         self.complete(photo, image, file)
         return photo
 
@@ -84,7 +84,7 @@ def lossy_options(photo: Photo, quality: int) -> dict[str, Any]:
     return {"quality": quality}
 
 
-def _photo_of(image: Image.Image, format: str) -> Photo:
+def photo_of(image: Image.Image, format: str) -> Photo:
     info, icc, notes = image.info, image.info.get("icc_profile") or None, []
     if image.mode in ("CMYK", "LAB"):
         notes.append(f"It is {image.mode}, and was converted to sRGB.")

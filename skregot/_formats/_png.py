@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, PngImagePlugin
 
+from skregot._formats._animation import AnimatedFormat
 from skregot._formats._photo import COMMENTS, Photo, Refusal, required
-from skregot._formats._pillow import PillowFormat
 from skregot._formats._profiles import profile_of_gamma
 
 _TEXTS = b"tEXt", b"zTXt", b"iTXt"
@@ -21,7 +21,7 @@ _TEXT = "PNG text"
 _HEADER = 33  # bytes, to the end of IHDR
 
 
-class Png(PillowFormat):
+class Png(AnimatedFormat):
     name, plugin = "PNG", "Png"
     extensions = ".png", ".apng"
     signatures = (b"\x89PNG\r\n\x1a\n",)
@@ -87,6 +87,10 @@ class Png(PillowFormat):
         for name, content in [*(color or {}).items(), *photo.extras.get(_TEXT, ())]:
             PngImagePlugin.putchunk(file, name, content)
         file.write(encoded.getbuffer()[_HEADER:])
+
+    def timing(self, info: dict[str, Any], durations: list[float], plays: int) -> dict[str, Any]:
+        cover = bool(info.get("default_image"))  # a first frame that only plain viewers show
+        return super().timing(info, durations[cover:], plays) | {"default_image": cover}
 
     def options(self, photo: Photo, quality: int) -> dict[str, Any]:
         info = PngImagePlugin.PngInfo()

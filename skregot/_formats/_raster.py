@@ -1,7 +1,7 @@
 """Pixels that are read a window at a time, whether they are in memory or in a file."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,9 @@ class Block(NamedTuple):
     pixels: NDArray  # (rows, columns, channels)
     valid: NDArray | None  # (rows, columns), if the file says that some are not
 
+    def at(self, index: tuple[Any, ...]) -> "Block":
+        return Block(self.pixels[index], None if self.valid is None else self.valid[index])
+
 
 class Raster:
     height: int
@@ -37,7 +40,7 @@ class Raster:
     def read(self, window: Window) -> Block:
         raise NotImplementedError
 
-    def gather(self, rows: NDArray, columns: NDArray) -> NDArray:
+    def gather(self, rows: NDArray, columns: NDArray) -> Block:
         """Return the pixels where these ascending rows and columns cross."""
         raise NotImplementedError
 
@@ -54,9 +57,7 @@ class ArrayRaster(Raster):
         return [self.whole]
 
     def read(self, window: Window) -> Block:
-        part = tuple(slice(axis.start, axis.stop) for axis in window)
-        pixels, valid = self._block
-        return Block(pixels[part], None if valid is None else valid[part])
+        return self._block.at(tuple(slice(axis.start, axis.stop) for axis in window))
 
-    def gather(self, rows: NDArray, columns: NDArray) -> NDArray:
-        return self._block.pixels[np.ix_(rows, columns)]
+    def gather(self, rows: NDArray, columns: NDArray) -> Block:
+        return self._block.at(np.ix_(rows, columns))

@@ -10,10 +10,27 @@ from skregot._formats._heic import Heic
 from skregot._formats._jpeg import Jpeg
 from skregot._formats._png import Png
 from skregot._formats._tiff._medium import StreamedTiff
+from skregot._formats._video._format import Mkv, Mov, Mp4, WebM
 from skregot._formats._webp import WebP
 
-# AVIF comes before HEIC, whose brands it may also list.
-FORMATS = {f.name: f for f in (Jpeg(), Png(), StreamedTiff(), WebP(), Bmp(), Gif(), Avif(), Heic())}
+# Of two that share a structure, the more particular comes first.
+FORMATS = {
+    f.name: f
+    for f in (
+        Jpeg(),
+        Png(),
+        StreamedTiff(),
+        WebP(),
+        Bmp(),
+        Gif(),
+        Avif(),
+        Heic(),
+        Mov(),
+        Mp4(),
+        WebM(),
+        Mkv(),
+    )
+}
 NAMES = ", ".join(FORMATS)
 
 

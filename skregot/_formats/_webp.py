@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from io import SEEK_CUR
 from typing import Any, BinaryIO
 
+from skregot._formats._animation import AnimatedFormat
 from skregot._formats._photo import Photo
-from skregot._formats._pillow import PillowFormat
 
 
-class WebP(PillowFormat):
+class WebP(AnimatedFormat):
     name, plugin = "WEBP", "WebP"
     extensions = (".webp",)
     holds_grey = False
@@ -19,6 +19,9 @@ class WebP(PillowFormat):
     def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
         photo.lossless = b"VP8L" in _chunk_names(file)
 
+    def timing(self, info: dict[str, Any], durations: list[float], plays: int) -> dict[str, Any]:
+        return super().timing(info, list(map(round, durations)), plays) | {"background": (0,) * 4}
+
     def options(self, photo: Photo, quality: int) -> dict[str, Any]:
         own = {"quality": quality, "lossless": photo.lossless or quality == 100, "exact": True}
         return super().options(photo, quality) | own
@@ -28,4 +31,5 @@ def _chunk_names(file: BinaryIO) -> Iterator[bytes]:
     file.seek(12)
     while len(header := file.read(8)) == 8:
         yield header[:4]
-        file.seek((int.from_bytes(header[4:], "little") + 1) & ~1, SEEK_CUR)
+        length = (int.from_bytes(header[4:], "little") + 1) & ~1
+        file.seek(16 if header[:4] == b"ANMF" else length, SEEK_CUR)  # into an animation's frame

@@ -17,7 +17,8 @@ _lattices: Memo[Lattice] = Memo(8)
 
 
 class ColorMap(NamedTuple):
-    """`interpolation` is "smooth", "nearest", or "snap", which returns the nearest colour.
+    """`interpolation` is "smooth", "nearest", "snap", which returns the nearest colour, or
+    "curves", for which each channel of the colours holds the knots of a curve of its own.
 
     A map with no colours, that of a blank picture, changes nothing.
     """

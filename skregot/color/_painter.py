@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from skregot._utils._threads import for_each
 from skregot.color._background import fade_out
+from skregot.color._curves import by_curves
 from skregot.color._global import slopes
 from skregot.color._lightness import scale_lightness
 from skregot.color._lookup import NATIVE_DTYPES, Lookup
@@ -35,19 +36,23 @@ class Painter:
         self.regrains = bool(color_map.regrain) and picture.data.ndim == 3
         self.regrain: Regrain | None = None
         self._finishes = self.regrains or color_map.lightness != 1 or bool(color_map.background)
-        smooth = color_map.interpolation == "smooth"
+        smooth = color_map.interpolation in ("smooth", "curves")
         self._direct = smooth and dtype in NATIVE_DTYPES and not self._finishes
         # Levels that uint16 could hold are rounded exactly as its own are.
         single = dtype == np.float32 or (dtype.kind != "f" and max(np.abs(limits)) < 2**16)
         self._working = dtype if self._direct else np.dtype("f4" if smooth and single else "f8")
         self._channels = channels = picture.data.shape[-1]
         self._recolor: Recolor
-        if smooth:
+        if color_map.interpolation == "curves":
+            shifts = color_map.strength * color_map.displacements
+            self._recolor = by_curves(color_map.colors, shifts, scale, limits, self._working)
+        elif smooth:
             lattice, strength = color_map.lattice(), color_map.strength
             self._recolor = Lookup(lattice, scale, strength, self._working, limits, channels)
         else:
             self._recolor = self._by_nearest_color()
-        if self._working.kind == "u" and channels == 1 and n_pixels > _TABULATE_FROM:
+        many_greys = self._working.kind == "u" and channels == 1 and n_pixels > _TABULATE_FROM
+        if many_greys and color_map.interpolation == "smooth":
             self._recolor = tabulated_grey(self._recolor, dtype)
 
     def tabulate(self, n_pixels: int, n_jobs: int | None) -> None:

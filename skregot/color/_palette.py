@@ -121,10 +121,10 @@ def _draw(pictures: Sequence[Picture], scales: Sequence[Scale], seed: int, size:
         )
     ]
     check_magnitude(sample := np.concatenate(parts), pictures[0].name)
-    return _snap(sample)
+    return snapped(sample)
 
 
-def _snap(colors: NDArray) -> NDArray:
+def snapped(colors: NDArray) -> NDArray:
     return np.rint(colors * _GRID) / _GRID
 
 
@@ -163,4 +163,4 @@ def _fit_quantizer(quantizer: Any, sample: NDArray, seed: int) -> NDArray:
             f"{MAX_COLORS}. Set it to find fewer."
         )
     # Snapped, because a clusterer's last digits vary with its number of threads.
-    return _snap(np.asarray(fitted.cluster_centers_, dtype=float))
+    return snapped(np.asarray(fitted.cluster_centers_, dtype=float))

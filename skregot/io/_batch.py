@@ -17,7 +17,7 @@ from skregot._utils._checks import check_integer, check_lut_size
 from skregot.color._map import ColorMap
 from skregot.color._scale import Range
 from skregot.io._colors import on_unmatched_bands
-from skregot.io._paths import Job, check_exists, list_pictures
+from skregot.io._paths import Job, check_exists, is_video, list_pictures
 from skregot.io._progress import progress_bar
 from skregot.io._source import Options, open_source
 from skregot.io._write import check_quality
@@ -71,15 +71,23 @@ def configure(
     )
 
 
-def find_sources(sources: StrPath | Iterable[StrPath]) -> tuple[list[Path], bool]:
+def find_sources(
+    sources: StrPath | Iterable[StrPath], natural: bool = False
+) -> tuple[list[Path], bool]:
     """Return the pictures, and whether they were given as a single file."""
     given = [
         Path(path) for path in ([sources] if isinstance(sources, str | os.PathLike) else sources)
     ]
-    pictures, skipped = list_pictures(given)
-    if skipped:
-        names = ", ".join(path.name for path in skipped[:3]) + ", ..." * (len(skipped) > 3)
-        _log.info("Skipped, as not pictures in a known format: %s", one_line(names))
+    pictures, skipped = list_pictures(given, natural)
+    videos = [path for path in skipped if is_video(path)]
+    reasons = {
+        "as not pictures in a known format": [path for path in skipped if path not in videos],
+        "as videos among pictures (name them to have them recoloured)": videos,
+    }
+    for reason, paths in reasons.items():
+        if paths:
+            names = ", ".join(path.name for path in paths[:3]) + ", ..." * (len(paths) > 3)
+            _log.info("Skipped, %s: %s", reason, one_line(names))
     return pictures, len(given) == 1 and given[0].is_file()
 
 
@@ -116,6 +124,19 @@ def for_each_job(
             yield outcome
 
 
+def run_jobs(
+    work: Callable[..., list[str]],
+    calls: Sequence[tuple[Any, ...]],
+    n_jobs: int | None,
+    shown: bool,
+) -> dict[Job, FileResult]:
+    """Write each job's files by ``work(job, ...)``, which returns notes, and report on them."""
+    outcomes = for_each_job(work, calls, n_jobs, "Recolouring", shown)
+    return {
+        call[0]: report(call[0], outcome) for call, outcome in zip(calls, outcomes, strict=True)
+    }
+
+
 def report(job: Job, outcome: list[str] | Failure) -> FileResult:
     if isinstance(outcome, Failure):
         _log.error("%s", outcome.message)
@@ -135,10 +156,13 @@ def apply_map(
     options: Options,
     color_map: ColorMap,
     reference: NDArray | None = None,
+    notes: Sequence[str] = (),
 ) -> list[str]:
     with open_source(job.source, mask, options) as source:
         unmatched = on_unmatched_bands(source.photo.n_channels, color_map.colors.shape[1])
-        return unmatched + source.save(job, lambda *_: color_map, reference)
+        return [
+            *dict.fromkeys([*notes, *unmatched, *source.save(job, lambda *_: color_map, reference)])
+        ]
 
 
 def with_range(options: Options, data_range: Range | None) -> Options:

@@ -22,6 +22,9 @@ class Profiled(NamedTuple):
     def n_channels(self) -> int:
         return self.palette.colors.shape[1]
 
+    def scaled(self, factor: float) -> "Profiled":
+        return self._replace(palette=Palette(self.palette.colors * factor, self.palette.masses))
+
     def seen_in(self, icc: bytes | None) -> Palette:
         if same_look(self.icc, icc):
             return self.palette

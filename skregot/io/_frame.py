@@ -17,6 +17,7 @@ from skregot.color._palette import SAMPLE_SIZE, sample_colors
 from skregot.color._picture import Picture, Place
 from skregot.color._regrain import Regrain
 from skregot.color._scale import Scale, extremes_of
+from skregot.color._sketch import Sketch, sketch_axes
 from skregot.io._selection import Selection
 
 # A larger picture is sampled from some of its tiles, with about this many pixels in all.
@@ -63,6 +64,12 @@ class Frame:
             if n_useful >= 64 or count >= len(windows):
                 return sample
             count *= 8  # it is mostly glass or nodata
+
+    def sketch(self) -> Sketch:
+        reading, axes = self.reading, sketch_axes(self.raster.height, self.raster.width)
+        selection = reading.selection.at(*axes) if reading.selection else None
+        points = self._hiding(self.raster.gather(*axes), selection, 128)
+        return Sketch(points, reading.scale, reading.background)
 
     def painter(self, color_map: ColorMap, advance: Callable[[int], object] = int) -> Paint:
         """Return what recolours this picture's windows, and those of its smaller copies."""
@@ -113,11 +120,11 @@ class Frame:
     ) -> tuple[Picture, NDArray | None]:
         """Read a window, hiding what is selected below `least`. Return the selection too."""
         selection = self.reading.selection.within(level, window) if self.reading.selection else None
-        picture = self.picture_of(level.read(window), selection, least)
+        picture = self._hiding(level.read(window), selection, least)
         place = Place(window.rows.start, window.columns.start, level.height, level.width)
         return replace(picture, place=place, n_spare=picture.n_channels - d if d else 0), selection
 
-    def picture_of(self, block: Block, selection: NDArray | None, least: int) -> Picture:
+    def _hiding(self, block: Block, selection: NDArray | None, least: int) -> Picture:
         reading, pixels = self.reading, block.pixels
         hidden = missing(pixels, reading.nodata, block.valid)
         if selection is not None:

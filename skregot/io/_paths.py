@@ -1,10 +1,12 @@
 """Which files a batch reads and which it writes, all checked before any work."""
 
 import os
+import re
 import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +22,7 @@ class Job(NamedTuple):
     preview: Path | None
 
 
-def list_pictures(given: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+def list_pictures(given: Sequence[Path], natural: bool = False) -> tuple[list[Path], list[Path]]:
     """Return the pictures among files and folders, and what was passed over."""
     pictures: list[Path] = []
     skipped: list[Path] = []
@@ -28,10 +30,14 @@ def list_pictures(given: Sequence[Path]) -> tuple[list[Path], list[Path]]:
         check_exists(path)
         if path.is_dir():
             visible = sorted(entry for entry in path.iterdir() if not entry.name.startswith("."))
-            for entry in visible:
-                (pictures if _is_picture(entry) else skipped).append(entry)
+            known = set(filter(_is_picture, visible))
+            wanted = {entry for entry in known if not is_video(entry)} or known
+            for entry in sorted(visible, key=_natural) if natural else visible:
+                (pictures if entry in wanted else skipped).append(entry)
         else:  # the shell's * brings in other files too
             (pictures if len(given) == 1 or _is_picture(path) else skipped).append(path)
+    if natural and list(given) == sorted(given) and len({path.parent for path in pictures}) == 1:
+        pictures.sort(key=_natural)  # the shell's * has put frame10 before frame2
     if not pictures:
         where = ", ".join(map(str, given[:3])) or "an empty list"
         raise ValueError(
@@ -39,6 +45,13 @@ def list_pictures(given: Sequence[Path]) -> tuple[list[Path], list[Path]]:
             "folders are not searched."
         )
     return pictures, skipped
+
+
+def is_video(path: Path) -> bool:
+    with suppress(OSError):
+        format = path.is_file() and (format_of_content(path) or format_of_name(path))
+        return bool(format and format.is_video)
+    return False
 
 
 def check_exists(path: Path) -> None:
@@ -130,6 +143,10 @@ def _is_picture(path: Path) -> bool:
         return bool(format_of_name(path) or format_of_content(path))
     except OSError:
         return False
+
+
+def _natural(path: Path) -> list[str | int]:
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", path.name))]
 
 
 def _identity(path: Path) -> tuple[int, int]:

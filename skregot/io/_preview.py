@@ -27,7 +27,7 @@ class Thumbnail:
         self._raster, self._photo, self._scale = raster, photo, scale
         step = max(1, raster.height // (2 * _HEIGHT), raster.width // (2 * _MAX_WIDTH))
         self._axes = np.arange(0, raster.height, step), np.arange(0, raster.width, step)
-        self._pixels = raster.gather(*self._axes)
+        self._pixels = raster.gather(*self._axes).pixels
         self.before = self.after()
 
     def watching(self, paint: Paint) -> Paint:

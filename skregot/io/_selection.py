@@ -37,7 +37,7 @@ class Selection:
         return self.at(rows.astype(np.intp), columns.astype(np.intp))
 
     def at(self, rows: NDArray, columns: NDArray) -> NDArray:
-        return self._levels(self._raster.gather(rows, columns))
+        return self._levels(self._raster.gather(rows, columns).pixels)
 
     def _levels(self, pixels: NDArray) -> NDArray:
         bands = list(np.moveaxis(pixels, 2, 0))

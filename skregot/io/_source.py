@@ -16,6 +16,7 @@ from skregot._formats._medium import Medium, Output
 from skregot._formats._nodata import representable
 from skregot._formats._photo import Request
 from skregot._formats._raster import Paint, Raster
+from skregot._formats._registry import FORMATS
 from skregot.color._background import find_background
 from skregot.color._map import ColorMap
 from skregot.color._picture import Picture
@@ -64,7 +65,7 @@ class Source:
     ) -> None:
         self.path, self.medium, self.options = path, medium, options
         self.photo = photo = medium.photo
-        dtype = photo.pixels.dtype
+        dtype, medium.upright = photo.pixels.dtype, selection is not None
         photo.nodata = representable(
             options.nodata if photo.nodata is None else photo.nodata, dtype
         )
@@ -93,6 +94,7 @@ class Source:
         """Write the job's files, and return notes on what was lost. `reference` is a thumbnail."""
         options, medium, previews = self.options, self.medium, list[Thumbnail]()
         notes = []
+        medium.upright |= bool(job.preview)
 
         def paint_for(index: int, raster: Raster) -> Paint:
             frame = Frame(raster, self._reading)
@@ -102,7 +104,7 @@ class Source:
             surveyed = options.progress and medium.is_streamed and bool(color_map.regrain)
             with progress_bar("Finding the grain", medium.n_pixels, surveyed, "pixel") as bar:
                 paint = frame.painter(color_map, bar.update)
-            if job.preview and not previews and index >= medium.n_frames // 2:
+            if job.preview and not previews and index >= medium.n_frames // 3:
                 previews.append(Thumbnail(raster, self.photo, self.scale))
                 return previews[0].watching(paint)
             return paint
@@ -111,7 +113,7 @@ class Source:
         with progress_bar("Recolouring", medium.n_pixels or None, shown, "pixel") as bar:
             output = Output(
                 job.output,
-                job.format or self.photo.format,
+                FORMATS[job.format or self.photo.format],
                 options.quality,
                 options.force,
                 options.data_range,
@@ -124,6 +126,10 @@ class Source:
             sheet = side_by_side([panel for panel in panels if panel is not None], job.preview)
             write_photo(job.preview, sheet, options.quality, options.force)
         return list(dict.fromkeys([*self.photo.notes, *notes, *_on_sidecars(self.path)]))
+
+    def refuse_lut(self, job: Job) -> None:
+        if job.lut and self.medium.is_sequence:
+            raise ValueError("Each of its frames gets a map of its own, so leave out --lut.")
 
     def write_lut(self, path: Path, color_map: ColorMap, overwrite: bool = True) -> list[str]:
         color_map = color_map._replace(background=self._reading.background)

@@ -1,5 +1,6 @@
 """`transfer_files`."""
 
+from bisect import bisect
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -30,6 +31,7 @@ from skregot.io._paths import (
     side_files,
 )
 from skregot.io._preview import Thumbnail
+from skregot.io._sequences import pooled_sample, shot_palettes
 from skregot.io._source import Options, open_source
 
 
@@ -65,9 +67,9 @@ def transfer_files(
     Parameters
     ----------
     sources : path or list of paths
-        Files and folders.
+        Files and folders. A video, an animation or a stack gets one map for each of its shots.
     reference : path
-        The picture whose colours to reach.
+        The picture or video whose colours to reach.
     output : path
         A folder, or a file name if the source is one file.
     one_map : bool, default=False
@@ -124,17 +126,15 @@ def transfer_files(
     if one_map:
         return _transfer_shot(jobs, others[1], options, recipe, target, shot_lut)
     calls = [(job, others[1], options, recipe, target) for job in jobs]
-    outcomes = _batch.for_each_job(
-        _transfer, calls, recipe.parameters.n_jobs, "Recolouring", progress
-    )
-    return [_batch.report(job, outcome) for job, outcome in zip(jobs, outcomes, strict=True)]
+    return [*_batch.run_jobs(_transfer, calls, recipe.parameters.n_jobs, progress).values()]
 
 
 def _read_target(
     path: Path, mask: Path | None, options: Options, recipe: Recipe, shown: bool
 ) -> _Target:
     with open_source(path, mask, options) as source:
-        sample = require_colors(next(source.frames()).sample(recipe.seed), str(path))
+        sample = require_colors(pooled_sample(source, recipe.seed), str(path))
+        source.medium.upright = True
         _batch.report_notes(path, source.photo.notes)
         small = (
             Thumbnail(next(source.frames()).raster, source.photo, source.scale) if shown else None
@@ -158,11 +158,22 @@ def _transfer(
     job: Job, mask: Path | None, options: Options, recipe: Recipe, target: _Target
 ) -> list[str]:
     with open_source(job.source, mask, options) as source:
-        palette = recipe.palette(next(source.frames()).sample(recipe.seed))
-        color_map, notes = _fit(
-            recipe, str(job.source), Profiled(palette, source.photo.icc), target
-        )
-        return notes + source.save(job, lambda *_: color_map, target.thumbnail)
+        ends, palettes = shot_palettes(source, recipe)
+        maps, notes = [], []
+        for palette in palettes:
+            color_map, more = _fit(
+                recipe, str(job.source), Profiled(palette, source.photo.icc), target
+            )
+            maps.append(color_map)
+            notes += more
+        if job.lut and len(maps) > 1:
+            for number, color_map in enumerate(maps, 1):
+                path = job.lut.with_stem(f"{job.lut.stem}-{number:03}")
+                notes += source.write_lut(path, color_map, options.force)
+            notes.append(f"It has {len(maps)} shots, so a numbered LUT was written for each.")
+            job = job._replace(lut=None)
+        notes += source.save(job, lambda k, _: maps[bisect(ends[:-1], k)], target.thumbnail)
+        return list(dict.fromkeys(notes))
 
 
 class _Sample(NamedTuple):
@@ -173,7 +184,7 @@ class _Sample(NamedTuple):
 
 def _sample(job: Job, mask: Path | None, options: Options, seed: int, size: int) -> _Sample:
     with open_source(job.source, mask, options) as source:
-        return _Sample(next(source.frames()).sample(seed, size), source.photo.icc, source.scale)
+        return _Sample(pooled_sample(source, seed, size), source.photo.icc, source.scale)
 
 
 def _transfer_shot(
@@ -209,22 +220,11 @@ def _transfer_shot(
         )
         source = Profiled(recipe.palette(pooled), model.icc)
         color_map, notes = _fit(recipe, str(first.source), source, target)
+        shared = color_map, target.thumbnail, notes
         calls = [
-            (
-                job._replace(lut=None if k else lut),
-                mask,
-                _batch.with_range(options, own),
-                color_map,
-                target.thumbnail,
-            )
+            (job._replace(lut=None if k else lut), mask, _batch.with_range(options, own), *shared)
             for k, (job, own) in enumerate(zip(samples, ranges, strict=True))
         ]
-        outcomes = _batch.for_each_job(
-            _batch.apply_map, calls, n_jobs, "Recolouring", options.progress
-        )
-        for job, outcome in zip(samples, outcomes, strict=True):
-            failed = isinstance(outcome, Failure)
-            results[job] = _batch.report(
-                job, outcome if failed else [*dict.fromkeys(notes + outcome)]
-            )
+        written = _batch.run_jobs(_batch.apply_map, calls, n_jobs, options.progress)
+        results |= zip(samples, written.values(), strict=True)
     return [results[job] for job in jobs]

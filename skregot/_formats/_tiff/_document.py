@@ -61,20 +61,23 @@ class Document:
     @classmethod
     def open(cls, path: Path, request: Request) -> Self | None:
         """Return None if the file has to be decoded whole."""
-        if not has_extra():
-            return None
         photo = Photo(np.empty((0, 0, 1)), "TIFF")
         with path.open("rb") as file:
             pages = read_pages(file)
             frames = [k for k, page in enumerate(pages) if page.role is Role.FRAME]
             describe(photo, file, pages[frames[0]].tags, size_of(pages[frames[0]].tags))
+        for module in ("tifffile", "imagecodecs") if len(frames) > 1 else ():
+            required(module, "A TIFF stack")
+        if not has_extra():
+            return None
         turned = pages[frames[0]].tags.get(Tag.Orientation, orientation_of(photo.xmp)) != 1
         tiff = required("tifffile", "TIFF").TiffFile(path)
         try:
             tiff.pages.useframes, tiff.pages.cache = False, True
             if len(tiff.pages) != len(pages):
                 raise ValueError("its chain of pages is broken")
-            plain = all(_is_plain(tiff.pages[k]) for k in frames)
+            kinds = {(tiff.pages[k].samplesperpixel, tiff.pages[k].dtype) for k in frames}
+            plain = len(kinds) == 1 and all(_is_plain(tiff.pages[k]) for k in frames)
             if plain and not (turned and len(frames) == 1) and not _to_interleave(tiff, photo):
                 return cls(str(path), tiff, photo, [page.role for page in pages], request)
         except BaseException:

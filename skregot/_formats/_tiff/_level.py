@@ -55,13 +55,15 @@ class Level(Raster):
                 valid[outside] = False
         return Block(self.samples.unpack(pixels), valid)
 
-    def gather(self, rows: NDArray, columns: NDArray) -> NDArray:
+    def gather(self, rows: NDArray, columns: NDArray) -> Block:
         out, grid = np.empty((len(rows), len(columns), self.n_samples), self.dtype), self._grid
+        valid = np.ones(out.shape[:2], bool)
         for ys, xs in product(_runs(rows // grid.rows), _runs(columns // grid.columns)):
             y, x = rows[ys], columns[xs]
             window = Window(range(y[0], y[-1] + 1), range(x[0], x[-1] + 1))
-            out[ys, xs] = self.read(window).pixels[np.ix_(y - y[0], x - x[0])]
-        return out
+            found = self.read(window).at(np.ix_(y - y[0], x - x[0]))
+            out[ys, xs], valid[ys, xs] = found.pixels, True if found.valid is None else found.valid
+        return Block(out, valid)
 
     def split(self, window: Window, pixels: NDArray) -> Iterator[tuple[Segments, int, NDArray]]:
         """Cut one of `windows` into segments, each with its page and its index there."""

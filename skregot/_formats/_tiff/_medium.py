@@ -31,7 +31,7 @@ class TiffMedium(Medium):
         return (levels[0] for levels in self._document.frames)
 
     def write(self, output: Output, paint_for: PaintFor) -> list[str]:
-        if output.format != "TIFF":
+        if output.format.name != "TIFF":
             if self.is_sequence or len(self._document.frames[0][0].pages) > 1:
                 raise ValueError(f"{self._path}: Only a TIFF can hold its pages. End the name so.")
             whole = self._whole()

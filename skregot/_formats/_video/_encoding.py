@@ -1,0 +1,105 @@
+"""The choice of an encoder, its pixel format and its settings, to match a source."""
+
+from typing import Any, NamedTuple
+
+import av
+
+from skregot._formats._video._format import Video
+from skregot._formats._video._planes import bits_of, is_planar_yuv
+
+_ENCODERS = {
+    "h264": "libx264",
+    "hevc": "libx265",
+    "av1": "libsvtav1",
+    "vp9": "libvpx-vp9",
+    "vp8": "libvpx",
+    "prores": "prores_ks",
+}
+_EVEN_SIZES_ONLY = "h264", "hevc"
+_PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3", "4444": "4", "XQ": "5"}
+
+
+class Encoding(NamedTuple):
+    encoder: str
+    pixel_format: str
+    options: dict[str, str]
+    notes: list[str]
+
+
+def choose_encoding(stream: Any, frame: Any, container: Video, quality: int) -> Encoding:
+    """Keep the codec and the pixel format if that can be done, and the depth before either."""
+    own, stored = stream.codec_context.codec.canonical_name, frame.format
+    codecs = sorted(container.video_codecs, key=lambda codec: codec != own)
+    able = [(codec, found) for codec in codecs if (found := _pixel_format(codec, frame))]
+    if not able:
+        raise ValueError(f"This PyAV has no encoder for {container.name}. Choose another format.")
+    deep_enough = [
+        (c, f) for c, f in able if bits_of(av.VideoFormat(f)) >= min(bits_of(stored), 10)
+    ]
+    codec, pixel_format = (deep_enough or able)[0]
+    notes = []
+    if codec != own and own in container.video_codecs:
+        notes.append(f"Its {own} could not be written as it was, so {codec} was used.")
+    new = av.VideoFormat(pixel_format)
+    if bits_of(new) < bits_of(stored):
+        notes.append(f"{codec} holds {bits_of(new)} bits, so depth was lost.")
+    if (_has_alpha(stored) and not _has_alpha(new)) or stream.metadata.get("alpha_mode") == "1":
+        notes.append("Its alpha was left out.")
+    if codec in _EVEN_SIZES_ONLY and _is_odd(frame) and "444" not in stored.name:
+        notes.append("Its size is odd, so it was written as 4:4:4, which some players lack.")
+    options = _options(codec, quality, stream.profile if codec == own else None)
+    if codec == "prores" and "444" in pixel_format and options["profile"] < "4":
+        options["profile"] = "4"
+    return Encoding(_ENCODERS.get(codec, codec), pixel_format, options, notes)
+
+
+def _is_odd(frame: Any) -> bool:
+    return bool(frame.width % 2 or frame.height % 2)
+
+
+def _has_alpha(pixel_format: Any) -> bool:
+    return any(component.is_alpha for component in pixel_format.components)
+
+
+def _pixel_format(codec: str, frame: Any) -> str | None:
+    if (encoder := _ENCODERS.get(codec, codec)) not in av.codecs_available:
+        return None
+    stored = frame.format
+    offered = [
+        f for f in av.Codec(encoder, "w").video_formats or () if is_planar_yuv(f.name) or f.is_rgb
+    ]
+    if codec in _EVEN_SIZES_ONLY and _is_odd(frame):
+        offered = [f for f in offered if "444" in f.name]
+
+    def distance(other: Any) -> tuple[Any, ...]:
+        lost_bits = max(bits_of(stored) - bits_of(other), 0)
+        # RGB that has to become YUV gets the 4:2:0 that every player shows.
+        wanted = (2, 2) if stored.is_rgb and not other.is_rgb else _chroma(stored)
+        return (
+            other.name != stored.name,
+            lost_bits,
+            _has_alpha(other) != _has_alpha(stored),
+            other.is_rgb != stored.is_rgb,
+            _chroma(other) != wanted,
+            "yuvj" in other.name,
+            bits_of(other),
+        )
+
+    return min(offered, key=distance).name if offered else None
+
+
+def _chroma(pixel_format: Any) -> tuple[int, int]:
+    return pixel_format.chroma_width(4), pixel_format.chroma_height(4)
+
+
+def _options(codec: str, quality: int, profile: str | None) -> dict[str, str]:
+    rate, wide_rate = f"{51 - 0.35 * quality:.1f}", str(round(63 - 0.45 * quality))
+    return {
+        "h264": {"crf": rate, "preset": "faster"},
+        "hevc": {"crf": rate, "preset": "faster", "x265-params": "log-level=error"},
+        "av1": {"crf": wide_rate, "preset": "8"},
+        "vp9": {"crf": wide_rate, "b": "0", "cpu-used": "4", "row-mt": "1"},
+        "vp8": {"crf": str(max(4, round(63 - 0.6 * quality))), "b": "100M", "cpu-used": "2"},
+        "prores": {"profile": _PRORES_PROFILES.get(profile or "", "3")},
+        "mpeg4": dict.fromkeys(("qmin", "qmax"), str(round(31 - 0.305 * quality + 0.4))),
+    }.get(codec, {})

@@ -1,0 +1,89 @@
+"""The containers of video, and the codecs that each usually holds."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO
+
+from skregot._formats._boxes import brands
+from skregot._formats._format import Format
+from skregot._formats._medium import Medium
+from skregot._formats._photo import Photo, Refusal, Request, required
+
+_STILLS_AND_SOUND = {b"crx ", b"M4A ", b"M4B ", b"mif1", b"msf1", b"avif", b"avis", b"heic"}
+_MATROSKA = b"\x1a\x45\xdf\xa3"
+
+
+class Video(Format):
+    is_video = True
+    demuxer = muxer = "mov"
+    video_codecs: tuple[str, ...]  # the first serves for any other
+    audio_encoder = "aac"
+
+    def read(self, path: Path, request: Request) -> Photo:
+        raise Refusal("It is a video, and only the commands take those. Export a frame of it.")
+
+    def open(self, path: Path, request: Request, whole: Callable[[], Medium]) -> Medium:
+        required("av", "Video", "video")
+        from skregot._formats._video._medium import VideoMedium
+
+        with path.open("rb") as file:
+            if self.stated_size(file, size := path.stat().st_size) > size:
+                raise Refusal("It is cut short: it ends before its data do. Copy it again.")
+        return VideoMedium(path, self, request)
+
+    def stated_size(self, file: BinaryIO, size: int) -> int:
+        """Return where the file says it ends. FFmpeg takes one cut short for a shorter clip."""
+        at = 0
+        while at + 8 <= size:
+            file.seek(at)
+            head = file.read(16)
+            length = int.from_bytes(head[8:] if head[:4] == b"\0\0\0\1" else head[:4])
+            if length < 8 or not head[4:8].isalnum():  # to the end, or a trailer of some maker's
+                return size
+            at += length
+        return at
+
+
+class Mov(Video):
+    name, extensions = "MOV", (".mov",)
+    video_codecs = "h264", "hevc", "prores", "mpeg4", "png", "qtrle"
+
+    def recognizes(self, head: bytes) -> bool:
+        old = head[4:8] in (b"moov", b"mdat", b"wide") and head[0] < 32  # not a text's letters
+        return old or b"qt  " in brands(head)
+
+
+class Mp4(Video):
+    name, extensions, muxer = "MP4", (".mp4", ".m4v"), "mp4"
+    video_codecs = "h264", "hevc", "av1", "vp9", "mpeg4"
+
+    def recognizes(self, head: bytes) -> bool:
+        return bool(brands(head)) and not brands(head) & _STILLS_AND_SOUND
+
+
+class Mkv(Video):
+    name, extensions = "MKV", (".mkv",)
+    demuxer = muxer = "matroska"
+    signatures = (_MATROSKA,)
+    video_codecs: tuple[str, ...] = "h264", "hevc", "av1", "vp9", "vp8", "ffv1", "prores", "mpeg4"
+
+    def stated_size(self, file: BinaryIO, size: int) -> int:
+        at = 0
+        for _ in ("header", "segment"):
+            file.seek(at + 4)
+            head = file.read(8).ljust(8, b"\0")
+            width = 9 - max(head[0].bit_length(), 1)
+            unknown = 2 ** (7 * width) - 1  # as a live recording has it
+            if (length := int.from_bytes(head[:width]) & unknown) == unknown:
+                return size
+            at += 4 + width + length
+        return at
+
+
+class WebM(Mkv):
+    name, extensions, muxer = "WebM", (".webm",), "webm"
+    video_codecs = "vp9", "vp8", "av1"
+    audio_encoder = "libopus"
+
+    def recognizes(self, head: bytes) -> bool:
+        return head.startswith(_MATROSKA) and b"webm" in head

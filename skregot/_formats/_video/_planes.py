@@ -1,0 +1,190 @@
+"""A decoded video frame as RGB, and a change in that RGB carried back into its planes.
+
+Only the change goes back, so colours that stay as they are keep their exact codes, even those
+outside RGB's gamut.
+"""
+
+import re
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import av
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._formats._raster import Block, Raster, Window
+from skregot._utils._jit import inlined, kernel
+
+# The shares of red and blue in luma, by the codes of ITU-T H.273.
+_BT_601, _BT_709, _BT_2020 = (0.299, 0.114), (0.2126, 0.0722), (0.2627, 0.0593)
+_LUMA = {1: _BT_709, 4: (0.30, 0.11), 5: _BT_601, 6: _BT_601, 7: (0.212, 0.087), 9: _BT_2020}
+_FULL_RANGE = 2
+_PLANAR = re.compile(r"yuv[aj]?4(44|22|20|40|11|10)p(\d+le)?")
+_SHIFTS = {"44": (0, 0), "22": (0, 1), "20": (1, 1), "40": (1, 0), "11": (0, 2), "10": (2, 2)}
+_WHITE = 65535
+
+
+class _Planes(NamedTuple):
+    luma: NDArray
+    blue: NDArray
+    red: NDArray
+    down: int  # the powers of two by which chroma is subsampled
+    across: int
+
+
+def is_planar_yuv(pixel_format: str) -> bool:
+    return bool(_PLANAR.fullmatch(pixel_format))
+
+
+def bits_of(pixel_format: Any) -> int:
+    return max(component.bits for component in pixel_format.components)
+
+
+class FrameRaster(Raster):
+    """16-bit RGB, turned by quarter `turns` to be as it is shown. Alpha stays in the frame."""
+
+    def __init__(self, frame: Any, turns: int) -> None:
+        self.frame, self._turns = frame, turns
+        self.height, self.width = (frame.height, frame.width)[:: -1 if turns % 2 else 1]
+        self.nbytes = 6 * frame.height * frame.width
+        self._is_yuv = is_planar_yuv(frame.format.name)
+
+    def windows(self, n_pixels: int = 2**20) -> list[Window]:
+        return [self.whole]
+
+    def read(self, window: Window) -> Block:
+        rows, columns = (slice(axis.start, axis.stop) for axis in window)
+        return Block(np.rot90(self._rgb, self._turns)[rows, columns], None)
+
+    def gather(self, rows: NDArray, columns: NDArray) -> Block:
+        if self._turns or not self._is_yuv:
+            return Block(self.read(self.whole).pixels[np.ix_(rows, columns)], None)
+        return Block(self._converted(rows, columns), None)
+
+    def with_pixels(self, pixels: NDArray) -> Any:
+        """Return the frame, or a new one like it, showing these pixels."""
+        frame, after = self.frame, np.ascontiguousarray(np.rot90(pixels, -self._turns))
+        if not self._is_yuv:
+            whole = np.dstack([after, self._rgba[..., 3]])
+            if self._rgba.dtype == np.uint8:
+                whole[..., :3] = (after.astype(np.uint32) + 128) // 257
+            new = av.VideoFrame.from_ndarray(whole.astype(self._rgba.dtype), self._packing)
+            new = new.reformat(format=frame.format.name)
+            new.pts, new.duration, new.time_base = frame.pts, frame.duration, frame.time_base
+            return new
+        before = self._rgb
+        frame.make_writable()  # the decoder may still be predicting from it
+        to_codes = np.linalg.inv(self._matrix[:, :3]).astype(np.float32)
+        sums = np.empty((2, frame.width), np.float32)
+        _add_change(before, after, self._planes(), to_codes, 2 ** bits_of(frame.format) - 1, sums)
+        return frame
+
+    @property
+    def _packing(self) -> str:
+        return "rgba" if bits_of(self.frame.format) <= 8 else "rgba64le"
+
+    @cached_property
+    def _rgba(self) -> NDArray:
+        return self.frame.to_ndarray(format=self._packing)
+
+    @cached_property
+    def _rgb(self) -> NDArray:
+        if self._is_yuv:
+            return self._converted(np.arange(self.frame.height), np.arange(self.frame.width))
+        return self._rgba[..., :3] * np.uint16(257 if self._rgba.dtype == np.uint8 else 1)
+
+    @cached_property
+    def _matrix(self) -> NDArray:
+        """From a pixel's three codes and a 1 to its RGB."""
+        frame, bits = self.frame, bits_of(self.frame.format)
+        # Players take untagged video for BT.709 from HD up.
+        red, blue = _LUMA.get(int(frame.colorspace), _BT_709 if frame.height >= 720 else _BT_601)
+        luma = np.array([red, 1 - red - blue, blue])
+        to_yuv = np.array(
+            [luma, (np.eye(3)[2] - luma) / (2 - 2 * blue), (np.eye(3)[0] - luma) / (2 - 2 * red)]
+        )
+        step, full = (
+            2 ** (bits - 8),
+            frame.color_range == _FULL_RANGE or "yuvj" in frame.format.name,
+        )
+        spans = np.full(3, 2**bits - 1) if full else step * np.array([219, 224, 224])
+        zeros = step * np.array([0 if full else 16, 128, 128])
+        matrix = _WHITE * np.linalg.inv(to_yuv) / spans
+        return np.column_stack([matrix, -matrix @ zeros])
+
+    def _converted(self, rows: NDArray, columns: NDArray) -> NDArray:
+        out = np.empty((len(rows), len(columns), 3), np.uint16)
+        places, line = (
+            (rows.astype(np.uint32), columns.astype(np.uint32)),
+            np.empty((3, len(columns)), np.float32),
+        )
+        _to_rgb(
+            self._planes(),
+            *places,
+            self._matrix.astype(np.float32),
+            line,
+            out.reshape(len(rows), -1),
+        )
+        return out
+
+    def _planes(self) -> _Planes:
+        dtype = np.uint8 if bits_of(self.frame.format) == 8 else np.uint16
+        planes = [np.frombuffer(p, dtype).reshape(p.height, -1) for p in self.frame.planes[:3]]
+        match = _PLANAR.fullmatch(self.frame.format.name)
+        assert match
+        return _Planes(planes[0], planes[1], planes[2], *_SHIFTS[match[1]])
+
+
+@inlined
+def _rounded(value: float, greatest: float) -> np.int32:
+    return np.int32(min(max(value + np.float32(0.5), np.float32(0)), np.float32(greatest)))
+
+
+@kernel
+def _to_rgb(
+    planes: _Planes, rows: NDArray, columns: NDArray, matrix: NDArray, line: NDArray, out: NDArray
+) -> None:
+    luma, blue, red, down, across = planes
+    y, u, v = line[0], line[1], line[2]
+    (ry, ru, rv, r0), (gy, gu, gv, g0), (by, bu, bv, b0) = matrix[0], matrix[1], matrix[2]
+    for i in range(len(rows)):
+        lumas, blues, reds = luma[rows[i]], blue[rows[i] >> down], red[rows[i] >> down]
+        for k in range(len(columns)):
+            shared = np.uintp(columns[k] >> across)
+            y[k], u[k], v[k] = lumas[columns[k]], blues[shared], reds[shared]
+        row = out[i]
+        for k in range(len(columns)):
+            row[3 * k] = _rounded(ry * y[k] + ru * u[k] + rv * v[k] + r0, _WHITE)
+            row[3 * k + 1] = _rounded(gy * y[k] + gu * u[k] + gv * v[k] + g0, _WHITE)
+            row[3 * k + 2] = _rounded(by * y[k] + bu * u[k] + bv * v[k] + b0, _WHITE)
+
+
+@kernel
+def _add_change(
+    before: NDArray, after: NDArray, planes: _Planes, matrix: NDArray, greatest: int, sums: NDArray
+) -> None:
+    luma, blue, red, down, across = planes
+    height, width = before.shape[:2]
+    (yr, yg, yb), (ur, ug, ub), (vr, vg, vb) = matrix[0], matrix[1], matrix[2]
+    u, v = sums[0], sums[1]
+    for band in range(len(blue)):
+        sums[:] = 0
+        top, bottom = band << down, min((band + 1) << down, height)
+        for i in range(top, bottom):
+            old, new, lumas = before[i].ravel(), after[i].ravel(), luma[i]
+            for k in range(width):
+                r = np.float32(new[3 * k]) - np.float32(old[3 * k])
+                g = np.float32(new[3 * k + 1]) - np.float32(old[3 * k + 1])
+                b = np.float32(new[3 * k + 2]) - np.float32(old[3 * k + 2])
+                lumas[k] = _rounded(np.float32(lumas[k]) + yr * r + yg * g + yb * b, greatest)
+                u[k] += ur * r + ug * g + ub * b
+                v[k] += vr * r + vg * g + vb * b
+        blues, reds = blue[band], red[band]
+        for k in range((width + (1 << across) - 1) >> across):
+            left, right = k << across, min((k + 1) << across, width)
+            share = np.float32(1) / np.float32((bottom - top) * (right - left))
+            du = dv = np.float32(0)
+            for j in range(np.uintp(left), np.uintp(right)):
+                du, dv = du + u[j], dv + v[j]
+            blues[k] = _rounded(np.float32(blues[k]) + share * du, greatest)
+            reds[k] = _rounded(np.float32(reds[k]) + share * dv, greatest)

@@ -1,0 +1,122 @@
+"""A tone curve for each channel: finding those between two frames, and applying them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._utils._jit import inlined, kernel
+from skregot.color._scale import Range, Scale
+from skregot.color._sketch import Sketch
+from skregot.color._tables import Recolor
+
+# Narrower towards black and white, where tone curves bend most.
+_EDGES = (1 - np.cos(np.linspace(0, np.pi, 18))) / 2
+KNOT_MASSES = np.diff(_EDGES)
+_TRIMS = 4
+
+
+def knots_of(sketch: Sketch) -> NDArray:
+    """Return (knots, d): each channel's mean between a few of its quantiles."""
+    return _compared(sketch, sketch, 0)[0].T
+
+
+def as_in(other: Sketch, own: Sketch, knots: NDArray) -> NDArray | None:
+    """Return the levels that a frame's knots have in the light of another frame.
+
+    Points at which the frames disagree by more than a curve explains, as where something has
+    moved, are left out. Returns None if the frames share too few points.
+    """
+    if np.count_nonzero(own.used & other.used) < 32:
+        return None
+    return through(knots, *(part.T for part in _compared(own, other, _TRIMS)))
+
+
+def through(colors: NDArray, knots: NDArray, values: NDArray) -> NDArray:
+    """Map each channel by the curve through these points, and on at its mean slope."""
+    out = np.empty(colors.shape)
+    for c, (x, y) in enumerate(zip(knots.T, values.T, strict=True)):
+        slope = np.clip(np.ptp(y) / np.ptp(x), 0, 4) if np.ptp(x) > 1e-7 else 1.0
+        # Where many pixels share a level, as clipped ones do, it goes to the mean of theirs.
+        runs = np.cumsum(np.diff(x, prepend=-np.inf) > 1e-7) - 1
+        x, y = (np.bincount(runs, part) / np.bincount(runs) for part in (x, y))
+        out[:, c] = slope * colors[:, c] + np.interp(colors[:, c], x, y - slope * x)
+    return out
+
+
+def by_curves(
+    knots: NDArray, shifts: NDArray, scale: Scale, limits: Range, dtype: np.dtype
+) -> Recolor:
+    d, span = knots.shape[1], scale.high - scale.low
+
+    def recolor(pixels: NDArray, out: NDArray) -> None:
+        unit = np.nan_to_num(scale.to_unit(pixels[:, :d]), posinf=0, neginf=0)
+        levels = (through(unit, knots, knots + shifts) * span + scale.low).clip(*limits)
+        out[:, :d], out[:, d:] = levels + 0.5 * (out.dtype.kind == "u"), 0
+
+    if dtype.kind != "u":
+        return recolor
+    levels = np.arange(np.iinfo(dtype).max + 1, dtype=dtype)[:, None].repeat(d, axis=1)
+    recolor(levels, table := np.empty_like(levels))
+    by_channel = np.ascontiguousarray(table.T)
+    return lambda pixels, out: _look_up(pixels, by_channel, out)
+
+
+def _compared(first: Sketch, second: Sketch, n_trims: int) -> NDArray:
+    out = np.empty((2, len(first.channels), len(KNOT_MASSES)))
+    pair = first.channels, first.order, second.channels, second.order
+    _compare(*pair, first.used & second.used, 0.03 * second.spread, n_trims, _EDGES, out)
+    return out
+
+
+@kernel
+def _look_up(pixels: NDArray, tables: NDArray, out: NDArray) -> None:
+    for c in range(len(tables)):
+        table = tables[c]
+        for i in range(len(pixels)):
+            out[i, c] = table[pixels[i, c]]
+
+
+@inlined
+def _sort_kept(values: NDArray, order: NDArray, kept: NDArray, out: NDArray) -> int:
+    count = 0
+    for i in order:
+        out[count] = values[i]
+        count += kept[i]
+    return count
+
+
+@kernel
+def _compare(
+    first: NDArray,
+    first_order: NDArray,
+    second: NDArray,
+    second_order: NDArray,
+    used: NDArray,
+    allowance: float,
+    n_trims: int,
+    edges: NDArray,
+    out: NDArray,
+) -> None:
+    """Find both frames' knots over the points that matching their histograms explains."""
+    kept, ranked = used.copy(), np.empty(len(used) + 1, np.float32)
+    errors, n_kept = np.empty(len(used), np.float32), used.sum()
+    for _ in range(n_trims):
+        errors[:] = 0
+        for c in range(len(first)):
+            last, rank = _sort_kept(second[c], second_order[c], kept, ranked) - 1, 0
+            for i in first_order[c]:
+                errors[i] = max(errors[i], abs(second[c, i] - ranked[min(rank, last)]))
+                rank += kept[i]
+        limit = 2.5 * np.median(errors[used][:: 1 + n_kept // 1024]) + allowance
+        kept = used & (errors <= limit)
+        if abs(kept.sum() - n_kept) < len(used) // 200:
+            break
+        n_kept = kept.sum()
+    for c in range(len(first)):
+        for side, values, order in ((0, first[c], first_order[c]), (1, second[c], second_order[c])):
+            count = _sort_kept(values, order, kept, ranked)
+            for k in range(len(edges) - 1):
+                start = min(int(edges[k] * count), count - 1)
+                stop, total = max(int(edges[k + 1] * count), start + 1), 0.0
+                for i in range(start, stop):
+                    total += ranked[i]
+                out[side, c, k] = total / (stop - start)

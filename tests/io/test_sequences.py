@@ -1,0 +1,87 @@
+"""Animations, stacks and folders of frames."""
+
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_array_equal
+from PIL import Image, ImageSequence
+
+from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer
+from skregot.io import imread, normalize_files, transfer_files
+from tests.io.files import save
+from tests.pictures import difference, flickering, footage, with_alpha
+
+FRAMES = flickering(0.8 * footage("chelsea", 12))
+DURATIONS = [40, 100, 70] * 4
+
+
+def animation(path, frames=FRAMES, **options):
+    rest = [Image.fromarray(frame) for frame in frames[1:]]
+    return save(path, frames[0], save_all=True, append_images=rest, duration=DURATIONS, **options)
+
+
+def read(path):
+    with Image.open(path) as image:
+        found = [
+            (np.array(f.convert("RGBA")), f.info["duration"]) for f in ImageSequence.Iterator(image)
+        ]
+        return np.array([f for f, _ in found]), [time for _, time in found], image.info.get("loop")
+
+
+@pytest.mark.parametrize("clear", [False, True])
+@pytest.mark.parametrize(
+    ("suffix", "options"),
+    [("gif", {}), ("gif", {"loop": 2}), ("png", {"loop": 3}), ("webp", {"lossless": True})],
+)
+def test_an_animation_keeps_its_timing_and_its_alpha(
+    tmp_path, recolor, reference, suffix, options, clear
+):
+    hole = np.indices((72, 96))[1] > 20
+    frames = [with_alpha(frame, 255 * hole) for frame in FRAMES] if clear else FRAMES
+    source = animation(tmp_path / f"in.{suffix}", frames, **options)
+    (before, *old), (after, *new) = read(source), read(recolor(source, f"out.{suffix}").output)
+    assert new == old
+    assert_array_equal(after[..., 3], before[..., 3])
+    expected = RegularizedOTColorTransfer(reference, n_colors=30).fit_transform(before)
+    assert difference(after, expected)[:, hole].mean() < 4
+
+
+def test_an_animation_is_steadied_and_may_change_format(tmp_path):
+    (result,) = normalize_files(
+        animation(tmp_path / "in.png"), tmp_path / "out.webp", window=7, quality=100
+    )
+    frames, durations, _ = read(result.output)
+    assert durations == DURATIONS
+    assert_array_equal(frames[..., :3], OTBarycenterNormalizer(window=7).fit_transform(FRAMES))
+
+
+@pytest.mark.parametrize("kind", [{"imagej": True}, {"ome": True}, {}])
+@pytest.mark.parametrize("window", [None, 7])
+def test_a_stack_keeps_its_description(tmp_path, kind, window):
+    stack = FRAMES[..., 0] * np.uint16(16)
+    tifffile.imwrite(
+        path := tmp_path / "in.tif", stack, metadata={"axes": "TYX", "finterval": 2}, **kind
+    )
+    (result,) = normalize_files(path, tmp_path / "out", window=window, n_colors=20)
+    model = OTBarycenterNormalizer(window=window, n_colors=20, channel_axis=None)
+    with tifffile.TiffFile(path) as old, tifffile.TiffFile(result.output) as new:
+        assert new.pages[0].description == old.pages[0].description
+        assert_array_equal(new.asarray(), model.fit_transform(stack))
+
+
+def test_a_sequence_is_never_cut_to_one_picture(tmp_path, reference_file):
+    tifffile.imwrite(stack := tmp_path / "in.tif", FRAMES)
+    for source in (stack, animation(tmp_path / "in.gif")):
+        (result,) = transfer_files(source, reference_file, tmp_path / "out.jpg", n_colors=9)
+        assert "end the" in result.error.lower()
+    assert "--lut" in normalize_files(stack, tmp_path / "o", lut=tmp_path / "a.cube")[0].error
+
+
+def test_a_folder_of_frames_is_taken_in_natural_order(tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    paths = [save(folder / f"frame{k}.png", frame) for k, frame in enumerate(FRAMES)]
+    (folder / "frame5b.png").write_bytes(b"broken")
+    expected = OTBarycenterNormalizer(window=7).fit_transform(FRAMES)
+    for given in (folder, sorted(paths)):
+        results = normalize_files(given, tmp_path / "out", window=7, force=True, n_jobs=2)
+        assert_array_equal([imread(r.output) for r in results if not r.error], expected)

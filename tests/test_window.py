@@ -1,0 +1,101 @@
+"""Normalisation in time."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skregot import OTBarycenterNormalizer as Normalizer
+from skregot._fit._shots import with_neighbors
+from tests.pictures import difference, flicker, flickering, footage, levels, pixels
+
+
+def steadied(frames, **options):
+    return Normalizer(window=15, **options).fit_transform(frames)
+
+
+def fading(frames, gains):
+    return frames * np.reshape(gains, (-1, 1, 1, 1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_flicker_goes_and_the_sunset_stays(seed):
+    truth = fading(footage("coffee", 60), np.linspace(0.85, 0.4, 60))
+    result = steadied(frames := flickering(truth, seed))
+    assert flicker(result, truth) < 0.06 * flicker(frames, truth)
+    assert difference(result, truth).mean() < 2
+
+
+def test_a_frame_goes_to_the_weighted_mean_of_its_neighbours_quantiles():
+    scene, gains = footage("china", 1)[0] / 255, np.random.default_rng(0).uniform(0.7, 1, 9)
+    result = Normalizer(window=5).fit_transform(fading(scene, gains))
+    weights = 1 - (np.arange(-2, 3) / 3) ** 2
+    assert_allclose(result[4], scene * np.average(gains[2:7], weights=weights), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "gains",
+    [np.linspace(0.95, 0.2, 30), np.r_[np.ones(12), np.linspace(1, 0, 9), np.zeros(9)]],
+    ids=["ramp", "fade"],
+)
+@pytest.mark.parametrize("to_white", [False, True])
+def test_ramps_and_fades_come_back_as_they_are(gains, to_white):
+    frames = fading(footage("chelsea", 30) / 255 - to_white, gains) + to_white
+    assert difference(steadied(levels(frames)), levels(frames)).mean(axis=(1, 2, 3)).max() < 1.5
+
+
+def test_a_cut_is_not_smoothed_across():
+    truth = np.vstack([0.8 * footage("china", 25), 0.4 * footage("coffee", 25)])
+    frames = flickering(truth)
+    assert_array_equal(steadied(frames), np.vstack([steadied(frames[:25]), steadied(frames[25:])]))
+
+
+@pytest.mark.parametrize("gain", [2.2, 1000])
+def test_a_flash_is_no_cut_and_does_not_light_its_neighbours(gain):
+    frames = flickering(0.5 * footage("chelsea", 31) + 1)
+    calm, flashed = steadied(frames), frames.copy()
+    flashed[15] = levels(frames[15] / 255 * gain)
+    errors = difference(steadied(flashed), calm).mean(axis=(1, 2, 3))
+    assert np.delete(errors, 15).max() < 1.5
+    assert errors[15] < 3 or gain == 1000
+
+
+@pytest.mark.parametrize("step", [0, 4])
+def test_steady_footage_with_moving_things_is_left_alone(step):
+    frames = footage("astronaut", 30, step).astype(np.uint8)
+    for k in range(10, 22):
+        frames[k, 20:50, 5 * k - 50 :][:, :36] = 250, 30, 20  # it comes and goes at once
+    assert difference(steadied(frames), frames).mean(axis=(1, 2, 3)).max() < 2
+
+
+def test_new_frames_are_a_sequence_of_their_own():
+    first, second = flickering(footage("china", 9)), flickering(footage("coffee", 12))
+    model = pickle.loads(pickle.dumps(Normalizer(window=15).fit(first)))
+    assert_array_equal(model.transform(first), steadied(first))
+    assert_array_equal(model.transform(second), steadied(second))
+    assert_array_equal(model.transform(second[:1]), second[:1])
+    assert (len(model.to_lut(5)), model.converged_, model.score(first) < 0) == (9, True, True)
+
+
+def test_other_containers_and_controls_work_with_a_window():
+    frames = flickering(0.8 * footage("china", 9))
+    expected = steadied(frames)
+    assert difference(255 * np.array(steadied(list(frames / 255))), expected).max() < 0.6
+    table = Normalizer(window=15).fit_transform(pixels(frames), groups=np.arange(9).repeat(72 * 96))
+    assert difference(table, pixels(expected)).mean() < 1
+    assert difference(steadied(frames, strength=0.5), frames / 2 + expected / 2).max() <= 1
+    assert_array_equal(Normalizer(window=1).fit_transform(frames), frames)
+    barred = steadied(np.pad(frames, ((0, 0), (9, 9), (0, 0), (0, 0))), background="black")
+    assert not barred[:, :9].any()
+    alone = steadied(frames, weights=np.eye(9)[4])
+    assert_allclose(alone.mean(axis=(1, 2, 3)), frames[4].mean(), atol=4)
+    with pytest.raises(ValueError, match="window must be a whole number"):
+        Normalizer(window=0).fit(frames)
+
+
+@pytest.mark.parametrize("count", range(8))
+@pytest.mark.parametrize("radius", [0, 1, 3])
+def test_each_item_comes_with_its_neighbours(count, radius):
+    found = [(near, near[own]) for near, own in with_neighbors(range(count), radius)]
+    assert found == [([j for j in range(count) if abs(j - k) <= radius], k) for k in range(count)]
