@@ -286,7 +286,7 @@ def _quantize(
     Samples are drawn here, so that workers are never sent whole images.
     """
     samples = (
-        sample_colors([picture], [scale], recipe.seed, background=background)
+        sample_colors([picture], [scale], recipe.seed, recipe.sample_size, background)
         for picture, scale in zip(batch.pictures, scales, strict=True)
     )
     parallel = Parallel(recipe.parameters.n_jobs, prefer="threads")

@@ -39,9 +39,13 @@ class ScoreParts(NamedTuple):
         return -math.hypot(self.distance, trade_off * self.roughness)
 
 
+def thinned(sample: NDArray) -> NDArray:
+    return sample[:: len(sample) // SCORE_SAMPLE_SIZE or 1]
+
+
 def describe(sample: NDArray, d: int) -> NDArray:
     """Return what a score needs to know of a sample of colours, as seen in d channels."""
-    return sliced_quantiles(with_channels(sample[:: len(sample) // SCORE_SAMPLE_SIZE or 1], d))
+    return sliced_quantiles(with_channels(thinned(sample), d))
 
 
 def score_parts(

@@ -16,7 +16,7 @@ from skregot._fit._advice import on_flat_reference, on_range
 from skregot._fit._parameters import TransferParameters as _Defaults
 from skregot._fit._recipe import plan_displacements
 from skregot._fit._transfer import fit_transfer
-from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_parts
+from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_parts, thinned
 from skregot._utils._limits import LUT_SIZE
 from skregot._utils._threads import for_each
 from skregot.color._channels import check_channels
@@ -188,18 +188,21 @@ class RegularizedOTColorTransfer(ColorEstimator):
         reference = self._read_reference(X, y, batch, scales[0])
         background = recipe.background(scales[0], d)
 
-        def quantize(part: tuple[Batch, list[Scale]] | None) -> tuple[Palette, NDArray | None]:
+        def quantize(part: tuple[Batch, list[Scale]] | None) -> tuple[Palette, NDArray]:
             if part is None:
-                spread = uniform_palette(SCORE_SAMPLE_SIZE, d).colors
-                return uniform_palette(recipe.parameters.n_colors, d), describe(spread, d)
-            sample = sample_colors(part[0].pictures, part[1], recipe.seed, background=background)
-            if part is not reference:
-                return recipe.palette(sample), None
-            return recipe.palette(require_colors(sample, "The reference")), describe(sample, d)
+                return uniform_palette(recipe.parameters.n_colors, d), uniform_palette(
+                    SCORE_SAMPLE_SIZE, d
+                ).colors
+            sample = sample_colors(
+                part[0].pictures, part[1], recipe.seed, recipe.sample_size, background
+            )
+            if part is reference:
+                require_colors(sample, "The reference")
+            return recipe.palette(sample), sample
 
-        # A user's quantizer brings threads of its own.
-        n_jobs = self.n_jobs if self.quantizer is None else 1
-        (source, _), (target, goal) = for_each(quantize, [(batch, scales), reference], n_jobs)
+        # A user's quantizer brings threads of its own, and small samples do not repay ours.
+        n_jobs = self.n_jobs if self.quantizer is None and recipe.sample_size > 2**15 else 1
+        (source, _), (target, sample) = for_each(quantize, [(batch, scales), reference], n_jobs)
         warn(on_flat_reference(source, target))
         target, result, displacements = fit_transfer(recipe, source, target)
         for message in recipe.shortfalls([result]):
@@ -213,7 +216,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self.energy_, self.lower_bound_, self.gap_ = result.energy, result.lower_bound, result.gap
         self.converged_, self.n_iter_ = result.converged, result.n_iter
         self.history_ = result.history
-        self._goal = goal
+        # Described only if a score is asked for.
+        self._goal, self._reference_sample = None, thinned(sample).astype(np.float32)
         self._finish_fit(X, batch, scales, recipe.seed, recipe.aligns)
         return self
 
@@ -294,7 +298,13 @@ class RegularizedOTColorTransfer(ColorEstimator):
     def _score_parts(self, X: Any) -> ScoreParts:
         batch, scales = self._read(X)
         maps = [self._map()] * len(scales)
-        return score_parts(batch, scales, maps, self._goal, self.n_features_in_)
+        d = self.n_features_in_
+        goal = describe(self._reference_sample, d) if self._goal is None else self._goal
+        return score_parts(batch, scales, maps, goal, d)
+
+    def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:
+        fitted = {"_reference_sample": None} if "_state_format" in state else {}
+        return fitted | super()._migrate(state)
 
     def _read_reference(
         self, X: Any, y: Any, source: Batch, scale: Scale

@@ -100,7 +100,7 @@ def _aligned_barycenter(
     """Give every palette the mean exposure and contrast, and find the barycenter of the rest."""
     weights = weights.round(12)  # their last digits depend on the order of a sum
     goal = mean_moments([moments(palette) for palette in palettes], weights / weights.sum())
-    unit = unit_of(goal)
+    unit = unit_of(goal, recipe.settings)
     aligned = [Palette(with_moments(p, goal) / unit, p.masses) for p in palettes]
     # The barycenter keeps the masses of its start, and a blown or a blank frame's are lumpy.
     evenness = np.exp([-palette.masses @ np.log(palette.masses) for palette in palettes])

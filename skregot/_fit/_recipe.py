@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from skregot._fit._parameters import Parameters
 from skregot.color._background import Background, find_background
 from skregot.color._map import ColorMap
-from skregot.color._palette import Palette, find_palette
+from skregot.color._palette import SAMPLE_SIZE, Palette, find_palette
 from skregot.color._scale import Scale
 from skregot.transport._settings import Settings, check_settings
 from skregot.transport._solve import TransportResult, shortfall, transport
@@ -36,6 +36,14 @@ class Recipe(Generic[P]):
         strict = 1 in (kx, Kx) and 1 in (ky, Ky)  # the total then leaves a side no freedom
         plain = strict and not any(self.settings.lam)
         return not plain and self.parameters.mass != "uniform"
+
+    @property
+    def sample_size(self) -> int:
+        """A small palette needs fewer pixels. Without alignment, results stay as they were."""
+        given = self.parameters
+        if given.quantizer is not None or not self.aligns:
+            return SAMPLE_SIZE
+        return int(SAMPLE_SIZE * np.clip((given.n_colors / Parameters.n_colors) ** 2, 0.25, 1))
 
     def palette(self, sample: NDArray) -> Palette:
         given = self.parameters

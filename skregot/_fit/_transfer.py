@@ -13,8 +13,9 @@ from skregot.color._palette import Palette, palette_with_channels
 from skregot.transport._settings import Settings
 from skregot.transport._solve import TransportResult
 
-# Aligned clouds are scaled to this spread, which fixes what lambda means.
-_SPREAD = 0.6
+# Aligned clouds are scaled to a spread of their own, which fixes what lambda means. The smaller
+# keeps strict and loose plans calm, and the larger makes the default quick to solve.
+_SPREADS = 0.5, 1.0
 # Mismatches after the affine map, up to which palettes are of one scene, and from which not.
 _ALIKE, _UNLIKE = 0.17, 0.26
 # The share of the plan's change in tone that an unrelated scene takes. The rest is mostly grain.
@@ -44,16 +45,17 @@ def fit_transfer(
     return Transfer(target, result, plan_displacements(result.plan, source.colors, target.colors))
 
 
-def unit_of(goal: Moments) -> float:
+def unit_of(goal: Moments, settings: Settings) -> float:
     """Return the length by which aligned colours are divided for the solver."""
-    return goal.spread / _SPREAD or 1.0
+    place = 0 if _is_loose(settings) else _firmness(settings)
+    return goal.spread / float(np.interp(place, (0, 1), _SPREADS)) or 1.0
 
 
 def _fit_aligned(
     recipe: Recipe, source: Palette, target: Palette, result: TransportResult | None
 ) -> tuple[TransportResult, NDArray]:
     """Take out the global change, and transport the rest. Return where each colour ends."""
-    settings, unit = recipe.settings, unit_of(moments(target))
+    settings, unit = recipe.settings, unit_of(moments(target), recipe.settings)
 
     def plan(colors: NDArray, settings: Settings) -> TransportResult:
         clouds = Palette(colors / unit, source.masses), Palette(target.colors / unit, target.masses)
@@ -71,8 +73,7 @@ def _fit_aligned(
     goal = moments(received)
     found = mismatch(Palette(aligned, sent.masses), received)
     likeness = float(np.interp(found, (_ALIKE, _UNLIKE), (1, 0)))
-    # Under a weak penalty the plan finds the curves itself, and is meant to match in full.
-    firmness = float(np.interp(np.log10(max(*settings.lam, 1e-9)), (-4, -2), (0, 1)))
+    firmness = _firmness(settings)
     if share := likeness * firmness:
         curved = with_moments(Palette(with_curves(sent, received), sent.masses), goal)
         aligned += share * (curved - aligned)
@@ -85,6 +86,11 @@ def _fit_aligned(
     tone = np.linalg.eigh(goal.covariance)[1][:, -1]
     calmer = (aligned + _BORROWED_TONE * moves - ends) @ tone
     return result, ends + (1 - likeness) * firmness * np.outer(calmer, tone)
+
+
+def _firmness(settings: Settings) -> float:
+    """Under a weak penalty, 0, the plan finds the curves itself and is meant to match in full."""
+    return float(np.interp(np.log10(max(*settings.lam, 1e-9)), (-4, -2), (0, 1)))
 
 
 def _is_loose(settings: Settings) -> bool:

@@ -76,12 +76,29 @@ def scaled(_: Any, factor: Any, quad: Any) -> Any:
     return quad(quad.dtype, quad), build
 
 
+def _lanewise(instruction: str) -> Any:
+    def typed(_: Any, first: Any, second: Any) -> Any:
+        def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            vectors = (_unpack(builder, quad) for quad in args)
+            result = getattr(builder, instruction)(*vectors, flags=["contract"])
+            return _pack(context, builder, first, result)
+
+        return first(first, first), build
+
+    typed.__name__ = instruction
+    return intrinsic(typed)
+
+
+add, subtract, multiply = map(_lanewise, ("fadd", "fsub", "fmul"))
+
+
 @intrinsic
-def add(_: Any, first: Any, second: Any) -> Any:
-    """Return ``first + second``."""
-
+def lane_sum(_: Any, quad: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        total = builder.fadd(*(_unpack(builder, quad) for quad in args), flags=["contract"])
-        return _pack(context, builder, first, total)
+        vector = _unpack(builder, args[0])
+        for order in ([2, 3, 0, 1], [1, 0, 3, 2]):
+            mask = ir.Constant(ir.VectorType(ir.IntType(32), LANES), order)
+            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, mask))
+        return builder.extract_element(vector, ir.IntType(32)(0))
 
-    return first(first, first), build
+    return quad.dtype(quad), build

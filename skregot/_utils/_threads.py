@@ -31,11 +31,27 @@ def for_each(work: Callable[[T], Any], items: Sequence[T], n_jobs: int | None) -
     n_threads = min(thread_count(n_jobs), len(items))
     if n_threads <= 1:
         return [work(item) for item in items]
-    pool = ThreadPoolExecutor(n_threads)
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    results: list[Any] = [None] * len(items)
+    waiting = deque(enumerate(items))
+
+    def take_turns() -> None:
+        try:
+            while waiting:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = work(item)
+        finally:
+            waiting.clear()  # so that an error or Ctrl-C stops the others
+
+    # The caller works too: its memory is warm, and small jobs are done before a thread starts.
+    with ThreadPoolExecutor(n_threads - 1) as pool:
+        helpers = [pool.submit(take_turns) for _ in range(n_threads - 1)]
+        take_turns()
+    for helper in helpers:
+        helper.result()
+    return results
 
 
 def in_order(

@@ -12,17 +12,10 @@ _LLOYD_NEIGHBORS = 10
 
 def distinct_colors(pixels: NDArray) -> tuple[NDArray, NDArray]:
     """Return the distinct rows and their counts, in an order that ignores the rows' own."""
-    bits = np.ascontiguousarray(pixels + 0.0).view(np.uint64)  # adding 0 turns -0 into 0
-    keys = np.zeros(len(pixels), np.uint64)
-    for channel in bits.T:
-        keys ^= channel
-        for _ in range(2):
-            keys ^= keys >> np.uint64(32)
-            keys *= np.uint64(0x9E3779B97F4A7C15)
-    order = keys.argsort()
-    keys = keys[order]
-    starts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
-    return pixels.take(order[starts], axis=0), np.diff(starts, append=len(keys)).astype(float)
+    plain = np.ascontiguousarray(pixels + 0.0)  # adding 0 turns -0 into 0
+    colors, counts = np.empty_like(plain), np.empty(len(plain))
+    found = _sort_by_hash(plain, plain.view(np.uint64), colors, counts)
+    return colors[:found], counts[:found]
 
 
 def cluster(colors: NDArray, counts: NDArray, n_clusters: int) -> tuple[NDArray, NDArray]:
@@ -32,16 +25,66 @@ def cluster(colors: NDArray, counts: NDArray, n_clusters: int) -> tuple[NDArray,
     boxes = np.zeros((n_clusters, 3), np.intp)
     moments = np.zeros((n_clusters, 2))
     _split_boxes(colors, counts, labels, boxes, moments, unrolled(colors.shape[1]))
-    weighted = colors.T * counts
     for step in range(_LLOYD_STEPS + 1):
-        totals = np.bincount(labels, counts)
+        sums, totals = np.zeros((n_clusters, colors.shape[1])), np.zeros(n_clusters)
+        _add_by_label(colors, counts, labels, sums, totals)
         used = totals > 0
-        sums = np.column_stack([np.bincount(labels, channel) for channel in weighted])
         centres = sums[used] / totals[used, None]
         if step < _LLOYD_STEPS:
-            labels = (np.cumsum(used) - 1)[labels]
+            labels = labels if used[: len(centres)].all() else (np.cumsum(used) - 1)[labels]
             NearestColor(centres, _LLOYD_NEIGHBORS).improve(colors, labels)
     return centres, totals[used]
+
+
+@kernel
+def _sort_by_hash(pixels: NDArray, bits: NDArray, colors: NDArray, counts: NDArray) -> int:
+    """Hashes are spread evenly, so their top bits nearly sort them. Return how many differ."""
+    n, width = len(pixels), 1
+    while 1 << width < n:
+        width += 1
+    shift = np.uint64(64 - width)
+    keys, starts = np.empty(n, np.uint64), np.zeros((1 << width) + 1, np.int32)
+    for i in range(n):
+        key = np.uint64(0)
+        for c in range(bits.shape[1]):
+            key ^= bits[i, c]
+            for _ in range(2):
+                key = (key ^ (key >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+        keys[i] = key
+        starts[np.intp(key >> shift) + 1] += 1
+    for bucket in range(1 << width):
+        starts[bucket + 1] += starts[bucket]
+    order = np.empty(n, np.int32)
+    for i in range(n):
+        order[starts[keys[i] >> shift]] = i
+        starts[keys[i] >> shift] += 1
+    found, ranked, firsts = 0, np.empty(n, np.uint64), np.empty(n, np.int32)
+    for position in range(n):
+        i, place = int(order[position]), found
+        while place and ranked[place - 1] > keys[i]:
+            place -= 1
+        if place and ranked[place - 1] == keys[i]:
+            counts[place - 1] += 1
+            continue
+        for k in range(found, place, -1):
+            ranked[k], firsts[k], counts[k] = ranked[k - 1], firsts[k - 1], counts[k - 1]
+        ranked[place], firsts[place], counts[place] = keys[i], i, 1
+        found += 1
+    for k in range(found):
+        for c in range(pixels.shape[1]):
+            colors[k, c] = pixels[firsts[k], c]
+    return found
+
+
+@kernel
+def _add_by_label(
+    colors: NDArray, counts: NDArray, labels: NDArray, sums: NDArray, totals: NDArray
+) -> None:
+    for i in range(len(labels)):
+        label = np.uintp(labels[i])
+        totals[label] += counts[i]
+        for c in range(colors.shape[1]):
+            sums[label, c] += colors[i, c] * counts[i]
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._utils._jit import kernel
 from skregot.color._palette import Palette
 
 # The share of the total variance that every direction is given, so that none is stretched from
@@ -94,12 +95,25 @@ def mismatch(palette: Palette, goal: Palette) -> float:
 
 def _slice_means(values: NDArray, masses: NDArray, edges: NDArray) -> NDArray:
     """Return, for each column, the mean of its values between these quantiles."""
-    order = values.T.argsort(axis=1)
-    weights = masses[order]
-    below = np.pad(weights.cumsum(axis=1), ((0, 0), (1, 0)))
-    sums = np.pad((weights * np.take_along_axis(values.T, order, 1)).cumsum(1), ((0, 0), (1, 0)))
-    at_edges = [np.interp(edges, *line) for line in zip(below, sums, strict=True)]
-    return np.diff(at_edges) / np.diff(edges)
+    rows, out = np.ascontiguousarray(values.T), np.zeros((values.shape[1], len(edges) - 1))
+    _add_slices(rows, rows.argsort(axis=1), np.array(masses), edges, out)
+    return out / np.diff(edges)
+
+
+@kernel
+def _add_slices(
+    rows: NDArray, orders: NDArray, masses: NDArray, edges: NDArray, out: NDArray
+) -> None:
+    for c in range(len(rows)):
+        k, reached = 0, 0.0
+        for i in orders[c]:
+            end = reached + masses[i]
+            while k < len(edges) - 2 and edges[k + 1] < end:
+                out[c, k] += rows[c, i] * (edges[k + 1] - reached)
+                reached = edges[k + 1]
+                k += 1
+            out[c, k] += rows[c, i] * (end - reached)
+            reached = end
 
 
 def _power(matrices: NDArray, exponent: float) -> NDArray:

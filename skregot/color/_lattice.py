@@ -1,8 +1,8 @@
 """A smooth displacement field through the palette's displacements, tabulated on a lattice.
 
 The field is a Gaussian-process regression: an affine trend, which keeps contrast, plus Gaussian
-bumps of several widths. Each Gaussian is a product over the axes, so the whole lattice comes
-from a few matrix products. With more than three channels, the bumps vary along the palette's
+bumps of several widths. Each Gaussian is a product over the axes, so the lattice comes
+from three small tables. With more than three channels, the bumps vary along the palette's
 first three principal axes, and the trend along all of them.
 """
 
@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
-from scipy.spatial.distance import cdist
 
+from skregot._utils._cholesky import solve_positive
+from skregot._utils._jit import kernel
 from skregot._utils._simd import LANES
 
 _NODES_PER_AXIS = {1: (1025, 2, 2), 2: (129, 129, 2), 3: (33, 33, 33)}
@@ -23,6 +23,7 @@ _BUMPS = ((1.0, 1.0), (0.4, 0.1), (0.15, 0.01))  # width, prior variance
 _TREND_VARIANCE = 10.0
 # A colour that holds the share s of the pixels is trusted with the variance _NOISE / s.
 _NOISE = 1e-4
+_NEGLIGIBLE = 1e-8
 
 
 class Lattice(NamedTuple):
@@ -47,13 +48,12 @@ def fit_lattice(colors: NDArray, masses: NDArray, displacements: NDArray) -> Lat
     projected = points @ basis
 
     mean = masses @ displacements
-    distances = cdist(projected, projected, "sqeuclidean")
-    covariance = _TREND_VARIANCE * (1 + points @ points.T)
-    for width, variance in _BUMPS:
-        covariance += variance * _gaussian(distances, width)
+    covariance, distances = np.empty((2, len(colors), len(colors)))
+    _pairwise(points, np.ascontiguousarray(projected), covariance, distances)
+    single = distances.astype(np.float32)  # whose exponential is several times as fast
+    covariance += sum(np.float32(variance) * _gaussian(single, width) for width, variance in _BUMPS)
     covariance[np.diag_indices(len(colors))] += _NOISE / masses
-    factor = linalg.cho_factor(covariance, overwrite_a=True, check_finite=False)
-    weights = linalg.cho_solve(factor, displacements - mean, check_finite=False)
+    weights = solve_positive(covariance, displacements - mean)
     slopes = _TREND_VARIANCE * points.T @ weights
 
     # Beyond this box the displacement stays what it is on the surface.
@@ -66,35 +66,77 @@ def fit_lattice(colors: NDArray, masses: NDArray, displacements: NDArray) -> Lat
         ticks[axis] = np.zeros(shape[axis])
     width = -(-d // LANES) * LANES
     table = np.zeros((*shape, width), np.float32)
-    table[..., :d] = (
-        _bumps(ticks, projected, weights) + mean + _TREND_VARIANCE * weights.sum(axis=0)
-    )
+    table[..., :d] = _bumps(ticks, projected, weights)
+    level = mean + _TREND_VARIANCE * weights.sum(axis=0)
     trend = np.zeros((d if d > 3 else 0, width), np.float32)
+    along = np.zeros((3, max(shape), width), np.float32)
+    along[0, :, :d] = level
     if d > 3:
         trend[:, :d] = slopes / spread
     else:
-        for tick, slope in zip(np.ix_(*ticks), slopes, strict=False):
-            table[..., :d] += tick[..., None] * slope
+        for axis, slope in enumerate(slopes):
+            along[axis, : shape[axis], :d] += ticks[axis][:, None] * slope
+    rows = table.reshape(shape[0], -1)  # long rows, since NumPy is slow along an axis of four
+    rows += (along[1, : shape[1], None] + along[2, : shape[2]]).ravel()
+    rows += np.tile(along[0, : shape[0]], shape[1] * shape[2])
     per_unit = (np.array(shape) - 1) / (high - low)
     return Lattice(origin, basis * per_unit / spread, -low * per_unit, table, trend)
 
 
 def _gaussian(squared_distances: NDArray, width: float) -> NDArray:
     # The floor keeps products of three out of the denormal range, where arithmetic crawls.
-    return np.exp(np.maximum(squared_distances * (-0.5 / width**2), -20.0))
+    return np.exp(np.maximum(squared_distances * np.float32(-0.5 / width**2), np.float32(-20)))
 
 
 def _bumps(ticks: list[NDArray], centres: NDArray, weights: NDArray) -> NDArray:
-    total = np.zeros((len(ticks[0]) * len(ticks[1]), len(ticks[2]) * weights.shape[1]))
-    for width, variance in _BUMPS:
-        first, second, third = (
-            _gaussian((tick[:, None] - centre) ** 2, width)
+    first, second, third = (
+        np.hstack([_gaussian(squared, width) for width, _ in _BUMPS])
+        for squared in (
+            ((tick[:, None] - centre) ** 2).astype(np.float32)
             for tick, centre in zip(ticks, centres.T, strict=True)
         )
-        last = (variance * third.T[:, :, None] * weights[:, None]).reshape(len(centres), -1)
-        if len(second) > last.shape[1]:  # form the smaller of the two outer products
-            rest = (second.T[:, :, None] * last[:, None]).reshape(len(centres), -1)
-            total += (first @ rest).reshape(total.shape)
-        else:
-            total += (first[:, None] * second).reshape(-1, len(centres)) @ last
-    return total.reshape(*map(len, ticks), -1)
+    )
+    heights = np.vstack([variance * weights for _, variance in _BUMPS]).astype(np.float32)
+    lines = np.multiply(heights[:, :, None], first.T[:, None], order="C").reshape(len(heights), -1)
+    total = np.zeros((len(second), len(third), lines.shape[1]), np.float32)
+    _add_lines(second, third, lines, np.abs(heights).max(axis=1), total)
+    return total.reshape(len(second), len(third), -1, len(first)).transpose(3, 0, 1, 2)
+
+
+@kernel
+def _pairwise(points: NDArray, projected: NDArray, trend: NDArray, distances: NDArray) -> None:
+    across, along = points.T.copy(), projected.T.copy()
+    for i in range(len(points)):
+        for j in range(len(points)):
+            x, y, z = (
+                along[0, j] - along[0, i],
+                along[1, j] - along[1, i],
+                along[2, j] - along[2, i],
+            )
+            trend[i, j], distances[i, j] = _TREND_VARIANCE, x * x + y * y + z * z
+        for c in range(points.shape[1]):
+            factor = _TREND_VARIANCE * points[i, c]
+            for j in range(len(points)):
+                trend[i, j] += factor * across[c, j]
+
+
+@kernel
+def _add_lines(
+    second: NDArray, third: NDArray, lines: NDArray, sizes: NDArray, out: NDArray
+) -> None:
+    """Add up the bumps along each line of the lattice, four at a time, skipping those far away."""
+    near, shares = np.zeros(len(lines) + 4, np.uint32), np.zeros(len(lines) + 4, np.float32)
+    for y in range(len(second)):
+        for z in range(len(third)):
+            count, total = 0, out[y, z]
+            for k in range(len(lines)):
+                near[count], shares[count] = k, second[y, k] * third[z, k]
+                count += shares[count] * sizes[k] > _NEGLIGIBLE
+            shares[count : count + 4] = 0
+            for k in range(0, count, 4):
+                a, b, c, e = near[k], near[k + 1], near[k + 2], near[k + 3]
+                u, v, w, t = shares[k], shares[k + 1], shares[k + 2], shares[k + 3]
+                for x in range(len(total)):
+                    total[x] += (
+                        u * lines[a, x] + v * lines[b, x] + w * lines[c, x] + t * lines[e, x]
+                    )

@@ -125,7 +125,8 @@ def _draw(pictures: Sequence[Picture], scales: Sequence[Scale], seed: int, size:
 
 
 def snapped(colors: NDArray) -> NDArray:
-    return np.rint(colors * _GRID) / _GRID
+    scaled = colors * _GRID
+    return np.divide(np.rint(scaled, out=scaled), _GRID, out=scaled)
 
 
 def _cluster(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> Palette:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import uniform_filter
 
 from skregot._utils._jit import pixel_kernel, unrolled
 from skregot.color._picture import Place
@@ -93,6 +92,8 @@ class Regrain:
 
 
 def _windows(cells: NDArray, size: int) -> NDArray:
+    from scipy.ndimage import uniform_filter  # slow to import, and most runs do without it
+
     return uniform_filter(cells, size, mode="constant", axes=(0, 1))
 
 

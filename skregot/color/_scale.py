@@ -24,7 +24,10 @@ class Scale(NamedTuple):
     looks_signed: bool = False  # guessed as 0 to 1, for values that seem to start at -1
 
     def to_unit(self, values: NDArray) -> NDArray:
-        return (values.astype(np.float64) - self.low) / (self.high - self.low)
+        unit = values.astype(np.float64)
+        unit -= self.low
+        unit /= self.high - self.low
+        return unit
 
     def limits(self, dtype: np.dtype) -> Range:
         """Return the least and the greatest value of a result."""

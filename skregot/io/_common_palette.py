@@ -118,7 +118,9 @@ def _recolor(
         def map_of(index: int, frame: Frame) -> ColorMap:
             if index in known:
                 return known[index]
-            palette = recipe.palette(np.ascontiguousarray(frame.sample(recipe.seed)[:, :d]))
+            palette = recipe.palette(
+                np.ascontiguousarray(frame.sample(recipe.seed, recipe.sample_size)[:, :d])
+            )
             return recipe.color_map(
                 palette, fit_to_palette(recipe, target.seen_in(icc), [palette])[0]
             )

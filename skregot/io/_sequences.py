@@ -29,7 +29,7 @@ def pooled_sample(source: Source, seed: int, size: int = SAMPLE_SIZE) -> NDArray
 def shot_palettes(source: Source, recipe: Recipe) -> tuple[list[int], list[Palette]]:
     """Return the frame before which each shot ends, and the shots' palettes."""
     if not source.medium.is_sequence:
-        return [1], [recipe.palette(pooled_sample(source, recipe.seed))]
+        return [1], [recipe.palette(pooled_sample(source, recipe.seed, recipe.sample_size))]
     lengths: list[int] = []
     palettes: list[Palette] = []
     last = 0.0
@@ -51,7 +51,7 @@ def key_palettes(source: Source, recipe: Recipe) -> dict[int, Palette]:
     found: dict[int, Palette] = {}
     for index, frame in enumerate(source.frames("Reading")):
         if index % stride == 0:
-            found[index] = recipe.palette(frame.sample(recipe.seed))
+            found[index] = recipe.palette(frame.sample(recipe.seed, recipe.sample_size))
             if len(found) > _MAX_KEY_FRAMES:  # the file did not say how long it is
                 stride *= 2
                 found = {k: palette for k, palette in found.items() if k % stride == 0}

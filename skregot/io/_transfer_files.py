@@ -133,7 +133,7 @@ def _read_target(
     path: Path, mask: Path | None, options: Options, recipe: Recipe, shown: bool
 ) -> _Target:
     with open_source(path, mask, options) as source:
-        sample = require_colors(pooled_sample(source, recipe.seed), str(path))
+        sample = require_colors(pooled_sample(source, recipe.seed, recipe.sample_size), str(path))
         source.medium.upright = True
         _batch.report_notes(path, source.photo.notes)
         small = (

@@ -105,7 +105,7 @@ def repair(plan: Plan, cost: LinearCost, dual: Dual) -> Plan | None:
     usable = room > 0
     network = Network(_supplies(problem, marginals, sums))
     network.add_arcs(np.append(tails, heads)[usable], np.append(heads, tails)[usable], room[usable])
-    signed = np.append(cost.reduced(plan.keys, dual), -dual.nodes[free])
+    signed = np.append(cost.reduced(problem.entries(plan.keys), dual), -dual.nodes[free])
     # Every arc pays a toll too, since the penalty grows with any change to a balanced plan.
     toll = float(np.abs(signed).mean()) or problem.cost_scale
     costs = (np.append(signed, -signed).clip(0) + toll)[usable]

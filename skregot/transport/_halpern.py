@@ -10,27 +10,30 @@ times the marginal. The two are then orthogonal, and steps can be much longer.
 
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
-from skregot._utils._jit import kernel
+from skregot._utils._jit import inlined, kernel
+from skregot._utils._simd import LANES, add, lane_sum, load, multiply, scaled, store, subtract
+from skregot.transport._entries import Entries
 from skregot.transport._penalties import conjugate_prox_in_place
 
-
-class Entries(NamedTuple):
-    sources: NDArray
-    targets: NDArray
-    offsets: NDArray
-    costs: NDArray
-    capacities: NDArray
+# An entry's step is its value plus this share of its nodes' mass, so empty ones can still grow.
+_EMPTY_ENTRY_STEP = 0.3
+# Marginals that sit on a bound mostly stay there, and a small step frees the others.
+_BOUND_MARGINAL_STEP = 0.1
 
 
 class Nodes(NamedTuple):
     lower: NDArray
     upper: NDArray
-    inverse_masses: NDArray
-    centres: NDArray
+    masses: NDArray
+    degrees: NDArray
+    centres: NDArray  # padded, as all vectors here are
     n_sources: int
     total: float
+    needs_total: bool
+    cost_scale: float
 
 
 class Edges(NamedTuple):
@@ -50,67 +53,97 @@ class Variables(NamedTuple):
     total_dual: NDArray
 
 
-class Moments(NamedTuple):
-    totals: NDArray
-    centres: NDArray
-    scatters: NDArray
-
-
-class Scratch(NamedTuple):
-    pulls: NDArray
-    sums: NDArray
-    proposal: NDArray
-
-
 @kernel
-def node_moments(
-    entries: Entries,
-    steps: NDArray,
-    moments: Moments,
-    unroll: tuple[int, ...],
+def choose_steps(
+    entries: Entries, nodes: Nodes, pairs: NDArray, point: Variables, steps: Variables
 ) -> None:
-    """Add up, for each node, its entries' steps and the centre and scatter of their offsets."""
-    sources, targets, offsets = entries.sources, entries.targets, entries.offsets
-    totals, centres, scatters = moments
-    d = len(unroll) or offsets.shape[1]
-    for e in range(len(steps)):
+    """Fill in `steps`, and the nodes' centres.
+
+    The primal steps are chosen. The dual ones follow from the Cauchy-Schwarz inequality, so that
+    the scaled operator's norm is at most 1.
+    """
+    sources, targets, features, _, _ = entries
+    masses, centres, (n_nodes, width) = nodes.masses, nodes.centres, nodes.centres.shape
+    totals, loads = np.zeros(n_nodes), np.empty(n_nodes)
+    scatters, away = np.zeros((n_nodes, width, width)), np.empty(width)
+    centres[:] = 0
+    for e in range(len(sources)):
+        shared = 1 / (1 / masses[sources[e]] + 1 / masses[targets[e]])
+        steps.values[e] = step = point.values[e] + _EMPTY_ENTRY_STEP * shared
         for i in (sources[e], targets[e]):
-            totals[i] += steps[e]
-            for c in range(d):
-                centres[i, c] += steps[e] * offsets[e, c]
-    for i in range(len(totals)):
-        for c in range(d):
+            totals[i] += step
+            for c in range(1, width):
+                centres[i, c] += step * features[e, c]
+    for i in range(n_nodes):
+        for c in range(1, width):
             centres[i, c] /= totals[i]
-    for e in range(len(steps)):
+    for e in range(len(sources)):
         for i in (sources[e], targets[e]):
-            for c in range(d):
-                weighted = steps[e] * (offsets[e, c] - centres[i, c])
-                for k in range(d):
-                    scatters[i, c, k] += weighted * (offsets[e, k] - centres[i, k])
+            if nodes.degrees[i]:
+                for c in range(1, width):
+                    away[c] = features[e, c] - centres[i, c]
+                for c in range(1, width):
+                    for k in range(1, width):
+                        scatters[i, c, k] += steps.values[e] * away[c] * away[k]
+    on_total = 0.0
+    for i in range(n_nodes):
+        lower, upper, is_source = nodes.lower[i], nodes.upper[i], i < nodes.n_sources
+        inside = lower < point.marginals[i] < upper
+        steps.marginals[i] = min(upper - lower, masses[i]) * (1 if inside else _BOUND_MARGINAL_STEP)
+        # Each entry meets two nodes. A marginal meets its node, maybe edges, maybe the total.
+        shared = steps.marginals[i] * (
+            1 + (nodes.degrees[i] > 0) + (nodes.needs_total and is_source)
+        )
+        on_total += shared * is_source
+        scatter = reach = 0.0
+        for c in range(1, width):
+            reach += centres[i, c] ** 2
+            for k in range(1, width):
+                scatter += scatters[i, c, k] ** 2
+        strain = 2 * np.sqrt(scatter) + shared * reach + 1e-12 * nodes.cost_scale * totals[i]
+        loads[i] = strain * nodes.degrees[i] / masses[i] ** 2
+        steps.node_duals[i] = 1 / (2 * totals[i] + shared)
+    for e in range(len(pairs)):
+        steps.edge_duals[e] = 1 / (loads[pairs[e, 0]] + loads[pairs[e, 1]])
+    steps.total_dual[0] = 1 / on_total if nodes.needs_total else 0.0
+
+
+@inlined
+def _add_to(array: NDArray, at: int, quad: tuple[float, ...]) -> None:
+    store(array, at, add(load(array, at), quad))
 
 
 @kernel
 def halpern_steps(
     n_steps: int,
+    weight: float,
     entries: Entries,
     nodes: Nodes,
     edges: Edges,
     steps: Variables,
     state: Variables,
     anchor: Variables,
-    scratch: Scratch,
     unroll: tuple[int, ...],
 ) -> None:
-    """Advance `state` in place, pulling it back towards `anchor` less and less."""
-    sources, targets, offsets, costs, capacities = entries
-    lower, upper, inverse_masses, centres, n, total = nodes
+    """Advance `state` in place, pulling it back towards `anchor` less and less.
+
+    `weight` lengthens the dual steps and shortens the primal ones.
+    """
+    sources, targets, features, costs, capacities = entries
+    lower, upper, centres, n = nodes.lower, nodes.upper, nodes.centres, nodes.n_sources
     pairs, weights, p, q = edges
-    entry_steps, marginal_steps, node_steps = steps.values, steps.marginals, steps.node_duals
-    edge_steps, total_step = steps.edge_duals[:, 0], steps.total_dual[0]
     values, marginals, node_duals, edge_duals, total_dual = state
     values0, marginals0, node_duals0, edge_duals0, total_dual0 = anchor
-    pulls, sums, proposal = scratch
-    d = len(unroll) or offsets.shape[1]
+    width, to_primal = len(unroll) or centres.shape[1], 1 / weight
+    pulls, sums, proposal = np.empty_like(centres), np.empty_like(centres), edge_duals.copy()
+    slopes, inverse_masses = np.empty(len(values)), np.empty(len(lower))
+    edge_steps = np.empty(len(pairs))
+    for i in range(len(lower)):
+        inverse_masses[i] = 1 / nodes.masses[i]
+    for e in range(len(pairs)):
+        edge_steps[e] = weight * steps.edge_duals[e]
+    entry_steps, marginal_steps, node_steps = steps.values, steps.marginals, steps.node_duals
+    nothing, first_lane = (0.0, 0.0, 0.0, 0.0), (1.0, 0.0, 0.0, 0.0)
 
     for step in range(n_steps):
         pull_back = 1.0 / (step + 2)
@@ -118,63 +151,74 @@ def halpern_steps(
         if step == n_steps - 1:  # a plain step, which ends inside the boxes
             new, old, pull_back = 1.0, 0.0, 0.0
 
-        for i in range(len(lower)):
-            for c in range(d):
-                pulls[i, c + 1] = 0.0
+        for at in range(0, pulls.size, LANES):
+            store(pulls, at, nothing)
         for e in range(len(pairs)):
-            i, j = pairs[e, 0], pairs[e, 1]
-            for c in range(d):
-                pulls[i, c + 1] += edge_duals[e, c]
-                pulls[j, c + 1] -= edge_duals[e, c]
+            for lane in range(0, width, LANES):
+                dual, head = load(edge_duals, e * width + lane), pairs[e, 1] * width + lane
+                _add_to(pulls, pairs[e, 0] * width + lane, dual)
+                store(pulls, head, subtract(load(pulls, head), dual))
 
         sent = 0.0
         for i in range(len(lower)):
-            potential = node_duals[i]
-            for c in range(d):
-                pulls[i, c + 1] *= inverse_masses[i]
-                potential -= pulls[i, c + 1] * centres[i, c]
-                sums[i, c + 1] = 0.0
-            pulls[i, 0] = potential
-            sums[i, 0] = 0.0
+            potential, start = node_duals[i], i * width
+            for at in range(start, start + width, LANES):
+                force = scaled(inverse_masses[i], load(pulls, at))
+                potential -= lane_sum(multiply(force, load(centres, at)))
+                store(pulls, at, force)
+                store(sums, at, nothing)
+            _add_to(pulls, start, scaled(potential, first_lane))
             slope = (total_dual[0] if i < n else 0.0) - potential
-            moved = min(max(marginals[i] - marginal_steps[i] * slope, lower[i]), upper[i])
+            moved = marginals[i] - to_primal * marginal_steps[i] * slope
+            moved = min(max(moved, lower[i]), upper[i])
             reflected = 2 * moved - marginals[i]
             marginals[i] = new * moved + old * marginals[i] + pull_back * marginals0[i]
-            sums[i, 0] = -reflected
+            store(sums, start, scaled(-reflected, first_lane))
             sent += reflected if i < n else 0.0
 
+        # Three passes, since the middle one then vectorises.
         for e in range(len(values)):
-            i, j = sources[e], targets[e]
-            slope = costs[e] + pulls[i, 0] + pulls[j, 0]
-            for c in range(d):
-                slope += offsets[e, c] * (pulls[i, c + 1] + pulls[j, c + 1])
-            moved = min(max(values[e] - entry_steps[e] * slope, 0.0), capacities[e])
-            reflected = 2 * moved - values[e]
+            slope, i, j = 0.0, sources[e] * width, targets[e] * width
+            for lane in range(0, width, LANES):
+                pull = add(load(pulls, i + lane), load(pulls, j + lane))
+                slope += lane_sum(multiply(pull, load(features, e * width + lane)))
+            slopes[e] = slope
+        for e in range(len(values)):
+            moved = values[e] - to_primal * entry_steps[e] * (costs[e] + slopes[e])
+            moved = moved if moved > 0 else 0.0
+            moved = moved if moved < capacities[e] else capacities[e]
+            slopes[e] = 2 * moved - values[e]
             values[e] = new * moved + old * values[e] + pull_back * values0[e]
-            sums[i, 0] += reflected
-            sums[j, 0] += reflected
-            for c in range(d):
-                carried = reflected * offsets[e, c]
-                sums[i, c + 1] += carried
-                sums[j, c + 1] += carried
+        for lane in range(0, width, LANES):
+            running, last = nothing, sources[0]
+            for e in range(len(values)):
+                # A row's entries are adjacent, and its sum is quicker in a register.
+                if sources[e] != last:
+                    _add_to(sums, last * width + lane, running)
+                    running, last = nothing, sources[e]
+                carried = scaled(slopes[e], load(features, e * width + lane))
+                running = add(running, carried)
+                _add_to(sums, targets[e] * width + lane, carried)
+            _add_to(sums, last * width + lane, running)
 
         for i in range(len(lower)):
             excess = sums[i, 0]
-            moved = node_duals[i] + node_steps[i] * excess
+            moved = node_duals[i] + weight * node_steps[i] * excess
             node_duals[i] = new * moved + old * node_duals[i] + pull_back * node_duals0[i]
-            for c in range(d):
-                sums[i, c + 1] = (sums[i, c + 1] - excess * centres[i, c]) * inverse_masses[i]
-        moved = total_dual[0] + total_step * (sent - total)
+            for lane in range(0, width, LANES):
+                at = i * width + lane
+                centre = add(load(centres, at), first_lane if lane == 0 else nothing)
+                field = subtract(load(sums, at), scaled(excess, centre))
+                store(sums, at, scaled(inverse_masses[i], field))
+        moved = total_dual[0] + weight * steps.total_dual[0] * (sent - nodes.total)
         total_dual[0] = new * moved + old * total_dual[0] + pull_back * total_dual0[0]
 
         for e in range(len(pairs)):
-            i, j = pairs[e, 0], pairs[e, 1]
-            for c in range(d):
-                difference = sums[i, c + 1] - sums[j, c + 1]
-                proposal[e, c] = edge_duals[e, c] + edge_steps[e] * difference
-        conjugate_prox_in_place(proposal, weights, edge_steps, p, q, d)
-        for e in range(len(pairs)):
-            for c in range(d):
-                edge_duals[e, c] = (
-                    new * proposal[e, c] + old * edge_duals[e, c] + pull_back * edge_duals0[e, c]
-                )
+            i, j = pairs[e, 0] * width, pairs[e, 1] * width
+            for lane in range(0, width, LANES):
+                ascent = scaled(edge_steps[e], subtract(load(sums, i + lane), load(sums, j + lane)))
+                store(proposal, e * width + lane, add(load(edge_duals, e * width + lane), ascent))
+        conjugate_prox_in_place(proposal, weights, edge_steps, p, q, width)
+        for at in range(0, proposal.size, LANES):
+            mixed = add(scaled(new, load(proposal, at)), scaled(old, load(edge_duals, at)))
+            store(edge_duals, at, add(mixed, scaled(pull_back, load(edge_duals0, at))))

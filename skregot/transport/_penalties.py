@@ -24,7 +24,9 @@ class Penalty:
 
     def divergence(self, dual: NDArray, n_nodes: int) -> NDArray:
         """Apply the adjoint of `differences`."""
-        return sum_by(self.edges[:, 0], dual, n_nodes) - sum_by(self.edges[:, 1], dual, n_nodes)
+        out = np.zeros((n_nodes, dual.shape[1]))
+        _spread(self.edges, np.ascontiguousarray(dual), out)
+        return out
 
     def incidence(self, n_nodes: int) -> sparse.csr_array:
         """Return `differences` as a matrix."""
@@ -45,6 +47,8 @@ class Penalty:
         """Evaluate the convex conjugate at a dual that `admissible` leaves unchanged."""
         if self.p == 1:
             return 0.0
+        if self.q == 2:
+            return float(np.einsum("ec,ec,e->", dual, dual, 0.25 / self.weights))
         return float((self._dual_norm(dual) ** 2 / (4 * self.weights)).sum())
 
     def admissible(self, dual: NDArray) -> NDArray:
@@ -69,6 +73,14 @@ def sum_by(groups: NDArray, values: NDArray, n_groups: int) -> NDArray:
     """Add up the rows of `values` that share a group."""
     sums = [np.bincount(groups, column, n_groups) for column in values.T]
     return np.column_stack(sums).astype(float, copy=False)
+
+
+@kernel
+def _spread(edges: NDArray, dual: NDArray, out: NDArray) -> None:
+    for e in range(len(edges)):
+        for c in range(dual.shape[1]):
+            out[edges[e, 0], c] += dual[e, c]
+            out[edges[e, 1], c] -= dual[e, c]
 
 
 @inlined

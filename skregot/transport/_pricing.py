@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._utils._jit import kernel
+from skregot._utils._jit import inlined, kernel
+from skregot.transport._entries import Entries, padded, slopes_at
 from skregot.transport._problem import Plan, Problem
+
+_GROUPS = 16
 
 
 class Dual(NamedTuple):
@@ -32,13 +35,20 @@ class _Side(NamedTuple):
     factors: NDArray
     terms: NDArray
     masses: NDArray
+    stride: int  # of the keys
+
+
+class _Limits(NamedTuple):
+    lower: NDArray
+    upper: NDArray
+    duals: NDArray
 
 
 class _Cheapest(NamedTuple):
     """The entries of the row i are in ``starts[i] : starts[i + 1]``."""
 
     starts: NDArray
-    partners: NDArray
+    keys: NDArray
     costs: NDArray
 
 
@@ -50,25 +60,26 @@ class LinearCost:
         self.edge_dual = edge_dual
         self.forces = problem.forces(edge_dual)
         self._constant = -problem.penalty.conjugate(edge_dual)
-        n = problem.n
-        X, Y = problem.points[:n], problem.points[n:]
-        force_x, force_y = self.forces[:n], self.forces[n:]
-        self._own = np.concatenate([(X * (X + force_x)).sum(1), (Y * (Y - force_y)).sum(1)])
-        left, right = [-2 * X - force_x], [Y]
-        if force_y.any():
-            left.append(X)
-            right.append(force_y)
-        self._factors = np.hstack(left), np.hstack(right)
+        n, points = problem.n, problem.points
+        # The cost of (i, j) is own[i] + own[j] + factors[0][i] @ factors[1][j].
+        pushed = points + self.forces
+        pushed[n:] = points[n:] - self.forces[n:]
+        self._own = np.einsum("ic,ic->i", points, pushed)
+        self._factors: tuple[NDArray, ...] = -points[:n] - pushed[:n], points[n:]
+        if self.forces[n:].any():
+            more = points[:n], self.forces[n:]
+            self._factors = tuple(map(np.hstack, zip(self._factors, more, strict=True)))
 
     def at(self, keys: NDArray) -> NDArray:
-        sources, targets = self.problem.ends(keys)
-        offsets = self.problem.offsets(keys)
-        pull = self.forces.take(sources, axis=0) + self.forces.take(targets, axis=0)
-        return np.einsum("ec,ec->e", offsets, offsets + pull)
+        return self.reduced(self.problem.entries(keys), None)
 
-    def reduced(self, keys: NDArray, dual: Dual) -> NDArray:
-        sources, targets = self.problem.ends(keys)
-        return self.at(keys) + dual.nodes[sources] + dual.nodes[targets] + dual.total
+    def reduced(self, entries: Entries, dual: Dual | None) -> NDArray:
+        pulls, out = padded(self.forces), np.empty(len(entries.costs))
+        if dual is not None:
+            pulls[:, 0] = dual.nodes
+            pulls[: self.problem.n, 0] += dual.total
+        slopes_at(entries, pulls, out)
+        return out
 
     def magnitude(self) -> float:
         """Return a bound on the absolute value of any entry's cost."""
@@ -79,71 +90,95 @@ class LinearCost:
         """Find the `count` cheapest entries of each node, beyond those that `plan` has filled."""
         problem, nodes, total = self.problem, dual.nodes, dual.total
         sides = slice(0, problem.n), slice(problem.n, None)
-        counts = np.full(len(nodes), count)
+        wanted = np.full(len(nodes), count)
         if plan is not None:
-            full = plan.keys[plan.values >= problem.capacities(plan.keys) * (1 - 1e-6)]
-            counts += np.bincount(np.concatenate(problem.ends(full)), minlength=len(nodes))
+            _count_full(plan, problem.n, problem.masses, wanted)
         support = np.maximum(nodes * problem.lower, nodes * problem.upper)
-        keys, reduced_costs, bounds = [], [], []
+        for side, other in (sides, sides[::-1]):
+            np.minimum(wanted[side], len(nodes[other]), out=wanted[side])
+        starts = np.zeros(len(nodes) + 1, np.intp)
+        np.cumsum(wanted, out=starts[1:])
+        keys, reduced_costs, bounds = np.empty(starts[-1], np.intp), np.empty(starts[-1]), []
+        own, priced = self._own + total, self._own + nodes
         for index, (side, other) in enumerate((sides, sides[::-1])):
-            wanted = np.minimum(counts[side], len(nodes[other]))
-            starts = np.append(0, np.cumsum(wanted))
-            partners, costs = np.empty(starts[-1], np.intp), np.empty(starts[-1])
+            across = np.ascontiguousarray(self._factors[1 - index].T)
+            strides = (1, problem.m) if index else (problem.m, 1)
             least = _scan(
-                _Side(self._factors[index], self._own[side] + total, problem.masses[side]),
-                _Side(
-                    np.ascontiguousarray(self._factors[1 - index].T),
-                    self._own[other] + nodes[other],
-                    problem.masses[other],
-                ),
-                problem.lower[side],
-                problem.upper[side],
-                _Cheapest(starts, partners, costs),
-                np.empty(len(nodes[other])),
+                _Side(self._factors[index], own[side], problem.masses[side], strides[0]),
+                _Side(across, priced[other], problem.masses[other], strides[1]),
+                _Limits(problem.lower[side], problem.upper[side], nodes[side]),
+                _Cheapest(starts[side.start :], keys, reduced_costs),
             )
-            owners = np.repeat(np.arange(len(wanted)), wanted)
-            rows, columns = (partners, owners) if index else (owners, partners)
-            keys.append(rows * problem.m + columns)
-            reduced_costs.append(costs + nodes[side][owners])
             bounds.append(least - support[other].sum())
         # Large multipliers cancel in the sums above, and must not round the bound upwards.
         largest = np.abs(nodes).max() + abs(total) + np.abs(self._own).max()
         rounding = 1e-14 * (largest * problem.total + np.abs(support).sum() - self._constant)
         bound = max(bounds) - total * problem.total + self._constant - rounding
-        return Prices(np.concatenate(keys), np.concatenate(reduced_costs), float(bound))
+        return Prices(keys, reduced_costs, float(bound))
 
 
 @kernel
-def _scan(
-    rows: _Side,
-    columns: _Side,
-    lower: NDArray,
-    upper: NDArray,
-    cheapest: _Cheapest,
-    row: NDArray,
-) -> float:
+def _count_full(plan: Plan, n: int, masses: NDArray, counts: NDArray) -> None:
+    m = len(masses) - n
+    for e in range(len(plan.keys)):
+        i = plan.keys[e] // m
+        j = plan.keys[e] - i * m + n
+        if plan.values[e] >= max(masses[i], masses[j]) * (1 - 1e-6):
+            counts[i] += 1
+            counts[j] += 1
+
+
+@inlined
+def _ceiling(row: NDArray, count: int, least: NDArray) -> float:
+    """Return a value that `count` entries are sure to be under, which spares most insertions."""
+    if count > _GROUPS // 2:
+        return np.inf
+    for k in range(_GROUPS):
+        least[k] = row[k]
+    for block in range(1, len(row) // _GROUPS):
+        for k in range(_GROUPS):
+            value = row[np.uintp(block * _GROUPS + k)]
+            least[k] = value if value < least[k] else least[k]
+    ceiling = np.inf
+    for k in range(_GROUPS):
+        n_under = 0
+        for other in range(_GROUPS):
+            n_under += least[other] <= least[k]
+        ceiling = least[k] if (n_under >= count) & (least[k] < ceiling) else ceiling
+    return ceiling + 1e-9 * abs(ceiling) + 1e-300
+
+
+@kernel
+def _scan(rows: _Side, columns: _Side, limits: _Limits, cheapest: _Cheapest) -> float:
     """List each row's cheapest entries of ``own[:, None] + other + left @ right``, in order.
 
     Returns a lower bound on the cost of any plan that respects the rows' bounds and the
     entries' capacities.
     """
-    (left, own, own_masses), (right, other, other_masses) = rows, columns
+    left, own, own_masses, _ = rows
+    right, other, other_masses, _ = columns
     starts, partners, costs = cheapest
-    least = 0.0
+    least, size, rank = 0.0, len(other), left.shape[1]
+    row, minima = np.full(-(-size // _GROUPS) * _GROUPS, np.inf), np.empty(_GROUPS)
     for i in range(len(left)):
-        for j in range(len(row)):
-            row[j] = own[i] + other[j]
-        for c in range(left.shape[1]):
-            factor = left[i, c]
-            for j in range(len(row)):
-                row[j] += factor * right[c, j]
+        if rank == 3:
+            x, y, z, base = left[i, 0], left[i, 1], left[i, 2], own[i]
+            for j in range(size):
+                row[j] = base + other[j] + x * right[0, j] + y * right[1, j] + z * right[2, j]
+        else:
+            for j in range(size):
+                row[j] = own[i] + other[j]
+            for c in range(rank):
+                factor = left[i, c]
+                for j in range(size):
+                    row[j] += factor * right[c, j]
         first, last = starts[i], starts[i + 1] - 1
+        worst = _ceiling(row, last + 1 - first, minima)
         for slot in range(first, last + 1):
-            costs[slot], partners[slot] = np.inf, 0
-        worst = np.inf
+            costs[slot], partners[slot] = worst, 0
         # Rows start at different places, or ties would all go to the same few columns.
-        pivot = i * len(row) // len(left)
-        for begin, end in ((pivot, len(row)), (pivot - pivot, pivot)):
+        pivot = i * size // len(left)
+        for begin, end in ((pivot, size), (pivot - pivot, pivot)):
             for j in range(np.uintp(begin), np.uintp(end)):
                 if row[j] < worst:
                     slot = last
@@ -154,9 +189,11 @@ def _scan(
                     worst = costs[last]
         sent = 0.0
         for slot in range(first, last + 1):
-            amount = max((upper[i] if costs[slot] < 0 else lower[i]) - sent, 0.0)
+            amount = max((limits.upper[i] if costs[slot] < 0 else limits.lower[i]) - sent, 0.0)
             if slot < last:  # the last entry stands for all the dearer ones, so it has no limit
                 amount = min(amount, max(own_masses[i], other_masses[partners[slot]]))
             least += amount * costs[slot]
             sent += amount
+            costs[slot] += limits.duals[i]
+            partners[slot] = i * rows.stride + partners[slot] * columns.stride
     return least

@@ -1,29 +1,19 @@
 """The fast solver: rounds of primal-dual steps on a working set, with pricing between them."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._utils._jit import unrolled
+from skregot._utils._jit import kernel
+from skregot._utils._simd import LANES
+from skregot.transport._entries import padded
 from skregot.transport._flow import repair
 from skregot.transport._guess import first_guess
-from skregot.transport._halpern import (
-    Edges,
-    Entries,
-    Moments,
-    Nodes,
-    Scratch,
-    Variables,
-    halpern_steps,
-    node_moments,
-)
+from skregot.transport._halpern import Edges, Nodes, Variables, choose_steps, halpern_steps
 from skregot.transport._pricing import Dual, LinearCost
 from skregot.transport._problem import Plan, Problem, union
 from skregot.transport._progress import Progress
-
-# An entry's step is its value plus this share of its nodes' mass, so empty ones can still grow.
-_EMPTY_ENTRY_STEP = 0.3
-# Marginals that sit on a bound mostly stay there, and a small step frees the others.
-_BOUND_MARGINAL_STEP = 0.1
 
 
 def primal_dual(progress: Progress, max_iter: float = np.inf) -> None:
@@ -77,107 +67,107 @@ class _Iterate:
     def __init__(
         self, problem: Problem, plan: Plan, marginals: NDArray, dual: Dual, weight: float | None
     ) -> None:
-        self.problem, self.plan = problem, plan
+        self.problem, self.plan, self._entries = problem, plan, problem.entries(plan.keys)
         self.marginals = marginals.clip(problem.lower, problem.upper)
         self.cost = LinearCost(problem, dual.edges)
         self.weight = weight or 0.5 * problem.cost_scale
-        n, n_nodes = problem.n, len(problem.points)
-        self._degrees = np.bincount(problem.penalty.edges.ravel(), minlength=n_nodes)
-        self._widths = np.minimum(problem.upper - problem.lower, problem.masses)
+        n, n_nodes, penalty = problem.n, len(problem.points), problem.penalty
         self._is_row = np.arange(n_nodes) < n
-        free_rows, free_columns = self._widths[:n].any(), self._widths[n:].any()
-        self._needs_total = bool(free_rows and free_columns)
-        if not self._needs_total:  # a fixed side implies the total, and takes over its multiplier
-            fixed = ~self._is_row if free_rows else self._is_row
+        free = problem.upper > problem.lower
+        needs_total = bool(free[:n].any() and free[n:].any())
+        if not needs_total:  # a fixed side implies the total, and takes over its multiplier
+            fixed = ~self._is_row if free[:n].any() else self._is_row
             dual = Dual(dual.nodes + fixed * dual.total, 0.0, dual.edges)
         self.dual = dual
+        self._edges = Edges(penalty.edges.astype(np.uint32), penalty.weights, penalty.p, penalty.q)
+        self._nodes = Nodes(
+            lower=problem.lower,
+            upper=problem.upper,
+            masses=problem.masses,
+            degrees=np.bincount(penalty.edges.ravel(), minlength=n_nodes),
+            centres=padded(problem.points),
+            n_sources=n,
+            total=problem.total,
+            needs_total=needs_total,
+            cost_scale=problem.cost_scale,
+        )
 
     def run(self, n_steps: int) -> None:
         """Take steps from the current point, then rebalance the primal and dual step sizes."""
-        problem, penalty, keys = self.problem, self.problem.penalty, self.plan.keys
-        sources, targets = (ends.astype(np.uint32) for ends in problem.ends(keys))
-        offsets = problem.offsets(keys)
-        costs = np.einsum("ec,ec->e", offsets, offsets)
-        entries = Entries(sources, targets, offsets, costs, problem.capacities(keys))
-        centres, steps = self._step_sizes(entries)
-        node_duals = self.dual.nodes + (self.cost.forces * centres).sum(axis=1)
-        node_duals += self._is_row * self.dual.total
-        duals = node_duals, self.dual.edges, np.array([self.dual.total])
+        problem, nodes, weight, d = self.problem, self._nodes, self.weight, self.dual.edges.shape[1]
+        duals = self.dual.nodes.copy(), padded(self.dual.edges), np.array([self.dual.total])
         anchor = Variables(self.plan.values, self.marginals, *duals)
+        steps = Variables(*(np.empty(len(part)) for part in anchor))
+        choose_steps(self._entries, nodes, self._edges.pairs, anchor, steps)
+        centres = nodes.centres[:, 1 : d + 1]
+        anchor.node_duals[:] += np.einsum("ic,ic->i", self.cost.forces, centres)
+        anchor.node_duals[: problem.n] += self.dual.total
         state = Variables(*(part.copy() for part in anchor))
-        weight, (n_nodes, d) = self.weight, problem.points.shape
-        boxes = problem.lower, problem.upper
+        unroll = (0,) * LANES if d < LANES else ()
         halpern_steps(
-            n_steps,
-            entries,
-            Nodes(*boxes, 1 / problem.masses, centres, problem.n, problem.total),
-            Edges(penalty.edges.astype(np.uint32), penalty.weights, penalty.p, penalty.q),
-            Variables(*(s / weight for s in steps[:2]), *(s * weight for s in steps[2:])),
-            state,
-            anchor,
-            Scratch(
-                np.empty((n_nodes, d + 1)),
-                np.empty((n_nodes, d + 1)),
-                np.empty_like(anchor.edge_duals),
-            ),
-            unrolled(d),
+            n_steps, weight, self._entries, nodes, self._edges, steps, state, anchor, unroll
         )
         travel = [
-            ((new - old) ** 2 / np.maximum(step, 1e-300)).sum()
+            _travel(new.reshape(len(step), -1), old.reshape(len(step), -1), step)
             for new, old, step in zip(state, anchor, steps, strict=True)
         ]
         primal_travel, dual_travel = sum(travel[:2]), sum(travel[2:])
         if primal_travel > 0 and dual_travel > 0:
             # As in PDLP: halfway, on a log scale, to the weight at which both travel equally far.
-            balanced = np.sqrt(dual_travel / primal_travel)
-            limits = 1e-9 * problem.cost_scale, 1e12 * problem.cost_scale
-            self.weight = float(np.clip(np.sqrt(weight * balanced), *limits))
+            balanced = math.sqrt(weight * math.sqrt(dual_travel / primal_travel))
+            self.weight = min(max(balanced, 1e-9 * problem.cost_scale), 1e12 * problem.cost_scale)
 
         values, self.marginals, node_duals, edge_duals, (total,) = state
-        self.plan = Plan(keys, values)
-        self.cost = LinearCost(problem, edge_duals)
-        node_duals -= (self.cost.forces * centres).sum(axis=1) + self._is_row * total
-        self.dual = Dual(node_duals, float(total), edge_duals)
+        self.plan = Plan(self.plan.keys, values)
+        self.cost = LinearCost(problem, edge_duals[:, 1 : d + 1].copy())
+        node_duals -= np.einsum("ic,ic->i", self.cost.forces, centres) + self._is_row * total
+        self.dual = Dual(node_duals, float(total), self.cost.edge_dual)
 
     def estimated_energy(self) -> float:
         """Predict, to first order, the energy that the plan would have after a repair."""
         problem, dual = self.problem, self.dual
-        excess = problem.marginals(self.plan) - self.marginals
+        energy, marginals = problem.measure(self._entries, self.plan.values)
         surplus = self.plan.values.sum() - problem.total
-        return float(problem.energy(self.plan) + (dual.nodes * excess).sum() + dual.total * surplus)
+        return float(energy + dual.nodes @ (marginals - self.marginals) + dual.total * surplus)
 
     def renew(self, cheapest: NDArray) -> None:
         """Add entries to the working set, and drop the dearer half of the empty ones."""
-        keys, values = self.plan
-        reduced = self.cost.reduced(keys, self.dual)
-        dear = reduced[reduced > 0]
-        kept = (values > 0) | (reduced < (np.median(dear) if len(dear) else 0.0))
-        keys = union(keys[kept], cheapest)
-        self.plan = Plan(keys, self.plan.on(keys))
+        reduced = self.cost.reduced(self._entries, self.dual)
+        dear = np.sort(reduced[reduced > 0])
+        median = (dear[len(dear) // 2] + dear[(len(dear) - 1) // 2]) / 2 if len(dear) else 0.0
+        room = len(reduced) + len(cheapest)
+        keys, values = np.empty(room, np.intp), np.empty(room)
+        kept = (self.plan.values > 0) | (reduced < median)
+        count = _merge(self.plan, kept, np.sort(cheapest), Plan(keys, values))
+        self.plan = Plan(keys[:count], values[:count])
+        self._entries = self.problem.entries(self.plan.keys)
 
-    def _step_sizes(self, entries: Entries) -> tuple[NDArray, Variables]:
-        """Return each node's centre, and the steps.
 
-        The primal steps are chosen. The dual ones follow from the Cauchy-Schwarz inequality, so
-        that the scaled operator's norm is at most 1.
-        """
-        problem, (n_nodes, d) = self.problem, self.problem.points.shape
-        entry = self.plan.values + _EMPTY_ENTRY_STEP * _shared_masses(problem, self.plan.keys)
-        inside = (self.marginals > problem.lower) & (self.marginals < problem.upper)
-        marginal = self._widths * np.where(inside, 1.0, _BOUND_MARGINAL_STEP)
-        totals, centres = np.zeros(n_nodes), np.zeros((n_nodes, d))
-        scatters = np.zeros((n_nodes, d, d))
-        node_moments(entries, entry, Moments(totals, centres, scatters), unrolled(d))
-        # Each entry meets two nodes. A marginal meets its node, maybe edges, maybe the total.
-        shared = marginal * (1 + (self._degrees > 0) + (self._needs_total & self._is_row))
-        widest = np.sqrt(np.einsum("ick,ick->i", scatters, scatters))
-        load = 2 * widest + shared * np.einsum("ic,ic->i", centres, centres)
-        load = (load + 1e-12 * problem.cost_scale * totals) * self._degrees / problem.masses**2
-        tails, heads = problem.penalty.edges.T
-        edge = 1 / (load[tails] + load[heads])
-        total = 1 / shared[: problem.n].sum() if self._needs_total else 0.0
-        node = 1 / (2 * totals + shared)
-        return centres, Variables(entry, marginal, node, edge[:, None], np.array([total]))
+@kernel
+def _travel(new: NDArray, old: NDArray, steps: NDArray) -> float:
+    total = 0.0
+    for i in range(len(steps)):
+        squared = 0.0
+        for c in range(new.shape[1]):
+            squared += (new[i, c] - old[i, c]) ** 2
+        total += squared / max(steps[i], 1e-300)
+    return total
+
+
+@kernel
+def _merge(plan: Plan, kept: NDArray, added: NDArray, out: Plan) -> int:
+    """Join the kept entries with empty ones at ascending keys, and return their number."""
+    count = k = 0
+    for e in range(len(kept) + 1):
+        while k < len(added) and (e == len(kept) or added[k] < plan.keys[e]):
+            if count == 0 or out.keys[count - 1] != added[k]:
+                out.keys[count], out.values[count] = added[k], 0.0
+                count += 1
+            k += 1
+        if e < len(kept) and kept[e]:
+            out.keys[count], out.values[count] = plan.keys[e], plan.values[e]
+            count += 1
+    return count
 
 
 def _shared_masses(problem: Problem, keys: NDArray) -> NDArray:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot.transport._entries import Entries, add_at_nodes, entries_of, padded
 from skregot.transport._graph import weighted_edges
 from skregot.transport._penalties import Penalty, sum_by
 from skregot.transport._settings import Settings
@@ -121,10 +122,23 @@ class Problem:
         return self.penalty.divergence(edge_dual, len(self.points)) / self.masses[:, None]
 
     def energy(self, plan: Plan) -> float:
-        cost = float((plan.values * self.costs(plan.keys)).sum())
-        if not len(self.penalty.edges):
-            return cost
-        return cost + self.penalty.value(self.penalty.differences(self.field(plan)))
+        return self.measure(self.entries(plan.keys), plan.values)[0]
+
+    def entries(self, keys: NDArray) -> Entries:
+        return entries_of(keys, self.n, self._padded_points, self.masses)
+
+    def measure(self, entries: Entries, values: NDArray) -> tuple[float, NDArray]:
+        """Return a plan's energy and its marginals."""
+        sums = np.zeros_like(self._padded_points)
+        energy = add_at_nodes(entries, np.ascontiguousarray(values), sums)
+        if len(self.penalty.edges):
+            field = sums[:, 1 : self.points.shape[1] + 1] / self.masses[:, None]
+            energy += self.penalty.value(self.penalty.differences(field))
+        return energy, sums[:, 0]
+
+    @cached_property
+    def _padded_points(self) -> NDArray:
+        return padded(self.points)
 
 
 def build_problem(

@@ -92,7 +92,9 @@ def test_any_dual_gives_a_true_bound_and_the_cheapest_entries(p, q):
         cost = LinearCost(problem, dual.edges)
         prices = cost.price(dual, None, 2)
         assert prices.lower_bound <= optimum
-        rows = np.sort(cost.reduced(keys, dual).reshape(problem.n, -1), axis=1)[:, :2]
+        rows = np.sort(cost.reduced(problem.entries(keys), dual).reshape(problem.n, -1), axis=1)[
+            :, :2
+        ]
         assert_allclose(prices.reduced_costs[: rows.size], rows.ravel(), atol=1e-9 * (1 + scale))
 
 

@@ -1,0 +1,97 @@
+"""Small pictures: a stream of different tiles beside the peers and, if given, an earlier release.
+
+The argument is the path of a checkout of that release.
+"""
+
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from benchmarks.measure import forget, header, row
+from benchmarks.methods import METHODS
+from benchmarks.photos import NAMES, enlarged, photo
+
+SIDES = 256, 512, 1024, 2048
+N_TILES = 28
+COMPARED = "skregot", "skregot, quick", "color-matcher mkl", "match_histograms"
+IN_A_CHECKOUT = """
+import sys, time, numpy as np
+sys.path.insert(0, sys.argv[1])
+from skregot import RegularizedOTColorTransfer
+*tiles, reference = np.load(sys.argv[2])
+RegularizedOTColorTransfer(reference).fit_transform(reference[::-1] // 2)
+start = time.perf_counter()
+for tile in tiles:
+    RegularizedOTColorTransfer(reference).fit_transform(tile)
+print((time.perf_counter() - start) / len(tiles))
+"""
+
+
+def tiles(side, count=N_TILES):
+    """Return different views of the photographs, and a reference of the same size."""
+    rng = np.random.default_rng(0)
+    scenes = [enlarged(photo(name), (2 * side, 3 * side // 2)) for name in NAMES]
+    corners = rng.integers(0, (side // 2, side), (count, 2))
+    views = [
+        scenes[k % len(scenes)][y:, x:][:side, :side].copy() for k, (y, x) in enumerate(corners)
+    ]
+    return views, enlarged(photo("coffee"), (side, side))
+
+
+def seconds_each(method, views, reference):
+    forget()
+    method(reference[::-1] // 2, reference)
+    start = time.perf_counter()
+    for view in views:
+        method(view, reference)
+    return (time.perf_counter() - start) / len(views)
+
+
+def by_size():
+    header("side, pixels", *(f"{name}, ms" for name in COMPARED))
+    for side in SIDES:
+        stream = tiles(side, N_TILES if side < 1024 else 7)
+        best = (min(seconds_each(METHODS[name], *stream) for _ in range(2)) for name in COMPARED)
+        row(side, *(1000 * seconds for seconds in best))
+
+
+def across_cores():
+    header("256-pixel tiles a second", "one process", "all cores", "ratio")
+    views, reference = tiles(256, 4 * N_TILES)
+    for name in COMPARED[:2]:
+        work, rates = partial(METHODS[name], n_jobs=1), []
+        for n_jobs in (1, -1):
+            with Parallel(n_jobs, batch_size=8) as parallel:
+                parallel(delayed(work)(view // 2, reference) for view in views[:32])
+                start = time.perf_counter()
+                parallel(delayed(work)(view, reference) for view in views)
+                rates.append(len(views) / (time.perf_counter() - start))
+        row(name, *rates, rates[1] / rates[0])
+
+
+def beside_a_release(checkout):
+    header("256-pixel tile", "this, ms", "the release, ms", "ratio")
+    views, reference = tiles(256)
+    with TemporaryDirectory() as scratch:
+        np.save(stream := Path(scratch, "tiles.npy"), [*views, reference])
+
+        def seconds(folder):
+            command = [sys.executable, "-c", IN_A_CHECKOUT, folder, stream]
+            return float(subprocess.check_output(command, cwd=scratch))
+
+        pairs = [(seconds(Path(__file__).parents[1]), seconds(checkout)) for _ in range(2)]
+    ours, theirs = np.min(pairs, axis=0)
+    row("the default", 1000 * ours, 1000 * theirs, theirs / ours)
+
+
+if __name__ == "__main__":
+    by_size()
+    across_cores()
+    if sys.argv[1:]:
+        beside_a_release(Path(sys.argv[1]).resolve())

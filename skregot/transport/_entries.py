@@ -1,0 +1,81 @@
+"""The entries of a plan, laid out for kernels.
+
+Vectors are padded to whole quads, with the first lane kept for a scalar. So an entry is
+(1, X_i - Y_j), and adding up entries gives a node's sum and its moved mass at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._utils._jit import kernel
+from skregot._utils._simd import LANES, add, lane_sum, load, multiply, scaled, store
+
+
+class Entries(NamedTuple):
+    sources: NDArray
+    targets: NDArray
+    features: NDArray  # (n_entries, width)
+    costs: NDArray
+    capacities: NDArray
+
+
+def padded(vectors: NDArray) -> NDArray:
+    d = vectors.shape[1]
+    out = np.zeros((len(vectors), (d + LANES) // LANES * LANES))
+    out[:, 1 : d + 1] = vectors
+    return out
+
+
+def entries_of(keys: NDArray, n: int, points: NDArray, masses: NDArray) -> Entries:
+    """`points` are padded."""
+    ends, numbers = np.empty((2, len(keys)), np.uint32), np.empty((2, len(keys)))
+    features = np.empty((len(keys), points.shape[1]))
+    entries = Entries(ends[0], ends[1], features, numbers[0], numbers[1])
+    _fill(keys, n, points, masses, entries)
+    return entries
+
+
+@kernel
+def _fill(keys: NDArray, n: int, points: NDArray, masses: NDArray, entries: Entries) -> None:
+    sources, targets, features, costs, capacities = entries
+    m = len(points) - n
+    for e in range(len(keys)):
+        i = keys[e] // m
+        j = keys[e] - i * m + n
+        cost = 0.0
+        for c in range(1, points.shape[1]):
+            features[e, c] = offset = points[i, c] - points[j, c]
+            cost += offset * offset
+        sources[e], targets[e], features[e, 0] = i, j, 1.0
+        costs[e], capacities[e] = cost, max(masses[i], masses[j])
+
+
+@kernel
+def add_at_nodes(entries: Entries, values: NDArray, sums: NDArray) -> float:
+    """Add each entry's features, times its value, to both its nodes. Return the plan's cost."""
+    sources, targets, features, costs, _ = entries
+    width, cost = sums.shape[1], 0.0
+    for e in range(len(values)):
+        cost += values[e] * costs[e]
+        for lane in range(0, width, LANES):
+            carried = scaled(values[e], load(features, e * width + lane))
+            for at in (sources[e] * width + lane, targets[e] * width + lane):
+                store(sums, at, add(load(sums, at), carried))
+    return cost
+
+
+@kernel
+def slopes_at(entries: Entries, pulls: NDArray, out: NDArray) -> None:
+    """Find each entry's cost, plus its features times the pulls on both its nodes."""
+    sources, targets, features, costs, _ = entries
+    width = pulls.shape[1]
+    for e in range(len(out)):
+        slope = costs[e]
+        for lane in range(0, width, LANES):
+            pull = add(
+                load(pulls, sources[e] * width + lane), load(pulls, targets[e] * width + lane)
+            )
+            slope += lane_sum(multiply(pull, load(features, e * width + lane)))
+        out[e] = slope
