@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from benchmarks.measure import header, peak_bytes, row, timed
-from benchmarks.photos import palettes
-from skregot import solve_transport
+from benchmarks.photos import pairs, palettes, photo
+from skregot import RegularizedOTColorTransfer, solve_transport
 
 PAIR = "astronaut", "china"
 LAM = 9e-4
@@ -101,8 +101,22 @@ def growth():
             row(n_colors, name, seconds, peak_bytes(solve) / 1e6, result.plan.nnz / n_colors)
 
 
+def stiff():
+    header(
+        "whole fit, seconds", "lambda", "Sobolev", "anisotropic TV", "isotropic TV", "TV / Sobolev"
+    )
+    for source, reference in pairs()[:5:2]:
+        for lam in (1, 10):
+            models = (
+                RegularizedOTColorTransfer(photo(reference), lam=lam, p=p, q=q)
+                for p, q in ((2, 2), (1, 1), (1, 2))
+            )
+            seconds = [timed(partial(model.fit, photo(source)), 1)[0] for model in models]
+            row(f"{source}, {reference}", lam, *seconds, max(seconds[1:]) / seconds[0])
+
+
 if __name__ == "__main__":
-    parts = {"pot": beside_pot, "growth": growth, "clarabel": beside_clarabel}
+    parts = {"pot": beside_pot, "growth": growth, "stiff": stiff, "clarabel": beside_clarabel}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

@@ -102,3 +102,17 @@ def lane_sum(_: Any, quad: Any) -> Any:
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return quad.dtype(quad), build
+
+
+@intrinsic
+def clamped(_: Any, quad: Any, limit: Any) -> Any:
+    """Return the quad with each lane within ``-limit`` and ``limit``."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector = _unpack(builder, args[0])
+        for test, bound in (("<", args[1]), (">", builder.fneg(args[1]))):
+            bounds = _to_vector(builder, [bound] * LANES)
+            vector = builder.select(builder.fcmp_ordered(test, vector, bounds), vector, bounds)
+        return _pack(context, builder, quad, vector)
+
+    return quad(quad, quad.dtype), build

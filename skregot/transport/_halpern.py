@@ -14,7 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._utils._jit import inlined, kernel
-from skregot._utils._simd import LANES, add, lane_sum, load, multiply, scaled, store, subtract
+from skregot._utils._simd import (
+    LANES,
+    add,
+    clamped,
+    lane_sum,
+    load,
+    multiply,
+    scaled,
+    store,
+    subtract,
+)
 from skregot.transport._entries import Entries
 from skregot.transport._penalties import conjugate_prox_in_place
 
@@ -34,6 +44,7 @@ class Nodes(NamedTuple):
     total: float
     needs_total: bool
     cost_scale: float
+    loads: NDArray  # how far a unit of force moves a node's field
 
 
 class Edges(NamedTuple):
@@ -41,6 +52,7 @@ class Edges(NamedTuple):
     weights: NDArray
     p: int
     q: int
+    sweeps: NDArray  # the edges in the order in which to sweep them, or none for one joint step
 
 
 class Variables(NamedTuple):
@@ -64,7 +76,7 @@ def choose_steps(
     """
     sources, targets, features, _, _ = entries
     masses, centres, (n_nodes, width) = nodes.masses, nodes.centres, nodes.centres.shape
-    totals, loads = np.zeros(n_nodes), np.empty(n_nodes)
+    totals, loads = np.zeros(n_nodes), nodes.loads
     scatters, away = np.zeros((n_nodes, width, width)), np.empty(width)
     centres[:] = 0
     for e in range(len(sources)):
@@ -101,16 +113,39 @@ def choose_steps(
             for k in range(1, width):
                 scatter += scatters[i, c, k] ** 2
         strain = 2 * np.sqrt(scatter) + shared * reach + 1e-12 * nodes.cost_scale * totals[i]
-        loads[i] = strain * nodes.degrees[i] / masses[i] ** 2
+        loads[i] = strain / masses[i] ** 2
         steps.node_duals[i] = 1 / (2 * totals[i] + shared)
     for e in range(len(pairs)):
-        steps.edge_duals[e] = 1 / (loads[pairs[e, 0]] + loads[pairs[e, 1]])
+        i, j = pairs[e, 0], pairs[e, 1]
+        steps.edge_duals[e] = 1 / (loads[i] * nodes.degrees[i] + loads[j] * nodes.degrees[j])
     steps.total_dual[0] = 1 / on_total if nodes.needs_total else 0.0
 
 
 @inlined
 def _add_to(array: NDArray, at: int, quad: tuple[float, ...]) -> None:
     store(array, at, add(load(array, at), quad))
+
+
+@kernel
+def _sweep(edges: Edges, loads: NDArray, weight: float, field: NDArray, duals: NDArray) -> None:
+    """Step each edge's dual in turn, letting it move the field that the next ones see."""
+    pairs, radii, p, q, sweeps = edges
+    to_field = 1 / weight
+    for e in sweeps:
+        i, j, radius = pairs[e, 0], pairs[e, 1], radii[e]
+        tail, head, old = load(field, i * LANES), load(field, j * LANES), load(duals, e * LANES)
+        step = weight / (loads[i] + loads[j])
+        ascent = add(old, scaled(step, subtract(tail, head)))
+        if p == 2:
+            new = scaled(radius / (radius + 0.5 * step), ascent)
+        elif q == 1:
+            new = clamped(ascent, radius)
+        else:
+            new = scaled(radius / max(np.sqrt(lane_sum(multiply(ascent, ascent))), radius), ascent)
+        change = subtract(new, old)
+        store(duals, e * LANES, new)
+        store(field, i * LANES, subtract(tail, scaled(loads[i] * to_field, change)))
+        store(field, j * LANES, add(head, scaled(loads[j] * to_field, change)))
 
 
 @kernel
@@ -131,7 +166,7 @@ def halpern_steps(
     """
     sources, targets, features, costs, capacities = entries
     lower, upper, centres, n = nodes.lower, nodes.upper, nodes.centres, nodes.n_sources
-    pairs, weights, p, q = edges
+    pairs, weights, p, q, sweeps = edges
     values, marginals, node_duals, edge_duals, total_dual = state
     values0, marginals0, node_duals0, edge_duals0, total_dual0 = anchor
     width, to_primal = len(unroll) or centres.shape[1], 1 / weight
@@ -213,12 +248,18 @@ def halpern_steps(
         moved = total_dual[0] + weight * steps.total_dual[0] * (sent - nodes.total)
         total_dual[0] = new * moved + old * total_dual[0] + pull_back * total_dual0[0]
 
-        for e in range(len(pairs)):
-            i, j = pairs[e, 0] * width, pairs[e, 1] * width
-            for lane in range(0, width, LANES):
-                ascent = scaled(edge_steps[e], subtract(load(sums, i + lane), load(sums, j + lane)))
-                store(proposal, e * width + lane, add(load(edge_duals, e * width + lane), ascent))
-        conjugate_prox_in_place(proposal, weights, edge_steps, p, q, width)
+        if len(sweeps):
+            for at in range(0, proposal.size, LANES):
+                store(proposal, at, load(edge_duals, at))
+            _sweep(edges, nodes.loads, weight, sums, proposal)
+        else:
+            for e in range(len(pairs)):
+                i, j = pairs[e, 0] * width, pairs[e, 1] * width
+                for lane in range(0, width, LANES):
+                    rise = subtract(load(sums, i + lane), load(sums, j + lane))
+                    at = e * width + lane
+                    store(proposal, at, add(load(edge_duals, at), scaled(edge_steps[e], rise)))
+            conjugate_prox_in_place(proposal, weights, edge_steps, p, q, width)
         for at in range(0, proposal.size, LANES):
             mixed = add(scaled(new, load(proposal, at)), scaled(old, load(edge_duals, at)))
             store(edge_duals, at, add(mixed, scaled(pull_back, load(edge_duals0, at))))

@@ -1,6 +1,7 @@
 """The fast solver: rounds of primal-dual steps on a working set, with pricing between them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +14,18 @@ from skregot.transport._guess import first_guess
 from skregot.transport._halpern import Edges, Nodes, Variables, choose_steps, halpern_steps
 from skregot.transport._pricing import Dual, LinearCost
 from skregot.transport._problem import Plan, Problem, union
-from skregot.transport._progress import Progress
+from skregot.transport._progress import Progress, relative_gap
+
+# A problem that takes this many steps is stiff: its field is nearly rigid over parts of the graph,
+# and forces have to cross those. Sweeps carry them many edges a step, and a joint step only one.
+_STIFF_FROM = 3000
+_SWEEPS = 2
+_STIFF_BALANCE = 0.65  # since a sweep is itself a longer dual step
 
 
-def primal_dual(progress: Progress, max_iter: float = np.inf) -> None:
-    """Solve until `progress` is finished, or has counted `max_iter` iterations."""
-    problem = progress.problem
-    limit = int(min(max_iter, progress.max_iter))
+def primal_dual(progress: Progress, checkpoints: Sequence[tuple[float, float]] = ()) -> None:
+    """Solve until `progress` is finished, or at a checkpoint (iterations, gap) has a larger gap."""
+    problem, ahead = progress.problem, [*checkpoints, (progress.max_iter, -1.0)]
     if progress.dual is None:
         keys, dual = first_guess(progress.plain_cost())
         shares = _shared_masses(problem, keys)
@@ -39,12 +45,17 @@ def primal_dual(progress: Progress, max_iter: float = np.inf) -> None:
         marginals = problem.marginals(plan)
     iterate = _Iterate(problem, plan, marginals, dual, progress.primal_weight)
     next_repair = 0.0
-    while not progress.converged and progress.n_iter < limit:
+    while not progress.finished:
+        limit = int(min(ahead[0][0], progress.max_iter))
         # Short rounds find the support; longer ones then converge on it.
         n_steps = min(max(30, 0.15 * progress.n_iter), 200 + 0.01 * progress.n_iter, 2000)
+        if progress.n_iter >= _STIFF_FROM and iterate.start_sweeping():
+            n_steps *= 2.5
         n_steps = int(min(n_steps, limit - progress.n_iter))
         iterate.run(n_steps)
-        prices = iterate.cost.price(iterate.dual, iterate.plan, 2 if n_steps < 150 else 4)
+        prices = iterate.cost.price(
+            iterate.dual, iterate.plan, 2 if n_steps < 150 or iterate.sweeps else 4
+        )
         progress.advance(n_steps, prices.lower_bound, iterate.dual)
         watched = progress.verbose or progress.n_iter > 2000
         if (
@@ -58,6 +69,9 @@ def primal_dual(progress: Progress, max_iter: float = np.inf) -> None:
             progress.offer(repair(Plan(keys, iterate.plan.on(keys)), iterate.cost, iterate.dual))
         progress.primal_weight = iterate.weight
         progress.record("primal-dual")
+        while progress.n_iter >= int(ahead[0][0]):
+            if relative_gap(progress.energy, progress.lower_bound) > ahead.pop(0)[1]:
+                return
         iterate.renew(prices.keys)
 
 
@@ -78,8 +92,14 @@ class _Iterate:
         if not needs_total:  # a fixed side implies the total, and takes over its multiplier
             fixed = ~self._is_row if free[:n].any() else self._is_row
             dual = Dual(dual.nodes + fixed * dual.total, 0.0, dual.edges)
-        self.dual = dual
-        self._edges = Edges(penalty.edges.astype(np.uint32), penalty.weights, penalty.p, penalty.q)
+        self.dual, self.sweeps, self._balance = dual, False, 1.0
+        self._edges = Edges(
+            penalty.edges.astype(np.uint32),
+            penalty.weights,
+            penalty.p,
+            penalty.q,
+            np.empty(0, np.uint32),
+        )
         self._nodes = Nodes(
             lower=problem.lower,
             upper=problem.upper,
@@ -90,7 +110,23 @@ class _Iterate:
             total=problem.total,
             needs_total=needs_total,
             cost_scale=problem.cost_scale,
+            loads=np.empty(n_nodes),
         )
+
+    def start_sweeping(self) -> bool:
+        """Sweep the edges from now on, if there is a kernel for that, and tell whether there is."""
+        edges = self._edges
+        if (
+            not self.sweeps
+            and self.problem.points.shape[1] < LANES
+            and (edges.p, edges.q) != (2, 1)
+        ):
+            # Shuffled, so that an edge need not wait for the one before, and there and back, so
+            # that the step stays symmetric.
+            order = np.random.default_rng(0).permutation(len(edges.pairs)).astype(np.uint32)
+            self._edges = edges._replace(sweeps=np.tile(np.append(order, order[::-1]), _SWEEPS))
+            self.sweeps, self._balance = True, _STIFF_BALANCE
+        return self.sweeps
 
     def run(self, n_steps: int) -> None:
         """Take steps from the current point, then rebalance the primal and dual step sizes."""
@@ -114,7 +150,7 @@ class _Iterate:
         primal_travel, dual_travel = sum(travel[:2]), sum(travel[2:])
         if primal_travel > 0 and dual_travel > 0:
             # As in PDLP: halfway, on a log scale, to the weight at which both travel equally far.
-            balanced = math.sqrt(weight * math.sqrt(dual_travel / primal_travel))
+            balanced = math.sqrt(weight * self._balance * math.sqrt(dual_travel / primal_travel))
             self.weight = min(max(balanced, 1e-9 * problem.cost_scale), 1e12 * problem.cost_scale)
 
         values, self.marginals, node_duals, edge_duals, (total,) = state

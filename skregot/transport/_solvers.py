@@ -6,7 +6,7 @@ from skregot.transport._linear_program import linear_program
 from skregot.transport._newton_system import system_size
 from skregot.transport._primal_dual import primal_dual
 from skregot.transport._problem import Problem
-from skregot.transport._progress import Progress, relative_gap
+from skregot.transport._progress import Progress
 
 # The interior-point method holds two square matrices of this order: 1 GB at the limit.
 MAX_DENSE_ORDER = 8_000
@@ -39,10 +39,8 @@ def _auto(progress: Progress) -> None:
     """Take primal-dual steps while they promise to be cheaper than the interior-point method."""
     if _fits_in_memory(progress.problem):
         budget = _interior_point_cost(progress.problem)
-        for share, hopeful_gap in ((0.03, 0.2), (0.1, 0.02), (0.3, 0.0)):
-            primal_dual(progress, max(3000, share * budget))
-            if relative_gap(progress.energy, progress.lower_bound) > hopeful_gap:
-                break
+        hopes = (0.15, 0.1), (0.5, 0.01), (1.2, 0.0)  # shares of that cost, and gaps
+        primal_dual(progress, [(max(3000, share * budget), gap) for share, gap in hopes])
         if not progress.finished:
             interior_point(progress)
     if not progress.finished:

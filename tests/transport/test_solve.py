@@ -15,7 +15,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from skregot import solve_transport
-from skregot.transport import _solvers
+from skregot.transport import _primal_dual, _solvers
 from tests.transport.reference import PENALTIES, random_problem
 
 KAPPAS = [(1, 1, 1, 1), (1, 1, 0, 1.2), (0, 2, 1, 1), (0, 1.5, 0, 3), (0.1, 10, 0.1, 10)]
@@ -287,9 +287,17 @@ def test_bad_input(change, message):
 
 
 def test_auto_hands_over_at_a_fractional_budget(monkeypatch):
-    monkeypatch.setattr(_solvers, "_interior_point_cost", lambda _: 100_016.7)
+    monkeypatch.setattr(_solvers, "_interior_point_cost", lambda _: 2_500.4)
     problem = random_problem(0, lam=(10, 10), p=1, q=2, shape=(30, 30, 3))
     with pytest.warns(ConvergenceWarning):
         result = solve_transport(**problem.arguments(), tol=1e-14, max_iter=3003)
     assert result.n_iter == 3003
     assert 3000 in result.history[:, 0]
+
+
+@pytest.mark.parametrize(("p", "q"), PENALTIES[:3])
+@pytest.mark.parametrize("d", [1, 3])
+def test_sweeps_reach_the_optimum_of_a_stiff_problem(p, q, d, monkeypatch):
+    monkeypatch.setattr(_primal_dual, "_STIFF_FROM", 0)
+    problem = random_problem(4, lam=(3, 0.1), p=p, q=q, shape=(30, 25, d))
+    problem.check(solve_transport(**problem.arguments(), solver="primal-dual"))
