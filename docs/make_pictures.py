@@ -1,4 +1,4 @@
-"""Regenerate every picture of the manual and the README: ``python docs/make_pictures.py``."""
+"""Regenerate the pictures of the manual, or the named ones: ``python docs/make_pictures.py``."""
 
 import sys
 from pathlib import Path
@@ -7,6 +7,7 @@ import numpy as np
 import skimage.data
 from matplotlib import pyplot as plt
 from PIL import Image
+from skimage.exposure import match_histograms
 from sklearn.datasets import load_sample_images
 
 from skregot import (
@@ -15,24 +16,24 @@ from skregot import (
     solve_barycenter,
     solve_transport,
 )
+from skregot._cli._demo import captioned, two_shots
 from skregot._fit._presets import PRESETS
 from skregot.plot import ConvergenceDisplay, ParameterGridDisplay, PlanDisplay
 
 FOLDER = Path(__file__).parent / "pictures"
 CHINA, FLOWER = load_sample_images().images
 COFFEE, CHELSEA, ROCKET = skimage.data.coffee(), skimage.data.chelsea(), skimage.data.rocket()
-PLAIN_TRANSPORT = {"kappa": (1, 1, 1, 1), "lam": 0, "interpolation": "nearest"}
 
 
 def before_and_after():
-    source, reference = ROCKET, FLOWER
+    source, reference = two_shots()
     panels = {
-        "Source": source,
-        "Reference": reference,
-        "Plain optimal transport": _transferred(source, reference, **PLAIN_TRANSPORT),
+        "Source: dark and faded": source,
+        "Reference: the same scene": reference,
+        "scikit-image's match_histograms": match_histograms(source, reference, channel_axis=2),
         "skregot": _transferred(source, reference),
     }
-    return _sheet([list(panels.values())], list(panels))
+    return captioned(panels)
 
 
 def presets():
@@ -189,6 +190,9 @@ def _sheet(rows, titles=(), labels=()):
 
 
 def _save(figure, name):
+    if isinstance(figure, np.ndarray):
+        Image.fromarray(figure).save(FOLDER / name, quality=85, optimize=True)
+        return
     figure.set_dpi(80)
     figure.canvas.draw()
     image = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
+from sklearn.datasets import load_sample_image
 
 from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer, __version__
 from skregot._cli import main
@@ -39,9 +40,14 @@ def run(capsys):
 def test_demo_prints_the_path_of_a_comparison_and_overwrites_nothing(capsys):
     assert main(["demo"]) == main(["demo"]) == 0
     first, second = map(Path, capsys.readouterr().out.split())
-    height, width, _ = imread(first).shape
     assert first != second
-    assert width > 4 * height
+    assert main(["demo", "-o", str(first)]) == 1
+    sheet = imread(first)
+    truth = load_sample_image("china.jpg")[:, :600]
+    peer, ours = (
+        difference(panel, truth).mean() for panel in (sheet[-427:, :600], sheet[-427:, -600:])
+    )
+    assert ours < 0.8 * peer
 
 
 def test_help_and_version_import_nothing_heavy():

@@ -51,7 +51,10 @@ def test_blas_keeps_its_threads_during_and_after_overlapping_solves():
     X, Y = np.random.default_rng(0).random((2, 300, 3))
     seen = [before := blas_threads()]
     with ThreadPoolExecutor(2) as pool:
-        solves = [pool.submit(solve_transport, X[:n], Y[:n]) for n in (150, 300)]
+        solves = [
+            pool.submit(solve_transport, X[:n], Y[:n], solver=solver)
+            for n, solver in ((20, "interior-point"), (300, "auto"))
+        ]
         while not solves[1].done():
             seen.append(blas_threads())
     assert all(threads == before for threads in [*seen, blas_threads()])
@@ -62,6 +65,6 @@ def test_a_workers_own_limit_still_works_after_a_solve():
         with threadpoolctl.threadpool_limits(1, "blas"):
             return blas_threads()
 
-    solve_transport(*np.random.default_rng(0).random((2, 20, 3)))
+    solve_transport(*np.random.default_rng(0).random((2, 20, 3)), solver="interior-point")
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(limited).result() == {1}

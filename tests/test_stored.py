@@ -16,7 +16,7 @@ def stored(number):
 
 
 @pytest.mark.parametrize("name", ["transfer", "normalizer", "quantizer"])
-@pytest.mark.parametrize("number", [1])
+@pytest.mark.parametrize("number", range(1, _STATE_FORMAT + 1))
 def test_a_stored_estimator_gives_its_old_results(number, name):
     saved = stored(number)
     model, image = saved["models"][name], saved["image"]

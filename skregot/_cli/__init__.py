@@ -38,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run_and_exit() -> NoReturn:
     """Be the whole process, sparing the collector's passes over freshly imported libraries."""
     gc.set_threshold(50_000)
+    os.environ.setdefault("SVT_LOG", "1")  # or the AV1 encoder prints a page of its settings
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     status = main()
     if status == 130:  # an orderly exit would wait for encoders that cannot be stopped

@@ -6,10 +6,12 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
 import joblib
+from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 
@@ -72,6 +74,16 @@ def in_order(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def blas_on_one_thread() -> AbstractContextManager[Any]:
+    """Stop BLAS's threads from spinning, which slows a solve many times over on a busy machine.
+
+    The limit is global, so it is set only if no other thread exists that could notice.
+    """
+    if threading.active_count() > 1:
+        return nullcontext()
+    return threadpool_limits(1, "blas")
 
 
 def interruptibly(call: Callable[[], Any]) -> Any:

@@ -1,5 +1,7 @@
 """The default quantizer: weighted k-means on distinct colours, with no random start."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -76,7 +78,8 @@ def _sort_by_hash(pixels: NDArray, bits: NDArray, colors: NDArray, counts: NDArr
     return found
 
 
-@kernel
+# A stored normaliser knows its images by their palettes, so these sums must never change a bit.
+@partial(kernel, fast_math=False)
 def _add_by_label(
     colors: NDArray, counts: NDArray, labels: NDArray, sums: NDArray, totals: NDArray
 ) -> None:

@@ -50,7 +50,9 @@ def imwrite(
         photo.valid = None
     if photo.icc and channels_of(photo.icc) == 1 < photo.n_channels != model.n_channels:
         photo.icc = photo.color_chunks = None  # it would turn colour grey
-    for note in model.notes + write_photo(Path(path), photo, quality):
+    for note in model.notes:
+        warnings.warn(f"{like}: {note}", stacklevel=2)
+    for note in write_photo(Path(path), photo, quality):
         warnings.warn(f"{path}: {note}", stacklevel=2)
 
 

@@ -7,6 +7,7 @@ need millions. The price is dense matrices, so it is the last resort and not the
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._utils._threads import blas_on_one_thread
 from skregot.transport._cones import Free, Orthant, SecondOrder, apply
 from skregot.transport._flow import repair
 from skregot.transport._newton_system import Constraints, NewtonSystem
@@ -23,6 +24,11 @@ _MAX_STALLS, _STALL = 4, 0.01
 
 def interior_point(progress: Progress) -> None:
     """Solve until `progress` is finished, or rounding stops the method."""
+    with blas_on_one_thread():
+        _solve(progress)
+
+
+def _solve(progress: Progress) -> None:
     problem = progress.problem
     point = _Point(problem)
     best, least, n_stalls = (point.plan(), point.dual()), np.inf, 0

@@ -53,7 +53,9 @@ class VideoMedium(Medium):
             raise ValueError(
                 f"{self._path}: It is a video, so end the output's name in .mp4 or the like."
             )
-        options = {"movflags": "+faststart"} if format.demuxer == "mov" else {}
+        options = {}
+        if format.demuxer == "mov":  # whose start times are otherwise rounded to milliseconds
+            options = {"movflags": "+faststart", "movie_timescale": "90000"}
         with (
             self._open() as source,
             atomic_write(output.path, output.overwrite) as file,
@@ -130,6 +132,13 @@ class VideoMedium(Medium):
             setattr(context, tag, getattr(model, tag))
         if old.sample_aspect_ratio:
             context.sample_aspect_ratio = old.sample_aspect_ratio
+            in_codec = encoding.encoder in ("libx264", "libx265", "mpeg4")
+            if (
+                old.sample_aspect_ratio != 1
+                and not in_codec
+                and target.format.name not in ("mp4", "mov")
+            ):
+                encoding.notes.append("Its pixels are not square, and are no longer marked so.")
         if encoding.encoder == "libx265" and "matroska" not in target.format.name:
             context.codec_tag = "hvc1"  # the only one that Apple's players take
         new.metadata.update(_fresh(old.metadata))
