@@ -48,15 +48,17 @@ def beside_a_transfer():
 
 def spread_left():
     """Four exposures of each photograph, the last unseen in fit."""
-    header("kappa", "spread left, mean", "worst")
+    header("align", "kappa", "spread left, mean", "worst")
     exposures = (1, 1), (0.7, 1.2), (0.85, 0.75), (0.6, 0.9)
-    for kappa in (1, 1.1, 1.3, 2):
+    for align, kappa in ((True, 1), (True, 1.3), (True, 2), (False, 1), (False, 1.3)):
         shares = []
         for scene in map(photo, NAMES):
             shots = [np.rint(255 * g * (scene / 255) ** e).astype(np.uint8) for g, e in exposures]
-            results = OTBarycenterNormalizer(kappa=kappa).fit(shots[:3]).transform(shots)
+            results = (
+                OTBarycenterNormalizer(kappa=kappa, align=align).fit(shots[:3]).transform(shots)
+            )
             shares.append(np.std(results, axis=0).mean() / np.std(shots, axis=0).mean())
-        row(kappa, f"{np.mean(shares):.1%}", f"{max(shares):.1%}")
+        row(align, kappa, f"{np.mean(shares):.1%}", f"{max(shares):.1%}")
 
 
 def growth():

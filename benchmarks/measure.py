@@ -25,7 +25,7 @@ def timed(work, repeats=5, keep_memos=False):
 
 
 def peak_bytes(work):
-    """Return the most that Python and NumPy held at once. Our kernels allocate nothing."""
+    """Return the most that Python and NumPy held at once. Our kernels' own arrays are small."""
     forget()
     tracemalloc.start()
     try:

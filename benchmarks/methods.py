@@ -34,6 +34,7 @@ METHODS = {
     "skregot": ours,
     "skregot, strict": partial(ours, kappa=(1, 1, 1, 1), lam=1e-4),
     "skregot, quick": partial(ours, n_colors=160, tol=0.3),
+    "skregot, strict, regrain": partial(ours, kappa=(1, 1, 1, 1), lam=1e-4, regrain=1),
     "color-matcher mkl": partial(color_matcher, method="mkl"),
     "color-matcher hm-mkl-hm": partial(color_matcher, method="hm-mkl-hm"),
     "match_histograms": partial(match_histograms, channel_axis=2),

@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image, ImageFilter
 
 from benchmarks.measure import header, peak_bytes, row, timed
+from benchmarks.methods import METHODS
 from benchmarks.photos import enlarged, photo
 from skregot import RegularizedOTColorTransfer
 
@@ -31,6 +32,15 @@ def main():
         model = RegularizedOTColorTransfer(convert(reference)).fit(X)
         seconds = timed(partial(model.transform, X), 9, keep_memos=True)[0]
         row(name, seconds, pillow / seconds, seconds / timed(X.copy, 9)[0])
+
+    header("12 megapixels", "seconds", "added / match_histograms", "peak / image")
+    theirs = timed(partial(METHODS["match_histograms"], source, enlarged(reference)), 3)[0]
+    plain = None
+    for more in ({}, {"regrain": 1}, {"lightness": 0}, {"background": "white"}):
+        work = partial(RegularizedOTColorTransfer(reference, **more).fit(source).transform, source)
+        seconds = timed(work, keep_memos=True)[0]
+        plain = plain or seconds
+        row(more, seconds, (seconds - plain) / theirs, peak_bytes(work) / source.nbytes)
 
     header("megapixels", "fit_transform, seconds", "transform, seconds", "peak / image")
     for X in (source, enlarged(photo("china"), (12_000, 10_000))):

@@ -244,19 +244,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         This undoes `transform` only roughly, since a plan merges and splits colours.
         """
         batch, scales = self._read(X)
-        forward = self._map()._replace(regrain=0)
-        if forward.aligned or not len(forward.colors):
-            reached = forward.colors + forward.strength * forward.displacements
-            reverse = forward._replace(colors=reached, displacements=-forward.displacements)
-            return self._recolor(batch, scales, [reverse] * len(scales))
-        back = plan_displacements(self.plan_.T, self.reference_palette_, self.source_palette_)
-        # At partial strength, the forward map leaves colours short of the reference's.
-        reached = self.reference_palette_ + (1 - forward.strength) * back
-        received = self.plan_.T @ np.ones(len(self.source_palette_)) + 1e-6 * self.reference_masses_
-        reverse = forward._replace(
-            colors=reached, masses=received / received.sum(), displacements=back
-        )
-        return self._recolor(batch, scales, [reverse] * len(scales))
+        return self._recolor(batch, scales, [self._reverse_map()] * len(scales))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Rate the map on pixels that it may not have seen; higher is better.
@@ -294,6 +282,18 @@ class RegularizedOTColorTransfer(ColorEstimator):
     def _map(self) -> ColorMap:
         source = Palette(self.source_palette_, self.source_masses_ / len(self.source_masses_))
         return self._fitted_map(self._recipe(), source, self.displacements_)
+
+    def _reverse_map(self) -> ColorMap:
+        forward = self._map()._replace(regrain=0)
+        if forward.aligned or forward.lightness != 1 or not len(forward.colors):
+            return forward.reversed()
+        back = plan_displacements(self.plan_.T, self.reference_palette_, self.source_palette_)
+        # At partial strength, the forward map leaves colours short of the reference's.
+        reached = self.reference_palette_ + (1 - forward.strength) * back
+        received = self.plan_.T @ np.ones(len(self.source_palette_)) + 1e-6 * self.reference_masses_
+        return forward._replace(
+            colors=reached, masses=received / received.sum(), displacements=back
+        )
 
     def _score_parts(self, X: Any) -> ScoreParts:
         batch, scales = self._read(X)

@@ -111,6 +111,13 @@ def test_lightness_scales_the_change_in_l_star(source, more, share):
     assert np.median(difference(new, full)[..., 1:]) < 1
 
 
+@pytest.mark.parametrize("align", [True, False])
+def test_inverse_transform_undoes_a_partial_change_in_lightness(align):
+    X = clouds(0, low=0.2, high=0.5)
+    model = Transfer(1.3 * X + 0.2, lightness=0.5, align=align, **STRICT)
+    assert difference(model.inverse_transform(model.fit_transform(X)), X).mean() < 0.5 / 255
+
+
 def test_lightness_goes_into_luts_and_gives_up_chroma_at_the_gamut(source):
     lut = Transfer(photo("flower"), n_colors=50, lightness=0).fit(source).to_lut(9)
     nodes = np.moveaxis(np.indices((9, 9, 9)), 0, -1) / 8

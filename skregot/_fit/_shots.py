@@ -88,7 +88,7 @@ class _Gathering:
 
     def add(self, sketch: Sketch) -> None:
         self._n_frames += 1
-        self._d = len(sketch.channels)
+        self._last = sketch
         if sketch.is_flat:
             return
         if self._n_shown % self._stride == 0:
@@ -98,8 +98,8 @@ class _Gathering:
         self._n_shown += 1
 
     def finish(self) -> Shot:
-        if not self._kept:
-            return Shot(self._n_frames, np.empty((0, self._d)), 0.0)
+        if not self._kept:  # it is all flat, and is treated as one flat picture would be
+            return Shot(self._n_frames, snapped(self._last.colors.astype(float)), 0.0)
         spreads = np.array([spread for spread, _ in self._kept])
         # Noise on black is not flat, and may outnumber the frames that show something.
         usual = float(np.quantile(spreads[spreads > 0.2 * spreads.max()], 0.75))

@@ -50,6 +50,13 @@ class ColorMap(NamedTuple):
         self.apply(Picture(colors, None, False, ""), Scale(0, 1, clip, "float"), out, 1)
         return out
 
+    def reversed(self) -> "ColorMap":
+        """Return the map that takes the palette's colours back from where they end."""
+        if self.is_identity:
+            return self
+        ends = self._replace(background=None).of_colors(self.colors)
+        return self._replace(colors=ends, displacements=self.colors - ends, strength=1, lightness=1)
+
     def to_lut(self, size: int, clip: bool, domain: Range = (0.0, 1.0)) -> NDArray:
         """Tabulate the map on a regular grid over a cube of the unit scale."""
         d = self.colors.shape[1]

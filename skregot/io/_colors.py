@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from skregot._formats._profiles import convert_colors, same_look
 from skregot.color._channels import check_channels, with_channels
-from skregot.color._palette import Palette
+from skregot.color._palette import Palette, snapped
 from skregot.color._scale import Range, Scale, shared_scales
 
 
@@ -66,3 +66,7 @@ def displacements_in(own: Profiled, icc: bytes | None, seen: Palette, shifts: ND
         convert_colors(colors, icc, own.icc) for colors in (seen.colors, seen.colors + shifts)
     )
     return np.asarray(with_channels(end - start, own.n_channels))
+
+
+def sample_in(sample: NDArray, old: bytes | None, new: bytes | None) -> NDArray:
+    return snapped(convert_colors(sample, old, new))

@@ -21,7 +21,7 @@ from skregot.color._palette import SAMPLE_SIZE, require_colors
 from skregot.color._scale import Scale
 from skregot.io import _batch
 from skregot.io._batch import Failure, FileResult
-from skregot.io._colors import Profiled, common_ranges, on_unmatched_bands
+from skregot.io._colors import Profiled, common_ranges, on_unmatched_bands, sample_in
 from skregot.io._paths import (
     Job,
     check_outputs,
@@ -38,6 +38,7 @@ from skregot.io._source import Options, open_source
 class _Target(NamedTuple):
     name: str
     colors: Profiled
+    sample: NDArray
     thumbnail: NDArray | None
 
 
@@ -140,14 +141,18 @@ def _read_target(
             Thumbnail(next(source.frames()).raster, source.photo, source.scale) if shown else None
         )
         colors = Profiled(recipe.palette(sample), source.photo.icc)
-        return _Target(str(path), colors, small.before if small else None)
+        return _Target(str(path), colors, sample, small.before if small else None)
 
 
 def _fit(
     recipe: Recipe, name: str, source: Profiled, target: _Target
 ) -> tuple[ColorMap, list[str]]:
     own = source.beside(name, target.name, target.colors.n_channels)
-    other = target.colors.beside(target.name, name, source.n_channels)
+    other = target.colors
+    if recipe.aligns and other.n_channels == 3 and not same_look(other.icc, own.icc):
+        # Clustered as the source would see it, the palette does not depend on how it was stored.
+        other = Profiled(recipe.palette(sample_in(target.sample, other.icc, own.icc)), own.icc)
+    other = other.beside(target.name, name, source.n_channels)
     fit = fit_transfer(recipe, own.palette, other.seen_in(own.icc))
     notes = on_flat_reference(own.palette, other.palette) + recipe.shortfalls([fit.result])
     notes += on_unmatched_bands(source.n_channels, own.n_channels)

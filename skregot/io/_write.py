@@ -48,8 +48,9 @@ def imwrite(
         photo.alpha = photo.is_rgb = None
     if pixels.shape[:2] != model.pixels.shape[:2]:
         photo.valid = None
-    if photo.icc and channels_of(photo.icc) == 1 < photo.n_channels != model.n_channels:
-        photo.icc = photo.color_chunks = None  # it would turn colour grey
+    grey_profile = photo.icc and channels_of(photo.icc) == 1
+    if grey_profile and photo.n_channels == 3 and (pixels[..., 1:3] != pixels[..., :1]).any():
+        photo.icc = photo.color_chunks = None  # it would turn the colours grey
     for note in model.notes:
         warnings.warn(f"{like}: {note}", stacklevel=2)
     for note in write_photo(Path(path), photo, quality):

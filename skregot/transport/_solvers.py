@@ -39,6 +39,7 @@ def _auto(progress: Progress) -> None:
     """Take primal-dual steps while they promise to be cheaper than the interior-point method."""
     if _fits_in_memory(progress.problem):
         budget = _interior_point_cost(progress.problem)
+        budget = min(budget, progress.max_iter / 2)  # so that the other method gets its turn
         hopes = (0.15, 0.1), (0.5, 0.01), (1.2, 0.0)  # shares of that cost, and gaps
         primal_dual(progress, [(max(3000, share * budget), gap) for share, gap in hopes])
         if not progress.finished:

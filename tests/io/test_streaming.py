@@ -1,5 +1,7 @@
 """TIFFs that are recoloured piece by piece."""
 
+import io
+import sys
 import tracemalloc
 
 import numpy as np
@@ -18,13 +20,16 @@ LARGE = np.tile(photo("immunohistochemistry", 512), (3, 3, 1))[:1300, :1500]
 def layout(path):
     with tifffile.TiffFile(path) as tiff:
         pages = [part for page in tiff.pages for part in (page, *(page.pages or ()))]
-        return [(p.shape, p.chunks, p.compression, p.description, p.resolution) for p in pages]
+        return [
+            (p.shape, p.chunks, p.compression, p.description, p.description1, p.resolution)
+            for p in pages
+        ]
 
 
 @pytest.mark.parametrize(
     ("options", "more"),
     [
-        ({"tile": (128, 256), "compression": "zlib", "predictor": True}, {}),
+        ({"tile": (128, 256), "compression": "zlib", "predictor": True, "description": "Mine"}, {}),
         ({"tile": (256, 256), "bigtiff": True, "byteorder": ">"}, {"regrain": 1}),
         ({"rowsperstrip": 7, "compression": "lzw"}, {"regrain": 1, "background": "white"}),
         ({"rowsperstrip": 1300}, {}),
@@ -120,6 +125,15 @@ def test_memory_does_not_follow_the_size(tmp_path, reference_file, monkeypatch):
     assert difference(means, imread(reference_file).mean(axis=(0, 1))).max() < 8
     (refused,) = transfer_files(path, reference_file, tmp_path / "out.png", max_pixels=10**5)
     assert "--max-pixels" in refused.error
+
+
+def test_a_terminal_gets_a_progress_bar_for_one_large_file(tmp_path, recolor, monkeypatch):
+    tifffile.imwrite(path := tmp_path / "in.tif", LARGE, tile=(256, 256))
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    recolor(path, "out.tif", progress=True)
+    assert "/1.95M" in terminal.getvalue()
 
 
 def test_a_damaged_tile_names_the_file_and_leaves_nothing(tmp_path, reference_file):

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._formats._nodata import representable
 from skregot._formats._raster import Block, Raster, Window
 from skregot._formats._tiff._samples import Samples
 from skregot._formats._tiff._segments import Segments
@@ -26,7 +27,7 @@ class Level(Raster):
                 self._planes.append((segments, plane, slice(first, self.n_samples)))
         self.samples = Samples.of(self.n_samples, pages[0].page.extrasamples)
         self.nbytes = self.height * self.width * self.n_samples * self.dtype.itemsize
-        self._fill = np.array(nodata or 0).astype(self.dtype)
+        self._fill = representable(nodata, self.dtype) or 0
 
     def windows(self, n_pixels: int = 2**20) -> list[Window]:
         grid = self._grid

@@ -117,6 +117,8 @@ class Rewrite:
                     self.notes.append("Its EXIF data is damaged, and was left out.")
             elif tag.code not in _OFFSETS and tag.dtype in (_IFD, _IFD8):
                 self.notes.append(f"Its private directory, tag {tag.code}, was left out.")
+            elif tag.code == Tag.ImageDescription and tag.code in directory.entries:
+                directory.repeats.append((tag.code, Entry(int(tag.dtype), tag.count, data)))
             elif tag.code not in _OFFSETS:
                 directory.entries[tag.code] = Entry(int(tag.dtype), tag.count, data)
         return directory

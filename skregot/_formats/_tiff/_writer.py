@@ -27,6 +27,7 @@ class Entry(NamedTuple):
 @dataclass(eq=False)
 class Directory:
     entries: dict[int, Entry]
+    repeats: list[tuple[int, Entry]] = field(default_factory=list)  # such as a second description
     children: dict[int, list["Directory"]] = field(default_factory=dict)
     segment_tags: tuple[int, ...] = ()  # of the offsets, and of the byte counts
     offsets: list[int] = field(default_factory=list)
@@ -92,9 +93,10 @@ class Writer:
             data = np.array(numbers, f"{self._order}u{word}").tobytes()
             entries[code] = Entry(_LONG8 if self._big else _LONG, len(numbers), data)
         directory.at = self._pad(2)
-        table, values = [self._pack("Q" if self._big else "H", len(entries))], bytearray()
-        start = directory.at + len(table[0]) + len(entries) * (4 + 2 * word) + word
-        for code, (kind, length, data) in sorted(entries.items()):
+        listed = sorted([*entries.items(), *directory.repeats], key=lambda pair: pair[0])
+        table, values = [self._pack("Q" if self._big else "H", len(listed))], bytearray()
+        start = directory.at + len(table[0]) + len(listed) * (4 + 2 * word) + word
+        for code, (kind, length, data) in listed:
             inline = data.ljust(word, b"\0")
             if len(data) > word:
                 inline = self._pack(self._word, start + len(values))
