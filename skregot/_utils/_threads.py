@@ -36,21 +36,21 @@ def for_each(work: Callable[[T], Any], items: Sequence[T], n_jobs: int | None) -
     results: list[Any] = [None] * len(items)
     waiting = deque(enumerate(items))
 
-    def take_turns() -> None:
+    def take_turns(take: Callable[[], tuple[int, T]]) -> None:
         try:
             while waiting:
                 try:
-                    index, item = waiting.popleft()
+                    index, item = take()
                 except IndexError:
                     return
                 results[index] = work(item)
         finally:
             waiting.clear()  # so that an error or Ctrl-C stops the others
 
-    # The caller works too: its memory is warm, and small jobs are done before a thread starts.
+    # The caller works too, from the front, since its memory is warm and a new thread's is not.
     with ThreadPoolExecutor(n_threads - 1) as pool:
-        helpers = [pool.submit(take_turns) for _ in range(n_threads - 1)]
-        take_turns()
+        helpers = [pool.submit(take_turns, waiting.pop) for _ in range(n_threads - 1)]
+        take_turns(waiting.popleft)
     for helper in helpers:
         helper.result()
     return results

@@ -19,6 +19,7 @@ from skregot.transport._progress import Progress, relative_gap
 # A problem that takes this many steps is stiff: its field is nearly rigid over parts of the graph,
 # and forces have to cross those. Sweeps carry them many edges a step, and a joint step only one.
 _STIFF_FROM = 3000
+_SMALL = 1000  # nodes. Larger problems spend longer, and more of each round, on finding entries.
 _SWEEPS = 2
 _STIFF_BALANCE = 0.65  # since a sweep is itself a longer dual step
 
@@ -44,17 +45,21 @@ def primal_dual(progress: Progress, checkpoints: Sequence[tuple[float, float]] =
         plan = Plan(keys, progress.plan.on(keys))
         marginals = problem.marginals(plan)
     iterate = _Iterate(problem, plan, marginals, dual, progress.primal_weight)
-    next_repair = 0.0
+    next_repair, n_nodes = 0.0, len(problem.points)
     while not progress.finished:
         limit = int(min(ahead[0][0], progress.max_iter))
         # Short rounds find the support; longer ones then converge on it.
         n_steps = min(max(30, 0.15 * progress.n_iter), 200 + 0.01 * progress.n_iter, 2000)
-        if progress.n_iter >= _STIFF_FROM and iterate.start_sweeping():
-            n_steps *= 2.5
+        stiff = (
+            progress.n_iter >= _STIFF_FROM * max(n_nodes / _SMALL, 1) and iterate.start_sweeping()
+        )
+        # Rigid parts leave many plans equally good, whose entries would swamp the working set.
+        sparing = stiff and n_nodes <= _SMALL
+        n_steps *= 2.5 if sparing else 1
         n_steps = int(min(n_steps, limit - progress.n_iter))
         iterate.run(n_steps)
         prices = iterate.cost.price(
-            iterate.dual, iterate.plan, 2 if n_steps < 150 or iterate.sweeps else 4
+            iterate.dual, iterate.plan, 2 if n_steps < 150 or sparing else 4
         )
         progress.advance(n_steps, prices.lower_bound, iterate.dual)
         watched = progress.verbose or progress.n_iter > 2000
@@ -92,7 +97,7 @@ class _Iterate:
         if not needs_total:  # a fixed side implies the total, and takes over its multiplier
             fixed = ~self._is_row if free[:n].any() else self._is_row
             dual = Dual(dual.nodes + fixed * dual.total, 0.0, dual.edges)
-        self.dual, self.sweeps, self._balance = dual, False, 1.0
+        self.dual, self._sweeps, self._balance = dual, False, 1.0
         self._edges = Edges(
             penalty.edges.astype(np.uint32),
             penalty.weights,
@@ -117,7 +122,7 @@ class _Iterate:
         """Sweep the edges from now on, if there is a kernel for that, and tell whether there is."""
         edges = self._edges
         if (
-            not self.sweeps
+            not self._sweeps
             and self.problem.points.shape[1] < LANES
             and (edges.p, edges.q) != (2, 1)
         ):
@@ -125,8 +130,8 @@ class _Iterate:
             # that the step stays symmetric.
             order = np.random.default_rng(0).permutation(len(edges.pairs)).astype(np.uint32)
             self._edges = edges._replace(sweeps=np.tile(np.append(order, order[::-1]), _SWEEPS))
-            self.sweeps, self._balance = True, _STIFF_BALANCE
-        return self.sweeps
+            self._sweeps, self._balance = True, _STIFF_BALANCE
+        return self._sweeps
 
     def run(self, n_steps: int) -> None:
         """Take steps from the current point, then rebalance the primal and dual step sizes."""
