@@ -20,6 +20,8 @@ from skregot._formats._video._planes import FrameRaster, is_planar_yuv
 from skregot._utils._atomic import atomic_write
 
 _COLOR_TAGS = "colorspace", "color_range", "color_primaries", "color_trc"
+# PyAV 18 refuses a file whose tags are not UTF-8 unless told otherwise. Later ones have no keyword.
+_LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__ < "19" else {}
 _BT_709, _LIMITED = 1, 1
 _STALE = {"MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL", "DOVI_METADATA", "DYNAMIC_HDR_PLUS"}
 
@@ -90,7 +92,7 @@ class VideoMedium(Medium):
         # With its format named and no other protocol allowed, FFmpeg can follow no reference.
         options = {"protocol_whitelist": "file", "format_whitelist": self._format.demuxer}
         name, demuxer = _local(self._path), self._format.demuxer
-        return av.open(name, format=demuxer, container_options=options, metadata_errors="replace")
+        return av.open(name, format=demuxer, container_options=options, **_LENIENT_TAGS)
 
     def _contents(self, container: Any, decoded: set[Any]) -> Any:
         """Yield each stream's frames if it is to be decoded, and its packets if not."""
