@@ -33,7 +33,7 @@ class VideoMedium(Medium):
         self._path, self._format, self._request = path, format, request
         with self._open() as container:
             stream = _main_stream(container)
-            request.check_size(stream.width, stream.height)
+            request.check_size(stream.codec_context.width, stream.codec_context.height)
             first: Any = next(container.decode(stream), None)
             if first is None:
                 raise ValueError("it has no frames")
@@ -165,7 +165,7 @@ def _main_stream(container: Any) -> Any:
     stream = next((s for s in container.streams.video if not s.disposition & cover), None)
     if stream is None or stream.codec_context is None:
         raise Refusal("It has no video that can be decoded.")
-    stream.thread_type = "AUTO"
+    stream.codec_context.thread_type = "AUTO"
     return stream
 
 
@@ -193,12 +193,12 @@ def _add_other_streams(
             copied[stream] = new = target.add_stream_from_template(stream, opaque=True)
         elif stream.type == "audio" and codec:
             converted[stream] = new = target.add_stream(format.audio_encoder, 48_000)
-            new.layout = (
-                stream.layout.name
-                if stream.channels > 2
-                else ("mono", "stereo")[stream.channels - 1]
+            new.codec_context.layout = (
+                stream.codec_context.layout.name
+                if stream.codec_context.channels > 2
+                else ("mono", "stereo")[stream.codec_context.channels - 1]
             )
-            new.bit_rate = 96_000 * stream.channels
+            new.codec_context.bit_rate = 96_000 * stream.codec_context.channels
             notes.append(f"{format.name} cannot hold its {codec} sound, which was encoded anew.")
         else:
             notes.append(f"Its {stream.type} stream, number {stream.index}, was left out.")
