@@ -8,7 +8,7 @@ from contextlib import suppress
 from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
-from skregot._formats._photo import GEO, Photo
+from skregot._formats._photo import DAMAGED_EXIF, GEO, Photo
 
 PREFIX = b"Exif\0\0"
 _ENTRY_SIZE = 12
@@ -40,7 +40,7 @@ def make_upright(photo: Photo, rotate: bool) -> None:
             photo.exif, orientation = _reset(photo.exif.removeprefix(PREFIX))
         except (KeyError, ValueError, struct.error):
             photo.exif = None
-            photo.notes.append("Its EXIF data is damaged, and was left out.")
+            photo.notes.append(DAMAGED_EXIF)
     orientation = orientation or orientation_of(photo.xmp)
     if photo.xmp:
         photo.xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", photo.xmp)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from skregot._formats._iptc import without_previews
-from skregot._formats._photo import COMMENTS, IPTC, Photo
+from skregot._formats._photo import COMMENTS, IPTC, LOST_CREDENTIALS, Photo
 from skregot._formats._pillow import PillowFormat, lossy_options
 from skregot._formats._xmp import LOST_GAIN_MAP
 
@@ -40,7 +40,7 @@ class Jpeg(PillowFormat):
                 "Only its main frame is used; the others, such as a gain map, are left out."
             )
         if found("APP11", b"JP"):
-            photo.notes.append("Its content credentials sign the old pixels, and were left out.")
+            photo.notes.append(LOST_CREDENTIALS)
         extras: dict[str, Any] = {COMMENTS: found("COM"), _EXTENDED_XMP: found("APP1", _EXTENSION)}
         try:
             parts = (data.removeprefix(_PHOTOSHOP) for data in found("APP13", _PHOTOSHOP))

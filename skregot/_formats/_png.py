@@ -9,7 +9,14 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from skregot._formats._animation import AnimatedFormat
-from skregot._formats._photo import COMMENTS, Photo, Refusal, required
+from skregot._formats._photo import (
+    COMMENTS,
+    DAMAGED_EXIF,
+    LOST_CREDENTIALS,
+    Photo,
+    Refusal,
+    required,
+)
 from skregot._formats._profiles import profile_of_gamma
 
 _TEXTS = b"tEXt", b"zTXt", b"iTXt"
@@ -50,12 +57,12 @@ class Png(AnimatedFormat):
         if texts:
             photo.extras[_TEXT] = texts
         if b"caBX" in named:
-            photo.notes.append("Its content credentials sign the old pixels, and were left out.")
+            photo.notes.append(LOST_CREDENTIALS)
         if not photo.exif and _RAW_EXIF in image.info:
             try:
                 photo.exif = bytes.fromhex("".join(image.info[_RAW_EXIF].split("\n")[3:]))
             except ValueError:
-                photo.notes.append("Its EXIF data is damaged, and was left out.")
+                photo.notes.append(DAMAGED_EXIF)
         _read_color(photo, {name: named[name] for name in _COLOR if name in named})
 
     def without_metadata(self, data: bytes) -> bytes:

@@ -136,9 +136,7 @@ class Frame:
         picture, selection = self._picture(level, window, 1, d)
         pixels, out = picture.data, np.empty(picture.data.shape, picture.data.dtype)
         painter.paint_piece(picture, out, reading.n_jobs)
-        for region in (
-            picture.regions() if selection is not None or reading.nodata is not None else ()
-        ):
+        for region in picture.regions():
             if selection is not None:
                 _blend(pixels[region], out[region], selection[region])
             if reading.nodata is not None:

@@ -9,7 +9,17 @@ from numpy.typing import NDArray
 from PIL import Image, TiffImagePlugin
 
 from skregot._formats._exif import make_upright
-from skregot._formats._photo import GEO, IPTC, STACK, Photo, Refusal, Request, optional, required
+from skregot._formats._photo import (
+    DAMAGED_EXIF,
+    GEO,
+    IPTC,
+    STACK,
+    Photo,
+    Refusal,
+    Request,
+    optional,
+    required,
+)
 from skregot._formats._pillow import PillowFormat
 from skregot._formats._tiff._pages import Page, Role, Tag, read_pages, size_of
 from skregot._formats._tiff._samples import CIELAB, GREY, ICCLAB, RGB, YCBCR, Samples, lab_to_srgb
@@ -100,7 +110,7 @@ class Tiff(PillowFormat):
             except OSError:
                 raise
             except Exception:  # Pillow has no one error for a tag of the wrong type
-                photo.notes.append("Its EXIF data is damaged, and was left out.")
+                photo.notes.append(DAMAGED_EXIF)
 
     def _decode_with_pillow(self, path: Path, request: Request, tags: Any) -> Photo:
         photo, bits = self.decode(path, request), max(tags.get(Tag.BitsPerSample, (1,)))

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import ExifTags
 
 from skregot._formats._iptc import without_previews
-from skregot._formats._photo import required
+from skregot._formats._photo import DAMAGED_EXIF, required
 from skregot._formats._raster import Paint, Window
 from skregot._formats._tiff._document import Document
 from skregot._formats._tiff._format import CLASSIC_LIMIT
@@ -114,7 +114,7 @@ class Rewrite:
                 try:
                     directory.children[tag.code] = [self._copy(self._follow(tag, depth), depth + 1)]
                 except (ValueError, struct.error):
-                    self.notes.append("Its EXIF data is damaged, and was left out.")
+                    self.notes.append(DAMAGED_EXIF)
             elif tag.code not in _OFFSETS and tag.dtype in (_IFD, _IFD8):
                 self.notes.append(f"Its private directory, tag {tag.code}, was left out.")
             elif tag.code == Tag.ImageDescription and tag.code in directory.entries:
