@@ -30,7 +30,8 @@ def signatures():
     for module in (skregot, skregot.io, skregot.metrics, skregot.plot):
         for name in module.__all__:
             item, path = getattr(module, name), f"{module.__name__}.{name}"
-            found[path] = item
+            if callable(item):
+                found[path] = item
             for member, method in vars(item).items() if inspect.isclass(item) else ():
                 own = getattr(method, "__module__", "") or ""
                 if own.startswith("skregot") and not member.startswith("_"):
@@ -68,4 +69,17 @@ def flags():
         with contextlib.redirect_stdout(text := io.StringIO()), contextlib.suppress(SystemExit):
             main([command, "--help"])
         found[command] = sorted(set(re.findall(r"(?:^  |, )(--?[a-z-]+)", text.getvalue(), re.M)))
+    return found
+
+
+def pictures(source, reference, frames, presets):
+    """Return what the default, each of these presets and a window make of some pictures."""
+    found = {}
+    for name, parameters in ({"default": {}} | presets).items():
+        transfer = skregot.RegularizedOTColorTransfer(reference, **parameters)
+        found[f"transfer {name}"] = transfer.fit_transform(source)
+        found[f"transfer {name}, one scene"] = transfer.fit_transform(reference // 2 + 10)
+        normalizer = skregot.OTBarycenterNormalizer(**parameters)
+        found[f"normalizer {name}"] = normalizer.fit_transform([source, reference])[0]
+    found["window"] = skregot.OTBarycenterNormalizer(window=7).fit_transform(frames)
     return found

@@ -1,4 +1,7 @@
-"""What the first release promised: its names, its flags, its pixels and its stored results."""
+"""What each release promised: its names, its flags, its pixels and its stored results.
+
+Pixels are held to a mean of half a level, so that the solver is free to take other steps.
+"""
 
 import json
 import pickle
@@ -13,30 +16,44 @@ from tests import interface
 from tests.pictures import difference
 
 STORED = Path(__file__).with_name("stored")
-RELEASED = json.loads((STORED / "interface-1.json").read_text())
+RELEASES = {n: json.loads((STORED / f"interface-{n}.json").read_text()) for n in (1, 2)}
 
 
-@pytest.mark.parametrize("path", RELEASED["signatures"])
-def test_every_released_call_is_still_accepted(path):
-    old, new = RELEASED["signatures"][path], interface.arguments(pkgutil.resolve_name(path))
+@pytest.mark.parametrize(
+    ("release", "path"), [(n, path) for n in RELEASES for path in RELEASES[n]["signatures"]]
+)
+def test_every_released_call_is_still_accepted(release, path):
+    old = RELEASES[release]["signatures"][path]
+    new = interface.arguments(pkgutil.resolve_name(path))
     positional = [argument for argument in old if argument[1] == "POSITIONAL_OR_KEYWORD"]
     assert new[: len(positional)] == positional
     assert [argument for argument in old if argument not in new] == []
     assert all(added[2] is not None or "VAR" in added[1] for added in new if added not in old)
 
 
-def test_every_released_attribute_keeps_its_type():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_attribute_keeps_its_type(release):
     for name, now in interface.attributes().items():
-        assert RELEASED["attributes"][name].items() <= now.items()
+        assert RELEASES[release]["attributes"][name].items() <= now.items()
 
 
-def test_every_released_flag_is_still_offered():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_flag_is_still_offered(release):
     for command, now in interface.flags().items():
-        assert set(RELEASED["flags"][command]) <= set(now)
+        assert set(RELEASES[release]["flags"][command]) <= set(now)
+
+
+def test_the_default_the_presets_and_the_window_keep_their_pictures():
+    stored = np.load(STORED / "pixels-2.npz")
+    inputs = stored["source"], stored["reference"], stored["frames"]
+    results = interface.pictures(*inputs, RELEASES[2]["presets"])
+    assert results.keys() == stored.keys() - {"source", "reference", "frames"}
+    for name, result in results.items():
+        assert difference(result, stored[name]).mean() <= 0.5, name
 
 
 @pytest.mark.parametrize("recipe", interface.TRANSFERS)
-def test_released_recipes_keep_their_pixels(recipe):
+def test_the_first_releases_recipes_keep_their_pictures(recipe):
     stored = np.load(STORED / "pixels-1.npz")
     source, reference = stored["source"], stored["reference"]
     earlier = {"align": False} if recipe == "default" else {}
@@ -52,9 +69,11 @@ def test_released_recipes_keep_their_pixels(recipe):
             # A barycenter with k > 1 is chaotic: in the release itself, a change in the last
             # digits of lam moves these pixels by 0.3 levels on average, and by up to 5.
             assert error.mean() < 0.6
-        else:
+        elif recipe == "plain":  # which is solved exactly, by any steps
             assert error.max() <= 1
             assert error.mean() < 0.02
+        else:
+            assert error.mean() <= 0.5
 
 
 def test_stored_results_load_whole_and_start_a_solve():

@@ -9,10 +9,12 @@ from skregot._base import _STATE_FORMAT
 from tests.pictures import difference
 
 
+def load(name):
+    return pickle.loads(Path(__file__).with_name("stored").joinpath(name).read_bytes())
+
+
 def stored(number):
-    return pickle.loads(
-        Path(__file__).with_name("stored").joinpath(f"format-{number}.pickle").read_bytes()
-    )
+    return load(f"format-{number}.pickle")
 
 
 @pytest.mark.parametrize("name", ["transfer", "normalizer", "quantizer"])
@@ -27,6 +29,16 @@ def test_a_stored_estimator_gives_its_old_results(number, name):
         assert model.align == (False if number == 1 else "auto")
     fresh = type(model)(**model.get_params()).fit(image)
     assert vars(model).keys() == vars(fresh).keys()
+
+
+def test_stored_presets_ranges_and_windows_give_their_old_results():
+    for name, saved in load("models-2.pickle").items():
+        model, X = saved["model"], saved["X"]
+        result = model.transform(X)
+        level = model.data_range_[1] / 255
+        assert result.dtype == saved["result"].dtype
+        assert difference(result, saved["result"]).mean() <= 0.5 * level, name
+        assert model.score(X) == pytest.approx(saved["score"], rel=2e-2), name
 
 
 def test_a_newer_format_is_refused():
