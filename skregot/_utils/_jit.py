@@ -2,10 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core.compiler import Compiler
+
+from skregot._utils._kernel_cache import KernelCache
 
 # No "nnan" or "ninf": bounds may be infinite, and NaN has to stay detectable.
 _FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
@@ -15,10 +18,10 @@ def kernel(function: Callable[..., Any], fast_math: Any = _FAST_MATH) -> Callabl
     """Compile on first use, release the GIL, and cache on disk where that is possible."""
     options: dict[str, Any] = {"nogil": True, "fastmath": fast_math, "error_model": "numpy"}
     options["pipeline_class"] = _AnnouncingCompiler
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # numba found no folder that it can write to
-        return numba.njit(**options)(function)
+    compiled: Any = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # numba found no folder that it can write to
+        compiled._cache = KernelCache(function)  # what cache=True sets, with our class
+    return compiled
 
 
 def pixel_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

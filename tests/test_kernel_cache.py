@@ -1,0 +1,80 @@
+"""Whatever is wrong with the disk cache, a kernel runs and gives the right answer."""
+
+import errno
+import runpy
+
+import numpy as np
+import pytest
+from numba.core import config
+from numba.core.caching import IndexDataCacheFile
+
+from skregot._utils import _kernel_cache
+
+MODULE = """
+from skregot._utils._jit import kernel
+
+@kernel
+def doubled(x):
+    return 2 * x
+"""
+
+
+@pytest.fixture
+def new_kernel(tmp_path, monkeypatch):
+    """Define the kernel afresh, as a new process would."""
+    monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path))
+    (path := tmp_path / "module.py").write_text(MODULE)
+    return lambda: runpy.run_path(str(path), run_name=__name__)["doubled"]
+
+
+def comes_from_cache(kernel):
+    assert kernel(1.5) == 3
+    return bool(kernel.stats.cache_hits)
+
+
+def with_zeros_in_its_code(data):
+    start = data.index(b"ELF") if b"ELF" in data else len(data) // 4
+    return data[: start + 64] + bytes(512) + data[start + 576 :]
+
+
+DAMAGE = {
+    "emptied": lambda data: b"",
+    "cut short": lambda data: data[: len(data) // 2],
+    "rubbish": lambda data: np.random.default_rng(0).bytes(len(data)),
+    "zeros inside": with_zeros_in_its_code,
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_file_is_replaced(new_kernel, tmp_path, suffix, damage):
+    assert not comes_from_cache(new_kernel())
+    assert comes_from_cache(new_kernel())
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(DAMAGE[damage](path.read_bytes()))
+    assert not comes_from_cache(new_kernel())
+    assert comes_from_cache(new_kernel())
+
+
+def fill_the_disk(monkeypatch, method):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(IndexDataCacheFile, method, refuse)
+
+
+@pytest.mark.parametrize("method", ["_save_index", "_save_data"])
+def test_a_full_disk_costs_one_line(new_kernel, monkeypatch, caplog, method):
+    _kernel_cache._say_not_saved.cache_clear()
+    fill_the_disk(monkeypatch, method)
+    assert not comes_from_cache(new_kernel())
+    assert not comes_from_cache(new_kernel())
+    assert caplog.text.count("NUMBA_CACHE_DIR") == 1
+
+
+def test_half_a_save_does_not_bring_back_other_code(new_kernel, tmp_path, monkeypatch):
+    assert new_kernel()(1) == 2
+    next(tmp_path.rglob("*.nbi")).unlink()
+    fill_the_disk(monkeypatch, "_save_data")
+    assert not comes_from_cache(new_kernel())  # the index now names the file for integers
+    assert not comes_from_cache(new_kernel())
