@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from joblib import Parallel, delayed
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,6 +19,7 @@ from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_part
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE
 from skregot._utils._memo import digest
+from skregot._utils._workers import shared_out
 from skregot.color._background import Background
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, sample_colors
@@ -289,10 +290,8 @@ def _quantize(
         sample_colors([picture], [scale], recipe.seed, recipe.sample_size, background)
         for picture, scale in zip(batch.pictures, scales, strict=True)
     )
-    parallel = Parallel(recipe.parameters.n_jobs, prefer="threads")
-    palettes, descriptions = zip(
-        *parallel(delayed(_summarize)(recipe, sample, d) for sample in samples), strict=True
-    )
+    summaries = shared_out(partial(_summarize, recipe, d=d), samples, recipe.parameters.n_jobs)
+    palettes, descriptions = zip(*summaries, strict=True)
     return list(palettes), list(descriptions)
 
 

@@ -10,7 +10,7 @@ import threadpoolctl
 from skregot import solve_transport
 
 SCRIPT = """
-import gc, logging, os, signal, sys, threading, warnings
+import gc, io, logging, multiprocessing, os, signal, sys, threading, warnings
 import numba, numpy as np, scipy.linalg, scipy.spatial, sklearn.pipeline
 from numba.core import event
 from numba.experimental import jitclass
@@ -21,14 +21,35 @@ def state():
         {kind: list(listeners) for kind, listeners in event._registered.items() if listeners},
         list(warnings.filters), np.geterr(), dict(os.environ), list(logging.root.handlers),
         signal.getsignal(signal.SIGINT), gc.get_threshold(), Image.MAX_IMAGE_PIXELS,
-        threading.active_count(), np.random.get_state()[1].tolist(), sklearn.get_config(),
+        threading.enumerate(), np.random.get_state()[1].tolist(), sklearn.get_config(),
+        multiprocessing.get_start_method(allow_none=True),
     )
 
 before = state()
-import skregot.io
-from skregot import RegularizedOTColorTransfer
+assert before[-1] is None
+from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer, solve_barycenter
+from skregot._cli import main
+from skregot.io import imwrite, normalize_files, transfer_files
+
+pictures = np.random.default_rng(0).integers(0, 255, (2, 8, 8, 3), np.uint8)
+imwrite("a.png", pictures[0])
+imwrite("b.png", pictures[1])
 RegularizedOTColorTransfer("uniform").fit_transform(np.eye(3))
-assert state() == before
+sys.stderr, stderr = io.StringIO(), sys.stderr
+sys.stderr.isatty = lambda: True
+try:
+    for n_jobs, progress in ((None, False), (2, True)):
+        options = {"n_colors": 9, "n_jobs": n_jobs, "progress": progress, "force": True}
+        results = transfer_files(["a.png", "b.png"], "b.png", "out", **options)
+        results += normalize_files(["a.png", "b.png"], "out", **options)
+        assert [result.error for result in results] == [None] * 4
+        OTBarycenterNormalizer(n_colors=9, n_jobs=n_jobs).fit_transform(pictures)
+        solve_barycenter(pictures[:, 0], n_jobs=n_jobs)
+    assert main(["normalize", "a.png", "b.png", "-o", "other", "--n-colors", "9"]) == 0
+    assert "Recolouring" in sys.stderr.getvalue()
+finally:
+    sys.stderr = stderr
+assert state() == before, (state(), before)
 
 @jitclass([("x", numba.float64)])
 class Point:
@@ -39,8 +60,9 @@ print(Point(1.0).x)
 """
 
 
-def test_other_peoples_numba_code_and_settings_are_left_alone():
-    assert subprocess.check_output([sys.executable, "-c", SCRIPT], text=True) == "1.0\n"
+def test_fits_and_file_jobs_leave_threads_settings_and_other_numba_code_alone(tmp_path):
+    command = [sys.executable, "-c", SCRIPT]
+    assert subprocess.check_output(command, text=True, cwd=tmp_path) == "1.0\n"
 
 
 def blas_threads():

@@ -73,12 +73,12 @@ def _run(command: str, arguments: dict[str, Any]) -> int:
 
 class _Console(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        from tqdm import tqdm
+        from skregot.io._progress import Bar
 
         text = record.getMessage().removeprefix("skregot: ")
         plain = record.levelno <= logging.INFO or text != record.getMessage()
         label = "" if plain else f"{record.levelname.lower()}: "
-        tqdm.write(f"skregot: {label}{text}", file=sys.stderr)  # keeps clear of the progress bar
+        Bar.write(f"skregot: {label}{text}", file=sys.stderr)  # keeps clear of the progress bar
 
 
 @contextmanager

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import zip_longest
 
 import numpy as np
-from joblib import Parallel, delayed
 from numpy.typing import NDArray
 
 from skregot._fit._parameters import NormalizerParameters
 from skregot._fit._recipe import Recipe, plan_displacements
-from skregot._fit._transfer import fit_transfer, unit_of
+from skregot._fit._transfer import Transfer, fit_transfer, unit_of
 from skregot._utils._memo import digest
+from skregot._utils._workers import shared_out
 from skregot.color._channels import with_channels
 from skregot.color._global import mean_moments, moments, with_moments
 from skregot.color._palette import Palette
@@ -53,13 +55,18 @@ def fit_to_palette(
     """Carry each source to a common palette that is already known, in parallel."""
     if not len(target.colors):
         return [np.zeros_like(source.colors) for source in sources]
-    fits = Parallel(recipe.parameters.n_jobs, prefer="threads")(
-        delayed(fit_transfer)(recipe, source, target, starts[r] if starts else None)
-        for r, source in enumerate(sources)
-    )
+    pairs = zip_longest(sources, starts or ())
+    fits = list(shared_out(partial(_fit_one, recipe, target), pairs, recipe.parameters.n_jobs))
     for message in recipe.shortfalls([fit.result for fit in fits]):
         warn_not_converged(message)
     return [fit.displacements for fit in fits]
+
+
+def _fit_one(
+    recipe: Recipe, target: Palette, source: tuple[Palette, TransportResult | None]
+) -> Transfer:
+    palette, warm_start = source
+    return fit_transfer(recipe, palette, target, warm_start)
 
 
 def _fit(

@@ -15,7 +15,7 @@ from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE, Palette, find_palette
 from skregot.color._scale import Scale
 from skregot.transport._settings import Settings, check_settings
-from skregot.transport._solve import TransportResult, shortfall, transport
+from skregot.transport._solve import TransportResult, transport, worst_shortfall
 
 P = TypeVar("P", bound=Parameters, covariant=True)
 
@@ -87,8 +87,8 @@ class Recipe(Generic[P]):
 
     def shortfalls(self, results: Sequence[TransportResult]) -> list[str]:
         """Describe the worst solve that stopped short, if any did."""
-        short = [result for result in results if not result.converged]
-        return [shortfall(max(short, key=lambda r: r.gap), self.settings)] if short else []
+        message = worst_shortfall(results, self.settings)
+        return [message] if message else []
 
 
 def plan_displacements(plan: sparse.sparray, source: NDArray, target: NDArray) -> NDArray:

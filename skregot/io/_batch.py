@@ -4,16 +4,17 @@ import logging
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from joblib import Parallel, delayed
 from numpy.typing import NDArray
 
 from skregot._fit._recipe import P, Recipe
 from skregot._formats._photo import StrPath
 from skregot._utils._checks import check_integer, check_lut_size
+from skregot._utils._workers import shared_out
 from skregot.color._map import ColorMap
 from skregot.color._scale import Range
 from skregot.io._colors import on_unmatched_bands
@@ -114,12 +115,8 @@ def for_each_job(
     """Yield, in order, ``work(job, ...)`` or the `Failure` that it met."""
     n_jobs = n_jobs if len(calls) > 1 else 1
     alone = n_jobs in (None, 1)
-    try:
-        parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
-    except ValueError:  # some backends, such as "multiprocessing", return only whole lists
-        parallel = Parallel(n_jobs, prefer="threads")
     with progress_bar(label, len(calls), shown and len(calls) > 1) as bar:
-        for outcome in parallel(delayed(_guarded)(alone, work, *call) for call in calls):
+        for outcome in shared_out(partial(_guarded, alone, work), calls, n_jobs):
             bar.update()
             yield outcome
 
@@ -173,7 +170,8 @@ def one_line(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def _guarded(alone: bool, work: Callable[..., Any], job: Job, *arguments: Any) -> Any:
+def _guarded(alone: bool, work: Callable[..., Any], call: tuple[Any, ...]) -> Any:
+    job, *arguments = call
     try:
         return work(job, *arguments)
     except MemoryError:

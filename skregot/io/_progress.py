@@ -1,11 +1,26 @@
 """Progress bars."""
 
-from typing import Any
+from threading import RLock
 
 from tqdm import tqdm
 
 
-def progress_bar(label: str | None, total: int | None, shown: bool, unit: str = "picture") -> Any:
-    hidden = None if shown else True  # with None, tqdm shows the bar on terminals only
-    scaled = unit == "pixel"
-    return tqdm(desc=label, total=total, unit=unit, unit_scale=scaled, leave=False, disable=hidden)
+class Bar(tqdm):
+    """tqdm's own class leaves a thread running, and its lock fixes how multiprocessing starts."""
+
+    monitor_interval = 0
+
+
+Bar.set_lock(RLock())
+
+
+def progress_bar(label: str | None, total: int | None, shown: bool, unit: str = "picture") -> Bar:
+    return Bar(
+        desc=label,
+        total=total,
+        unit=unit,
+        unit_scale=unit == "pixel",
+        leave=False,
+        miniters=1,  # with no monitor, a bar that had learnt to skip updates could stall
+        disable=None if shown else True,  # with None, tqdm shows the bar on terminals only
+    )

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
-from joblib import Parallel, delayed
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from skregot._utils._checks import check_integer, check_n_jobs, check_shares
+from skregot._utils._workers import shared_out
 from skregot.transport._point_update import PointUpdate
 from skregot.transport._settings import Settings, check_cloud, check_settings
 from skregot.transport._solve import (
     TransportResult,
     rescaled,
-    shortfall,
     transport,
     warn_not_converged,
+    worst_shortfall,
 )
 
 _ROUNDING = 1e-9
@@ -180,52 +181,41 @@ def barycenter(
     energies: list[float] = []
     least_fall = settings.tol if inner.lam[0] > 0 else 1e-12
 
-    with Parallel(n_jobs, prefer="threads") as parallel:
+    def solve_plans(which: list[int], to: NDArray, tol: float) -> dict[int, TransportResult]:
+        solve = partial(_plan_to, to, masses[start], replace(inner, tol=tol))
+        starts = ((clouds[r], masses[r], results.get(r)) for r in which)
+        return dict(zip(which, shared_out(solve, starts, n_jobs), strict=True))
 
-        def solve_plans(which: list[int], to: NDArray, tol: float) -> dict[int, TransportResult]:
-            solved = parallel(
-                delayed(transport)(
-                    clouds[r],
-                    to,
-                    masses[r],
-                    masses[start],
-                    replace(inner, tol=tol),
-                    warm_start=results.get(r),
-                )
-                for r in which
-            )
-            return dict(zip(which, solved, strict=True))
-
-        # Early plans only have to be better than the last, since the points will move again.
-        tol, settled = max(settings.tol, 0.05), False
-        while not settled and len(energies) < max_rounds:
-            if len(energies) == max_rounds - 1:
-                tol = settings.tol
-            moved = update([results[r].plan for r in active], points) if energies else points
-            solved = solve_plans(active, moved, tol)
+    # Early plans only have to be better than the last, since the points will move again.
+    tol, settled = max(settings.tol, 0.05), False
+    while not settled and len(energies) < max_rounds:
+        if len(energies) == max_rounds - 1:
+            tol = settings.tol
+        moved = update([results[r].plan for r in active], points) if energies else points
+        solved = solve_plans(active, moved, tol)
+        energy = float(sum(weights[r] * solved[r].energy for r in active))
+        if energies and energies[-1] < energy <= energies[-1] * (1 + _ROUNDING):
+            # Nothing is left to gain, so the last points get their exact plans.
+            moved, solved = points, solve_plans(active, points, settings.tol)
             energy = float(sum(weights[r] * solved[r].energy for r in active))
-            if energies and energies[-1] < energy <= energies[-1] * (1 + _ROUNDING):
-                # Nothing is left to gain, so the last points get their exact plans.
-                moved, solved = points, solve_plans(active, points, settings.tol)
-                energy = float(sum(weights[r] * solved[r].energy for r in active))
-            # Not against the latest energy: with k > 1 that keeps shrinking, to no visible effect.
-            yardstick = max(energy, *energies[1:2], 1e-300)
-            fall = (energies[-1] - energy) / yardstick if energies else np.inf
-            exact = tol == settings.tol or inner.lam[0] == 0
-            settled = energy == 0 or (exact and fall <= least_fall)
-            tol = max(settings.tol, min(tol, fall / 2))
-            points, results = moved, solved
-            energies.append(energy)
-            if settings.verbose:
-                print(f"[barycenter] round {len(energies)}: energy {energy:.6g}", flush=True)
-            if on_round:
-                on_round()
-        results |= solve_plans(np.flatnonzero(weights == 0).tolist(), points, settings.tol)
+        # Not against the latest energy: with k > 1 that keeps shrinking, to no visible effect.
+        yardstick = max(energy, *energies[1:2], 1e-300)
+        fall = (energies[-1] - energy) / yardstick if energies else np.inf
+        exact = tol == settings.tol or inner.lam[0] == 0
+        settled = energy == 0 or (exact and fall <= least_fall)
+        tol = max(settings.tol, min(tol, fall / 2))
+        points, results = moved, solved
+        energies.append(energy)
+        if settings.verbose:
+            print(f"[barycenter] round {len(energies)}: energy {energy:.6g}", flush=True)
+        if on_round:
+            on_round()
+    results |= solve_plans(np.flatnonzero(weights == 0).tolist(), points, settings.tol)
 
     transports = [results[r] for r in range(len(clouds))]
-    short = [result for result in transports if not result.converged]
-    if short:
-        warn_not_converged(shortfall(max(short, key=lambda result: result.gap), inner))
+    shortfall = worst_shortfall(transports, inner)
+    if shortfall:
+        warn_not_converged(shortfall)
     if not settled:
         warn_not_converged(
             f"The barycenter's energy was still falling after max_rounds={max_rounds} rounds. "
@@ -236,6 +226,16 @@ def barycenter(
         masses=masses[start],
         plans=[result.plan for result in transports],
         energies=np.array(energies),
-        converged=settled and not short,
+        converged=settled and not shortfall,
         _transports=transports,
     )
+
+
+def _plan_to(
+    points: NDArray,
+    point_masses: NDArray,
+    settings: Settings,
+    start: tuple[NDArray, NDArray, TransportResult | None],
+) -> TransportResult:
+    cloud, masses, earlier = start
+    return transport(cloud, points, masses, point_masses, settings, warm_start=earlier)

@@ -1,7 +1,7 @@
 """`solve_transport` and its result."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -158,8 +158,9 @@ def solve_transport(
     a = check_shares(a, "The masses a", n, "points of X")
     b = check_shares(b, "The masses b", len(Y), "points of Y")
     result = transport(X, Y, a, b, settings, total=total, warm_start=warm_start)
-    if not result.converged:
-        warn_not_converged(shortfall(result, settings))
+    shortfall = worst_shortfall([result], settings)
+    if shortfall:
+        warn_not_converged(shortfall)
     return result
 
 
@@ -206,8 +207,12 @@ def rescaled(masses: NDArray, total: float) -> NDArray:
     return relative * (total / relative.sum())
 
 
-def shortfall(result: TransportResult, settings: Settings) -> str:
-    """Say how far short a solve stopped, and what to do about it."""
+def worst_shortfall(results: Iterable[TransportResult], settings: Settings) -> str | None:
+    """If any solve stopped short, say how far the worst did, and what to do about it."""
+    short = [result for result in results if not result.converged]
+    if not short:
+        return None
+    result = max(short, key=lambda result: result.gap)
     cure = "Raise max_iter or tol" if result.n_iter >= settings.max_iter else "Raise tol"
     if result.gap > 0.01 and result.n_iter < settings.max_iter:
         cure += ", or remove points that are far from the rest or have almost no mass"
