@@ -21,6 +21,7 @@ from skregot._fit._recipe import Recipe
 from skregot._utils._checks import check_lut_size, check_n_jobs
 from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
+from skregot.color._mapping import lut_of, map_picture
 from skregot.color._palette import Palette
 from skregot.color._scale import Scale
 
@@ -154,8 +155,8 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _luts(self, maps: Sequence[ColorMap], size: Any) -> list[NDArray]:
         warn([NO_REGRAIN_IN_LUT] * any(color_map.regrain for color_map in maps))
-        clip, size = Scale(*self._scales[0]).clip, check_lut_size(size)
-        return [color_map.to_lut(size, clip) for color_map in maps]
+        scale, size = Scale(*self._scales[0]), check_lut_size(size)
+        return [lut_of(color_map, size, scale) for color_map in maps]
 
     def _recolor(
         self,
@@ -167,7 +168,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         warn([NO_REGRAIN_IN_TABLE] * bool(maps[0].regrain and batch.pictures[0].data.ndim == 2))
 
         def fill(index: int, result: NDArray) -> None:
-            maps[index].apply(batch.pictures[index], scales[index], result, self.n_jobs)
+            map_picture(maps[index], batch.pictures[index], scales[index], result, self.n_jobs)
 
         return batch.collect(fill, out)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from skregot._containers import Batch
 from skregot.color._channels import with_channels
 from skregot.color._map import ColorMap
+from skregot.color._mapping import map_colors
 from skregot.color._palette import sample_colors
 from skregot.color._quality import map_roughness, sliced_distance, sliced_quantiles
 from skregot.color._scale import Scale
@@ -57,6 +59,6 @@ def score_parts(
         sample = sample_colors([picture], [scale], 0, SCORE_SAMPLE_SIZE, color_map.background)
         if not len(sample):
             continue
-        distance = sliced_distance(describe(color_map.of_colors(sample, scale.clip), d), target)
-        parts.append((distance, map_roughness(color_map.of_colors, sample)))
+        distance = sliced_distance(describe(map_colors(color_map, sample, scale), d), target)
+        parts.append((distance, map_roughness(partial(map_colors, color_map), sample)))
     return ScoreParts(*np.mean(parts or [(0.0, 0.0)], axis=0).tolist())

@@ -21,6 +21,7 @@ from skregot._utils._limits import LUT_SIZE
 from skregot._utils._threads import for_each
 from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
+from skregot.color._mapping import reversed_map
 from skregot.color._palette import (
     Palette,
     require_colors,
@@ -286,7 +287,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
     def _reverse_map(self) -> ColorMap:
         forward = self._map()._replace(regrain=0)
         if forward.aligned or forward.lightness != 1 or not len(forward.colors):
-            return forward.reversed()
+            return reversed_map(forward)
         back = plan_displacements(self.plan_.T, self.reference_palette_, self.source_palette_)
         # At partial strength, the forward map leaves colours short of the reference's.
         reached = self.reference_palette_ + (1 - forward.strength) * back

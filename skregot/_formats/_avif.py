@@ -6,9 +6,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from skregot._formats._boxes import brands, has_gain_map, properties
-from skregot._formats._photo import Photo, required
+from skregot._formats._photo import Photo
 from skregot._formats._pillow import PillowFormat, lossy_options
 from skregot._formats._xmp import LOST_GAIN_MAP
+from skregot._utils._extras import required
 
 
 class Avif(PillowFormat):

@@ -9,7 +9,8 @@ import numpy as np
 from skregot._formats._levels import flattened, to_levels
 from skregot._formats._medium import Medium
 from skregot._formats._photo import Photo, Request
-from skregot._formats._profiles import channels_of, convert_pixels, same_look
+from skregot._formats._profiles import convert_pixels
+from skregot.color._icc import channels_of, same_look
 from skregot.color._scale import Range
 
 

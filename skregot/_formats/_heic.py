@@ -10,8 +10,9 @@ from skregot._formats._boxes import brands, has_gain_map
 from skregot._formats._exif import PREFIX, make_upright
 from skregot._formats._format import Format
 from skregot._formats._levels import unpremultiplied
-from skregot._formats._photo import Photo, Request, required
+from skregot._formats._photo import Photo, Request
 from skregot._formats._xmp import LOST_GAIN_MAP
+from skregot._utils._extras import required
 from skregot._utils._threads import interruptibly
 
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}

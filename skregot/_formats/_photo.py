@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import Any
 
 from numpy.typing import NDArray
@@ -10,7 +9,6 @@ from numpy.typing import NDArray
 StrPath = str | os.PathLike[str]
 
 
-INSTALL = "In skregot's folder, run: pip install '.[{}]'"
 # The extras that more than one format knows, by the words that a note would use.
 IPTC, COMMENTS, GEO, STACK = "IPTC data", "comment", "georeferencing", "OME or ImageJ description"
 DAMAGED_EXIF = "Its EXIF data is damaged, and was left out."
@@ -84,18 +82,3 @@ class Request:
                 f"It has {width} x {height} pixels, past the limit of {self.max_pixels:,}. Raise "
                 "the limit with --max-pixels or max_pixels."
             )
-
-
-def optional(module: str) -> Any:
-    """Import a module of an extra, or return None."""
-    try:
-        return import_module(module)
-    except ImportError:
-        return None
-
-
-def required(module: str, purpose: str, extra: str = "formats") -> Any:
-    found = optional(module)
-    if found is None:
-        raise ImportError(f"{purpose} needs {module}. {INSTALL.format(extra)}")
-    return found

@@ -9,15 +9,9 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from skregot._formats._animation import AnimatedFormat
-from skregot._formats._photo import (
-    COMMENTS,
-    DAMAGED_EXIF,
-    LOST_CREDENTIALS,
-    Photo,
-    Refusal,
-    required,
-)
+from skregot._formats._photo import COMMENTS, DAMAGED_EXIF, LOST_CREDENTIALS, Photo, Refusal
 from skregot._formats._profiles import profile_of_gamma
+from skregot._utils._extras import required
 
 _TEXTS = b"tEXt", b"zTXt", b"iTXt"
 _COLOR = b"cICP", b"iCCP", b"sRGB", b"gAMA", b"cHRM"

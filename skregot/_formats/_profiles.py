@@ -1,4 +1,4 @@
-"""ICC profiles: the same colour, as the numbers of another profile."""
+"""The colour profile that a file states or implies, and its pixels in another."""
 
 from collections.abc import Sequence
 from io import BytesIO
@@ -10,12 +10,14 @@ from PIL import Image, ImageCms
 
 from skregot._formats._exif import says_adobe_rgb
 from skregot._formats._nodata import as_mask, missing
-from skregot._formats._photo import INSTALL, Photo, optional
+from skregot._formats._photo import Photo
+from skregot._utils._extras import INSTALL, optional
 from skregot.color._channels import with_channels
+from skregot.color._icc import INTENT, channels_of, convert_colors, same_look, srgb_profile
 from skregot.color._picture import Picture
 from skregot.color._scale import find_scale
+from skregot.color._srgb import to_linear
 
-_SPACES = {b"GRAY": 1, b"RGB ": 3}
 # Red, green and blue as (x, y), by the codes of ITU-T H.273.
 _PRIMARIES = {
     1: ((0.640, 0.330), (0.300, 0.600), (0.150, 0.060)),  # sRGB and BT.709
@@ -27,11 +29,6 @@ _GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
 HDR_TRANSFERS = (16, 18)
 _ADOBE_PRIMARIES = ((0.64, 0.33), (0.21, 0.71), (0.15, 0.06))
 _D65 = (0.3127, 0.3290)
-_INTENT = ImageCms.Intent.RELATIVE_COLORIMETRIC
-
-
-def channels_of(icc: bytes) -> int | None:
-    return _SPACES.get(icc[16:20])
 
 
 def settle_profile(photo: Photo) -> None:
@@ -62,27 +59,6 @@ def profile_of_gamma(photo: Photo, gamma: float, points: NDArray | None) -> byte
     return _profile(photo, gamma, points.tolist())
 
 
-def convert_colors(colors: NDArray, old: bytes | None, new: bytes | None) -> NDArray:
-    """Convert colours (n, d) in [0, 1]. Grey may come out as RGB, but never the reverse."""
-    if old == new or colors.shape[1] not in (1, 3) or not len(colors):
-        return colors
-    profiles = old or _srgb(), new or _srgb()
-    before, after = (channels_of(profile) or 3 for profile in profiles)
-    inside = colors.clip(0, 1)
-    converted = _transform(with_channels(inside, before), *profiles, after)
-    d = max(colors.shape[1], after)
-    converted, inside, colors = (with_channels(part, d) for part in (converted, inside, colors))
-    return converted + (colors - inside)
-
-
-def same_look(first: bytes | None, second: bytes | None) -> bool:
-    """Tell whether two profiles differ only in their bytes, as the many sRGB profiles do."""
-    grid = np.indices((6, 6, 6)).reshape(3, -1).T / 5
-    if any(icc and channels_of(icc) == 1 for icc in (first, second)):
-        grid = np.linspace(0, 1, 52)[:, None]
-    return bool(np.abs(convert_colors(grid, first, second).clip(0, 1) - grid).max() < 1.5 / 255)
-
-
 def convert_pixels(photo: Photo, new: bytes | None) -> NDArray:
     """Return the photo's pixels in another profile, with their dtype, range and alpha."""
     if photo.n_channels == 3 and new and channels_of(new) == 1:
@@ -111,15 +87,11 @@ def to_srgb(image: Image.Image, icc: bytes | None) -> Image.Image:
     """Convert a CMYK or Lab image, through its profile if it has one that works."""
     if icc and image.mode == "CMYK":
         try:
-            profiles = BytesIO(icc), BytesIO(_srgb())
+            profiles = BytesIO(icc), BytesIO(srgb_profile())
             return ImageCms.profileToProfile(image, *profiles, outputMode="RGB") or image
         except ImageCms.PyCMSError:
             pass
     return image.convert("RGB")
-
-
-def _srgb() -> bytes:
-    return ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
 
 def _is_usable(icc: bytes, n_channels: int) -> bool:
@@ -128,7 +100,7 @@ def _is_usable(icc: bytes, n_channels: int) -> bool:
         return False
     try:
         mode = "L" if channels_of(icc) == 1 else "RGB"
-        ImageCms.buildTransform(BytesIO(icc), BytesIO(_srgb()), mode, "RGB", _INTENT)
+        ImageCms.buildTransform(BytesIO(icc), BytesIO(srgb_profile()), mode, "RGB", INTENT)
     except (ImageCms.PyCMSError, OSError):
         return False
     return True
@@ -143,8 +115,7 @@ def _profile(photo: Photo, gamma: float | None, points: Sequence[Sequence[float]
             f"Its colours are not sRGB, but were taken so. {INSTALL.format('formats')}"
         )
         return None
-    ramp = np.linspace(0, 1, 1024, dtype=np.float32)
-    srgb = np.where(ramp <= 0.04045, ramp / 12.92, ((ramp + 0.055) / 1.055) ** 2.4)
+    srgb = to_linear(np.linspace(0, 1, 1024, dtype=np.float32))
     options: dict[str, Any] = {"gamma": gamma} if gamma else {"transferfunction": srgb}
     if photo.n_channels == 3:
         options["primaries"] = [number for primary in points[1:] for number in (*primary, 1.0)]
@@ -156,17 +127,3 @@ def _profile(photo: Photo, gamma: float | None, points: Sequence[Sequence[float]
         return None
     fixed_date = b"\x07\xd0\0\x01\0\x01" + bytes(6)  # so that equal profiles compare equal
     return icc[:24] + fixed_date + icc[36:]
-
-
-def _transform(colors: NDArray, old: bytes, new: bytes, d: int) -> NDArray:
-    if codecs := optional("imagecodecs"):
-        before, after = ("gray" if count == 1 else "rgb" for count in (colors.shape[1], d))
-        values = colors[None, :, 0] if before == "gray" else colors[None]
-        spaces = {"colorspace": before, "outcolorspace": after, "intent": int(_INTENT)}
-        converted = codecs.cms_transform(values.astype(np.float32), old, new, **spaces)
-        return converted.reshape(-1, d).astype(float).clip(0, 1)
-    levels = np.rint(colors * 255).astype(np.uint8)  # Pillow converts at 8 bits only
-    image = Image.fromarray(levels.T if levels.shape[1] == 1 else levels[None])
-    mode = "L" if d == 1 else "RGB"
-    result = ImageCms.profileToProfile(image, BytesIO(old), BytesIO(new), _INTENT, mode)
-    return np.asarray(result).reshape(-1, d) / 255

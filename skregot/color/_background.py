@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from skregot._utils._jit import inlined, pixel_kernel
 from skregot.color._channels import with_channels
-from skregot.color._scale import Scale
+from skregot.color._scale import UNIT, Scale
 
 # The level, and how far any channel may be from it: glass is seldom white, nor bars black.
 _NAMED = {"white": (1.0, 30.5 / 255), "black": (0.0, 20.5 / 255)}
@@ -27,7 +27,7 @@ class Background(NamedTuple):
 
     def holds(self, colors: NDArray) -> NDArray:
         """Tell which colours on the unit scale are background."""
-        return self.clearance(colors, Scale(0, 1, False, "float"), colors.shape[1]) <= _FRINGE
+        return self.clearance(colors, UNIT, colors.shape[1]) <= _FRINGE
 
     def clearance(self, pixels: NDArray, scale: Scale, d: int) -> NDArray:
         """Return how far each pixel is outside every background, on the unit scale."""

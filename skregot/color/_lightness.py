@@ -1,10 +1,13 @@
 """Giving recoloured sRGB pixels back their own perceived lightness, CIE L*."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from skregot._utils._jit import inlined, pixel_kernel
 from skregot.color._scale import Scale
+from skregot.color._srgb import from_linear, to_linear
 
 # Linear sRGB to XYZ, with white as (1, 1, 1).
 _TO_XYZ = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
@@ -20,17 +23,23 @@ def scale_lightness(before: NDArray, after: NDArray, share: float, scale: Scale)
     _scale_lightness(before, after, share, scale.low, scale.high - scale.low, scale.clip, _TABLES)
 
 
-def _exact(curve: int, x: float) -> float:
-    if curve == _DECODE:
-        return x / 12.92 if x <= 0.04045 else ((x + 0.055) / 1.055) ** 2.4
-    if curve == _COMPRESS:
-        return x / (3 * _KNEE**2) + 4 / 29 if x <= _KNEE**3 else x ** (1 / 3)
-    return 12.92 * x if x <= 0.0031308 else 1.055 * x ** (1 / 2.4) - 0.055
+def _compressed(x: Any) -> Any:
+    """CIE's cube root, with its straight foot."""
+    knee = _KNEE**3
+    return (x <= knee) * (x / (3 * _KNEE**2) + 4 / 29) + (x > knee) * np.maximum(x, knee) ** (1 / 3)
 
 
 # Powers are slow, so the three curves are tabulated over the square root of their argument.
-_TABLES = np.array([[_exact(c, (k / _STEPS) ** 2) for k in range(_STEPS + 2)] for c in range(3)])
-_beyond_tables = pixel_kernel(_exact)
+_CURVES = to_linear, _compressed, from_linear
+_TABLES = np.array([curve((np.arange(_STEPS + 2) / _STEPS) ** 2) for curve in _CURVES])
+_decode, _compress, _encode = map(inlined, _CURVES)
+
+
+@pixel_kernel
+def _beyond_tables(curve: int, x: float) -> float:
+    if curve == _DECODE:
+        return _decode(x)
+    return _compress(x) if curve == _COMPRESS else _encode(x)
 
 
 @inlined

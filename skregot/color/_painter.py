@@ -1,7 +1,5 @@
 """A colour map at work on the pixels of pictures, a chunk at a time."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,6 +9,7 @@ from skregot.color._curves import by_curves
 from skregot.color._global import slopes
 from skregot.color._lightness import scale_lightness
 from skregot.color._lookup import NATIVE_DTYPES, Lookup
+from skregot.color._map import ColorMap
 from skregot.color._nearest import NearestColor
 from skregot.color._palette import Palette
 from skregot.color._picture import Picture, Place, Region
@@ -18,18 +17,13 @@ from skregot.color._regrain import Regrain, Sums
 from skregot.color._scale import Scale
 from skregot.color._tables import Recolor, tabulated_grey, tabulated_rgb
 
-if TYPE_CHECKING:
-    from skregot.color._map import ColorMap
-
 _TABULATE_FROM, _TABULATE_RGB_FROM = 2**18, 2**27  # pixels
 
 
 class Painter:
     """Made for a picture, and good for any other of its dtype and channels, such as its tiles."""
 
-    def __init__(
-        self, color_map: "ColorMap", picture: Picture, scale: Scale, n_pixels: int
-    ) -> None:
+    def __init__(self, color_map: ColorMap, picture: Picture, scale: Scale, n_pixels: int) -> None:
         self._map, self._scale, self._d = color_map, scale, picture.n_channels
         self._dtype = dtype = picture.data.dtype
         self._limits = limits = scale.limits(dtype)

@@ -42,6 +42,9 @@ class Scale(NamedTuple):
         return (max(least, self.low), min(greatest, self.high)) if self.clip else (least, greatest)
 
 
+UNIT = Scale(0.0, 1.0, False, "float")
+
+
 def kind_of(dtype: np.dtype) -> str:
     """Name the class of dtypes that are taken to share a range."""
     if dtype.kind == "f":

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._formats._profiles import convert_colors, same_look
 from skregot.color._channels import check_channels, with_channels
+from skregot.color._icc import convert_colors, same_look
 from skregot.color._palette import Palette, snapped
 from skregot.color._scale import Range, Scale, shared_scales
 

@@ -19,6 +19,7 @@ from skregot._formats._raster import Paint, Raster
 from skregot._formats._registry import FORMATS
 from skregot.color._background import find_background
 from skregot.color._map import ColorMap
+from skregot.color._mapping import lut_of
 from skregot.color._picture import Picture
 from skregot.color._scale import Range, find_scale
 from skregot.io._frame import Frame, Reading
@@ -133,7 +134,7 @@ class Source:
 
     def write_lut(self, path: Path, color_map: ColorMap, overwrite: bool = True) -> list[str]:
         color_map = color_map._replace(background=self._reading.background)
-        table = color_map.to_lut(self.options.lut_size, self.scale.clip, self.domain)
+        table = lut_of(color_map, self.options.lut_size, self.scale, self.domain)
         write_table(path, table, self.path.name, self.domain, overwrite)
         return [NO_REGRAIN_IN_LUT] * bool(color_map.regrain)
 

@@ -14,8 +14,8 @@ from skregot._fit._parameters import TransferParameters
 from skregot._fit._recipe import Recipe
 from skregot._fit._transfer import fit_transfer
 from skregot._formats._photo import StrPath
-from skregot._formats._profiles import same_look
 from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
+from skregot.color._icc import same_look
 from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE, require_colors
 from skregot.color._scale import Scale

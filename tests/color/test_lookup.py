@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from skregot import RegularizedOTColorTransfer
 from skregot.color._lattice import fit_lattice
 from skregot.color._map import ColorMap
+from skregot.color._mapping import map_colors, map_picture
 from skregot.color._nearest import NearestColor
 from skregot.color._painter import _TABULATE_FROM, Painter
 from skregot.color._picture import Picture
@@ -35,7 +36,7 @@ def test_the_lookup_is_tetrahedral_interpolation(d):
     rng = np.random.default_rng(d)
     anchors = rng.random((30, d)), rng.dirichlet(np.ones(30)), rng.normal(0, 0.1, (30, d))
     colors = rng.uniform(-0.5, 1.5, (700, d))
-    result = ColorMap(*anchors, "smooth").of_colors(colors)
+    result = map_colors(ColorMap(*anchors, "smooth"), colors)
     assert_allclose(result - colors, tetrahedral(fit_lattice(*anchors), colors), atol=1e-5)
 
 
@@ -53,8 +54,9 @@ def test_channels_that_pass_through_do_not_disturb_the_others(d, n_spare):
     anchors = rng.random((30, d)), np.full(30, 1 / 30), rng.normal(0, 0.1, (30, d))
     color_map, pixels = ColorMap(*anchors, "smooth"), rng.random((500, d + n_spare))
     picture = Picture(pixels, None, False, "", n_spare=n_spare)
-    color_map.apply(picture, Scale(0, 1, False, "float"), out := np.empty_like(pixels), 1)
-    assert_allclose(out, np.hstack([color_map.of_colors(pixels[:, :d]), pixels[:, d:]]), atol=1e-6)
+    map_picture(color_map, picture, Scale(0, 1, False, "float"), out := np.empty_like(pixels), 1)
+    expected = np.hstack([map_colors(color_map, pixels[:, :d]), pixels[:, d:]])
+    assert_allclose(out, expected, atol=1e-6)
 
 
 def test_the_table_of_all_colours_changes_no_result(source):
@@ -77,7 +79,7 @@ def test_the_smooth_map_follows_a_smooth_field_between_its_anchors(d):
 
     anchors, others = np.random.default_rng(0).random((2, 400, d)) * np.linspace(1, 0.3, d)
     color_map = ColorMap(anchors, np.full(400, 1 / 400), field(anchors), "smooth")
-    assert np.abs(color_map.of_colors(others) - others - field(others)).mean() < 0.5 / 255
+    assert np.abs(map_colors(color_map, others) - others - field(others)).mean() < 0.5 / 255
 
 
 @pytest.mark.parametrize("d", [1, 3, 8])

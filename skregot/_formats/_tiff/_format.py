@@ -9,17 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image, TiffImagePlugin
 
 from skregot._formats._exif import make_upright
-from skregot._formats._photo import (
-    DAMAGED_EXIF,
-    GEO,
-    IPTC,
-    STACK,
-    Photo,
-    Refusal,
-    Request,
-    optional,
-    required,
-)
+from skregot._formats._photo import DAMAGED_EXIF, GEO, IPTC, STACK, Photo, Refusal, Request
 from skregot._formats._pillow import PillowFormat
 from skregot._formats._tiff._pages import Page, Role, Tag, read_pages, size_of
 from skregot._formats._tiff._samples import CIELAB, GREY, ICCLAB, RGB, YCBCR, Samples, lab_to_srgb
@@ -32,6 +22,7 @@ from skregot._formats._tiff._tags import (
     describe,
     extra_tags,
 )
+from skregot._utils._extras import optional, required
 from skregot.color._scale import Range
 
 CLASSIC_LIMIT = 2**32 - 2**26

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import ExifTags
 
 from skregot._formats._iptc import without_previews
-from skregot._formats._photo import DAMAGED_EXIF, required
+from skregot._formats._photo import DAMAGED_EXIF
 from skregot._formats._raster import Paint, Window
 from skregot._formats._tiff._document import Document
 from skregot._formats._tiff._format import CLASSIC_LIMIT
@@ -28,6 +28,7 @@ from skregot._formats._tiff._tags import (
 )
 from skregot._formats._tiff._writer import Directory, Entry, Writer
 from skregot._formats._xmp import without_stale_parts
+from skregot._utils._extras import required
 from skregot._utils._threads import in_order
 
 _STRIPS, _TILES = (Tag.StripOffsets, Tag.StripByteCounts), (Tag.TileOffsets, Tag.TileByteCounts)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from skregot._formats._levels import premultiplied, unpremultiplied
 from skregot._formats._tiff._tags import ALPHAS, PREMULTIPLIED
+from skregot.color._srgb import from_linear
 
 GREY, RGB, YCBCR, CIELAB, ICCLAB = 1, 2, 6, 8, 9
 # From XYZ under D50, with white as (1, 1, 1), to linear sRGB.
@@ -51,6 +52,5 @@ def lab_to_srgb(pixels: NDArray, photometric: int) -> NDArray:
         f = f + opposed @ np.array([[1 / 500, 0, 0], [0, 0, -1 / 200]])
         xyz = np.where(f > 6 / 29, f**3, (f - 4 / 29) * 108 / 841)
         linear = np.einsum("ck,ik->ic", _D50_TO_SRGB, xyz).clip(0, 1)
-        encoded = np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear)
-        row[:, :3] = np.rint(65535 * encoded)
+        row[:, :3] = np.rint(65535 * from_linear(linear))
     return out

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._formats._errors import decoding
-from skregot._formats._photo import required
 from skregot._formats._tiff._format import JPEG
 from skregot._formats._tiff._pages import Tag
 from skregot._formats._tiff._samples import RGB, YCBCR
+from skregot._utils._extras import required
 
 NONE, _DEFLATE, _PACKBITS, _WEBP = 1, 8, 32773, 50001
 _JPEG_2000, _APERIO_YCBCR, _APERIO_RGB = 34712, 33003, 33005

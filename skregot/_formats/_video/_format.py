@@ -7,7 +7,8 @@ from typing import BinaryIO
 from skregot._formats._boxes import brands
 from skregot._formats._format import Format
 from skregot._formats._medium import Medium
-from skregot._formats._photo import Photo, Refusal, Request, required
+from skregot._formats._photo import Photo, Refusal, Request
+from skregot._utils._extras import required
 
 _STILLS_AND_SOUND = {b"crx ", b"M4A ", b"M4B ", b"mif1", b"msf1", b"avif", b"avis", b"heic"}
 _MATROSKA = b"\x1a\x45\xdf\xa3"

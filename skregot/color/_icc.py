@@ -1,0 +1,58 @@
+"""ICC profiles: the same colour, as the numbers of another profile. None stands for sRGB."""
+
+from io import BytesIO
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageCms
+
+from skregot._utils._extras import optional
+from skregot.color._channels import with_channels
+
+INTENT = ImageCms.Intent.RELATIVE_COLORIMETRIC
+_SPACES = {b"GRAY": 1, b"RGB ": 3}
+
+
+def channels_of(icc: bytes) -> int | None:
+    return _SPACES.get(icc[16:20])
+
+
+def convert_colors(colors: NDArray, old: bytes | None, new: bytes | None) -> NDArray:
+    """Convert colours (n, d) in [0, 1]. Grey may come out as RGB, but never the reverse."""
+    if old == new or colors.shape[1] not in (1, 3) or not len(colors):
+        return colors
+    profiles = old or srgb_profile(), new or srgb_profile()
+    before, after = (channels_of(profile) or 3 for profile in profiles)
+    inside = colors.clip(0, 1)
+    converted = _transform(with_channels(inside, before), *profiles, after)
+    d = max(colors.shape[1], after)
+    converted, inside, colors = (with_channels(part, d) for part in (converted, inside, colors))
+    return converted + (colors - inside)
+
+
+def same_look(first: bytes | None, second: bytes | None) -> bool:
+    """Tell whether two profiles differ only in their bytes, as the many sRGB profiles do."""
+    if first == second:
+        return True
+    grid = np.indices((6, 6, 6)).reshape(3, -1).T / 5
+    if any(icc and channels_of(icc) == 1 for icc in (first, second)):
+        grid = np.linspace(0, 1, 52)[:, None]
+    return bool(np.abs(convert_colors(grid, first, second).clip(0, 1) - grid).max() < 1.5 / 255)
+
+
+def srgb_profile() -> bytes:
+    return ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+
+
+def _transform(colors: NDArray, old: bytes, new: bytes, d: int) -> NDArray:
+    if codecs := optional("imagecodecs"):
+        before, after = ("gray" if count == 1 else "rgb" for count in (colors.shape[1], d))
+        values = colors[None, :, 0] if before == "gray" else colors[None]
+        spaces = {"colorspace": before, "outcolorspace": after, "intent": int(INTENT)}
+        converted = codecs.cms_transform(values.astype(np.float32), old, new, **spaces)
+        return converted.reshape(-1, d).astype(float).clip(0, 1)
+    levels = np.rint(colors * 255).astype(np.uint8)  # Pillow converts at 8 bits only
+    image = Image.fromarray(levels.T if levels.shape[1] == 1 else levels[None])
+    mode = "L" if d == 1 else "RGB"
+    result = ImageCms.profileToProfile(image, BytesIO(old), BytesIO(new), INTENT, mode)
+    return np.asarray(result).reshape(-1, d) / 255
