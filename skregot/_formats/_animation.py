@@ -1,9 +1,10 @@
 """Animated GIF, WebP and PNG. Pillow writes them whole, so their frames are held in memory."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +12,20 @@ from PIL import Image
 
 from skregot._formats._errors import decoding
 from skregot._formats._exif import make_upright
-from skregot._formats._medium import Medium, Output, PaintFor
+from skregot._formats._medium import Medium
 from skregot._formats._photo import Photo, Refusal, Request
 from skregot._formats._pillow import PillowFormat, photo_of
 from skregot._formats._profiles import settle_profile
 from skregot._formats._raster import ArrayRaster, Raster
+from skregot._formats._writer import Destination, Writer
 from skregot._utils._atomic import atomic_write
+
+
+class Timing(NamedTuple):
+    durations: list[float]  # in milliseconds
+    plays: int  # 0 is for ever
+    has_cover: bool  # a first frame that only plain viewers show
+    is_opaque: bool
 
 
 class AnimatedFormat(PillowFormat):
@@ -31,16 +40,39 @@ class AnimatedFormat(PillowFormat):
             several = getattr(image, "is_animated", False)
         return Animation(path, self, request) if several else whole()
 
+    def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
+        if isinstance(medium, Animation):
+            return self._writing_frames(medium, to)
+        return super().open_writer(medium, to)
+
     def frame(self, photo: Photo) -> Any:
         """Return a frame as the image that Pillow should be given."""
         return Image.fromarray(photo.plane)
 
-    def timing(self, info: dict[str, Any], durations: list[float], plays: int) -> dict[str, Any]:
-        """Return the keywords for Pillow's `save`. No limit to the `plays` is 0."""
-        return {"duration": durations, "loop": plays}
+    def timing(self, timing: Timing) -> dict[str, Any]:
+        """Return the keywords for Pillow's `save`."""
+        return {"duration": timing.durations, "loop": timing.plays}
 
     def plays(self, info: dict[str, Any]) -> int:
         return info.get("loop", 0)
+
+    @contextmanager
+    def _writing_frames(self, animation: "Animation", to: Destination) -> Iterator[Writer]:
+        writer = _AnimationWriter(animation)
+        yield writer
+        opaque = all(pixels[..., -1].min() == 255 for pixels in writer.painted)
+        images = []
+        while writer.painted:  # each frame is let go once Pillow has it
+            pixels = writer.painted.pop(0)
+            shown = pixels[..., :-1] if opaque else pixels
+            photo = replace(animation.photo, pixels=shown, notes=writer.notes)
+            self.fit_metadata(photo)
+            images.append(self.frame(photo))
+        options = self.options(photo, to.quality) | {"save_all": True, "append_images": images[1:]}
+        timing = Timing(writer.durations, animation.plays, animation.has_cover, opaque)
+        options |= self.timing(timing)
+        with atomic_write(to.path, to.overwrite) as file:
+            self.save(file, images[0], photo, options)
 
 
 class Animation(Medium):
@@ -50,7 +82,8 @@ class Animation(Medium):
         self._path, self._format, self._request = path, format, request
         with path.open("rb") as file:
             image = format.image(file, request)
-            self._info, self.n_frames = dict(image.info), image.n_frames
+            self.plays, self.n_frames = format.plays(image.info), image.n_frames
+            self.has_cover = bool(image.info.get("default_image"))
             self.n_pixels = self.n_frames * image.width * image.height
             if self.n_pixels > request.max_pixels:
                 raise Refusal(
@@ -67,37 +100,16 @@ class Animation(Medium):
         make_upright(self.photo, rotate=False)
         settle_profile(self.photo)
 
-    def rasters(self) -> Iterator[Raster]:
-        return (ArrayRaster(pixels) for pixels, _ in self._frames())
+    def rasters(self, upright: bool = False) -> Iterator[Raster]:
+        return (ArrayRaster(pixels) for pixels, _ in self.timed_frames())
 
-    def write(self, output: Output, paint_for: PaintFor) -> list[str]:
-        if not isinstance(format := output.format, AnimatedFormat):
-            raise ValueError(
-                f"{self._path}: It is animated, so end the output's name in .gif, .png or .webp."
-            )
-        painted, durations = [], []
-        for index, (pixels, duration) in enumerate(self._frames()):
-            raster = ArrayRaster(pixels)
-            painted.append(paint_for(index, raster)(raster, raster.whole))
-            durations.append(duration)
-            output.advance(raster.height * raster.width)
-        opaque, images, notes = all(p[..., -1].min() == 255 for p in painted), [], list[str]()
-        while painted:
-            pixels = painted.pop(0)
-            photo = replace(self.photo, pixels=pixels[..., :-1] if opaque else pixels, notes=notes)
-            format.fit_metadata(photo)
-            images.append(format.frame(photo))
-        options = format.options(photo, output.quality) | {
-            "save_all": True,
-            "append_images": images[1:],
-        }
-        info = self._info | {"opaque": opaque}
-        options |= format.timing(info, durations, self._format.plays(self._info))
-        with atomic_write(output.path, output.overwrite) as file:
-            format.save(file, images[0], photo, options)
-        return notes
+    def as_one_photo(self) -> Photo:
+        raise ValueError(
+            f"{self._path}: It is animated, so end the output's name in .gif, .png or .webp."
+        )
 
-    def _frames(self) -> Iterator[tuple[NDArray, float]]:
+    def timed_frames(self) -> Iterator[tuple[NDArray, float]]:
+        """Yield each frame with its duration."""
         with decoding(self._path, self._format.name), self._path.open("rb") as file:
             image = self._format.image(file, self._request)
             for index in range(self.n_frames):
@@ -107,3 +119,18 @@ class Animation(Medium):
                 )
                 make_upright(frame, rotate=True)
                 yield frame.pixels, image.info.get("duration", 0)
+
+
+class _AnimationWriter(Writer):
+    def __init__(self, animation: Animation) -> None:
+        self._animation, self.notes = animation, []
+        self.painted: list[NDArray] = []
+        self.durations: list[float] = []
+
+    def frames(self) -> Iterator[Raster]:
+        for pixels, duration in self._animation.timed_frames():
+            self.durations.append(duration)
+            yield ArrayRaster(pixels)
+
+    def write(self, encoded: NDArray) -> None:
+        self.painted.append(encoded)

@@ -1,6 +1,8 @@
 """What every picture format answers for, and how a picture is fitted to what a format holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,6 +12,8 @@ from skregot._formats._levels import flattened, to_levels
 from skregot._formats._medium import Medium
 from skregot._formats._photo import Photo, Request
 from skregot._formats._profiles import convert_pixels
+from skregot._formats._writer import Destination, StillWriter, Writer
+from skregot._utils._atomic import atomic_write
 from skregot.color._icc import channels_of, same_look
 from skregot.color._scale import Range
 
@@ -39,6 +43,24 @@ class Format:
     def open(self, path: Path, request: Request, whole: Callable[[], Medium]) -> Medium:
         """Open a file for a job. `whole` reads it as one picture in memory."""
         return whole()
+
+    def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
+        """Start an atomic copy of an open file, in this format."""
+        return self._writing_whole(medium.as_one_photo(), to)
+
+    def write_file(self, photo: Photo, to: Destination) -> list[str]:
+        """Write one picture atomically, and return notes on what was lost."""
+        if self.is_video:
+            raise ValueError(f"{to.path}: One picture cannot be saved as a video.")
+        if photo.n_channels > 4 and not self.holds_bands:
+            raise ValueError(
+                f"{to.path}: {self.name} cannot hold {photo.n_channels} channels. Use TIFF."
+            )
+        photo = replace(photo, format=self.name, notes=[])
+        self.fit(photo, to.data_range)
+        with atomic_write(to.path, to.overwrite) as file:
+            self.write(file, photo, to.quality)
+        return photo.notes
 
     def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
         """Encode a photo that `fit` has seen."""
@@ -96,6 +118,12 @@ class Format:
             photo.notes.append(
                 f"This {self.name} cannot hold EXIF or XMP data, which was left out."
             )
+
+    @contextmanager
+    def _writing_whole(self, photo: Photo, to: Destination) -> Iterator[Writer]:
+        writer = StillWriter(photo)
+        yield writer
+        writer.notes += self.write_file(writer.photo, to)
 
     def _fit_bands(self, photo: Photo) -> None:
         d = photo.n_channels

@@ -4,7 +4,7 @@ from typing import Any, BinaryIO
 
 from PIL import Image
 
-from skregot._formats._animation import AnimatedFormat
+from skregot._formats._animation import AnimatedFormat, Timing
 from skregot._formats._photo import COMMENTS, Photo
 
 _CLEAR = 255
@@ -41,11 +41,15 @@ class Gif(AnimatedFormat):
         indexed.info["transparency"] = _CLEAR
         return indexed
 
-    def timing(self, info: dict[str, Any], durations: list[float], plays: int) -> dict[str, Any]:
-        options: dict[str, Any] = {"duration": [10 * round(time / 10) for time in durations]}
-        if plays != 1:  # GIF counts the repeats
-            options["loop"] = max(plays - 1, 0)
-        return options if info["opaque"] else options | {"disposal": 2, "transparency": _CLEAR}
+    def timing(self, timing: Timing) -> dict[str, Any]:
+        options: dict[str, Any] = {"duration": [10 * round(t / 10) for t in timing.durations]}
+        if timing.plays != 1:  # GIF counts the repeats
+            options["loop"] = max(timing.plays - 1, 0)
+        if not timing.is_opaque:
+            options |= {"disposal": 2, "transparency": _CLEAR}
+        return options
 
     def plays(self, info: dict[str, Any]) -> int:
-        return 1 if "loop" not in info else info["loop"] and info["loop"] + 1
+        if "loop" not in info:
+            return 1
+        return info["loop"] + 1 if info["loop"] else 0

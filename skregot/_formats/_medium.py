@@ -1,27 +1,9 @@
-"""A file that is open for recolouring, however many frames it has and however large they are."""
+"""A file that is open for reading, however many frames it has and however large they are."""
 
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
 
 from skregot._formats._photo import Photo
-from skregot._formats._raster import Paint, Raster
-from skregot.color._scale import Range
-
-if TYPE_CHECKING:
-    from skregot._formats._format import Format
-
-PaintFor = Callable[[int, Raster], Paint]  # is asked for each frame in turn
-
-
-class Output(NamedTuple):
-    path: Path
-    format: "Format"
-    quality: int
-    overwrite: bool
-    data_range: Range | None
-    n_jobs: int | None
-    advance: Callable[[int], object]  # is told of the pixels as they are written
+from skregot._formats._raster import ArrayRaster, Raster
 
 
 class Medium:
@@ -30,15 +12,26 @@ class Medium:
     n_pixels = 0  # in all that is written
     is_sequence = False
     is_streamed = False  # whether a frame comes in many windows
-    has_full_range = False  # whether the values fill their dtype, whatever data_range says
-    upright = False  # set to have a video's frames turned as they are shown, which is slower
+    is_video = False  # whose values fill their dtype, whatever data_range says
 
-    def rasters(self) -> Iterator[Raster]:
+    def rasters(self, upright: bool = False) -> Iterator[Raster]:
+        """Yield the frames. Turning a video's as they are shown is slower, so it is asked for."""
         raise NotImplementedError
 
-    def write(self, output: Output, paint_for: PaintFor) -> list[str]:
-        """Write a recoloured copy atomically, and return notes on what was lost."""
+    def as_one_photo(self) -> Photo:
+        """Return it whole, for a format of single pictures, or say which format it needs."""
         raise NotImplementedError
 
     def close(self) -> None:
         pass
+
+
+class Still(Medium):
+    def __init__(self, photo: Photo) -> None:
+        self.photo = photo
+
+    def rasters(self, upright: bool = False) -> Iterator[Raster]:
+        yield ArrayRaster(self.photo.pixels, self.photo.valid)
+
+    def as_one_photo(self) -> Photo:
+        return self.photo

@@ -65,6 +65,7 @@ class Request:
 
     frame: int | None
     max_pixels: int
+    nodata: float | None = None  # for a file that states none
 
     def pick_frame(self, n_frames: int) -> int:
         if self.frame is None and n_frames > 1:

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, PngImagePlugin
 
-from skregot._formats._animation import AnimatedFormat
+from skregot._formats._animation import AnimatedFormat, Timing
 from skregot._formats._photo import COMMENTS, DAMAGED_EXIF, LOST_CREDENTIALS, Photo, Refusal
 from skregot._formats._profiles import profile_of_gamma
 from skregot._utils._extras import required
@@ -89,9 +89,10 @@ class Png(AnimatedFormat):
             PngImagePlugin.putchunk(file, name, content)
         file.write(encoded.getbuffer()[_HEADER:])
 
-    def timing(self, info: dict[str, Any], durations: list[float], plays: int) -> dict[str, Any]:
-        cover = bool(info.get("default_image"))  # a first frame that only plain viewers show
-        return super().timing(info, durations[cover:], plays) | {"default_image": cover}
+    def timing(self, timing: Timing) -> dict[str, Any]:
+        if timing.has_cover:
+            timing = timing._replace(durations=timing.durations[1:])
+        return super().timing(timing) | {"default_image": timing.has_cover}
 
     def options(self, photo: Photo, quality: int) -> dict[str, Any]:
         info = PngImagePlugin.PngInfo()

@@ -1,6 +1,5 @@
 """Pixels that are read a window at a time, whether they are in memory or in a file."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,10 @@ class Window(NamedTuple):
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows), len(self.columns)
+
+    @property
+    def n_pixels(self) -> int:
+        return len(self.rows) * len(self.columns)
 
 
 class Block(NamedTuple):
@@ -45,7 +48,9 @@ class Raster:
         raise NotImplementedError
 
 
-Paint = Callable[[Raster, Window], NDArray]  # returns the window recoloured
+class Piece(NamedTuple):
+    raster: Raster  # a frame, or a smaller copy of it
+    window: Window
 
 
 class ArrayRaster(Raster):

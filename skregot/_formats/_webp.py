@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from io import SEEK_CUR
 from typing import Any, BinaryIO
 
-from skregot._formats._animation import AnimatedFormat
+from skregot._formats._animation import AnimatedFormat, Timing
 from skregot._formats._photo import Photo
 
 
@@ -19,8 +19,9 @@ class WebP(AnimatedFormat):
     def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
         photo.lossless = b"VP8L" in _chunk_names(file)
 
-    def timing(self, info: dict[str, Any], durations: list[float], plays: int) -> dict[str, Any]:
-        return super().timing(info, list(map(round, durations)), plays) | {"background": (0,) * 4}
+    def timing(self, timing: Timing) -> dict[str, Any]:
+        whole = [round(duration) for duration in timing.durations]
+        return super().timing(timing) | {"duration": whole, "background": (0, 0, 0, 0)}
 
     def options(self, photo: Photo, quality: int) -> dict[str, Any]:
         own = {"quality": quality, "lossless": photo.lossless or quality == 100, "exact": True}

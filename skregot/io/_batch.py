@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import repeat
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from skregot.color._scale import Range
 from skregot.io._colors import on_unmatched_bands
 from skregot.io._paths import Job, check_exists, is_video, list_pictures
 from skregot.io._progress import progress_bar
+from skregot.io._save import save
 from skregot.io._source import Options, open_source
 from skregot.io._write import check_quality
 
@@ -138,6 +140,7 @@ def report(job: Job, outcome: list[str] | Failure) -> FileResult:
     if isinstance(outcome, Failure):
         _log.error("%s", outcome.message)
         return FileResult(job.source, None, outcome.message, ())
+    outcome = list(dict.fromkeys(outcome))
     report_notes(job.source, outcome)
     return FileResult(job.source, job.output, None, tuple(outcome))
 
@@ -158,7 +161,7 @@ def apply_map(
     with open_source(job.source, mask, options) as source:
         unmatched = on_unmatched_bands(source.photo.n_channels, color_map.colors.shape[1])
         return [
-            *dict.fromkeys([*notes, *unmatched, *source.save(job, lambda *_: color_map, reference)])
+            *dict.fromkeys([*notes, *unmatched, *save(source, job, repeat(color_map), reference)])
         ]
 
 

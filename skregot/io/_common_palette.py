@@ -17,6 +17,7 @@ from skregot.io._colors import Profiled, common_ranges, displacements_in, on_unm
 from skregot.io._frame import Frame
 from skregot.io._paths import Job
 from skregot.io._progress import progress_bar
+from skregot.io._save import save
 from skregot.io._sequences import key_palettes
 from skregot.io._source import Options, open_source
 
@@ -125,4 +126,5 @@ def _recolor(
                 palette, fit_to_palette(recipe, target.seen_in(icc), [palette])[0]
             )
 
-        return on_unmatched_bands(source.photo.n_channels, d) + source.save(job, map_of)
+        maps = (map_of(index, frame) for index, frame in enumerate(source.frames()))
+        return on_unmatched_bands(source.photo.n_channels, d) + save(source, job, maps)

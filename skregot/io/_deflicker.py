@@ -14,6 +14,7 @@ from skregot.color._sketch import Sketch
 from skregot.io import _batch
 from skregot.io._batch import Failure, FileResult
 from skregot.io._paths import Job
+from skregot.io._save import save
 from skregot.io._sequences import sketches
 from skregot.io._source import Options, open_source
 
@@ -77,4 +78,4 @@ def _deflicker_clip(job: Job, mask: Path | None, options: Options, recipe: Recip
     with open_source(job.source, mask, options) as source:
         source.refuse_lut(job)
         curves = list(fit_window(sketches(source), recipe.parameters.window, None, options.n_jobs))
-        return source.save(job, lambda index, _: recipe.color_map(*curves[index]))
+        return save(source, job, (recipe.color_map(*curve) for curve in curves))

@@ -1,21 +1,16 @@
-"""One picture on its way through a job: sampled and recoloured, a window at a time."""
+"""One picture on its way through a job, read a window at a time."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._formats._nodata import as_mask, keep_nodata, missing
-from skregot._formats._raster import Block, Paint, Raster, Window
+from skregot._formats._nodata import as_mask, missing
+from skregot._formats._raster import Block, Raster, Window
 from skregot._utils._threads import in_order
 from skregot.color._background import Background
-from skregot.color._map import ColorMap
-from skregot.color._painter import Painter
 from skregot.color._palette import SAMPLE_SIZE, sample_colors
 from skregot.color._picture import Picture, Place
-from skregot.color._regrain import Regrain
 from skregot.color._scale import Scale, extremes_of
 from skregot.color._sketch import Sketch, sketch_axes
 from skregot.io._selection import Selection
@@ -48,7 +43,7 @@ class Frame:
         """Return a few values that have the range of all those to be recoloured."""
 
         def of_window(window: Window) -> NDArray:
-            return extremes_of(self._picture(self.raster, window, 1)[0], self.reading.n_jobs)
+            return extremes_of(self.picture(self.raster, window, 1)[0], self.reading.n_jobs)
 
         return list(in_order(of_window, self.raster.windows(), self.reading.n_jobs))
 
@@ -56,7 +51,7 @@ class Frame:
         raster, scale, background = self.raster, self.reading.scale, self.reading.background
         windows = raster.windows(1)
         if raster.nbytes <= _WHOLE_BYTES or len(windows) == 1:
-            picture = self._picture(raster, raster.whole, 128)[0]
+            picture = self.picture(raster, raster.whole, 128)[0]
             return sample_colors([picture], [scale], seed, size, background)
         count = max(_SAMPLED_PIXELS * len(windows) // (raster.height * raster.width), 16)
         while True:
@@ -71,30 +66,6 @@ class Frame:
         points = self._hiding(self.raster.gather(*axes), selection, 128)
         return Sketch(points, reading.scale, reading.background)
 
-    def painter(self, color_map: ColorMap, advance: Callable[[int], object] = int) -> Paint:
-        """Return what recolours this picture's windows, and those of its smaller copies."""
-        reading, raster = self.reading, self.raster
-        if color_map.is_identity:
-            return lambda level, window: level.read(window).pixels
-        color_map = color_map._replace(background=reading.background)
-        d = color_map.colors.shape[1]
-        corner = self._picture(raster, Window(range(1), range(1)), 1, d)[0]
-        painter = Painter(color_map, corner, reading.scale, raster.height * raster.width)
-        painter.tabulate(raster.height * raster.width, reading.n_jobs)
-        if painter.regrains:
-            whole, windows = Regrain(raster.height, raster.width, d), raster.windows()
-
-            def survey(window: Window) -> list:
-                return painter.survey(whole, self._picture(raster, window, 1, d)[0], reading.n_jobs)
-
-            for window, parts in zip(
-                windows, in_order(survey, windows, reading.n_jobs), strict=True
-            ):
-                whole.add(parts)
-                advance(window.shape[0] * window.shape[1])
-            painter.settle(whole)
-        return partial(self._paint, painter, d)
-
     def _sample_of(
         self, windows: list[Window], count: int, seed: int, size: int
     ) -> tuple[NDArray, int]:
@@ -105,7 +76,7 @@ class Frame:
         share = 4 * size / sum(window.shape[0] * window.shape[1] for window in chosen)
 
         def draw(window: Window) -> NDArray:
-            picture = self._picture(self.raster, window, 128)[0]
+            picture = self.picture(self.raster, window, 128)[0]
             wanted = int(share * picture.visible_counts().sum() + 0.9)
             found = sample_colors([picture], [reading.scale], seed, wanted)
             return found[~reading.background.holds(found)] if reading.background else found
@@ -115,7 +86,7 @@ class Frame:
         kept = kept[np.linspace(0, len(kept) - 1, min(size, len(kept))).astype(int)]
         return kept[: len(kept) * (len(kept) >= 32)], sum(len(p) > 8 for p in parts)
 
-    def _picture(
+    def picture(
         self, level: Raster, window: Window, least: int, d: int | None = None
     ) -> tuple[Picture, NDArray | None]:
         """Read a window, hiding what is selected below `least`. Return the selection too."""
@@ -130,24 +101,3 @@ class Frame:
         if selection is not None:
             hidden = selection < least if hidden is None else hidden | (selection < least)
         return Picture(pixels, as_mask(hidden, pixels), reading.has_alpha, reading.name)
-
-    def _paint(self, painter: Painter, d: int, level: Raster, window: Window) -> NDArray:
-        reading = self.reading
-        picture, selection = self._picture(level, window, 1, d)
-        pixels, out = picture.data, np.empty(picture.data.shape, picture.data.dtype)
-        painter.paint_piece(picture, out, reading.n_jobs)
-        for region in picture.regions():
-            if selection is not None:
-                _blend(pixels[region], out[region], selection[region])
-            if reading.nodata is not None:
-                span = reading.scale.high - reading.scale.low
-                keep_nodata(pixels[region], out[region], reading.nodata, span)
-        return out
-
-
-def _blend(before: NDArray, after: NDArray, selection: NDArray) -> None:
-    edge = (selection > 0) & (selection < 255)
-    old, new = before[edge].astype(float), after[edge]
-    with np.errstate(invalid="ignore"):  # infinities, which are left as they are
-        mixed = np.where(old == new, old, old + selection[edge][:, None] / 255 * (new - old))
-    after[edge] = mixed if before.dtype.kind == "f" else np.rint(mixed)

@@ -11,9 +11,9 @@ from PIL import Image
 from skregot._formats._levels import flattened
 from skregot._formats._photo import Photo
 from skregot._formats._profiles import convert_pixels
-from skregot._formats._raster import Paint, Raster, Window
+from skregot._formats._raster import Window
 from skregot._formats._registry import output_format
-from skregot.color._scale import Scale
+from skregot.io._frame import Frame
 
 _HEIGHT = 600
 _MAX_WIDTH = 3 * _HEIGHT
@@ -21,28 +21,24 @@ _GAP = 8
 
 
 class Thumbnail:
-    """Of a picture as it is, and as it comes out of the painter that is watched."""
+    """Of a frame as it is and, once it has been shown the painted windows, as it comes out."""
 
-    def __init__(self, raster: Raster, photo: Photo, scale: Scale) -> None:
-        self._raster, self._photo, self._scale = raster, photo, scale
+    def __init__(self, frame: Frame, photo: Photo) -> None:
+        raster, self._photo, self._scale = frame.raster, photo, frame.reading.scale
         step = max(1, raster.height // (2 * _HEIGHT), raster.width // (2 * _MAX_WIDTH))
         self._axes = np.arange(0, raster.height, step), np.arange(0, raster.width, step)
         self._pixels = raster.gather(*self._axes).pixels
         self.before = self.after()
 
-    def watching(self, paint: Paint) -> Paint:
-        def watched(level: Raster, window: Window) -> NDArray:
-            painted = paint(level, window)
-            if level is self._raster:
-                (down, rows), (across, columns) = map(_inside, self._axes, window)
-                self._pixels[down, across] = painted[np.ix_(rows, columns)]
-            return painted
-
-        return watched
+    def update(self, window: Window, painted: NDArray) -> None:
+        (down, rows), (across, columns) = map(_inside, self._axes, window)
+        self._pixels[down, across] = painted[np.ix_(rows, columns)]
 
     def after(self) -> NDArray:
         photo = self._photo
-        shown = [*range(3 if photo.n_channels >= 3 else 1), *[-1] * photo.has_alpha]
+        shown = [0, 1, 2] if photo.n_channels >= 3 else [0]
+        if photo.has_alpha:
+            shown.append(-1)
         unit = np.nan_to_num(self._scale.to_unit(self._pixels[..., shown])).clip(0, 1)
         levels = np.rint(unit * 255).astype(np.uint8)
         levels = convert_pixels(replace(photo, pixels=levels, nodata=None, valid=None), None)

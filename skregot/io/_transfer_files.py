@@ -3,6 +3,7 @@
 from bisect import bisect
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ from skregot.io._paths import (
     side_files,
 )
 from skregot.io._preview import Thumbnail
+from skregot.io._save import save
 from skregot.io._sequences import pooled_sample, shot_palettes
 from skregot.io._source import Options, open_source
 
@@ -135,11 +137,8 @@ def _read_target(
 ) -> _Target:
     with open_source(path, mask, options) as source:
         sample = require_colors(pooled_sample(source, recipe.seed, recipe.sample_size), str(path))
-        source.medium.upright = True
-        _batch.report_notes(path, source.photo.notes)
-        small = (
-            Thumbnail(next(source.frames()).raster, source.photo, source.scale) if shown else None
-        )
+        _batch.report_notes(path, source.notes)
+        small = Thumbnail(next(source.frames(upright=True)), source.photo) if shown else None
         colors = Profiled(recipe.palette(sample), source.photo.icc)
         return _Target(str(path), colors, sample, small.before if small else None)
 
@@ -177,7 +176,7 @@ def _transfer(
                 notes += source.write_lut(path, color_map, options.force)
             notes.append(f"It has {len(maps)} shots, so a numbered LUT was written for each.")
             job = job._replace(lut=None)
-        notes += source.save(job, lambda k, _: maps[bisect(ends[:-1], k)], target.thumbnail)
+        notes += save(source, job, (maps[bisect(ends[:-1], k)] for k in count()), target.thumbnail)
         return list(dict.fromkeys(notes))
 
 

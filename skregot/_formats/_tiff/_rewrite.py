@@ -1,19 +1,20 @@
 """A copy of a TIFF with new pixels, and everything else as it was."""
 
 import struct
-from collections.abc import Callable, Iterable
-from contextlib import closing, suppress
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL import ExifTags
 
 from skregot._formats._iptc import without_previews
 from skregot._formats._photo import DAMAGED_EXIF
-from skregot._formats._raster import Paint, Window
+from skregot._formats._raster import Piece, Raster
 from skregot._formats._tiff._document import Document
 from skregot._formats._tiff._format import CLASSIC_LIMIT
+from skregot._formats._tiff._layout import Directory, Entry, Layout
 from skregot._formats._tiff._level import Level
 from skregot._formats._tiff._pages import Tag
 from skregot._formats._tiff._segments import NONE, Encoder, Segments
@@ -26,10 +27,10 @@ from skregot._formats._tiff._tags import (
     nodata_text,
     without_statistics,
 )
-from skregot._formats._tiff._writer import Directory, Entry, Writer
+from skregot._formats._writer import Destination, Writer
 from skregot._formats._xmp import without_stale_parts
+from skregot._utils._atomic import atomic_write
 from skregot._utils._extras import required
-from skregot._utils._threads import in_order
 
 _STRIPS, _TILES = (Tag.StripOffsets, Tag.StripByteCounts), (Tag.TileOffsets, Tag.TileByteCounts)
 _POINTERS = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo, ExifTags.IFD.Interop
@@ -38,61 +39,71 @@ _OFFSETS = {*_STRIPS, *_TILES, 288, 289, Tag.SubIFDs, 513, 514}
 _EXTREMES = Tag.MinSampleValue, Tag.MaxSampleValue, Tag.SMinSampleValue, Tag.SMaxSampleValue
 _BYTE, _ASCII, _SHORT, _LONG, _IFD, _IFD8 = 1, 2, 3, 4, 13, 18
 
+_Encoded = list[tuple[Directory, int, bytes]]  # segments, each with its page and its index there
 
-class Rewrite:
-    def __init__(self, document: Document, quality: int, nodata: float | None) -> None:
+
+@contextmanager
+def rewriting(document: Document, to: Destination) -> Iterator[Writer]:
+    with atomic_write(to.path, to.overwrite) as file:
+        rewrite = _Rewrite(document, file, to.quality)
+        yield rewrite
+        rewrite.layout.finish()
+
+
+class _Rewrite(Writer):
+    def __init__(self, document: Document, file: BinaryIO, quality: int) -> None:
         self._document, self._order = document, document.tiff.byteorder
-        self._levels = [level for levels in document.frames for level in levels]
+        self._nodata = document.photo.nodata
+        self._levels_of = {levels[0]: levels for levels in document.frames}
+        levels = [level for levels in document.frames for level in levels]
         self._encoders = {
-            segments.page.offset: (segments, Encoder(segments, quality, nodata is not None))
-            for level in self._levels
+            segments.page.offset: (segments, Encoder(segments, quality, self._nodata is not None))
+            for level in levels
             for segments in level.pages
         }
-        self._nodata, self._directories = nodata, dict[int, tuple[Any, Directory]]()
+        self._directories: dict[int, tuple[Any, Directory]] = {}
         self.notes = [encoder.note for _, encoder in self._encoders.values() if encoder.note]
-        self._pages = [self._page(page, inner) for page, inner in document.pages]
-        self.notes = list(dict.fromkeys(self.notes))
+        pages = [self._page(page, inner) for page, inner in document.pages]
 
-    def write(
-        self,
-        file: BinaryIO,
-        paints: Iterable[Paint],
-        n_jobs: int | None,
-        advance: Callable[[int], object],
-    ) -> None:
-        """Take a `Paint` for each frame. `advance` is told of the pixels as they are written."""
-        tiff = self._document.tiff
-        raw = sum(level.nbytes for level in self._levels)
+        tiff, raw = document.tiff, sum(level.nbytes for level in levels)
         big = tiff.is_bigtiff or min(1.5 * raw, 20 * tiff.filehandle.size) > CLASSIC_LIMIT
-        cloud = b"LAYOUT=IFDS_BEFORE_DATA" in self._bytes(0, 256)
-        writer = Writer(file, self._pages, self._order, big, cloud)
-        for offset, (page, directory) in self._directories.items():
-            if offset not in self._encoders:
-                for index, place in enumerate(
-                    zip(page.dataoffsets, page.databytecounts, strict=True)
-                ):
-                    writer.put(directory, index, self._bytes(*place))
-            elif self._encoders[offset][1].compression == NONE and not cloud:
-                writer.reserve(directory, _raw_sizes(self._encoders[offset][0]))
-        for levels, paint in zip(self._document.frames, paints, strict=True):
-            for level in levels[::-1] if cloud else levels:
-                windows = level.windows()
-                with closing(
-                    in_order(partial(self._encode, level, paint), windows, n_jobs)
-                ) as done:
-                    for window, parts in zip(windows, done, strict=True):
-                        for part in parts:
-                            writer.put(*part)
-                        advance(window.shape[0] * window.shape[1])
-        writer.finish()
+        self._is_cloud_optimised = b"LAYOUT=IFDS_BEFORE_DATA" in self._bytes(0, 256)
+        self.layout = Layout(file, pages, self._order, big, self._is_cloud_optimised)
+        self._start_pages()
 
-    def _encode(
-        self, level: Level, paint: Paint, window: Window
-    ) -> list[tuple[Directory, int, bytes]]:
-        return [
-            (self._directories[at := segments.page.offset][1], index, self._encoders[at][1](part))
-            for segments, index, part in level.split(window, paint(level, window))
-        ]
+    def frames(self) -> Iterator[Raster]:
+        return iter(self._levels_of)
+
+    def pieces(self, frame: Any) -> list[Piece]:
+        levels = self._levels_of[frame]
+        if self._is_cloud_optimised:
+            levels = levels[::-1]
+        return [Piece(level, window) for level in levels for window in level.windows()]
+
+    def encode(self, piece: Piece, pixels: NDArray) -> _Encoded:
+        assert isinstance(piece.raster, Level)
+        encoded = []
+        for segments, index, part in piece.raster.split(piece.window, pixels):
+            _, directory = self._directories[segments.page.offset]
+            _, encoder = self._encoders[segments.page.offset]
+            encoded.append((directory, index, encoder(part)))
+        return encoded
+
+    def write(self, encoded: _Encoded) -> None:
+        for directory, index, data in encoded:
+            self.layout.put(directory, index, data)
+
+    def _start_pages(self) -> None:
+        """Copy the pages that keep their pixels, and keep room for those with no compression."""
+        for offset, (page, directory) in self._directories.items():
+            if offset in self._encoders:
+                segments, encoder = self._encoders[offset]
+                if encoder.compression == NONE and not self._is_cloud_optimised:
+                    self.layout.reserve(directory, _raw_sizes(segments))
+                continue
+            places = zip(page.dataoffsets, page.databytecounts, strict=True)
+            for index, (at, count) in enumerate(places):
+                self.layout.put(directory, index, self._bytes(at, count))
 
     def _page(self, page: Any, inner: list[Any]) -> Directory:
         directory = self._copy(page.tags.values())

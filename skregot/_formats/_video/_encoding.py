@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import av
 
-from skregot._formats._video._format import Video
+from skregot._formats._video._container import Container
 from skregot._formats._video._planes import bits_of, is_planar_yuv
 
 _ENCODERS = {
@@ -26,7 +26,7 @@ class Encoding(NamedTuple):
     notes: list[str]
 
 
-def choose_encoding(stream: Any, frame: Any, container: Video, quality: int) -> Encoding:
+def choose_encoding(stream: Any, frame: Any, container: Container, quality: int) -> Encoding:
     """Keep the codec and the pixel format if that can be done, and the depth before either."""
     own, stored = stream.codec_context.codec.canonical_name, frame.format
     codecs = sorted(container.video_codecs, key=lambda codec: codec != own)

@@ -1,6 +1,7 @@
-"""The containers of video, and the codecs that each usually holds."""
+"""The formats of video: how to recognise each, and where its data should end."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -8,6 +9,8 @@ from skregot._formats._boxes import brands
 from skregot._formats._format import Format
 from skregot._formats._medium import Medium
 from skregot._formats._photo import Photo, Refusal, Request
+from skregot._formats._video._container import MKV, MOV, MP4, WEBM, Container
+from skregot._formats._writer import Destination, Writer
 from skregot._utils._extras import required
 
 _STILLS_AND_SOUND = {b"crx ", b"M4A ", b"M4B ", b"mif1", b"msf1", b"avif", b"avis", b"heic"}
@@ -16,9 +19,7 @@ _MATROSKA = b"\x1a\x45\xdf\xa3"
 
 class Video(Format):
     is_video = True
-    demuxer = muxer = "mov"
-    video_codecs: tuple[str, ...]  # the first serves for any other
-    audio_encoder = "aac"
+    container: Container
 
     def read(self, path: Path, request: Request) -> Photo:
         raise Refusal("It is a video, and only the commands take those. Export a frame of it.")
@@ -30,7 +31,14 @@ class Video(Format):
         with path.open("rb") as file:
             if self.stated_size(file, size := path.stat().st_size) > size:
                 raise Refusal("It is cut short: it ends before its data do. Copy it again.")
-        return VideoMedium(path, self, request)
+        return VideoMedium(path, self.container, request)
+
+    def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
+        if not medium.is_video:
+            return super().open_writer(medium, to)  # which says why it cannot
+        from skregot._formats._video._writer import writing_video
+
+        return writing_video(medium, self.container, to)
 
     def stated_size(self, file: BinaryIO, size: int) -> int:
         """Return where the file says it ends. FFmpeg takes one cut short for a shorter clip."""
@@ -46,8 +54,7 @@ class Video(Format):
 
 
 class Mov(Video):
-    name, extensions = "MOV", (".mov",)
-    video_codecs = "h264", "hevc", "prores", "mpeg4", "png", "qtrle"
+    name, extensions, container = MOV.name, (".mov",), MOV
 
     def recognizes(self, head: bytes) -> bool:
         old = head[4:8] in (b"moov", b"mdat", b"wide") and head[0] < 32  # not a text's letters
@@ -55,18 +62,15 @@ class Mov(Video):
 
 
 class Mp4(Video):
-    name, extensions, muxer = "MP4", (".mp4", ".m4v"), "mp4"
-    video_codecs = "h264", "hevc", "av1", "vp9", "mpeg4"
+    name, extensions, container = MP4.name, (".mp4", ".m4v"), MP4
 
     def recognizes(self, head: bytes) -> bool:
         return bool(brands(head)) and not brands(head) & _STILLS_AND_SOUND
 
 
 class Mkv(Video):
-    name, extensions = "MKV", (".mkv",)
-    demuxer = muxer = "matroska"
+    name, extensions, container = MKV.name, (".mkv",), MKV
     signatures = (_MATROSKA,)
-    video_codecs: tuple[str, ...] = "h264", "hevc", "av1", "vp9", "vp8", "ffv1", "prores", "mpeg4"
 
     def stated_size(self, file: BinaryIO, size: int) -> int:
         at = 0
@@ -82,9 +86,7 @@ class Mkv(Video):
 
 
 class WebM(Mkv):
-    name, extensions, muxer = "WebM", (".webm",), "webm"
-    video_codecs = "vp9", "vp8", "av1"
-    audio_encoder = "libopus"
+    name, extensions, container = WEBM.name, (".webm",), WEBM
 
     def recognizes(self, head: bytes) -> bool:
         return head.startswith(_MATROSKA) and b"webm" in head

@@ -35,7 +35,9 @@ class Directory:
     at: int = 0
 
 
-class Writer:
+class Layout:
+    """Puts segments and directories in their places in the file."""
+
     def __init__(
         self, file: BinaryIO, pages: list[Directory], order: str, big: bool, cloud: bool
     ) -> None:

@@ -1,0 +1,84 @@
+"""Writing a job's results: read a piece, paint it, write it."""
+
+from collections.abc import Iterable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from skregot._formats._files import write_photo
+from skregot._formats._raster import Piece
+from skregot._formats._registry import FORMATS
+from skregot._formats._writer import Destination, Writer
+from skregot._utils._threads import in_order
+from skregot.color._map import ColorMap
+from skregot.io._frame import Frame
+from skregot.io._frame_painter import FramePainter
+from skregot.io._paths import Job
+from skregot.io._preview import Thumbnail, side_by_side
+from skregot.io._progress import Bar, progress_bar
+from skregot.io._source import Source
+
+_SIDECARS = ".tfw", ".jgw", ".pgw", ".wld", ".aux.xml", ".ovr", ".msk"
+
+
+def save(
+    source: Source, job: Job, maps: Iterable[ColorMap], reference: NDArray | None = None
+) -> list[str]:
+    """Write the job's files, with a map for each frame, and return notes on what was lost.
+
+    `reference` is a thumbnail, for the preview.
+    """
+    options, medium, maps = source.options, source.medium, iter(maps)
+    format = FORMATS[job.format or medium.photo.format]
+    upright = bool(job.preview or source.reading.selection)
+    data_range = source.scale.low, source.scale.high
+    destination = Destination(job.output, options.quality, options.force, data_range, upright)
+    notes, preview = list(source.notes), None
+    shown = options.progress and (medium.is_streamed or medium.is_sequence)
+    with (
+        progress_bar("Recolouring", medium.n_pixels or None, shown, "pixel") as bar,
+        format.open_writer(medium, destination) as writer,
+    ):
+        for index, raster in enumerate(writer.frames()):
+            frame, color_map = Frame(raster, source.reading), next(maps)
+            if job.lut and index == 0:
+                notes += source.write_lut(job.lut, color_map)
+            thumbnail = None
+            if job.preview and index == medium.n_frames // 3:
+                preview = thumbnail = Thumbnail(frame, medium.photo)
+            painter = FramePainter(frame, color_map, options.progress)
+            _write_frame(writer, frame, painter, thumbnail, bar)
+    if job.preview and preview:
+        panels = [preview.before, reference, preview.after()]
+        sheet = side_by_side([panel for panel in panels if panel is not None], job.preview)
+        write_photo(job.preview, sheet, options.quality, options.force)
+    return [*notes, *writer.notes, *_on_sidecars(source.path)]
+
+
+def _write_frame(
+    writer: Writer, frame: Frame, painter: FramePainter, thumbnail: Thumbnail | None, bar: Bar
+) -> None:
+    def prepare(piece: Piece) -> Any:
+        pixels = painter.paint(piece)
+        if thumbnail and piece.raster is frame.raster:
+            thumbnail.update(piece.window, pixels)
+        return writer.encode(piece, pixels)
+
+    pieces = writer.pieces(frame.raster)
+    n_jobs = frame.reading.n_jobs if len(pieces) > 1 else 1  # one piece has the painter's threads
+    with closing(in_order(prepare, pieces, n_jobs)) as prepared:
+        for piece, encoded in zip(pieces, prepared, strict=True):
+            writer.write(encoded)
+            bar.update(piece.window.n_pixels)
+
+
+def _on_sidecars(path: Path) -> list[str]:
+    near = (
+        name
+        for end in _SIDECARS
+        for name in (path.with_name(path.stem + end), Path(f"{path}{end}"))
+    )
+    found = [sidecar.name for sidecar in near if sidecar.exists()]
+    return [f"What {', '.join(found)} says of it was not read or copied."] if found else []
