@@ -15,7 +15,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skregot._containers import CLUSTERER_HINT, Batch, as_batch, axis_from_end, is_table
-from skregot._fit._advice import NO_REGRAIN_IN_LUT, NO_REGRAIN_IN_TABLE, on_range
+from skregot._fit._advice import NO_REGRAIN_IN_LUT, NO_REGRAIN_IN_TABLE, on_other_dtype, on_range
 from skregot._fit._parameters import PaletteParameters
 from skregot._fit._recipe import Recipe
 from skregot._utils._checks import check_lut_size, check_n_jobs
@@ -23,10 +23,11 @@ from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
 from skregot.color._mapping import lut_of, map_picture
 from skregot.color._palette import Palette
+from skregot.color._ranges import scales_after_fit, with_highlights_of
 from skregot.color._scale import Scale
 
 # Stored in every fitted estimator. Raise it, and extend _migrate, if the state changes.
-_STATE_FORMAT = 2
+_STATE_FORMAT = 3
 # With routing on, Pipeline.score passes sample_weight=None and fails unless a step knows the name.
 UNWEIGHTED_SCORE = {"sample_weight": None}
 
@@ -71,6 +72,9 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if state.get("_state_format") == 1:
             state = state | {"_aligned": False, "_shares_ranges": False, "_state_format": 2}
             state |= {"_scales": [state.pop("_scale")], "_channel_axes": (-1, -1)}
+        if state.get("_state_format") == 2:
+            state = state | {"_finds_highlights": False, "_state_format": 3}
+            state["_stated_range"] = state["data_range_"] if state.pop("_range_given") else None
         return defaults | {"channel_axis": -1} | state
 
     def _keep(self, arguments: dict[str, Any]) -> None:
@@ -114,18 +118,21 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             skip_check_array=True,
         )
         self.n_features_in_ = batch.n_channels
-        self.data_range_ = scales[0].low, scales[0].high
-        self._scales: list[tuple[Any, ...]] = [tuple(scale) for scale in dict.fromkeys(scales)]
-        self._shares_ranges = True
-        self._range_given = self._parameters().data_range is not None
+        self.data_range_ = scales[0].range
+        self._scales = plain_scales(scales)
+        self._stated_range = self._parameters().data_range
+        self._shares_ranges = self._finds_highlights = True  # but not in older pickles
         self._channel_axes = self.channel_axis, axis_from_end(X, self.channel_axis)
         self._seed, self._aligned = seed, aligned
         self._state_format = _STATE_FORMAT
 
     def _read(
-        self, X: Any, groups: Any = None, *, as_fitted: bool = True
+        self, X: Any, groups: Any = None, *, for_new_maps: bool = False, known: Sequence[Scale] = ()
     ) -> tuple[Batch, list[Scale]]:
-        """Check input against the fit. Unless `as_fitted`, grey and colour may mix."""
+        """Check input against the fit. Grey and colour may mix if each gets a new map.
+
+        `known` are the scales for other kinds of dtype than the fitted ones.
+        """
         check_is_fitted(self)
         check_n_jobs(self.n_jobs)
         given_axis, fitted_axis = self._channel_axes
@@ -135,15 +142,30 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             validate_data(self, self._table(X, batch), reset=False, skip_check_array=True)
         expected = self.n_features_in_
         for picture in batch.pictures:
-            if as_fitted and picture.n_channels != expected:
+            if not for_new_maps and picture.n_channels != expected:
                 raise ValueError(
                     f"{picture.name} has {picture.n_channels} colour channels, but "
                     f"{type(self).__name__} was fitted on {expected}. Convert it, or fit on it."
                 )
             check_channels(picture.name, picture.n_channels, "the fitted palette", expected)
-        given = self.data_range_ if self._range_given else None
-        fitted = [Scale(*scale) for scale in self._scales if as_fitted or self._shares_ranges]
-        return batch, batch.scales(given, self.n_jobs, fitted, self._shares_ranges)
+        return batch, self._scales_after_fit(batch, for_new_maps, known)
+
+    def _scales_after_fit(
+        self, batch: Batch, for_new_maps: bool, known: Sequence[Scale]
+    ) -> list[Scale]:
+        stated = self._stated_range
+        extents = batch.extents(stated, self.n_jobs)
+        fitted = [*(Scale(*scale) for scale in self._scales), *known]
+        if for_new_maps and not self._shares_ranges:
+            fitted = []
+        if self._shares_ranges or not batch.is_list:
+            scales = scales_after_fit(extents, fitted, stated)
+        else:
+            scales = [scales_after_fit([extent], fitted, stated)[0] for extent in extents]
+        if for_new_maps and self._finds_highlights:
+            scales = list(map(with_highlights_of, extents, scales))
+        warn(on_other_dtype(extents, scales, fitted))
+        return scales
 
     def _table(self, X: Any, batch: Batch) -> Any:
         """Return what scikit-learn should count the columns of, and read their names from."""
@@ -171,6 +193,11 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             map_picture(maps[index], batch.pictures[index], scales[index], result, self.n_jobs)
 
         return batch.collect(fill, out)
+
+
+def plain_scales(scales: Sequence[Scale]) -> list[tuple[Any, ...]]:
+    """Return the different scales as fitted state has them, with no class for a pickle to name."""
+    return [tuple(scale) for scale in dict.fromkeys(scales)]
 
 
 def warn(messages: Sequence[str]) -> None:

@@ -1,8 +1,7 @@
 """What users pass as pictures, taken apart into `Picture`s and put together again."""
 
 import warnings
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -14,9 +13,11 @@ from scipy import sparse
 
 from skregot._utils._limits import MAX_CHANNELS
 from skregot.color._channels import check_channels
+from skregot.color._extent import Extent
 from skregot.color._picture import Picture
 from skregot.color._pil import in_plain_mode
-from skregot.color._scale import Range, Scale, find_scale, kind_of
+from skregot.color._ranges import extent_of, scales_of
+from skregot.color._scale import Range, Scale
 
 CLUSTERER_HINT = (
     "A bare KMeans in a Pipeline emits distances to its centres, not colours: put "
@@ -47,27 +48,12 @@ class Batch:
             check_channels(picture.name, picture.n_channels, first.name, first.n_channels)
         return max(picture.n_channels for picture in self.pictures)
 
-    def scales(
-        self,
-        given: Range | None,
-        n_jobs: int | None,
-        fitted: Sequence[Scale] = (),
-        shared: bool = True,
-    ) -> list[Scale]:
-        """Check the values. Pictures of one kind of dtype share a scale, fitted if there is one.
+    def extents(self, stated: Range | None, n_jobs: int | None) -> list[Extent]:
+        """Check the values, and measure them for the rules of ranges."""
+        return [extent_of(picture, stated, n_jobs) for picture in self.pictures]
 
-        Unless `shared`, each item of a list has its own.
-        """
-        kinds = [kind_of(picture.data.dtype) for picture in self.pictures]
-        keys: Sequence[Any] = kinds if shared or not self.is_list else range(len(kinds))
-        groups = defaultdict(list)
-        for key, picture in zip(keys, self.pictures, strict=True):
-            groups[key].append(picture)
-        known, scales = {scale.kind: scale for scale in fitted}, {}
-        for key, group in groups.items():
-            before = known.get(kind_of(group[0].data.dtype), fitted[0] if fitted else None)
-            scales[key] = find_scale(group, given, n_jobs, before)
-        return [scales[key] for key in keys]
+    def scales(self, stated: Range | None, n_jobs: int | None) -> list[Scale]:
+        return scales_of(self.extents(stated, n_jobs), stated)
 
 
 def as_batch(X: Any, name: str = "X", groups: Any = None, channel_axis: int | None = -1) -> Batch:

@@ -237,7 +237,7 @@ class OTBarycenterNormalizer(ColorEstimator):
     ) -> tuple[Batch, list[Scale], list[ColorMap]]:
         check_is_fitted(self)
         fitted = self._fitted_maps()
-        batch, scales = self._read(X, groups, as_fitted=False)
+        batch, scales = self._read(X, groups, for_new_maps=True)
         if len(fitted) == 1 and batch.is_table and groups is None:
             return *self._read(X), fitted
         recipe = self._recipe()

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, warn
+from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, plain_scales, warn
 from skregot._containers import CLUSTERER_HINT, Batch, as_batch, axis_from_end
 from skregot._fit._advice import on_flat_reference, on_range
 from skregot._fit._parameters import TransferParameters as _Defaults
@@ -28,7 +28,8 @@ from skregot.color._palette import (
     sample_colors,
     uniform_palette,
 )
-from skregot.color._scale import Scale, kind_of
+from skregot.color._ranges import scales_of_reference
+from skregot.color._scale import Scale
 from skregot.transport._solve import warn_not_converged
 
 
@@ -219,6 +220,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self.history_ = result.history
         # Described only if a score is asked for.
         self._goal, self._reference_sample = None, thinned(sample).astype(np.float32)
+        self._reference_scales = plain_scales(reference[1] if reference else [])
         self._finish_fit(X, batch, scales, recipe.seed, recipe.aligns)
         return self
 
@@ -242,9 +244,11 @@ class RegularizedOTColorTransfer(ColorEstimator):
     def inverse_transform(self, X: Any) -> Any:
         """Carry the reference's colours back to the source's.
 
-        This undoes `transform` only roughly, since a plan merges and splits colours.
+        This undoes `transform` only roughly, since a plan merges and splits colours. X is read in
+        the source's range or, if it has the reference's dtype instead, in the reference's.
         """
-        batch, scales = self._read(X)
+        check_is_fitted(self)
+        batch, scales = self._read(X, known=[Scale(*scale) for scale in self._reference_scales])
         return self._recolor(batch, scales, [self._reverse_map()] * len(scales))
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -304,8 +308,9 @@ class RegularizedOTColorTransfer(ColorEstimator):
         return score_parts(batch, scales, maps, goal, d)
 
     def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:
-        fitted = {"_reference_sample": None} if "_state_format" in state else {}
-        return fitted | super()._migrate(state)
+        if "_state_format" in state:
+            state = {"_reference_sample": None, "_reference_scales": []} | state
+        return super()._migrate(state)
 
     def _read_reference(
         self, X: Any, y: Any, source: Batch, scale: Scale
@@ -327,13 +332,11 @@ class RegularizedOTColorTransfer(ColorEstimator):
         batch = as_batch(reference, name, None, axis)
         hint = CLUSTERER_HINT if source.is_table else ""
         check_channels("X", source.n_channels, "the reference", batch.n_channels, hint)
-        alike = kind_of(batch.pictures[0].data.dtype) == scale.kind
-        scales = batch.scales(self._parameters().range_of_reference(alike), self.n_jobs)
-        warn(
-            on_range(
-                scales[0], name, "data_range" if alike and scale.looks_signed else "reference_range"
-            )
-        )
+        given = self._parameters()
+        extents = batch.extents(given.range_beside_reference, self.n_jobs)
+        scales = scales_of_reference(extents, scale, given.data_range, given.reference_range)
+        alike = scales[0].kind == scale.kind and scale.looks_signed
+        warn(on_range(scales[0], name, "data_range" if alike else "reference_range"))
         return batch, scales
 
 

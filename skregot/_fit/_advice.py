@@ -1,9 +1,13 @@
 """What to tell users whose input will not give what they probably want."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from skregot.color._extent import Extent
 from skregot.color._global import moments
 from skregot.color._palette import Palette
+from skregot.color._ranges import could_be_bytes
 from skregot.color._scale import Scale
 
 NO_REGRAIN_IN_LUT = (
@@ -32,6 +36,21 @@ def on_range(scale: Scale, name: str, parameter: str = "data_range") -> list[str
         f"{name} seems to run from -1 to 1, but is read as 0 to 1. Give {parameter}=(-1, 1), or "
         f"{flag} -1 1 at the shell."
     ]
+
+
+def on_other_dtype(
+    extents: Sequence[Extent], scales: Sequence[Scale], fitted: Sequence[Scale]
+) -> list[str]:
+    """Warn where a copy out of 255 cannot be told from a dark part of a deeper picture."""
+    kinds = {scale.kind for scale in fitted}
+    for extent, scale in zip(extents, scales, strict=True):
+        if fitted and extent.kind not in kinds and could_be_bytes(extent, scale):
+            return [
+                f"X has another dtype than in fit, and is read out of {scale.high:g} though it "
+                "would fit in 255. If it runs to 255, convert it to uint8 or divide it by 255. If "
+                "it is only dark, convert it to the fitted dtype."
+            ]
+    return []
 
 
 def _is_flat(palette: Palette) -> bool:

@@ -185,9 +185,11 @@ class TransferParameters(Parameters):
         Flag("--data-range for the reference alone", nargs="+", metavar="VALUE"),
     )
 
-    def range_of_reference(self, like_source: bool) -> tuple[float, float] | None:
+    @property
+    def range_beside_reference(self) -> tuple[float, float] | None:
+        """The stated range that the reference's values are measured against."""
         if self.reference_range is None:
-            return self.data_range if like_source else None
+            return self.data_range
         return check_range(self.reference_range, "reference_range")
 
 

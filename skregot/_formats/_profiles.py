@@ -15,7 +15,7 @@ from skregot._utils._extras import INSTALL, optional
 from skregot.color._channels import with_channels
 from skregot.color._icc import INTENT, channels_of, convert_colors, same_look, srgb_profile
 from skregot.color._picture import Picture
-from skregot.color._scale import find_scale
+from skregot.color._ranges import scale_of
 from skregot.color._srgb import to_linear
 
 # Red, green and blue as (x, y), by the codes of ITU-T H.273.
@@ -68,7 +68,7 @@ def convert_pixels(photo: Photo, new: bytes | None) -> NDArray:
     d, dtype = photo.n_channels, photo.pixels.dtype
     mask = as_mask(missing(photo.pixels, photo.nodata, photo.valid), photo.pixels)
     picture, out = Picture(photo.pixels, mask, photo.has_alpha, "It"), photo.pixels.copy()
-    full = find_scale([picture], None, 1).high
+    full = scale_of(picture).high
     if photo.format == "TIFF" and dtype == np.uint16 and photo.pixels[..., :d].max() < 2**12:
         full = 2**12 - 1  # as cameras and scanners store 12 bits
     for region in picture.regions():

@@ -9,9 +9,11 @@ from skregot._formats._nodata import as_mask, missing
 from skregot._formats._raster import Block, Raster, Window
 from skregot._utils._threads import in_order
 from skregot.color._background import Background
+from skregot.color._extent import Extent, merged
 from skregot.color._palette import SAMPLE_SIZE, sample_colors
 from skregot.color._picture import Picture, Place
-from skregot.color._scale import Scale, extremes_of
+from skregot.color._ranges import extent_of
+from skregot.color._scale import Range, Scale
 from skregot.color._sketch import Sketch, sketch_axes
 from skregot.io._selection import Selection
 
@@ -39,13 +41,14 @@ class Frame:
         if reading.selection:
             reading.selection.check_size(reading.name, raster)
 
-    def extremes(self) -> list[NDArray]:
-        """Return a few values that have the range of all those to be recoloured."""
+    def extent(self, kind: str, stated: Range | None) -> Extent:
+        """Measure the values that are to be recoloured."""
+        n_jobs = self.reading.n_jobs
 
-        def of_window(window: Window) -> NDArray:
-            return extremes_of(self.picture(self.raster, window, 1)[0], self.reading.n_jobs)
+        def of_window(window: Window) -> Extent:
+            return extent_of(self.picture(self.raster, window, 1)[0], stated, n_jobs)
 
-        return list(in_order(of_window, self.raster.windows(), self.reading.n_jobs))
+        return merged(kind, in_order(of_window, self.raster.windows(), n_jobs))
 
     def sample(self, seed: int, size: int = SAMPLE_SIZE) -> NDArray:
         raster, scale, background = self.raster, self.reading.scale, self.reading.background

@@ -33,13 +33,12 @@ def save(
     options, medium, maps = source.options, source.medium, iter(maps)
     format = FORMATS[job.format or medium.photo.format]
     upright = bool(job.preview or source.reading.selection)
-    data_range = source.scale.low, source.scale.high
-    destination = Destination(job.output, options.quality, options.force, data_range, upright)
+    to = Destination(job.output, options.quality, options.force, source.scale.range, upright)
     notes, preview = list(source.notes), None
     shown = options.progress and (medium.is_streamed or medium.is_sequence)
     with (
         progress_bar("Recolouring", medium.n_pixels or None, shown, "pixel") as bar,
-        format.open_writer(medium, destination) as writer,
+        format.open_writer(medium, to) as writer,
     ):
         for index, raster in enumerate(writer.frames()):
             frame, color_map = Frame(raster, source.reading), next(maps)

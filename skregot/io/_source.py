@@ -14,10 +14,11 @@ from skregot._formats._files import open_medium
 from skregot._formats._medium import Medium
 from skregot._formats._photo import Request
 from skregot.color._background import find_background
+from skregot.color._extent import Extent, kind_of, merged
 from skregot.color._map import ColorMap
 from skregot.color._mapping import lut_of
-from skregot.color._picture import Picture
-from skregot.color._scale import Range, find_scale
+from skregot.color._ranges import VIDEO, depends_on_values, scales_of
+from skregot.color._scale import Range
 from skregot.io._frame import Frame, Reading
 from skregot.io._paths import Job
 from skregot.io._progress import progress_bar
@@ -62,15 +63,13 @@ class Source:
         self.photo = photo = medium.photo
         dtype = photo.pixels.dtype
         self.reading = Reading(str(path), photo.has_alpha, photo.nodata, selection, options.n_jobs)
-        # So that a 12-bit range does not darken an ordinary JPEG in the same batch.
-        given = None if dtype == np.uint8 or medium.is_video else options.data_range
-        values = np.zeros((1, 1), dtype)
-        if given or dtype not in (np.uint8, np.uint16):
-            found = np.concatenate([part for frame in self.frames() for part in frame.extremes()])
-            values = found[:, None].astype(dtype) if len(found) else values
-        self.scale = scale = find_scale([Picture(values, None, False, str(path))], given, 1)
-        extent = scale.to_unit(values)
-        self.domain = min(float(extent.min()), 0.0), max(float(extent.max()), 1.0)
+        kind, stated = VIDEO if medium.is_video else kind_of(dtype), options.data_range
+        extent = Extent(kind)
+        if depends_on_values(kind, stated):
+            extent = merged(kind, (frame.extent(kind, stated) for frame in self.frames()))
+        self.scale = scale = scales_of([extent], stated)[0]
+        least, greatest = scale.to_unit(np.array([extent.least, extent.greatest]))
+        self.domain = min(float(least), 0.0), max(float(greatest), 1.0)
         background = find_background(options.background, scale, photo.n_channels)
         self.reading = replace(self.reading, scale=scale, background=background)
         self.notes = photo.notes + on_range(scale, "It")

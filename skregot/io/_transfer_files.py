@@ -122,7 +122,7 @@ def transfer_files(
     inputs = [*pictures, *filter(None, others)]
     check_outputs(writes, inputs, force)
 
-    for_reference = replace(options, data_range=recipe.parameters.range_of_reference(True))
+    for_reference = replace(options, data_range=recipe.parameters.range_beside_reference)
     target = _read_target(Path(reference), others[2], for_reference, recipe, bool(preview))
     create_folders(writes)
 

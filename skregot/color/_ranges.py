@@ -1,0 +1,168 @@
+"""Every rule by which a picture gets its range, for arrays and files alike.
+
+Pictures of one kind of dtype share a range. A stated one holds unless a picture plainly has
+another, and otherwise the range is the dtype's own or is guessed from the values.
+"""
+
+from collections.abc import Sequence
+
+from skregot.color._extent import Extent, kind_of, measure, merged
+from skregot.color._picture import Picture
+from skregot.color._scale import Range, Scale
+
+VIDEO = "video"  # a kind of its own: decoded frames fill 16 bits, whatever the file's depth
+_NATURAL = {"bool": 1.0, "uint8": 255.0, "uint16": 65535.0, VIDEO: 65535.0}
+_LEVELS = 255.0, 65535.0
+# Fractional values up to here are a bright picture out of 1, not a very dark one out of 255.
+_BRIGHTEST_UNIT = 16.0
+# Resampling a float picture overshoots its range by less than this. Beyond it lie highlights.
+_OVERSHOOT = 1.5
+# Shares of the values: as many as may be highlights, and so few that they say nothing at all.
+_FEW, _STRAY = 0.05, 2e-4
+
+
+def depends_on_values(kind: str, stated: Range | None) -> bool:
+    """Tell whether a picture has to be measured, or its dtype settles its range."""
+    return kind not in _NATURAL or (stated is not None and _can_hold(kind, stated))
+
+
+def extent_of(picture: Picture, stated: Range | None, n_jobs: int | None) -> Extent:
+    kind = kind_of(picture.data.dtype)
+    if not depends_on_values(kind, stated):
+        return Extent(kind)
+    marks = [] if stated is None else [0, _OVERSHOOT * _peak(stated)]
+    if kind == "float":
+        marks += [0, 1, _BRIGHTEST_UNIT, *_LEVELS, *(_OVERSHOOT * full for full in _LEVELS)]
+    return measure(picture, set(marks), n_jobs)
+
+
+def scale_of(picture: Picture, stated: Range | None = None) -> Scale:
+    """Return the scale of one picture on its own."""
+    return scales_of([extent_of(picture, stated, 1)], stated)[0]
+
+
+def scales_of(extents: Sequence[Extent], stated: Range | None) -> list[Scale]:
+    """Return the scale of each source of one fit."""
+    kinds = _by_kind(extents)
+    meant = []
+    if stated:
+        meant = [kind for kind, extent in kinds.items() if _may_have(extent, stated)]
+        deep = [kind for kind in kinds if kind not in ("bool", "uint8", VIDEO)]
+        if not any(kind in meant for kind in deep):
+            meant += deep  # it was stated to overrule what their values suggest
+    scales = {k: _scale(extent, stated if k in meant else None) for k, extent in kinds.items()}
+    return [scales[extent.kind] for extent in extents]
+
+
+def scales_of_reference(
+    extents: Sequence[Extent], source: Scale | None, stated: Range | None, own: Range | str | None
+) -> list[Scale]:
+    """`stated` is the range that was given for the source, and `own` any given for the reference.
+
+    The source's holds for a reference of its kind. For another, it is one more to guess among.
+    """
+    if own is not None:
+        return scales_of(extents, None if isinstance(own, str) else own)
+    scales = {}
+    for kind, extent in _by_kind(extents).items():
+        is_shared = source is not None and (source.kind, source.range) == (kind, stated)
+        is_meant = stated is not None and (is_shared or _suits_best(extent, stated))
+        scales[kind] = _scale(extent, stated if is_meant else None)
+    return [scales[extent.kind] for extent in extents]
+
+
+def scales_after_fit(
+    extents: Sequence[Extent], fitted: Sequence[Scale], stated: Range | None
+) -> list[Scale]:
+    """A fitted scale holds for its kind, so that a dark tile is read as the whole picture was."""
+    scales = {k: _after_fit(extent, fitted, stated) for k, extent in _by_kind(extents).items()}
+    return [scales[extent.kind] for extent in extents]
+
+
+def with_highlights_of(extent: Extent, scale: Scale) -> Scale:
+    """Note it in the scale if a picture has values far beyond it."""
+    reach = _OVERSHOOT * (scale.high - scale.low)
+    if extent.greatest > scale.low + reach or extent.least < scale.low - reach:
+        return scale._replace(has_highlights=True)
+    return scale
+
+
+def could_be_bytes(extent: Extent, scale: Scale) -> bool:
+    """Tell whether values that are read on a wider scale would pass for 0 to 255 too."""
+    guessed = extent.kind not in _NATURAL and _guessed_maximum(extent)
+    return guessed == 255 and extent.peak > _BRIGHTEST_UNIT and scale.high > _OVERSHOOT * 255
+
+
+def _after_fit(extent: Extent, fitted: Sequence[Scale], stated: Range | None) -> Scale:
+    guessed = _scale(extent, None)
+    for scale in fitted:
+        if scale.kind == extent.kind:
+            is_unit = scale.clip and scale.high == 1 and scale.range != stated
+            has_levels = guessed.high > 1 and extent.peak > _BRIGHTEST_UNIT
+            return guessed if is_unit and has_levels else scale
+    if stated and _may_have(extent, stated):
+        return next((s for s in fitted if s.range == stated), _scale(extent, stated))
+    return guessed
+
+
+def _by_kind(extents: Sequence[Extent]) -> dict[str, Extent]:
+    kinds = dict.fromkeys(extent.kind for extent in extents)
+    return {kind: merged(kind, (e for e in extents if e.kind == kind)) for kind in kinds}
+
+
+def _scale(extent: Extent, stated: Range | None) -> Scale:
+    low, high = stated or (0.0, _guessed_maximum(extent))
+    is_inside = low <= extent.least and extent.greatest <= high
+    looks_signed = not stated and -1.1 < extent.least < -0.25 and extent.greatest < 1.1
+    return with_highlights_of(extent, Scale(low, high, is_inside, extent.kind, looks_signed))
+
+
+def _peak(stated: Range) -> float:
+    return max(map(abs, stated))
+
+
+def _can_hold(kind: str, stated: Range) -> bool:
+    if kind in ("bool", "uint8"):
+        return stated[0] >= 0 and stated[1] <= _NATURAL[kind]
+    return kind != VIDEO
+
+
+def _may_have(extent: Extent, stated: Range) -> bool:
+    """Tell whether a range may have been meant for these values."""
+    if not _can_hold(extent.kind, stated):
+        return False
+    if extent.kind == "uint8":  # such as 16 to 235, and not the 1 or 100 of floats beside it
+        return stated[1] >= 128 or extent.peak <= stated[1]
+    is_unit = extent.has_fractions and _guessed_maximum(extent) == 1
+    if is_unit and _peak(stated) > _BRIGHTEST_UNIT:
+        return False
+    return extent.share_above(_OVERSHOOT * _peak(stated)) <= _FEW
+
+
+def _suits_best(extent: Extent, stated: Range) -> bool:
+    is_narrower = stated[1] < _guessed_maximum(extent)
+    return extent.kind != "uint8" and is_narrower and _may_have(extent, stated)
+
+
+def _guessed_maximum(extent: Extent) -> float:
+    if extent.kind in _NATURAL:
+        return _NATURAL[extent.kind]
+    if extent.kind != "float":
+        return next((full for full in _LEVELS if extent.peak <= full), extent.peak)
+    if extent.peak <= 1 or _is_unit_but_for_highlights(extent):
+        return 1.0
+    return next((f for f in _LEVELS if _is_within_but_for_highlights(extent, f)), extent.peak)
+
+
+def _is_unit_but_for_highlights(extent: Extent) -> bool:
+    """A night sky out of 255 has few bright values too, but most of the others are over 1."""
+    bright = extent.share_above(_BRIGHTEST_UNIT)
+    is_mostly_unit = extent.share_above(1) < 0.5 and bright <= _FEW
+    return extent.has_fractions and (is_mostly_unit or bright <= _STRAY)
+
+
+def _is_within_but_for_highlights(extent: Extent, full: float) -> bool:
+    """Highlights stand apart. A few bright cells on a dim ground shade into it, and do count."""
+    beyond = extent.share_above(_OVERSHOOT * full)
+    stand_apart = beyond == extent.share_above(full) and beyond <= _FEW
+    return stand_apart or beyond <= _STRAY
