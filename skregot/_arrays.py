@@ -1,0 +1,58 @@
+"""Pictures in memory, as subjects of a fit."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._fit._subject import Draw, Subject, draws_in_memory
+from skregot.color._background import Background
+from skregot.color._picture import Picture
+from skregot.color._scale import Scale
+from skregot.color._sketch import SIDE, Sketch
+
+
+class ArraySubject(Subject):
+    """A picture, or several that are sampled as one and seen as the first.
+
+    It is also footage of one frame. A table is a picture one pixel wide.
+    """
+
+    is_sequence = False
+    n_frames = 1
+
+    def __init__(
+        self, pictures: Sequence[Picture], scales: Sequence[Scale], background: Background | None
+    ) -> None:
+        self._pictures, self._scales, self.background = pictures, scales, background
+        self.name, self.scale = pictures[0].name, scales[0]
+        shape = pictures[0].data.shape
+        self._is_table = len(shape) == 2
+        self.height, self.width = shape[0], 1 if self._is_table else shape[1]
+
+    def frames(self) -> Iterator[Subject]:
+        yield self
+
+    def draws(self, seed: int, size: int) -> Iterator[Draw]:
+        return draws_in_memory(self._pictures, self._scales, seed, size)
+
+    def points(self, rows: NDArray, columns: NDArray) -> Picture:
+        picture = self._pictures[0]
+        index: Any = rows if self._is_table else np.ix_(rows, columns)
+        mask = None if picture.mask is None else picture.mask[index]
+        return replace(picture, data=picture.data[index], mask=mask)
+
+    def sketch(self) -> Sketch:
+        if not self._is_table:
+            return super().sketch()
+        rows = np.arange(SIDE**2) * self.height // SIDE**2
+        return Sketch(self.points(rows, np.arange(1)), self.scale, self.background)
+
+
+def each_subject(
+    pictures: Sequence[Picture], scales: Sequence[Scale], background: Background | None
+) -> list[ArraySubject]:
+    pairs = zip(pictures, scales, strict=True)
+    return [ArraySubject([picture], [scale], background) for picture, scale in pairs]

@@ -1,0 +1,48 @@
+"""A picture's colours, and how those of two pictures are made comparable."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot.color._channels import check_channels, with_channels
+from skregot.color._icc import convert_colors, same_look
+from skregot.color._palette import Palette
+
+
+class Colors(NamedTuple):
+    """A palette, and the colour profile that gives its numbers their look."""
+
+    name: str
+    palette: Palette
+    icc: bytes | None
+
+    @property
+    def n_channels(self) -> int:
+        return self.palette.colors.shape[1]
+
+    def check_beside(self, other: "Colors") -> None:
+        """Refuse channels that cannot be matched, even without a spare band."""
+        if max(self.n_channels, other.n_channels) > 4:
+            check_channels(self.name, self.n_channels, other.name, other.n_channels)
+
+    def without_spare_band(self, n_matched: int) -> "Colors":
+        """Leave out a second or fourth band, beside pictures with another number of them."""
+        if self.n_channels == n_matched or self.n_channels not in (2, 4):
+            return self
+        colors = self.palette.colors[:, :-1].copy()
+        return self._replace(palette=Palette(colors, self.palette.masses))
+
+    def seen_in(self, icc: bytes | None) -> Palette:
+        if same_look(self.icc, icc):
+            return self.palette
+        colors = convert_colors(self.palette.colors, self.icc, icc)
+        return Palette(with_channels(colors, self.n_channels), self.palette.masses)
+
+    def displacements_from(self, icc: bytes | None, shifts: NDArray) -> NDArray:
+        """Return displacements that were found in another profile, as this one has them."""
+        if not len(shifts) or same_look(icc, self.icc):
+            return shifts
+        seen = self.seen_in(icc).colors
+        start, end = (convert_colors(colors, icc, self.icc) for colors in (seen, seen + shifts))
+        return np.asarray(with_channels(end - start, self.n_channels))

@@ -1,0 +1,87 @@
+"""What a fit needs of a picture. Arrays and files both supply it, and the fit knows neither."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot.color._background import Background
+from skregot.color._palette import sample_colors
+from skregot.color._picture import Picture
+from skregot.color._scale import Scale
+from skregot.color._sketch import Sketch, sketch_axes
+
+_ENOUGH_TILES = 64
+
+
+class Draw(NamedTuple):
+    """Visible colours on the unit scale, from all over a picture or from some of its tiles."""
+
+    colors: NDArray
+    tiles: NDArray | None = None  # the tile that each came from
+
+
+class Subject:
+    """One picture. A subclass sets the attributes, and writes `draws` and `points`."""
+
+    name: str
+    height: int
+    width: int
+    scale: Scale
+    background: Background | None
+    icc: bytes | None = None
+
+    def draws(self, seed: int, size: int) -> Iterator[Draw]:
+        """Yield ever more thorough draws, for as long as a further one could find more."""
+        raise NotImplementedError
+
+    def points(self, rows: NDArray, columns: NDArray) -> Picture:
+        """Return the pixels where these ascending rows and columns cross."""
+        raise NotImplementedError
+
+    def sample(self, seed: int, size: int) -> NDArray:
+        """Return up to `size` colours that are not background. A blank picture gives none."""
+        for colors, tiles in self.draws(seed, size):
+            counted = np.ones(len(colors), bool)
+            if self.background:
+                counted = ~self.background.holds(colors)
+            kept = colors if counted.all() else colors[counted]
+            # Little tissue on much glass takes a closer look.
+            if tiles is None and 16 * len(kept) >= size:
+                break
+            if tiles is not None and (np.bincount(tiles[counted]) > 8).sum() >= _ENOUGH_TILES:
+                break
+        if len(kept) < min(32, len(colors) / 1000):  # a few specks do not make a picture
+            return kept[:0]
+        if len(kept) > size:
+            kept = kept[np.linspace(0, len(kept) - 1, size).astype(int)]
+        return kept
+
+    def sketch(self) -> Sketch:
+        points = self.points(*sketch_axes(self.height, self.width))
+        return Sketch(points, self.scale, self.background)
+
+    def reduced(self, step: int) -> Picture:
+        """Return every `step`-th row and column."""
+        return self.points(np.arange(0, self.height, step), np.arange(0, self.width, step))
+
+
+class Footage(Protocol):
+    """A still, or the frames of a clip, which can be gone through more than once."""
+
+    name: str
+    icc: bytes | None
+    is_sequence: bool
+    n_frames: int  # an estimate for video, and 0 if there is none
+
+    def frames(self) -> Iterator[Subject]: ...
+
+
+def draws_in_memory(
+    pictures: Sequence[Picture], scales: Sequence[Scale], seed: int, size: int
+) -> Iterator[Draw]:
+    first = sample_colors(pictures, scales, seed, size)
+    yield Draw(first)
+    if len(first) == size:  # or that was all of them
+        yield Draw(sample_colors(pictures, scales, seed, 8 * size))
