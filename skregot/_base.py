@@ -19,10 +19,10 @@ from skregot._fit._advice import NO_REGRAIN_IN_LUT, NO_REGRAIN_IN_TABLE, on_othe
 from skregot._fit._parameters import PaletteParameters
 from skregot._fit._recipe import Recipe
 from skregot._utils._checks import check_lut_size, check_n_jobs
+from skregot.color._background import Background
 from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
 from skregot.color._mapping import lut_of, map_picture
-from skregot.color._palette import Palette
 from skregot.color._ranges import scales_after_fit, with_highlights_of
 from skregot.color._scale import Scale
 
@@ -171,12 +171,12 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Return what scikit-learn should count the columns of, and read their names from."""
         return X if is_table(X, self.channel_axis) else batch.pictures[0].data
 
-    def _fitted_map(self, recipe: Recipe, source: Palette, displacements: NDArray) -> ColorMap:
-        background = recipe.background(Scale(*self._scales[0]), self.n_features_in_)
-        return recipe.color_map(source, displacements, background)
+    def _fitted_background(self) -> Background | None:
+        return self._recipe().background(Scale(*self._scales[0]), self.n_features_in_)
 
     def _luts(self, maps: Sequence[ColorMap], size: Any) -> list[NDArray]:
-        warn([NO_REGRAIN_IN_LUT] * any(color_map.regrain for color_map in maps))
+        if maps[0].regrain:
+            warn([NO_REGRAIN_IN_LUT])
         scale, size = Scale(*self._scales[0]), check_lut_size(size)
         return [lut_of(color_map, size, scale) for color_map in maps]
 
@@ -187,7 +187,8 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         maps: Sequence[ColorMap],
         out: NDArray | None = None,
     ) -> Any:
-        warn([NO_REGRAIN_IN_TABLE] * bool(maps[0].regrain and batch.pictures[0].data.ndim == 2))
+        if maps[0].regrain and batch.pictures[0].data.ndim == 2:
+            warn([NO_REGRAIN_IN_TABLE])
 
         def fill(index: int, result: NDArray) -> None:
             map_picture(maps[index], batch.pictures[index], scales[index], result, self.n_jobs)

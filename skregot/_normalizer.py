@@ -1,30 +1,25 @@
 """`OTBarycenterNormalizer`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
+from skregot._arrays import ArraySubject, each_subject
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
 from skregot._containers import Batch
-from skregot._fit._normalization import fit_normalization, fit_to_palette
+from skregot._fit._normalization import choose_way
 from skregot._fit._parameters import NormalizerParameters as _Defaults
 from skregot._fit._recipe import Recipe
-from skregot._fit._window import fit_window, summary_of_window
-from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_parts
+from skregot._fit._way import Goal, Member, Way
+from skregot._scoring import ScoreParts, describe_pooled, describe_set, score_parts
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE
-from skregot._utils._memo import digest
-from skregot._utils._workers import shared_out
-from skregot.color._background import Background
 from skregot.color._map import ColorMap
-from skregot.color._palette import Palette, sample_colors
+from skregot.color._palette import Palette
 from skregot.color._scale import Scale
-from skregot.color._sketch import sketch_of
 
 
 class OTBarycenterNormalizer(ColorEstimator):
@@ -196,41 +191,46 @@ class OTBarycenterNormalizer(ColorEstimator):
         d = batch.n_channels
         weights = check_shares(self.weights, "weights", len(scales), "images")
         background = recipe.background(scales[0], d)
-        if recipe.parameters.window:
-            palettes, self.displacements_ = _steady(recipe, batch, scales, background, weights)
-            result = summary_of_window(palettes, self.displacements_, d)
-            pooled = sample_colors(batch.pictures, scales, 0, SCORE_SAMPLE_SIZE, background)
-            descriptions, weights = [describe(pooled, d) if len(pooled) else None], np.ones(1)
-        else:
-            palettes, descriptions = _quantize(recipe, batch, scales, background, d)
-            result, self.displacements_ = fit_normalization(recipe, palettes, weights)
-        self.palette_, self.masses_ = result.points, result.masses
-        self.source_palettes_ = [palette.colors for palette in palettes]
-        self.source_masses_ = [palette.masses * len(palette.masses) for palette in palettes]
-        self.energies_, self.converged_ = result.energies, result.converged
-        self.n_iter_ = len(result.energies)
-        self._goal = _mean_description(descriptions, weights, d)
+        subjects = each_subject(batch.pictures, scales, background)
+        way = choose_way(recipe)
+        summaries = enumerate(way.summarize_each(subjects, self.n_jobs))
+        fit = way.fit(Member(index, [summary], weights[index]) for index, summary in summaries)
+
+        maps = [color_map for (color_map,) in fit.maps.values()]
+        self.palette_, self.masses_ = fit.goal.colors, fit.goal.masses
+        self.source_palettes_ = [color_map.colors for color_map in maps]
+        self.source_masses_ = [color_map.masses * len(color_map.masses) for color_map in maps]
+        self.displacements_ = [color_map.displacements for color_map in maps]
+        self.energies_, self.converged_ = fit.energies, fit.converged
+        self.n_iter_ = len(fit.energies)
         self._window = recipe.parameters.window
+        if self._window:
+            self._goal = describe_pooled(ArraySubject(batch.pictures, scales, background), d)
+        else:
+            self._goal = describe_set(subjects, weights, recipe, d)
         self._finish_fit(X, batch, scales, recipe.seed, recipe.aligns)
         return batch, scales
 
-    def _recipe(self, seed: int | None = None) -> Recipe:
-        recipe = super()._recipe(seed)
-        if seed is None:
-            recipe.parameters = replace(recipe.parameters, window=self._window)
-        return recipe
+    def _fitted_way(self) -> Way:
+        recipe = self._recipe()
+        return choose_way(Recipe(replace(recipe.parameters, window=self._window), recipe.seed))
 
     def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:
-        return ({"_window": None} if "_state_format" in state else {}) | super()._migrate(state)
+        if "_state_format" in state:
+            state = {"_window": None} | state
+        return super()._migrate(state)
 
     def _fitted_maps(self) -> list[ColorMap]:
-        recipe = self._recipe()
-        return [
-            self._fitted_map(recipe, Palette(colors, masses / len(masses)), shifts)
-            for colors, masses, shifts in zip(
-                self.source_palettes_, self.source_masses_, self.displacements_, strict=True
-            )
-        ]
+        way = self._fitted_way()
+        stored = zip(self.source_palettes_, self.source_masses_, self.displacements_, strict=True)
+        return self._with_background(
+            way.color_map(Palette(colors, masses / len(masses)), shifts)
+            for colors, masses, shifts in stored
+        )
+
+    def _with_background(self, maps: Iterable[ColorMap]) -> list[ColorMap]:
+        background = self._fitted_background()
+        return [color_map._replace(background=background) for color_map in maps]
 
     def _maps_for(
         self, X: Any, groups: ArrayLike | None
@@ -240,67 +240,10 @@ class OTBarycenterNormalizer(ColorEstimator):
         batch, scales = self._read(X, groups, for_new_maps=True)
         if len(fitted) == 1 and batch.is_table and groups is None:
             return *self._read(X), fitted
-        recipe = self._recipe()
-        if self._window:
-            same_length = self.weights is not None and len(self.weights) == len(scales)
-            weights = check_shares(
-                self.weights if same_length else None, "weights", len(scales), ""
-            )
-            curves = _steady(recipe, batch, scales, fitted[0].background, weights)
-            return batch, scales, [self._fitted_map(recipe, *c) for c in zip(*curves, strict=True)]
-        palettes = _quantize(recipe, batch, scales, fitted[0].background, None)[0]
-        # The same image gives the same palette, which finds its fitted map.
-        known = {_key(color_map.colors, color_map.masses): color_map for color_map in fitted}
-        keys = [_key(*palette) for palette in palettes]
-        new = {key: p for key, p in zip(keys, palettes, strict=True) if key not in known}
-        target = Palette(self.palette_, self.masses_ / len(self.masses_))
-        for key, shifts in zip(new, fit_to_palette(recipe, target, [*new.values()]), strict=True):
-            known[key] = self._fitted_map(recipe, new[key], shifts)
-        return batch, scales, [known[key] for key in keys]
+        subjects = each_subject(batch.pictures, scales, fitted[0].background)
+        goal = Goal(self.palette_, self.masses_)
+        maps = self._fitted_way().maps_for(subjects, goal, fitted, self.n_jobs)
+        return batch, scales, self._with_background(maps)
 
     def _score_parts(self, X: Any, groups: ArrayLike | None = None) -> ScoreParts:
         return score_parts(*self._maps_for(X, groups), self._goal, self.n_features_in_)
-
-
-def _key(colors: NDArray, masses: NDArray) -> str:
-    return digest(colors, masses.astype(np.float32))  # masses were rescaled and back
-
-
-def _steady(
-    recipe: Recipe,
-    batch: Batch,
-    scales: list[Scale],
-    background: Background | None,
-    weights: NDArray,
-) -> tuple[list[Palette], list[NDArray]]:
-    sketches = (sketch_of(*frame, background) for frame in zip(batch.pictures, scales, strict=True))
-    given = recipe.parameters
-    palettes, shifts = zip(*fit_window(sketches, given.window, weights, given.n_jobs), strict=True)
-    return list(palettes), list(shifts)
-
-
-def _quantize(
-    recipe: Recipe, batch: Batch, scales: list[Scale], background: Background | None, d: int | None
-) -> tuple[list[Palette], list[Any]]:
-    """Return each image's palette and, if `d` is given, its description for the score.
-
-    Samples are drawn here, so that workers are never sent whole images.
-    """
-    samples = (
-        sample_colors([picture], [scale], recipe.seed, recipe.sample_size, background)
-        for picture, scale in zip(batch.pictures, scales, strict=True)
-    )
-    summaries = shared_out(partial(_summarize, recipe, d=d), samples, recipe.parameters.n_jobs)
-    palettes, descriptions = zip(*summaries, strict=True)
-    return list(palettes), list(descriptions)
-
-
-def _mean_description(descriptions: list[Any], weights: NDArray, d: int) -> NDArray:
-    used = [r for r, found in enumerate(descriptions) if found is not None and weights[r]]
-    if not used:
-        return describe(np.zeros((1, d)), d)
-    return np.average([descriptions[r] for r in used], axis=0, weights=weights[used])
-
-
-def _summarize(recipe: Recipe, sample: NDArray, d: int | None) -> tuple[Palette, NDArray | None]:
-    return recipe.palette(sample), describe(sample, d) if d and len(sample) else None

@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._arrays import each_subject
 from skregot._containers import Batch
+from skregot._fit._recipe import Recipe
+from skregot._fit._subject import Subject
 from skregot.color._channels import with_channels
 from skregot.color._map import ColorMap
 from skregot.color._mapping import map_colors
-from skregot.color._palette import sample_colors
 from skregot.color._quality import map_roughness, sliced_distance, sliced_quantiles
 from skregot.color._scale import Scale
 
@@ -50,15 +52,35 @@ def describe(sample: NDArray, d: int) -> NDArray:
     return sliced_quantiles(with_channels(thinned(sample), d))
 
 
+def describe_set(subjects: Sequence[Subject], weights: NDArray, recipe: Recipe, d: int) -> NDArray:
+    """Return the weighted mean of the descriptions of the pictures that are not blank."""
+    descriptions, shares = [], []
+    for subject, weight in zip(subjects, weights, strict=True):
+        sample = subject.sample(recipe.seed, recipe.sample_size)
+        if weight and len(sample):
+            descriptions.append(describe(sample, d))
+            shares.append(weight)
+    if not descriptions:
+        return describe(np.zeros((1, d)), d)
+    return np.average(descriptions, axis=0, weights=shares)
+
+
+def describe_pooled(subject: Subject, d: int) -> NDArray:
+    sample = subject.sample(0, SCORE_SAMPLE_SIZE)
+    return describe(sample if len(sample) else np.zeros((1, d)), d)
+
+
 def score_parts(
     batch: Batch, scales: Sequence[Scale], maps: Sequence[ColorMap], target: NDArray, d: int
 ) -> ScoreParts:
     """Average over the pictures that are not blank. `target` describes the colours to reach."""
     parts = []
-    for picture, scale, color_map in zip(batch.pictures, scales, maps, strict=True):
-        sample = sample_colors([picture], [scale], 0, SCORE_SAMPLE_SIZE, color_map.background)
+    subjects = each_subject(batch.pictures, scales, maps[0].background)
+    for subject, color_map in zip(subjects, maps, strict=True):
+        sample = subject.sample(0, SCORE_SAMPLE_SIZE)
         if not len(sample):
             continue
-        distance = sliced_distance(describe(map_colors(color_map, sample, scale), d), target)
+        result = map_colors(color_map, sample, subject.scale)
+        distance = sliced_distance(describe(result, d), target)
         parts.append((distance, map_roughness(partial(map_colors, color_map), sample)))
     return ScoreParts(*np.mean(parts or [(0.0, 0.0)], axis=0).tolist())

@@ -1,7 +1,9 @@
 """`RegularizedOTColorTransfer`."""
 
 import copy
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,27 +12,25 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
+from skregot._arrays import ArraySubject
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, plain_scales, warn
 from skregot._containers import CLUSTERER_HINT, Batch, as_batch, axis_from_end
-from skregot._fit._advice import on_flat_reference, on_range
+from skregot._fit._advice import on_range
+from skregot._fit._colors import Colors
 from skregot._fit._parameters import TransferParameters as _Defaults
 from skregot._fit._recipe import plan_displacements
-from skregot._fit._transfer import fit_transfer
+from skregot._fit._transfer import Reference, fit_transfer, read_reference, read_shots
 from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_parts, thinned
 from skregot._utils._limits import LUT_SIZE
 from skregot._utils._threads import for_each
 from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
 from skregot.color._mapping import reversed_map
-from skregot.color._palette import (
-    Palette,
-    require_colors,
-    sample_colors,
-    uniform_palette,
-)
+from skregot.color._palette import Palette, uniform_palette
+from skregot.color._picture import Picture
 from skregot.color._ranges import scales_of_reference
 from skregot.color._scale import Scale
-from skregot.transport._solve import warn_not_converged
+from skregot.transport._solve import warn_not_converged, worst_shortfall
 
 
 class RegularizedOTColorTransfer(ColorEstimator):
@@ -187,40 +187,36 @@ class RegularizedOTColorTransfer(ColorEstimator):
         recipe = self._recipe(self._draw_seed())
         batch, scales = self._read_for_fit(X)
         d = batch.n_channels
-        reference = self._read_reference(X, y, batch, scales[0])
         background = recipe.background(scales[0], d)
-
-        def quantize(part: tuple[Batch, list[Scale]] | None) -> tuple[Palette, NDArray]:
-            if part is None:
-                return uniform_palette(recipe.parameters.n_colors, d), uniform_palette(
-                    SCORE_SAMPLE_SIZE, d
-                ).colors
-            sample = sample_colors(
-                part[0].pictures, part[1], recipe.seed, recipe.sample_size, background
-            )
-            if part is reference:
-                require_colors(sample, "The reference")
-            return recipe.palette(sample), sample
-
+        source = ArraySubject(batch.pictures, scales, background)
+        steps: list[Callable[[], Any]] = [partial(read_shots, recipe, source)]
+        pictures, reference_scales = self._read_reference(X, y, batch, scales[0])
+        if pictures:
+            subject = ArraySubject(pictures, reference_scales, background)
+            steps.append(partial(read_reference, recipe, subject))
+        else:
+            steps.append(partial(_uniform_reference, recipe.parameters.n_colors, d))
         # A user's quantizer brings threads of its own, and small samples do not repay ours.
         n_jobs = self.n_jobs if self.quantizer is None and recipe.sample_size > 2**15 else 1
-        (source, _), (target, sample) = for_each(quantize, [(batch, scales), reference], n_jobs)
-        warn(on_flat_reference(source, target))
-        target, result, displacements = fit_transfer(recipe, source, target)
-        for message in recipe.shortfalls([result]):
-            warn_not_converged(message)
+        [(_, colors)], reference = for_each(operator.call, steps, n_jobs)
 
-        n = len(source.colors)
-        self.source_palette_, self.source_masses_ = source.colors, n * source.masses
+        color_map, target, result, notes = fit_transfer(recipe, colors, reference)
+        warn(notes)
+        shortfall = worst_shortfall([result], recipe.settings)
+        if shortfall:
+            warn_not_converged(shortfall)
+
+        n = len(color_map.colors)
+        self.source_palette_, self.source_masses_ = color_map.colors, n * color_map.masses
         self.reference_palette_, self.reference_masses_ = target.colors, n * target.masses
         self.plan_ = result.plan
-        self.displacements_ = displacements
+        self.displacements_ = color_map.displacements
         self.energy_, self.lower_bound_, self.gap_ = result.energy, result.lower_bound, result.gap
         self.converged_, self.n_iter_ = result.converged, result.n_iter
         self.history_ = result.history
         # Described only if a score is asked for.
-        self._goal, self._reference_sample = None, thinned(sample).astype(np.float32)
-        self._reference_scales = plain_scales(reference[1] if reference else [])
+        self._goal, self._reference_sample = None, thinned(reference.sample).astype(np.float32)
+        self._reference_scales = plain_scales(reference_scales)
         self._finish_fit(X, batch, scales, recipe.seed, recipe.aligns)
         return self
 
@@ -286,7 +282,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
 
     def _map(self) -> ColorMap:
         source = Palette(self.source_palette_, self.source_masses_ / len(self.source_masses_))
-        return self._fitted_map(self._recipe(), source, self.displacements_)
+        color_map = self._recipe().color_map(source, self.displacements_)
+        return color_map._replace(background=self._fitted_background())
 
     def _reverse_map(self) -> ColorMap:
         forward = self._map()._replace(regrain=0)
@@ -314,8 +311,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
 
     def _read_reference(
         self, X: Any, y: Any, source: Batch, scale: Scale
-    ) -> tuple[Batch, list[Scale]] | None:
-        """Return the reference's pictures and scales, or None if it is "uniform"."""
+    ) -> tuple[list[Picture], list[Scale]]:
+        """Return the reference's pictures and scales, of which "uniform" has none."""
         reference = y if self.reference is None else self.reference
         if reference is None:
             raise ValueError(
@@ -323,7 +320,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
                 "use reference='uniform'."
             )
         if isinstance(reference, str) and reference == "uniform":
-            return None
+            return [], []
         name = "The reference" if self.reference is not None else "The reference y"
         # A table has its channels where they are, whatever the layout of an image beside it.
         axis = axis_from_end(X, self.channel_axis)
@@ -337,7 +334,12 @@ class RegularizedOTColorTransfer(ColorEstimator):
         scales = scales_of_reference(extents, scale, given.data_range, given.reference_range)
         alike = scales[0].kind == scale.kind and scale.looks_signed
         warn(on_range(scales[0], name, "data_range" if alike else "reference_range"))
-        return batch, scales
+        return batch.pictures, scales
+
+
+def _uniform_reference(n_colors: int, d: int) -> Reference:
+    colors = Colors("The reference", uniform_palette(n_colors, d), None)
+    return Reference(colors, uniform_palette(SCORE_SAMPLE_SIZE, d).colors)
 
 
 class _Summary:

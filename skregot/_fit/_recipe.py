@@ -1,6 +1,5 @@
 """The steps that every fit takes: palette, plan, map."""
 
-from collections.abc import Sequence
 from dataclasses import fields
 from typing import Generic, TypeVar
 
@@ -15,7 +14,7 @@ from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE, Palette, find_palette
 from skregot.color._scale import Scale
 from skregot.transport._settings import Settings, check_settings
-from skregot.transport._solve import TransportResult, transport, worst_shortfall
+from skregot.transport._solve import TransportResult, transport
 
 P = TypeVar("P", bound=Parameters, covariant=True)
 
@@ -62,9 +61,7 @@ class Recipe(Generic[P]):
         clouds = source.colors, target.colors, source.masses, target.masses
         return transport(*clouds, settings or self.settings, warm_start=warm_start)
 
-    def color_map(
-        self, source: Palette, displacements: NDArray, background: Background | None = None
-    ) -> ColorMap:
+    def color_map(self, source: Palette, displacements: NDArray) -> ColorMap:
         given = self.parameters
         if given.lightness != 1 and source.colors.shape[1] not in (1, 3):
             raise ValueError(
@@ -74,21 +71,15 @@ class Recipe(Generic[P]):
         return ColorMap(
             *source,
             displacements,
-            interpolation="curves" if getattr(given, "window", None) else given.interpolation,
+            interpolation=given.interpolation,
             strength=given.strength,
             aligned=self.aligns,
             lightness=given.lightness,
-            background=background,
             regrain=given.regrain,
         )
 
     def background(self, scale: Scale, d: int) -> Background | None:
         return find_background(self.parameters.background, scale, d)
-
-    def shortfalls(self, results: Sequence[TransportResult]) -> list[str]:
-        """Describe the worst solve that stopped short, if any did."""
-        message = worst_shortfall(results, self.settings)
-        return [message] if message else []
 
 
 def plan_displacements(plan: sparse.sparray, source: NDArray, target: NDArray) -> NDArray:

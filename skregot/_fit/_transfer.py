@@ -1,105 +1,105 @@
-"""The fit of a transfer: from two palettes to the displacement of each source colour."""
+"""The fit of a transfer: from footage and a reference to a map for each shot."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from skregot._fit._recipe import Recipe, plan_displacements
-from skregot.color._global import Moments, mismatch, moments, slopes, with_curves, with_moments
-from skregot.color._palette import Palette, palette_with_channels
-from skregot.transport._settings import Settings
+from skregot._fit._advice import on_flat_reference
+from skregot._fit._colors import Colors
+from skregot._fit._matching import match_palettes
+from skregot._fit._recipe import Recipe
+from skregot._fit._shots import find_shots
+from skregot._fit._subject import Footage
+from skregot.color._icc import convert_colors, same_look
+from skregot.color._map import ColorMap
+from skregot.color._palette import Palette, require_colors, snapped
 from skregot.transport._solve import TransportResult
 
-# Aligned clouds are scaled to a spread of their own, which fixes what lambda means. The smaller
-# keeps strict and loose plans calm, and the larger makes the default quick to solve.
-_SPREADS = 0.5, 1.0
-# Mismatches after the affine map, up to which palettes are of one scene, and from which not.
-_ALIKE, _UNLIKE = 0.17, 0.26
-# The share of the plan's change in tone that an unrelated scene takes. The rest is mostly grain.
-_BORROWED_TONE = 0.6
-_REFITS = 4
-_ROUGH_TOL = 0.02
+# A brief run of frames with less than this share of a neighbouring shot's contrast is part of a
+# fade, and shares that shot's map.
+_DIM = 0.15
+_BRIEF = 25  # frames
+
+
+class Sample(NamedTuple):
+    name: str
+    colors: NDArray
+    icc: bytes | None
+
+
+class Reference(NamedTuple):
+    colors: Colors
+    sample: NDArray
 
 
 class Transfer(NamedTuple):
-    target: Palette  # the reference's, in the source's channels
+    color_map: ColorMap
+    target: Palette  # the reference's, in the source's channels and profile
     result: TransportResult
-    displacements: NDArray
+    notes: list[str]
 
 
-def fit_transfer(
-    recipe: Recipe, source: Palette, reference: Palette, warm_start: TransportResult | None = None
-) -> Transfer:
-    target = palette_with_channels(reference, source.colors.shape[1])
-    if not len(source.colors):  # a blank picture has nothing to move
-        plan = sparse.csr_array((0, len(target.colors)))
-        nothing = TransportResult(plan, 0.0, 0.0, 0, True, np.zeros((1, 3)))
-        return Transfer(target, nothing, source.colors.copy())
-    if recipe.aligns:
-        result, ends = _fit_aligned(recipe, source, target, warm_start)
-        return Transfer(target, result, ends - source.colors)
-    result = recipe.plan(source, target, warm_start)
-    return Transfer(target, result, plan_displacements(result.plan, source.colors, target.colors))
+def sample_of(footage: Footage, seed: int, size: int) -> Sample:
+    """Sample a still, or a whole clip without its blank and fading frames."""
+    if footage.is_sequence:
+        sketches = (frame.sketch() for frame in footage.frames())
+        colors = next(find_shots(sketches, as_one=True)).sample[:size]
+    else:
+        colors = next(footage.frames()).sample(seed, size)
+    return Sample(footage.name, colors, footage.icc)
 
 
-def unit_of(goal: Moments, settings: Settings) -> float:
-    """Return the length by which aligned colours are divided for the solver."""
-    place = 0 if _is_loose(settings) else _firmness(settings)
-    return goal.spread / float(np.interp(place, (0, 1), _SPREADS)) or 1.0
+def check_poolable(sample: Sample, first: Sample) -> None:
+    if sample.colors.shape[1] != first.colors.shape[1] or not same_look(sample.icc, first.icc):
+        raise ValueError(
+            f"{sample.name}: Its channels or colour profile are not those of {first.name}, so one "
+            "map cannot serve both. Convert it, or recolour it on its own."
+        )
 
 
-def _fit_aligned(
-    recipe: Recipe, source: Palette, target: Palette, result: TransportResult | None
-) -> tuple[TransportResult, NDArray]:
-    """Take out the global change, and transport the rest. Return where each colour ends."""
-    settings, unit = recipe.settings, unit_of(moments(target), recipe.settings)
-
-    def plan(colors: NDArray, settings: Settings) -> TransportResult:
-        clouds = Palette(colors / unit, source.masses), Palette(target.colors / unit, target.masses)
-        return recipe.plan(*clouds, result, settings)
-
-    sent, received = source, target
-    aligned = with_moments(source, moments(target))
-    for _ in range(_REFITS if _is_loose(settings) else 0):
-        result = plan(aligned, replace(settings, tol=max(settings.tol, _ROUGH_TOL), verbose=0))
-        sent, received = _as_planned(result, source.colors, target.colors)
-        moves = plan_displacements(result.plan, aligned, target.colors)
-        centred = source.colors - sent.masses @ source.colors
-        aligned += sent.masses @ moves + centred @ slopes(sent, moves)
-
-    goal = moments(received)
-    found = mismatch(Palette(aligned, sent.masses), received)
-    likeness = float(np.interp(found, (_ALIKE, _UNLIKE), (1, 0)))
-    firmness = _firmness(settings)
-    if share := likeness * firmness:
-        curved = with_moments(Palette(with_curves(sent, received), sent.masses), goal)
-        aligned += share * (curved - aligned)
-
-    result = plan(aligned, settings)
-    moves = plan_displacements(result.plan, aligned, target.colors)
-    # Each colour ends at a mean of several, which would leave the result drab.
-    sent, received = _as_planned(result, aligned + moves, target.colors)
-    ends = with_moments(sent, moments(received), ridge=0.002)
-    tone = np.linalg.eigh(goal.covariance)[1][:, -1]
-    calmer = (aligned + _BORROWED_TONE * moves - ends) @ tone
-    return result, ends + (1 - likeness) * firmness * np.outer(calmer, tone)
+def pooled_colors(recipe: Recipe, samples: Sequence[Sample]) -> Colors:
+    palette = recipe.palette(np.concatenate([sample.colors for sample in samples]))
+    return Colors(samples[0].name, palette, samples[0].icc)
 
 
-def _firmness(settings: Settings) -> float:
-    """Under a weak penalty, 0, the plan finds the curves itself and is meant to match in full."""
-    return float(np.interp(np.log10(max(*settings.lam, 1e-9)), (-4, -2), (0, 1)))
+def read_reference(recipe: Recipe, footage: Footage) -> Reference:
+    sample = sample_of(footage, recipe.seed, recipe.sample_size)
+    return Reference(pooled_colors(recipe, [sample]), sample.colors)
 
 
-def _is_loose(settings: Settings) -> bool:
-    """Tell whether the plan may leave out most of some colour."""
-    kx, Kx, ky, Ky = settings.kappa
-    return (kx < 0.5 and Kx > 1) or (ky < 0.5 and Ky > 1)
+def read_shots(recipe: Recipe, footage: Footage) -> list[tuple[int, Colors]]:
+    """Return the number of frames in each shot, and its colours. A still is one shot."""
+    if not footage.is_sequence:
+        return [(1, pooled_colors(recipe, [sample_of(footage, recipe.seed, recipe.sample_size)]))]
+    lengths: list[int] = []
+    colors: list[Colors] = []
+    last_spread = 0.0
+    for shot in find_shots(frame.sketch() for frame in footage.frames()):
+        if lengths and shot.n_frames < _BRIEF and shot.spread < _DIM * last_spread:
+            lengths[-1] += shot.n_frames
+            continue
+        lead_in = 0
+        if lengths and lengths[-1] < _BRIEF and last_spread < _DIM * shot.spread:
+            lead_in = lengths.pop()
+            colors.pop()
+        lengths.append(lead_in + shot.n_frames)
+        colors.append(Colors(footage.name, recipe.palette(shot.sample), footage.icc))
+        last_spread = shot.spread
+    return list(zip(lengths, colors, strict=True))
 
 
-def _as_planned(result: TransportResult, *clouds: NDArray) -> tuple[Palette, Palette]:
-    """Weigh the two clouds by what each colour sends and receives."""
-    rows, columns = result.plan.sum(axis=1), result.plan.sum(axis=0)
-    return Palette(clouds[0], rows / rows.sum()), Palette(clouds[1], columns / columns.sum())
+def fit_transfer(recipe: Recipe, source: Colors, reference: Reference) -> Transfer:
+    goal = reference.colors
+    require_colors(reference.sample, goal.name)
+    source.check_beside(goal)
+    if recipe.aligns and goal.n_channels == 3 and not same_look(goal.icc, source.icc):
+        # Clustered as the source would see it, the palette does not depend on how it was stored.
+        converted = snapped(convert_colors(reference.sample, goal.icc, source.icc))
+        goal = Colors(goal.name, recipe.palette(converted), source.icc)
+    start = source.without_spare_band(goal.n_channels).palette
+    end = goal.without_spare_band(source.n_channels).seen_in(source.icc)
+    target, result, displacements = match_palettes(recipe, start, end)
+    color_map = recipe.color_map(start, displacements)
+    return Transfer(color_map, target, result, on_flat_reference(start, end))

@@ -1,161 +1,76 @@
-"""The fit of a normalisation in time: each frame goes to the barycenter of its neighbours.
+"""The way in which each frame goes to the barycenter of its neighbours in time."""
 
-Flicker in exposure, white balance and tone acts on each channel alone, and in one dimension the
-Wasserstein barycenter is the weighted mean of the quantiles. So no plan has to be solved.
-"""
-
-from collections.abc import Iterable, Iterator
-from itertools import repeat
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from itertools import tee
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._normalization import no_barycenter
-from skregot._fit._shots import with_cuts, with_neighbors
-from skregot._utils._threads import in_order
+from skregot._fit._flicker import steadying_curves
+from skregot._fit._parameters import NormalizerParameters
+from skregot._fit._recipe import Recipe
+from skregot._fit._subject import Footage, Subject
+from skregot._fit._way import Goal, Member, Normalization, Way
 from skregot.color._channels import with_channels
-from skregot.color._curves import KNOT_MASSES, as_in, knots_of
+from skregot.color._curves import KNOT_MASSES
+from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
 from skregot.color._sketch import Sketch
-from skregot.transport._barycenter import BarycenterResult
-
-# A frame this many times further from its neighbours than is usual is a flash, and has no say.
-_FLASH = 5
-# No frame is moved by more than this many times the flicker near it, so that the corners of a
-# clean fade stay sharp.
-_REACH = 8
-# Motion alone shifts tones by about this many standard deviations, times the root of unlikeness.
-_MOTION = 0.15
 
 
-class _Frame(NamedTuple):
-    sketch: Sketch
-    starts_shot: bool
-    weight: float
-    jolt: float = 0.0  # how far its step in tone is from continuing those on either side
+class Window(Way[Sketch]):
+    """The stills of a fit are one sequence. A clip is another, which `maps_for` steadies."""
+
+    def __init__(self, recipe: Recipe[NormalizerParameters], window: int) -> None:
+        super().__init__(recipe)
+        self._window = window
+
+    def summarize(self, footage: Footage) -> list[Sketch]:
+        return [] if footage.is_sequence else [next(footage.frames()).sketch()]
+
+    def summarize_each(self, subjects: Iterable[Subject], n_jobs: int | None) -> Iterator[Sketch]:
+        return (subject.sketch() for subject in subjects)
+
+    def fit(
+        self, members: Iterable[Member[Sketch]], on_round: Callable[[], object] | None = None
+    ) -> Normalization:
+        # Sketches stream through, and only those near the frame in hand stay in memory.
+        stills, labels = tee(member for member in members if member.summaries)
+        frames = ((still.summaries[0], still.weight) for still in stills)
+        curves = steadying_curves(frames, self._window, self.recipe.parameters.n_jobs)
+        maps: dict[Hashable, list[ColorMap]] = {
+            still.key: [self.color_map(*curve)] for curve, still in zip(curves, labels, strict=True)
+        }
+        goal, energy = _mean_curves([color_map for (color_map,) in maps.values()])
+        return Normalization(goal, maps, np.array([energy]), converged=True)  # it is a closed form
+
+    def maps_for(
+        self, subjects: Iterable[Subject], goal: Goal, known: Sequence[ColorMap], n_jobs: int | None
+    ) -> Sequence[ColorMap]:
+        frames = ((subject.sketch(), 1.0) for subject in subjects)
+        maps = [self.color_map(*curve) for curve in steadying_curves(frames, self._window, n_jobs)]
+        # Weights belong to the frames that they were given for, and to no others.
+        is_fitted = len(maps) == len(known) and all(map(_is_of_same_frame, maps, known))
+        return known if is_fitted else maps
+
+    def color_map(self, palette: Palette, displacements: NDArray) -> ColorMap:
+        return super().color_map(palette, displacements)._replace(interpolation="curves")
 
 
-def fit_window(
-    sketches: Iterable[Sketch], window: int, weights: Iterable[float] | None, n_jobs: int | None
-) -> Iterator[tuple[Palette, NDArray]]:
-    """Yield, for each frame, the knots of its curves and their displacements."""
-    shares = repeat(1.0) if weights is None else weights
-    frames = (_Frame(*f, weight) for f, weight in zip(with_cuts(sketches), shares, strict=False))
-    return in_order(
-        lambda near: _steady(*near, window),
-        with_neighbors(_with_jolts(frames), 3 * window // 2),
-        n_jobs,
-    )
+def _is_of_same_frame(first: ColorMap, second: ColorMap) -> bool:
+    same_shape = first.colors.shape == second.colors.shape
+    return same_shape and np.allclose(first.colors, second.colors, rtol=1e-6, atol=0)
 
 
-def summary_of_window(palettes: list[Palette], shifts: list[NDArray], d: int) -> BarycenterResult:
-    """Return the mean of the frames' knots, with the mean squared move as the energy."""
-    shown = [(p.colors, moves) for p, moves in zip(palettes, shifts, strict=True) if len(moves)]
+def _mean_curves(maps: list[ColorMap]) -> tuple[Goal, float]:
+    """Return the mean of the frames' knots, and the mean of their squared moves."""
+    d = max((color_map.colors.shape[1] for color_map in maps), default=0)
+    shown = [color_map for color_map in maps if len(color_map.colors)]
+    # Files with other bands than the rest are shots of their own, and have no place in a mean.
+    shown = [m for m in shown if m.colors.shape[1] in (1, d)]
     if not shown:
-        return no_barycenter(d)
-    points = np.mean([with_channels(colors, d) for colors, _ in shown], axis=0)
-    masses = KNOT_MASSES * len(points)
-    energy = np.mean([masses @ (moves**2).sum(axis=1) for _, moves in shown])
-    return BarycenterResult(points, masses, [], np.array([energy]), True)
-
-
-def _with_jolts(frames: Iterable[_Frame]) -> Iterator[_Frame]:
-    for near, own in with_neighbors(_with_steps(frames), 1):
-        (frame, step, _), doubt = near[own], max(doubt for _, _, doubt in near)
-        beside = [other for k, (_, other, _) in enumerate(near) if k != own and other is not None]
-        if step is not None:
-            bounds = beside + [np.zeros_like(step)] * (2 - len(beside))
-            excess = step - step.clip(np.minimum(*bounds), np.maximum(*bounds))
-            frame = frame._replace(jolt=max(float(np.abs(excess).max()) - doubt, 0.0))
-        yield frame
-
-
-def _with_steps(frames: Iterable[_Frame]) -> Iterator[tuple[_Frame, NDArray | None, float]]:
-    """Add each frame's change in tone from the one before, and how much motion could explain."""
-    last = None
-    for frame in frames:
-        sketch, step, doubt = frame.sketch, None, 0.0
-        if last and not (sketch.is_flat or frame.starts_shot):
-            knots = knots_of(sketch)
-            if (earlier := as_in(last, sketch, knots)) is not None:
-                step = _tones((knots - earlier)[None])[0]
-                doubt = _MOTION * sketch.spread * max(sketch.unlikeness(last), 0) ** 0.5
-        last = None if sketch.is_flat else sketch
-        yield frame, step, doubt
-
-
-def _steady(frames: list[_Frame], own: int, window: int) -> tuple[Palette, NDArray]:
-    sketch = frames[own].sketch
-    if sketch.is_flat:
-        nothing = np.empty((0, len(sketch.channels)))
-        return Palette(nothing, np.empty(0)), nothing
-    knots, (before, after) = knots_of(sketch), (_extent(frames, own, way) for way in (-1, 1))
-    # What one side of the window lacks, near a cut or an end, the other makes up twice over,
-    # since a line is least sure at its end.
-    half = (window + 1) / 2
-    half += 2 * max(half - 1 - min(before, after), 0)
-    found = {0: knots}
-    for k in range(-before, after + 1):
-        other = frames[own + k].sketch
-        if 0 < abs(k) < half and not other.is_flat:
-            levels = as_in(other, sketch, knots)
-            found |= {} if levels is None else {k: levels}
-    times = np.array(sorted(found))
-    track = np.array([found[k] for k in times])
-    shares = (1 - (times / half) ** 2) * [frames[own + k].weight for k in times]
-    shares *= _trust(_tones(track))
-    if len(times) < 2 or not shares.any():
-        return Palette(knots, KNOT_MASSES), np.zeros_like(knots)
-    goal = np.maximum.accumulate(np.einsum("t,tkc->kc", _line_weights(times, shares), track))
-    size = np.abs(_tones((goal - knots)[None])).max()
-    near = frames[own - min(before, window // 2) : own + min(after, window // 2 + 1) + 1]
-    allowed = _REACH * max(frame.jolt for frame in near) if len(times) > 3 else np.inf
-    return Palette(knots, KNOT_MASSES), (goal - knots) * (allowed / size if size > allowed else 1)
-
-
-def _extent(frames: list[_Frame], own: int, way: int) -> int:
-    """Count the frames on one side that belong to the same shot."""
-    count = 0
-    while 0 <= (k := own + way * (count + 1)) < len(frames):
-        if frames[k + (way < 0)].starts_shot or _ends_a_fade(frames, k):
-            break
-        count += 1
-    return count
-
-
-def _ends_a_fade(frames: list[_Frame], k: int) -> bool:
-    """A flat frame does, unless it is a flash between two of full contrast."""
-    if not frames[k].sketch.is_flat:
-        return False
-    spreads = [frame.sketch.spread for frame in frames[max(k - 4, 0) : k + 5]]
-    beside = [frames[j].sketch.spread for j in (k - 1, k + 1) if 0 <= j < len(frames)]
-    return min(beside, default=0) <= 0.6 * max(spreads)
-
-
-def _tones(track: NDArray) -> NDArray:
-    """Reduce each frame's knots to the shadows, the midtones and the highlights of each channel."""
-    thirds = np.array_split(np.arange(len(KNOT_MASSES)), 3)
-    return np.hstack([np.average(track[:, third], 1, KNOT_MASSES[third]) for third in thirds])
-
-
-def _median_of_three(values: NDArray) -> NDArray:
-    """At the ends, the nearest inner median stands in."""
-    inner = np.median([values[:-2], values[1:-1], values[2:]], axis=0)
-    return np.concatenate([inner[:1], inner, inner[-1:]])
-
-
-def _trust(tones: NDArray) -> NDArray | float:
-    if len(tones) < 5:
-        return 1.0
-    away = np.abs(tones - _median_of_three(tones)).max(axis=1)
-    usual = np.median(np.abs(np.diff(tones, axis=0)).max(axis=1))
-    return np.clip(2 - 2 * away / (_FLASH * usual + 1e-9), 0, 1)
-
-
-def _line_weights(times: NDArray, shares: NDArray) -> NDArray:
-    """Return the weights that give, at time 0, the value of the best straight line."""
-    shares = shares / shares.sum()
-    offsets = times - shares @ times
-    variance = shares @ offsets**2
-    return shares * (1 - (shares @ times) * offsets / variance) if variance > 1e-9 else shares
+        return Goal(np.empty((0, d)), np.empty(0)), 0.0
+    knots = np.mean([with_channels(color_map.colors, d) for color_map in shown], axis=0)
+    masses = KNOT_MASSES * len(knots)
+    energy = np.mean([masses @ (color_map.displacements**2).sum(axis=1) for color_map in shown])
+    return Goal(knots, masses), float(energy)

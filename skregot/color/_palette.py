@@ -1,6 +1,6 @@
 """From pictures to a bounded sample of their colours, and from that to a palette."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pickle import PicklingError
 from typing import Any, NamedTuple
 
@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from skregot._utils._limits import MAX_COLORS
 from skregot._utils._memo import Memo, digest
-from skregot.color._background import Background
 from skregot.color._channels import with_channels
 from skregot.color._clustering import cluster, distinct_colors
 from skregot.color._nearest import NearestColor, check_magnitude
@@ -32,28 +31,28 @@ class Palette(NamedTuple):
 
 
 def sample_colors(
-    pictures: Sequence[Picture],
-    scales: Sequence[Scale],
-    seed: int,
-    size: int = SAMPLE_SIZE,
-    background: Background | None = None,
+    pictures: Sequence[Picture], scales: Sequence[Scale], seed: int, size: int = SAMPLE_SIZE
 ) -> NDArray:
-    """Draw about `size` visible pixels that are not background. A blank picture gives none."""
-    return without_background(lambda n: _draw(pictures, scales, seed, n), size, background)
-
-
-def without_background(
-    draw: Callable[[int], NDArray], size: int, background: Background | None
-) -> NDArray:
-    sample = draw(size)
-    if background is None:
-        return sample
-    kept = sample[~background.holds(sample)]
-    if len(sample) >= size > 16 * len(kept):  # little tissue on much glass
-        sample = draw(8 * size)
-        kept = sample[~background.holds(sample)]
-    # A few specks of dust or noise do not make a picture.
-    return kept[:0] if len(kept) < min(32, len(sample) / 1000) else kept
+    """Draw one visible pixel from each of `size` equal runs, or take all if there are fewer."""
+    d = max(picture.n_channels for picture in pictures)
+    counts = [picture.visible_counts() for picture in pictures]
+    totals = np.array([count.sum() for count in counts])
+    ends = np.cumsum(totals)
+    if not ends[-1] or not size:
+        return np.empty((0, d))
+    ranks = np.arange(min(size, ends[-1]))
+    if ends[-1] > size:
+        jitter = np.random.default_rng(seed).random(size)
+        ranks = ((ranks + jitter) * (ends[-1] / size)).astype(np.intp).clip(max=ends[-1] - 1)
+    groups = np.split(ranks, np.searchsorted(ranks, ends[:-1]))
+    parts = [
+        with_channels(scale.to_unit(picture.visible_colors(wanted - first, count)), d)
+        for picture, scale, wanted, first, count in zip(
+            pictures, scales, groups, ends - totals, counts, strict=True
+        )
+    ]
+    check_magnitude(sample := np.concatenate(parts), pictures[0].name)
+    return snapped(sample)
 
 
 def require_colors(sample: NDArray, name: str) -> NDArray:
@@ -90,7 +89,7 @@ def uniform_palette(n_colors: int, d: int) -> Palette:
 
 def palette_with_channels(palette: Palette, d: int) -> Palette:
     colors = with_channels(palette.colors, d)
-    if d < palette.colors.shape[1]:
+    if d < palette.colors.shape[1] and len(colors):
         # Many colours share a luma, and such near-coincident points would stiffen the problem.
         levels = np.rint((colors[:, 0] - colors.min()) / (np.ptp(colors) or 1.0) * 255)
         merged = np.unique(levels, return_inverse=True)[1]
@@ -99,29 +98,6 @@ def palette_with_channels(palette: Palette, d: int) -> Palette:
             (np.bincount(merged, palette.masses * colors[:, 0]) / masses)[:, None], masses
         )
     return Palette(colors, palette.masses)
-
-
-def _draw(pictures: Sequence[Picture], scales: Sequence[Scale], seed: int, size: int) -> NDArray:
-    """Draw one visible pixel from each of `size` equal runs, or take all if there are fewer."""
-    d = max(picture.n_channels for picture in pictures)
-    counts = [picture.visible_counts() for picture in pictures]
-    totals = np.array([count.sum() for count in counts])
-    ends = np.cumsum(totals)
-    if not ends[-1]:
-        return np.empty((0, d))
-    ranks = np.arange(min(size, ends[-1]))
-    if ends[-1] > size:
-        jitter = np.random.default_rng(seed).random(size)
-        ranks = ((ranks + jitter) * (ends[-1] / size)).astype(np.intp).clip(max=ends[-1] - 1)
-    groups = np.split(ranks, np.searchsorted(ranks, ends[:-1]))
-    parts = [
-        with_channels(scale.to_unit(picture.visible_colors(wanted - first, count)), d)
-        for picture, scale, wanted, first, count in zip(
-            pictures, scales, groups, ends - totals, counts, strict=True
-        )
-    ]
-    check_magnitude(sample := np.concatenate(parts), pictures[0].name)
-    return snapped(sample)
 
 
 def snapped(colors: NDArray) -> NDArray:

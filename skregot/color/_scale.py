@@ -40,9 +40,3 @@ class Scale(NamedTuple):
 
 
 UNIT = Scale(0.0, 1.0, False, "float")
-
-
-def shared_scales(scales: list[Scale]) -> list[Scale]:
-    """Give scales that were guessed one by one the widest range of their kind."""
-    widest = {scale.kind: scale.high for scale in sorted(scales, key=lambda scale: scale.high)}
-    return [scale._replace(high=widest[scale.kind]) for scale in scales]

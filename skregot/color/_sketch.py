@@ -19,15 +19,6 @@ def sketch_axes(height: int, width: int) -> tuple[NDArray, NDArray]:
     return (_PLACES[0] * height).astype(np.intp), (_PLACES[1] * width).astype(np.intp)
 
 
-def sketch_of(picture: Picture, scale: Scale, background: Background | None) -> "Sketch":
-    if picture.data.ndim == 2:
-        index: tuple[NDArray, ...] = (np.arange(SIDE**2) * len(picture.data) // SIDE**2,)
-    else:
-        index = np.ix_(*sketch_axes(*picture.data.shape[:2]))
-    mask = None if picture.mask is None else picture.mask[index]
-    return Sketch(Picture(picture.data[index], mask, picture.has_alpha, ""), scale, background)
-
-
 class Sketch:
     def __init__(self, points: Picture, scale: Scale, background: Background | None) -> None:
         values, _, hidden = points.chunk((slice(None),))
@@ -44,10 +35,6 @@ class Sketch:
     @property
     def colors(self) -> NDArray:
         return self.channels.T[self.used]
-
-    def rescale(self, factor: float) -> None:
-        self.channels *= factor
-        self.spread *= factor
 
     @cached_property
     def order(self) -> NDArray:

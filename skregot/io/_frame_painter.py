@@ -23,7 +23,7 @@ class FramePainter:
             return
         raster, reading = frame.raster, frame.reading
         color_map = color_map._replace(background=reading.background)
-        corner, _ = frame.picture(raster, Window(range(1), range(1)), 1, self._d)
+        corner, _ = frame.to_paint(raster, Window(range(1), range(1)), self._d)
         self._painter = Painter(color_map, corner, reading.scale, raster.whole.n_pixels)
         self._painter.tabulate(raster.whole.n_pixels, reading.n_jobs)
         if self._painter.regrains:
@@ -32,16 +32,16 @@ class FramePainter:
     def paint(self, piece: Piece) -> NDArray:
         if self._painter is None:
             return piece.raster.read(piece.window).pixels
-        reading = self._frame.reading
-        picture, selection = self._frame.picture(piece.raster, piece.window, 1, self._d)
+        reading, nodata = self._frame.reading, self._frame.reading.photo.nodata
+        picture, selection = self._frame.to_paint(piece.raster, piece.window, self._d)
         pixels, out = picture.data, np.empty(picture.data.shape, picture.data.dtype)
         self._painter.paint_piece(picture, out, reading.n_jobs)
         for region in picture.regions():
             if selection is not None:
                 _blend(pixels[region], out[region], selection[region])
-            if reading.nodata is not None:
+            if nodata is not None:
                 span = reading.scale.high - reading.scale.low
-                keep_nodata(pixels[region], out[region], reading.nodata, span)
+                keep_nodata(pixels[region], out[region], nodata, span)
         return out
 
     def _find_grain(self, painter: Painter, progress: bool) -> None:
@@ -49,7 +49,7 @@ class FramePainter:
         whole, windows = Regrain(raster.height, raster.width, self._d), raster.windows()
 
         def survey(window: Window) -> list[Sums]:
-            picture, _ = self._frame.picture(raster, window, 1, self._d)
+            picture, _ = self._frame.to_paint(raster, window, self._d)
             return painter.survey(whole, picture, n_jobs)
 
         shown = progress and len(windows) > 1

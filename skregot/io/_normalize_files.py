@@ -1,19 +1,26 @@
 """`normalize_files`."""
 
 from collections.abc import Iterable
+from contextlib import closing
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from skregot._fit._normalization import choose_way
 from skregot._fit._parameters import NormalizerParameters
+from skregot._fit._way import Goal, Member, Way
 from skregot._formats._photo import StrPath
 from skregot._formats._registry import format_of_name
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
-from skregot.io import _batch
-from skregot.io._batch import FileResult
-from skregot.io._common_palette import to_common_palette
-from skregot.io._deflicker import deflicker
-from skregot.io._paths import check_outputs, create_folders, names_a_file, plan_jobs
+from skregot.color._map import ColorMap
+from skregot.io._batch import Batch, FileResult
+from skregot.io._paths import Job, check_outputs, create_folders, names_a_file, plan_jobs, writes_of
+from skregot.io._progress import counting
+from skregot.io._save import save
+from skregot.io._setup import configure, find_sources
+from skregot.io._source import Options, open_source
 
 
 def normalize_files(
@@ -53,9 +60,10 @@ def normalize_files(
     list of FileResult
         One for each picture, in order.
     """
-    recipe, options = _batch.configure(
+    recipe, options = configure(
         NormalizerParameters,
         parameters,
+        mask,
         max_pixels=max_pixels,
         lut_size=lut_size,
         quality=quality,
@@ -63,14 +71,47 @@ def normalize_files(
         nodata=nodata,
         progress=progress,
     )
-    pictures, single = _batch.find_sources(images, natural=bool(recipe.parameters.window))
+    pictures, single = find_sources(images, natural=bool(recipe.parameters.window))
     weights = check_shares(recipe.parameters.weights, "weights", len(pictures), "pictures")
-    mask_file = _batch.existing_file(mask, "mask")
     to_file = single and names_a_file(output) and format_of_name(Path(output)) is not None
     jobs = plan_jobs(pictures, Path(output), to_file, lut, preview)
-    writes = _batch.writes_of(jobs)
-    check_outputs(writes, [*pictures, *filter(None, [mask_file])], force)
-    create_folders(writes)
+    check_outputs(writes_of(jobs), [*pictures, *filter(None, [options.mask])], force)
+    create_folders(writes_of(jobs))
+    return _normalize(choose_way(recipe), jobs, dict(zip(pictures, weights, strict=True)), options)
 
-    run = deflicker if recipe.parameters.window else to_common_palette
-    return run(jobs, mask_file, options, recipe, weights)
+
+def _normalize(
+    way: Way, jobs: list[Job], weights: dict[Path, float], options: Options
+) -> list[FileResult]:
+    batch = Batch(jobs, options)
+    batch.share_ranges()
+    reading = {job: partial(_summarize, way, job, options) for job in batch.remaining}
+    members = (
+        Member(job, summaries, weights[job.source])
+        for job, summaries in batch.read(reading, way.check_beside)
+    )
+    first = next(members, None)
+    if first is None:
+        return batch.write({})
+    with closing(counting("Finding the palette", options.progress, "round")) as rounds:
+        fit = way.fit(chain([first], members), partial(next, rounds))
+    return batch.write(
+        {
+            job: partial(_recolor, way, job, options, fit.goal, fit.maps.get(job, []))
+            for job in batch.remaining
+        }
+    )
+
+
+def _summarize(way: Way, job: Job, options: Options) -> list[Any]:
+    with open_source(job.source, options, job.scale) as source:
+        if job.lut and source.is_sequence:
+            raise ValueError("Each of its frames gets a map of its own, so leave out --lut.")
+        return way.summarize(source)
+
+
+def _recolor(way: Way, job: Job, options: Options, goal: Goal, known: list[ColorMap]) -> list[str]:
+    with open_source(job.source, options, job.scale) as source:
+        if not source.is_sequence:
+            return save(source, job, known)
+        return save(source, job, way.maps_for(source.frames(), goal, known, options.n_threads))

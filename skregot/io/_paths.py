@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from skregot._formats._photo import StrPath
 from skregot._formats._registry import NAMES, format_of_content, format_of_name, output_format
+from skregot.color._scale import Scale
 
 
 class Job(NamedTuple):
@@ -20,6 +21,7 @@ class Job(NamedTuple):
     format: str | None  # None keeps the source's
     lut: Path | None
     preview: Path | None
+    scale: Scale | None = None  # if it is shared with other files
 
 
 def list_pictures(given: Sequence[Path], natural: bool = False) -> tuple[list[Path], list[Path]]:
@@ -78,10 +80,12 @@ def plan_jobs(
     luts, previews = side_files(sources, lut, ".cube"), side_files(sources, preview, ".jpg")
     for path in filter(None, previews):
         output_format(path)
-    return [
-        Job(source, path, format, *extras)
-        for source, path, *extras in zip(sources, outputs, luts, previews, strict=True)
-    ]
+    paths = zip(sources, outputs, luts, previews, strict=True)
+    return [Job(source, path, format, cube, sheet) for source, path, cube, sheet in paths]
+
+
+def writes_of(jobs: Sequence[Job]) -> list[tuple[Path, Path | None]]:
+    return [(job.source, path) for job in jobs for path in (job.output, job.lut, job.preview)]
 
 
 def side_files(sources: list[Path], given: StrPath | None, suffix: str) -> list[Path | None]:

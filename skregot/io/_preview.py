@@ -23,11 +23,11 @@ _GAP = 8
 class Thumbnail:
     """Of a frame as it is and, once it has been shown the painted windows, as it comes out."""
 
-    def __init__(self, frame: Frame, photo: Photo) -> None:
-        raster, self._photo, self._scale = frame.raster, photo, frame.reading.scale
-        step = max(1, raster.height // (2 * _HEIGHT), raster.width // (2 * _MAX_WIDTH))
-        self._axes = np.arange(0, raster.height, step), np.arange(0, raster.width, step)
-        self._pixels = raster.gather(*self._axes).pixels
+    def __init__(self, frame: Frame) -> None:
+        self._photo, self._scale = frame.reading.photo, frame.scale
+        step = max(1, frame.height // (2 * _HEIGHT), frame.width // (2 * _MAX_WIDTH))
+        self._axes = np.arange(0, frame.height, step), np.arange(0, frame.width, step)
+        self._pixels = frame.reduced(step).data
         self.before = self.after()
 
     def update(self, window: Window, painted: NDArray) -> None:

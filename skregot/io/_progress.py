@@ -1,5 +1,6 @@
 """Progress bars."""
 
+from collections.abc import Generator
 from threading import RLock
 
 from tqdm import tqdm
@@ -24,3 +25,11 @@ def progress_bar(label: str | None, total: int | None, shown: bool, unit: str = 
         miniters=1,  # with no monitor, a bar that had learnt to skip updates could stall
         disable=None if shown else True,  # with None, tqdm shows the bar on terminals only
     )
+
+
+def counting(label: str, shown: bool, unit: str) -> Generator[None, None, None]:
+    """Count the calls of `next` in a bar that appears with the first, and goes at `close`."""
+    with progress_bar(label, None, shown, unit) as bar:
+        while True:
+            bar.update()
+            yield

@@ -15,11 +15,13 @@ from skregot._utils._threads import in_order
 from skregot.color._map import ColorMap
 from skregot.io._frame import Frame
 from skregot.io._frame_painter import FramePainter
+from skregot.io._luts import write_lut
 from skregot.io._paths import Job
 from skregot.io._preview import Thumbnail, side_by_side
 from skregot.io._progress import Bar, progress_bar
 from skregot.io._source import Source
 
+_SPARE_BAND = "Band {} has no counterpart to be matched with, and was left as it is."
 _SIDECARS = ".tfw", ".jgw", ".pgw", ".wld", ".aux.xml", ".ovr", ".msk"
 
 
@@ -32,8 +34,9 @@ def save(
     """
     options, medium, maps = source.options, source.medium, iter(maps)
     format = FORMATS[job.format or medium.photo.format]
-    upright = bool(job.preview or source.reading.selection)
-    to = Destination(job.output, options.quality, options.force, source.scale.range, upright)
+    reading = source.reading
+    upright = bool(job.preview or reading.selection)
+    to = Destination(job.output, options.quality, options.force, reading.scale.range, upright)
     notes, preview = list(source.notes), None
     shown = options.progress and (medium.is_streamed or medium.is_sequence)
     with (
@@ -41,12 +44,14 @@ def save(
         format.open_writer(medium, to) as writer,
     ):
         for index, raster in enumerate(writer.frames()):
-            frame, color_map = Frame(raster, source.reading), next(maps)
-            if job.lut and index == 0:
-                notes += source.write_lut(job.lut, color_map)
+            frame, color_map = Frame(raster, reading), next(maps)
+            if index == 0 and color_map.colors.shape[1] < medium.photo.n_channels:
+                notes.insert(0, _SPARE_BAND.format(medium.photo.n_channels))
+            if index == 0 and job.lut:
+                notes += write_lut(source, job.lut, color_map)
             thumbnail = None
             if job.preview and index == medium.n_frames // 3:
-                preview = thumbnail = Thumbnail(frame, medium.photo)
+                preview = thumbnail = Thumbnail(frame)
             painter = FramePainter(frame, color_map, options.progress)
             _write_frame(writer, frame, painter, thumbnail, bar)
     if job.preview and preview:

@@ -1,26 +1,22 @@
-"""A file that is open for a job: its frames and their scale."""
+"""A file that is open for a job, as footage for a fit."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
-
-from skregot._fit._advice import NO_REGRAIN_IN_LUT, on_range
-from skregot._formats._cube import write_table
+from skregot._fit._advice import on_range
 from skregot._formats._files import open_medium
 from skregot._formats._medium import Medium
 from skregot._formats._photo import Request
 from skregot.color._background import find_background
 from skregot.color._extent import Extent, kind_of, merged
-from skregot.color._map import ColorMap
-from skregot.color._mapping import lut_of
 from skregot.color._ranges import VIDEO, depends_on_values, scales_of
-from skregot.color._scale import Range
+from skregot.color._scale import Range, Scale
 from skregot.io._frame import Frame, Reading
-from skregot.io._paths import Job
 from skregot.io._progress import progress_bar
 from skregot.io._selection import Selection
 
@@ -30,63 +26,84 @@ class Options:
     """How the files of a batch are read and written."""
 
     data_range: Range | None
+    background: Any
+    n_jobs: int | None  # files at once
+    mask: Path | None
     max_pixels: int
     lut_size: int
     quality: int
     force: bool
-    n_jobs: int | None
-    background: Any
     nodata: float | None
     progress: bool
 
+    @property
+    def n_threads(self) -> int | None:
+        """For one file's pixels. None is one thread in a worker, and otherwise every core."""
+        return 1 if self.n_jobs == 1 else None
+
 
 @contextmanager
-def open_source(path: Path, mask: Path | None, options: Options) -> Iterator["Source"]:
-    request = Request(None, options.max_pixels)
+def open_source(path: Path, options: Options, scale: Scale | None = None) -> Iterator["Source"]:
+    """With no `scale`, the file gets one of its own."""
     with ExitStack() as stack:
-        medium = open_medium(path, replace(request, nodata=options.nodata))
-        stack.callback(medium.close)
+        request = Request(None, options.max_pixels, options.nodata)
+        medium = stack.enter_context(closing(open_medium(path, request)))
         selection = None
-        if mask is not None:
-            painted = stack.enter_context(closing(open_medium(mask, request)))
-            if painted.is_sequence:
-                raise ValueError(f"The mask {mask} has several frames. Give one picture.")
-            selection = Selection(str(mask), next(painted.rasters()), painted.photo.has_alpha)
-        yield Source(path, medium, selection, options)
+        if options.mask is not None:
+            mask = stack.enter_context(closing(open_medium(options.mask, request)))
+            if mask.is_sequence:
+                raise ValueError(f"The mask {options.mask} has several frames. Give one picture.")
+            selection = Selection(str(options.mask), next(mask.rasters()), mask.photo.has_alpha)
+        yield Source(path, medium, selection, options, scale)
 
 
 class Source:
     def __init__(
-        self, path: Path, medium: Medium, selection: Selection | None, options: Options
+        self,
+        path: Path,
+        medium: Medium,
+        selection: Selection | None,
+        options: Options,
+        scale: Scale | None,
     ) -> None:
         self.path, self.medium, self.options = path, medium, options
-        self.photo = photo = medium.photo
-        dtype = photo.pixels.dtype
-        self.reading = Reading(str(path), photo.has_alpha, photo.nodata, selection, options.n_jobs)
-        kind, stated = VIDEO if medium.is_video else kind_of(dtype), options.data_range
-        extent = Extent(kind)
-        if depends_on_values(kind, stated):
-            extent = merged(kind, (frame.extent(kind, stated) for frame in self.frames()))
-        self.scale = scale = scales_of([extent], stated)[0]
-        least, greatest = scale.to_unit(np.array([extent.least, extent.greatest]))
-        self.domain = min(float(least), 0.0), max(float(greatest), 1.0)
-        background = find_background(options.background, scale, photo.n_channels)
-        self.reading = replace(self.reading, scale=scale, background=background)
-        self.notes = photo.notes + on_range(scale, "It")
+        self.name, self.icc = str(path), medium.photo.icc
+        self.is_sequence, self.n_frames = medium.is_sequence, medium.n_frames
+        self._unscaled = Reading(self.name, medium.photo, selection, options.n_threads)
+        self._scale = scale
 
-    def frames(self, label: str | None = None, upright: bool = False) -> Iterator[Frame]:
-        shown = bool(label and self.options.progress and self.medium.is_sequence)
-        with progress_bar(label, self.medium.n_frames or None, shown, "frame") as bar:
-            for raster in self.medium.rasters(upright or bool(self.reading.selection)):
-                yield Frame(raster, self.reading)
+    def on_scale(self, scale: Scale) -> Self:
+        """Return the same open file, read on another scale."""
+        other = copy(self)
+        other._scale = scale
+        return other
+
+    @cached_property
+    def extent(self) -> Extent:
+        kind = VIDEO if self.medium.is_video else kind_of(self.medium.photo.pixels.dtype)
+        stated = self.options.data_range
+        if not depends_on_values(kind, stated):
+            return Extent(kind)
+        frames = (Frame(raster, self._unscaled) for raster in self.medium.rasters())
+        return merged(kind, (frame.extent(kind, stated) for frame in frames))
+
+    @property
+    def scale(self) -> Scale:
+        return self._scale or scales_of([self.extent], self.options.data_range)[0]
+
+    @property
+    def reading(self) -> Reading:
+        scale, d = self.scale, self.medium.photo.n_channels
+        background = find_background(self.options.background, scale, d)
+        return replace(self._unscaled, scale=scale, background=background)
+
+    @property
+    def notes(self) -> list[str]:
+        return self.medium.photo.notes + on_range(self.scale, "It")
+
+    def frames(self, upright: bool = False) -> Iterator[Frame]:
+        reading, shown = self.reading, self.options.progress and self.is_sequence
+        with progress_bar("Reading", self.n_frames or None, shown, "frame") as bar:
+            for raster in self.medium.rasters(upright or bool(reading.selection)):
+                yield Frame(raster, reading)
                 bar.update()
-
-    def refuse_lut(self, job: Job) -> None:
-        if job.lut and self.medium.is_sequence:
-            raise ValueError("Each of its frames gets a map of its own, so leave out --lut.")
-
-    def write_lut(self, path: Path, color_map: ColorMap, overwrite: bool = True) -> list[str]:
-        color_map = color_map._replace(background=self.reading.background)
-        table = lut_of(color_map, self.options.lut_size, self.scale, self.domain)
-        write_table(path, table, self.path.name, self.domain, overwrite)
-        return [NO_REGRAIN_IN_LUT] * bool(color_map.regrain)

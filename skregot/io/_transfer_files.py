@@ -1,28 +1,31 @@
 """`transfer_files`."""
 
-from bisect import bisect
 from collections.abc import Iterable
-from dataclasses import replace
-from itertools import count
+from functools import partial
+from itertools import chain, repeat
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._advice import on_flat_reference
+from skregot._fit._colors import Colors
 from skregot._fit._parameters import TransferParameters
 from skregot._fit._recipe import Recipe
-from skregot._fit._transfer import fit_transfer
+from skregot._fit._transfer import (
+    Reference,
+    Sample,
+    check_poolable,
+    fit_transfer,
+    pooled_colors,
+    read_shots,
+    sample_of,
+)
 from skregot._formats._photo import StrPath
 from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
-from skregot.color._icc import same_look
 from skregot.color._map import ColorMap
-from skregot.color._palette import SAMPLE_SIZE, require_colors
-from skregot.color._scale import Scale
-from skregot.io import _batch
-from skregot.io._batch import Failure, FileResult
-from skregot.io._colors import Profiled, common_ranges, on_unmatched_bands, sample_in
+from skregot.color._palette import SAMPLE_SIZE
+from skregot.io._batch import Batch, FileResult
+from skregot.io._luts import write_lut
 from skregot.io._paths import (
     Job,
     check_outputs,
@@ -30,18 +33,13 @@ from skregot.io._paths import (
     names_a_file,
     plan_jobs,
     side_files,
+    writes_of,
 )
-from skregot.io._preview import Thumbnail
+from skregot.io._reference import ReferenceFile
 from skregot.io._save import save
-from skregot.io._sequences import pooled_sample, shot_palettes
+from skregot.io._setup import configure, existing_file, find_sources
 from skregot.io._source import Options, open_source
-
-
-class _Target(NamedTuple):
-    name: str
-    colors: Profiled
-    sample: NDArray
-    thumbnail: NDArray | None
+from skregot.transport._solve import worst_shortfall
 
 
 def transfer_files(
@@ -102,9 +100,10 @@ def transfer_files(
     list of FileResult
         One for each picture, in order.
     """
-    recipe, options = _batch.configure(
+    recipe, options = configure(
         TransferParameters,
         parameters,
+        mask,
         max_pixels=max_pixels,
         lut_size=lut_size,
         quality=quality,
@@ -112,123 +111,74 @@ def transfer_files(
         nodata=nodata,
         progress=progress,
     )
-    pictures, single = _batch.find_sources(sources)
-    roles = {"reference": reference, "mask": mask, "reference mask": reference_mask}
-    others = [_batch.existing_file(path, role) for role, path in roles.items()]
+    pictures, single = find_sources(sources)
+    reference_path = existing_file(reference, "reference")
+    reference_mask = existing_file(reference_mask, "reference mask")
     to_file = single and names_a_file(output)
     jobs = plan_jobs(pictures, Path(output), to_file, None if one_map else lut, preview)
-    (shot_lut,) = side_files(pictures[:1], lut if one_map else None, ".cube")
-    writes = [*_batch.writes_of(jobs), (pictures[0], shot_lut)]
-    inputs = [*pictures, *filter(None, others)]
-    check_outputs(writes, inputs, force)
+    (common_lut,) = side_files(pictures[:1], lut if one_map else None, ".cube")
+    writes = [*writes_of(jobs), (pictures[0], common_lut)]
+    others = filter(None, [reference_path, options.mask, reference_mask])
+    check_outputs(writes, [*pictures, *others], force)
 
-    for_reference = replace(options, data_range=recipe.parameters.range_beside_reference)
-    target = _read_target(Path(reference), others[2], for_reference, recipe, bool(preview))
+    look = ReferenceFile(Path(reference), reference_mask, recipe, options, bool(preview))
     create_folders(writes)
-
+    batch = Batch(jobs, options)
     if one_map:
-        return _transfer_shot(jobs, others[1], options, recipe, target, shot_lut)
-    calls = [(job, others[1], options, recipe, target) for job in jobs]
-    return [*_batch.run_jobs(_transfer, calls, recipe.parameters.n_jobs, progress).values()]
+        return _transfer_as_one(recipe, batch, options, look, common_lut)
+    return batch.write({job: partial(_transfer, recipe, job, options, look) for job in jobs})
 
 
-def _read_target(
-    path: Path, mask: Path | None, options: Options, recipe: Recipe, shown: bool
-) -> _Target:
-    with open_source(path, mask, options) as source:
-        sample = require_colors(pooled_sample(source, recipe.seed, recipe.sample_size), str(path))
-        _batch.report_notes(path, source.notes)
-        small = Thumbnail(next(source.frames(upright=True)), source.photo) if shown else None
-        colors = Profiled(recipe.palette(sample), source.photo.icc)
-        return _Target(str(path), colors, sample, small.before if small else None)
+def _map_of(recipe: Recipe, colors: Colors, reference: Reference) -> tuple[ColorMap, list[str]]:
+    fit = fit_transfer(recipe, colors, reference)
+    shortfall = worst_shortfall([fit.result], recipe.settings)
+    return fit.color_map, [*fit.notes, shortfall] if shortfall else fit.notes
 
 
-def _fit(
-    recipe: Recipe, name: str, source: Profiled, target: _Target
-) -> tuple[ColorMap, list[str]]:
-    own = source.beside(name, target.name, target.colors.n_channels)
-    other = target.colors
-    if recipe.aligns and other.n_channels == 3 and not same_look(other.icc, own.icc):
-        # Clustered as the source would see it, the palette does not depend on how it was stored.
-        other = Profiled(recipe.palette(sample_in(target.sample, other.icc, own.icc)), own.icc)
-    other = other.beside(target.name, name, source.n_channels)
-    fit = fit_transfer(recipe, own.palette, other.seen_in(own.icc))
-    notes = on_flat_reference(own.palette, other.palette) + recipe.shortfalls([fit.result])
-    notes += on_unmatched_bands(source.n_channels, own.n_channels)
-    return recipe.color_map(own.palette, fit.displacements), notes
-
-
-def _transfer(
-    job: Job, mask: Path | None, options: Options, recipe: Recipe, target: _Target
-) -> list[str]:
-    with open_source(job.source, mask, options) as source:
-        ends, palettes = shot_palettes(source, recipe)
-        maps, notes = [], []
-        for palette in palettes:
-            color_map, more = _fit(
-                recipe, str(job.source), Profiled(palette, source.photo.icc), target
-            )
+def _transfer(recipe: Recipe, job: Job, options: Options, look: ReferenceFile) -> list[str]:
+    with open_source(job.source, options) as source:
+        lengths, maps, notes = [], [], []
+        for n_frames, colors in read_shots(recipe, source):
+            color_map, more = _map_of(recipe, colors, look.beside(source.scale))
+            lengths.append(n_frames)
             maps.append(color_map)
             notes += more
         if job.lut and len(maps) > 1:
             for number, color_map in enumerate(maps, 1):
                 path = job.lut.with_stem(f"{job.lut.stem}-{number:03}")
-                notes += source.write_lut(path, color_map, options.force)
+                notes += write_lut(source, path, color_map, options.force)
             notes.append(f"It has {len(maps)} shots, so a numbered LUT was written for each.")
             job = job._replace(lut=None)
-        notes += save(source, job, (maps[bisect(ends[:-1], k)] for k in count()), target.thumbnail)
-        return list(dict.fromkeys(notes))
+        by_frame = chain.from_iterable(map(repeat, maps, lengths))
+        return notes + save(source, job, by_frame, look.thumbnail)
 
 
-class _Sample(NamedTuple):
-    colors: NDArray
-    icc: bytes | None
-    scale: Scale
-
-
-def _sample(job: Job, mask: Path | None, options: Options, seed: int, size: int) -> _Sample:
-    with open_source(job.source, mask, options) as source:
-        return _Sample(pooled_sample(source, seed, size), source.photo.icc, source.scale)
-
-
-def _transfer_shot(
-    jobs: list[Job],
-    mask: Path | None,
-    options: Options,
-    recipe: Recipe,
-    target: _Target,
-    lut: Path | None,
+def _transfer_as_one(
+    recipe: Recipe, batch: Batch, options: Options, look: ReferenceFile, lut: Path | None
 ) -> list[FileResult]:
-    """Fit one map to a sample of all the frames, which must be stored as the first one is."""
-    size, n_jobs = max(SAMPLE_SIZE // len(jobs), 64), recipe.parameters.n_jobs
-    calls: list[Any] = [(job, mask, options, recipe.seed + k, size) for k, job in enumerate(jobs)]
-    results, samples = {}, dict[Job, _Sample]()
-    outcomes = _batch.for_each_job(_sample, calls, n_jobs, "Reading", options.progress)
-    for job, outcome in zip(jobs, outcomes, strict=True):
-        if not isinstance(outcome, Failure):
-            first, model = next(iter(samples.items()), (job, outcome))
-            if outcome.colors.shape[1] == model.colors.shape[1] and same_look(
-                outcome.icc, model.icc
-            ):
-                samples[job] = outcome
-                continue
-            outcome = Failure(
-                f"{job.source}: Its channels or colour profile are not those of {first.source}, "
-                "so one map cannot serve both. Convert it, or recolour it on its own."
-            )
-        results[job] = _batch.report(job, outcome)
-    if samples:
-        factors, ranges = zip(*common_ranges([s.scale for s in samples.values()]), strict=True)
-        pooled = np.concatenate(
-            [s.colors * f for s, f in zip(samples.values(), factors, strict=True)]
-        )
-        source = Profiled(recipe.palette(pooled), model.icc)
-        color_map, notes = _fit(recipe, str(first.source), source, target)
-        shared = color_map, target.thumbnail, notes
-        calls = [
-            (job._replace(lut=None if k else lut), mask, _batch.with_range(options, own), *shared)
-            for k, (job, own) in enumerate(zip(samples, ranges, strict=True))
-        ]
-        written = _batch.run_jobs(_batch.apply_map, calls, n_jobs, options.progress)
-        results |= zip(samples, written.values(), strict=True)
-    return [results[job] for job in jobs]
+    """Fit one map to a sample of all the files, which must be stored as the first one is."""
+    batch.share_ranges()
+    size = max(SAMPLE_SIZE // len(batch.jobs), 64)
+    seeds = {job: recipe.seed + index for index, job in enumerate(batch.jobs)}
+    reading = {job: partial(_sample, job, options, seeds[job], size) for job in batch.remaining}
+    samples = [sample for _, sample in batch.read(reading, check_poolable)]
+    if not samples:
+        return batch.write({})
+    first, *rest = batch.remaining
+    color_map, notes = _map_of(recipe, pooled_colors(recipe, samples), look.beside(first.scale))
+    jobs = [first._replace(lut=lut), *rest]
+    return batch.write(
+        {job: partial(_apply, job, options, color_map, look.thumbnail, notes) for job in jobs}
+    )
+
+
+def _sample(job: Job, options: Options, seed: int, size: int) -> Sample:
+    with open_source(job.source, options, job.scale) as source:
+        return sample_of(source, seed, size)
+
+
+def _apply(
+    job: Job, options: Options, color_map: ColorMap, thumbnail: NDArray | None, notes: list[str]
+) -> list[str]:
+    with open_source(job.source, options, job.scale) as source:
+        return notes + save(source, job, repeat(color_map), thumbnail)

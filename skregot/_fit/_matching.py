@@ -1,0 +1,106 @@
+"""From two palettes to the displacement of each source colour."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from skregot._fit._recipe import Recipe, plan_displacements
+from skregot.color._global import Moments, mismatch, moments, slopes, with_curves, with_moments
+from skregot.color._palette import Palette, palette_with_channels
+from skregot.transport._settings import Settings
+from skregot.transport._solve import TransportResult
+
+# Aligned clouds are scaled to a spread of their own, which fixes what lambda means. The smaller
+# keeps strict and loose plans calm, and the larger makes the default quick to solve.
+_SPREADS = 0.5, 1.0
+# Mismatches after the affine map, up to which palettes are of one scene, and from which not.
+_ALIKE, _UNLIKE = 0.17, 0.26
+# The share of the plan's change in tone that an unrelated scene takes. The rest is mostly grain.
+_BORROWED_TONE = 0.6
+_REFITS = 4
+_ROUGH_TOL = 0.02
+
+
+class Match(NamedTuple):
+    target: Palette  # the reference's, in the source's channels
+    result: TransportResult
+    displacements: NDArray
+
+
+def match_palettes(
+    recipe: Recipe, source: Palette, reference: Palette, warm_start: TransportResult | None = None
+) -> Match:
+    target = palette_with_channels(reference, source.colors.shape[1])
+    if not len(source.colors) or not len(target.colors):  # blank pictures move nothing
+        plan = sparse.csr_array((len(source.colors), len(target.colors)))
+        nothing = TransportResult(plan, 0.0, 0.0, 0, True, np.zeros((1, 3)))
+        return Match(target, nothing, np.zeros_like(source.colors))
+    if recipe.aligns:
+        result, ends = _fit_aligned(recipe, source, target, warm_start)
+        return Match(target, result, ends - source.colors)
+    result = recipe.plan(source, target, warm_start)
+    return Match(target, result, plan_displacements(result.plan, source.colors, target.colors))
+
+
+def unit_of(goal: Moments, settings: Settings) -> float:
+    """Return the length by which aligned colours are divided for the solver."""
+    place = 0 if _is_loose(settings) else _firmness(settings)
+    return goal.spread / float(np.interp(place, (0, 1), _SPREADS)) or 1.0
+
+
+def _fit_aligned(
+    recipe: Recipe, source: Palette, target: Palette, result: TransportResult | None
+) -> tuple[TransportResult, NDArray]:
+    """Take out the global change, and transport the rest. Return where each colour ends."""
+    settings, unit = recipe.settings, unit_of(moments(target), recipe.settings)
+
+    def plan(colors: NDArray, settings: Settings) -> TransportResult:
+        clouds = Palette(colors / unit, source.masses), Palette(target.colors / unit, target.masses)
+        return recipe.plan(*clouds, result, settings)
+
+    sent, received = source, target
+    aligned = with_moments(source, moments(target))
+    n_refits = _REFITS if _is_loose(settings) else 0
+    for _ in range(n_refits):
+        result = plan(aligned, replace(settings, tol=max(settings.tol, _ROUGH_TOL), verbose=0))
+        sent, received = _as_planned(result, source.colors, target.colors)
+        moves = plan_displacements(result.plan, aligned, target.colors)
+        centred = source.colors - sent.masses @ source.colors
+        aligned += sent.masses @ moves + centred @ slopes(sent, moves)
+
+    goal = moments(received)
+    distance = mismatch(Palette(aligned, sent.masses), received)
+    likeness = float(np.interp(distance, (_ALIKE, _UNLIKE), (1, 0)))
+    firmness = _firmness(settings)
+    if likeness and firmness:
+        curved = with_moments(Palette(with_curves(sent, received), sent.masses), goal)
+        aligned += likeness * firmness * (curved - aligned)
+
+    result = plan(aligned, settings)
+    moves = plan_displacements(result.plan, aligned, target.colors)
+    # Each colour ends at a mean of several, which would leave the result drab.
+    sent, received = _as_planned(result, aligned + moves, target.colors)
+    ends = with_moments(sent, moments(received), ridge=0.002)
+    tone = np.linalg.eigh(goal.covariance)[1][:, -1]
+    calmer = (aligned + _BORROWED_TONE * moves - ends) @ tone
+    return result, ends + (1 - likeness) * firmness * np.outer(calmer, tone)
+
+
+def _firmness(settings: Settings) -> float:
+    """Under a weak penalty, 0, the plan finds the curves itself and is meant to match in full."""
+    return float(np.interp(np.log10(max(*settings.lam, 1e-9)), (-4, -2), (0, 1)))
+
+
+def _is_loose(settings: Settings) -> bool:
+    """Tell whether the plan may leave out most of some colour."""
+    kx, Kx, ky, Ky = settings.kappa
+    return (kx < 0.5 and Kx > 1) or (ky < 0.5 and Ky > 1)
+
+
+def _as_planned(result: TransportResult, *clouds: NDArray) -> tuple[Palette, Palette]:
+    """Weigh the two clouds by what each colour sends and receives."""
+    rows, columns = result.plan.sum(axis=1), result.plan.sum(axis=0)
+    return Palette(clouds[0], rows / rows.sum()), Palette(clouds[1], columns / columns.sum())

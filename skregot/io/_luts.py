@@ -1,0 +1,22 @@
+"""The LUT that goes with a job's result."""
+
+from pathlib import Path
+
+import numpy as np
+
+from skregot._fit._advice import NO_REGRAIN_IN_LUT
+from skregot._formats._cube import write_table
+from skregot.color._map import ColorMap
+from skregot.color._mapping import lut_of
+from skregot.io._source import Source
+
+
+def write_lut(source: Source, path: Path, color_map: ColorMap, overwrite: bool = True) -> list[str]:
+    """Write a table that spans the file's values, and return notes on what it lacks."""
+    scale, extent = source.scale, source.extent
+    least, greatest = scale.to_unit(np.array([extent.least, extent.greatest])).tolist()
+    domain = min(least, 0.0), max(greatest, 1.0)
+    color_map = color_map._replace(background=source.reading.background)
+    table = lut_of(color_map, source.options.lut_size, scale, domain)
+    write_table(path, table, source.path.name, domain, overwrite)
+    return [NO_REGRAIN_IN_LUT] if color_map.regrain else []
