@@ -27,7 +27,8 @@ class ArraySubject(Subject):
         self, pictures: Sequence[Picture], scales: Sequence[Scale], background: Background | None
     ) -> None:
         self._pictures, self._scales, self.background = pictures, scales, background
-        self.name, self.scale = pictures[0].name, scales[0]
+        self.name = pictures[0].name
+        self.scale = next((scale for scale in scales if scale.highlights), scales[0])
         shape = pictures[0].data.shape
         self._is_table = len(shape) == 2
         self.height, self.width = shape[0], 1 if self._is_table else shape[1]

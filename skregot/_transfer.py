@@ -28,7 +28,7 @@ from skregot.color._map import ColorMap
 from skregot.color._mapping import reversed_map
 from skregot.color._palette import Palette, uniform_palette
 from skregot.color._picture import Picture
-from skregot.color._ranges import scales_of_reference
+from skregot.color._ranges import scales_of_reference, with_highlights_like
 from skregot.color._scale import Scale
 from skregot.transport._solve import warn_not_converged, worst_shortfall
 
@@ -188,9 +188,11 @@ class RegularizedOTColorTransfer(ColorEstimator):
         batch, scales = self._read_for_fit(X)
         d = batch.n_channels
         background = recipe.background(scales[0], d)
+        pictures, reference_scales = self._read_reference(X, y, batch, scales[0])
+        if pictures:
+            scales = [with_highlights_like(scale, reference_scales[0]) for scale in scales]
         source = ArraySubject(batch.pictures, scales, background)
         steps: list[Callable[[], Any]] = [partial(read_shots, recipe, source)]
-        pictures, reference_scales = self._read_reference(X, y, batch, scales[0])
         if pictures:
             subject = ArraySubject(pictures, reference_scales, background)
             steps.append(partial(read_reference, recipe, subject))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot.color._background import Background
+from skregot.color._highlights import are_highlights
 from skregot.color._palette import sample_colors
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
@@ -41,7 +42,7 @@ class Subject:
         raise NotImplementedError
 
     def sample(self, seed: int, size: int) -> NDArray:
-        """Return up to `size` colours that are not background. A blank picture gives none."""
+        """Return up to `size` colours, with no background or highlights. A blank gives none."""
         for colors, tiles in self.draws(seed, size):
             counted = np.ones(len(colors), bool)
             if self.background:
@@ -54,6 +55,8 @@ class Subject:
                 break
         if len(kept) < min(32, len(colors) / 1000):  # a few specks do not make a picture
             return kept[:0]
+        if self.scale.highlights:
+            kept = kept[~are_highlights(kept, self.scale.highlights)]
         if len(kept) > size:
             kept = kept[np.linspace(0, len(kept) - 1, size).astype(int)]
         return kept

@@ -33,10 +33,13 @@ class Lattice(NamedTuple):
     axes: NDArray  # (d, 3)
     offset: NDArray  # (3,)
     table: NDArray  # (*nodes, d padded to whole quads), float32
-    trend: NDArray  # (d, padded d) if it is not in the table already, else (0, padded d)
+    trend: NDArray  # (d, padded d): what is not in the table. If nothing, (0, padded d).
 
 
-def fit_lattice(colors: NDArray, masses: NDArray, displacements: NDArray) -> Lattice:
+def fit_lattice(
+    colors: NDArray, masses: NDArray, displacements: NDArray, open_ended: bool = False
+) -> Lattice:
+    """If `open_ended`, each channel keeps its gain beyond the lattice, as highlights need."""
     d = colors.shape[1]
     shape = _NODES_PER_AXIS[min(d, 3)]
     origin = masses @ colors
@@ -76,11 +79,23 @@ def fit_lattice(colors: NDArray, masses: NDArray, displacements: NDArray) -> Lat
     else:
         for axis, slope in enumerate(slopes):
             along[axis, : shape[axis], :d] += ticks[axis][:, None] * slope
+    if open_ended and d <= 3:
+        # The gain moves from the table to the trend, which changes nothing inside the box.
+        extra_gains = _gains(colors, masses, displacements) - 1
+        trend = np.eye(d, width, dtype=np.float32) * extra_gains[:, None].astype(np.float32)
+        for axis, gain in enumerate(extra_gains):
+            along[axis, : shape[axis], axis] -= gain * spread * ticks[axis]
     rows = table.reshape(shape[0], -1)  # long rows, since NumPy is slow along an axis of four
     rows += (along[1, : shape[1], None] + along[2, : shape[2]]).ravel()
     rows += np.tile(along[0, : shape[0]], shape[1] * shape[2])
     per_unit = (np.array(shape) - 1) / (high - low)
     return Lattice(origin, basis * per_unit / spread, -low * per_unit, table, trend)
+
+
+def _gains(colors: NDArray, masses: NDArray, displacements: NDArray) -> NDArray:
+    """Return the growth of each channel's standard deviation."""
+    before, after = (masses @ (x - masses @ x) ** 2 for x in (colors, colors + displacements))
+    return np.sqrt(np.divide(after, before, out=np.ones(len(before)), where=before > 1e-12))
 
 
 def _gaussian(squared_distances: NDArray, width: float) -> NDArray:

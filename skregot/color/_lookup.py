@@ -155,7 +155,7 @@ def _recolor(
                 shift = add(shift, scaled(weights[3 * _BLOCK + i], load(table, near + diagonal)))
                 for k in (_BLOCK, 2 * _BLOCK):
                     shift = add(shift, scaled(weights[k + i], load(table, corners[k + i] + lane)))
-                if d > 3 and len(trend):
+                if len(trend):
                     for c in range(d):
                         value = np.float32(block[i * d + c] - origin[c])
                         shift = add(shift, scaled(value, load(trend, c * width + lane)))

@@ -33,6 +33,7 @@ class ColorMap(NamedTuple):
     def is_identity(self) -> bool:
         return not len(self.colors) or not self.strength
 
-    def lattice(self) -> Lattice:
+    def lattice(self, open_ended: bool) -> Lattice:
         anchors = self.colors, self.masses, self.displacements
-        return _lattices.get(digest(*anchors), lambda: fit_lattice(*anchors))
+        key = digest(*anchors), open_ended
+        return _lattices.get(key, lambda: fit_lattice(*anchors, open_ended))

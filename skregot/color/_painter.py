@@ -41,7 +41,7 @@ class Painter:
             shifts = color_map.strength * color_map.displacements
             self._recolor = by_curves(color_map.colors, shifts, scale, limits, self._working)
         elif smooth:
-            lattice, strength = color_map.lattice(), color_map.strength
+            lattice, strength = color_map.lattice(bool(scale.highlights)), color_map.strength
             self._recolor = Lookup(lattice, scale, strength, self._working, limits, channels)
         else:
             self._recolor = self._by_nearest_color()

@@ -7,6 +7,7 @@ another, and otherwise the range is the dtype's own or is guessed from the value
 from collections.abc import Sequence
 
 from skregot.color._extent import Extent, kind_of, measure, merged
+from skregot.color._highlights import FEW, OVERSHOOT, TRAILING, highlights_in, marks_for
 from skregot.color._picture import Picture
 from skregot.color._scale import Range, Scale
 
@@ -15,10 +16,7 @@ _NATURAL = {"bool": 1.0, "uint8": 255.0, "uint16": 65535.0, VIDEO: 65535.0}
 _LEVELS = 255.0, 65535.0
 # Fractional values up to here are a bright picture out of 1, not a very dark one out of 255.
 _BRIGHTEST_UNIT = 16.0
-# Resampling a float picture overshoots its range by less than this. Beyond it lie highlights.
-_OVERSHOOT = 1.5
-# Shares of the values: as many as may be highlights, and so few that they say nothing at all.
-_FEW, _STRAY = 0.05, 2e-4
+_STRAY = 2e-4  # a share of the values so small that it says nothing of the others
 
 
 def depends_on_values(kind: str, stated: Range | None) -> bool:
@@ -30,9 +28,9 @@ def extent_of(picture: Picture, stated: Range | None, n_jobs: int | None) -> Ext
     kind = kind_of(picture.data.dtype)
     if not depends_on_values(kind, stated):
         return Extent(kind)
-    marks = [] if stated is None else [0, _OVERSHOOT * _peak(stated)]
+    marks = [] if stated is None else [0, *marks_for(_peak(stated))]
     if kind == "float":
-        marks += [0, 1, _BRIGHTEST_UNIT, *_LEVELS, *(_OVERSHOOT * full for full in _LEVELS)]
+        marks += [0, _BRIGHTEST_UNIT, *(mark for full in (1, *_LEVELS) for mark in marks_for(full))]
     return measure(picture, set(marks), n_jobs)
 
 
@@ -62,13 +60,11 @@ def scales_of_reference(
     The source's holds for a reference of its kind. For another, it is one more to guess among.
     """
     if own is not None:
-        return scales_of(extents, None if isinstance(own, str) else own)
-    scales = {}
-    for kind, extent in _by_kind(extents).items():
-        is_shared = source is not None and (source.kind, source.range) == (kind, stated)
-        is_meant = stated is not None and (is_shared or _suits_best(extent, stated))
-        scales[kind] = _scale(extent, stated if is_meant else None)
-    return [scales[extent.kind] for extent in extents]
+        scales = scales_of(extents, None if isinstance(own, str) else own)
+    else:
+        by_kind = {k: _beside(extent, source, stated) for k, extent in _by_kind(extents).items()}
+        scales = [by_kind[extent.kind] for extent in extents]
+    return [with_highlights_like(scale, source) for scale in scales] if source else scales
 
 
 def scales_after_fit(
@@ -80,17 +76,27 @@ def scales_after_fit(
 
 
 def with_highlights_of(extent: Extent, scale: Scale) -> Scale:
-    """Note it in the scale if a picture has values far beyond it."""
-    reach = _OVERSHOOT * (scale.high - scale.low)
-    if extent.greatest > scale.low + reach or extent.least < scale.low - reach:
-        return scale._replace(has_highlights=True)
-    return scale
+    """Note in a scale any highlights that a picture has on it."""
+    found = highlights_in(extent, _peak(scale.range))
+    return scale if scale.highlights == TRAILING or not found else scale._replace(highlights=found)
+
+
+def with_highlights_like(scale: Scale, other: Scale) -> Scale:
+    """If one picture trails off into highlights, another exposure of it must be cut alike."""
+    is_alike = other.highlights == TRAILING and other.kind == scale.kind
+    return scale._replace(highlights=TRAILING) if is_alike else scale
 
 
 def could_be_bytes(extent: Extent, scale: Scale) -> bool:
     """Tell whether values that are read on a wider scale would pass for 0 to 255 too."""
     guessed = extent.kind not in _NATURAL and _guessed_maximum(extent)
-    return guessed == 255 and extent.peak > _BRIGHTEST_UNIT and scale.high > _OVERSHOOT * 255
+    return guessed == 255 and extent.peak > _BRIGHTEST_UNIT and scale.high > OVERSHOOT * 255
+
+
+def _beside(extent: Extent, source: Scale | None, stated: Range | None) -> Scale:
+    is_shared = source is not None and (source.kind, source.range) == (extent.kind, stated)
+    is_meant = stated is not None and (is_shared or _suits_best(extent, stated))
+    return _scale(extent, stated if is_meant else None)
 
 
 def _after_fit(extent: Extent, fitted: Sequence[Scale], stated: Range | None) -> Scale:
@@ -136,7 +142,7 @@ def _may_have(extent: Extent, stated: Range) -> bool:
     is_unit = extent.has_fractions and _guessed_maximum(extent) == 1
     if is_unit and _peak(stated) > _BRIGHTEST_UNIT:
         return False
-    return extent.share_above(_OVERSHOOT * _peak(stated)) <= _FEW
+    return extent.share_above(OVERSHOOT * _peak(stated)) <= FEW
 
 
 def _suits_best(extent: Extent, stated: Range) -> bool:
@@ -157,12 +163,12 @@ def _guessed_maximum(extent: Extent) -> float:
 def _is_unit_but_for_highlights(extent: Extent) -> bool:
     """A night sky out of 255 has few bright values too, but most of the others are over 1."""
     bright = extent.share_above(_BRIGHTEST_UNIT)
-    is_mostly_unit = extent.share_above(1) < 0.5 and bright <= _FEW
+    is_mostly_unit = extent.share_above(1) < 0.5 and bright <= FEW
     return extent.has_fractions and (is_mostly_unit or bright <= _STRAY)
 
 
 def _is_within_but_for_highlights(extent: Extent, full: float) -> bool:
     """Highlights stand apart. A few bright cells on a dim ground shade into it, and do count."""
-    beyond = extent.share_above(_OVERSHOOT * full)
-    stand_apart = beyond == extent.share_above(full) and beyond <= _FEW
+    beyond = extent.share_above(OVERSHOOT * full)
+    stand_apart = beyond == extent.share_above(full) and beyond <= FEW
     return stand_apart or beyond <= _STRAY

@@ -14,7 +14,7 @@ class Scale(NamedTuple):
     clip: bool  # whether the values lay inside the range, so that results must too
     kind: str  # of the dtype
     looks_signed: bool = False  # guessed as 0 to 1, for values that seem to start at -1
-    has_highlights: bool = False  # whether some values lay far beyond the range
+    highlights: str = ""  # of which sort, if any values lay far beyond the range
 
     @property
     def range(self) -> Range:

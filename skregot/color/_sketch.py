@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot.color._background import Background
+from skregot.color._highlights import are_highlights
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
 
@@ -27,6 +28,8 @@ class Sketch:
         colors[~self.used] = 0
         if background:
             self.used &= ~background.holds(colors)
+        if scale.highlights:
+            self.used[self.used] = ~are_highlights(colors[self.used], scale.highlights)
         self.channels = np.ascontiguousarray(colors.T, np.float32)  # (d, SIDE²)
         shown = self.channels[:, self.used].astype(float)
         self.spread = float(np.sqrt(shown.var(axis=1).mean())) if shown.shape[1] >= 32 else 0.0

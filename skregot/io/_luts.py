@@ -10,13 +10,20 @@ from skregot.color._map import ColorMap
 from skregot.color._mapping import lut_of
 from skregot.io._source import Source
 
+# A table that spanned more, in ranges, would leave the whole picture in its first cells.
+_WIDEST = 16
+
 
 def write_lut(source: Source, path: Path, color_map: ColorMap, overwrite: bool = True) -> list[str]:
     """Write a table that spans the file's values, and return notes on what it lacks."""
+    notes = [NO_REGRAIN_IN_LUT] if color_map.regrain else []
     scale, extent = source.scale, source.extent
     least, greatest = scale.to_unit(np.array([extent.least, extent.greatest])).tolist()
+    if max(greatest, -least) > _WIDEST and len(color_map.colors):
+        least, greatest = float(color_map.colors.min()), float(color_map.colors.max())
+        notes.append(f"The LUT stops at {max(greatest, 1):.3g}, and clips the highlights beyond.")
     domain = min(least, 0.0), max(greatest, 1.0)
     color_map = color_map._replace(background=source.reading.background)
     table = lut_of(color_map, source.options.lut_size, scale, domain)
     write_table(path, table, source.path.name, domain, overwrite)
-    return [NO_REGRAIN_IN_LUT] if color_map.regrain else []
+    return notes

@@ -6,8 +6,6 @@ from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
-
 from skregot._fit._colors import Colors
 from skregot._fit._parameters import TransferParameters
 from skregot._fit._recipe import Recipe
@@ -136,7 +134,8 @@ def _map_of(recipe: Recipe, colors: Colors, reference: Reference) -> tuple[Color
 
 
 def _transfer(recipe: Recipe, job: Job, options: Options, look: ReferenceFile) -> list[str]:
-    with open_source(job.source, options) as source:
+    with open_source(job.source, options) as file:
+        source = look.source_beside(file)
         lengths, maps, notes = [], [], []
         for n_frames, colors in read_shots(recipe, source):
             color_map, more = _map_of(recipe, colors, look.beside(source.scale))
@@ -160,25 +159,25 @@ def _transfer_as_one(
     batch.share_ranges()
     size = max(SAMPLE_SIZE // len(batch.jobs), 64)
     seeds = {job: recipe.seed + index for index, job in enumerate(batch.jobs)}
-    reading = {job: partial(_sample, job, options, seeds[job], size) for job in batch.remaining}
+    reading = {
+        job: partial(_sample, job, options, look, seeds[job], size) for job in batch.remaining
+    }
     samples = [sample for _, sample in batch.read(reading, check_poolable)]
     if not samples:
         return batch.write({})
     first, *rest = batch.remaining
     color_map, notes = _map_of(recipe, pooled_colors(recipe, samples), look.beside(first.scale))
     jobs = [first._replace(lut=lut), *rest]
-    return batch.write(
-        {job: partial(_apply, job, options, color_map, look.thumbnail, notes) for job in jobs}
-    )
+    return batch.write({job: partial(_apply, job, options, look, color_map, notes) for job in jobs})
 
 
-def _sample(job: Job, options: Options, seed: int, size: int) -> Sample:
+def _sample(job: Job, options: Options, look: ReferenceFile, seed: int, size: int) -> Sample:
     with open_source(job.source, options, job.scale) as source:
-        return sample_of(source, seed, size)
+        return sample_of(look.source_beside(source), seed, size)
 
 
 def _apply(
-    job: Job, options: Options, color_map: ColorMap, thumbnail: NDArray | None, notes: list[str]
+    job: Job, options: Options, look: ReferenceFile, color_map: ColorMap, notes: list[str]
 ) -> list[str]:
     with open_source(job.source, options, job.scale) as source:
-        return notes + save(source, job, repeat(color_map), thumbnail)
+        return notes + save(look.source_beside(source), job, repeat(color_map), look.thumbnail)
