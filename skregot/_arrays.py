@@ -11,7 +11,7 @@ from skregot._fit._subject import Draw, Subject, draws_in_memory
 from skregot.color._background import Background
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
-from skregot.color._sketch import SIDE, Sketch
+from skregot.color._sketch import SIDE, Sketch, sketch_of
 
 
 class ArraySubject(Subject):
@@ -49,7 +49,7 @@ class ArraySubject(Subject):
         if not self._is_table:
             return super().sketch()
         rows = np.arange(SIDE**2) * self.height // SIDE**2
-        return Sketch(self.points(rows, np.arange(1)), self.scale, self.background)
+        return sketch_of(self.points(rows, np.arange(1)), self.scale, self.background)
 
 
 def each_subject(

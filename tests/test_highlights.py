@@ -12,7 +12,7 @@ from skregot.color._mapping import map_colors
 from skregot.color._scale import UNIT
 from skregot.io import imread, transfer_files
 from tests.io.test_cube import by_opencolorio
-from tests.pictures import difference, photo
+from tests.pictures import difference, flickering, footage, photo
 
 CAST = np.float32([0.7, 0.55, 0.4])
 SUN = np.s_[..., 4:11, 70:78, :]  # 0.5% of a sample photograph
@@ -73,6 +73,14 @@ def test_a_sun_pulls_no_normalisation_whether_or_not_fit_saw_it():
     results = model.fit_transform([with_sun(shots[0]), shots[1]])
     assert levels_off(results, expected) < 2
     assert_array_equal(model.transform(with_sun(shots[0])), results[0])
+
+
+def test_a_glint_in_some_frames_does_not_disturb_a_window():
+    frames = (flickering(0.8 * footage("china", 15)) / 255) ** 2.2
+    glinting = frames.copy()
+    glinting[5:9] = with_sun(frames[5:9])
+    steady = Normalizer(window=7).fit_transform
+    assert levels_off(steady(glinting), steady(frames)) < 0.5
 
 
 @pytest.mark.parametrize(("before", "after"), [(0.9, 2), (4, 12), (100, 30)])

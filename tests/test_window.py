@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skregot import OTBarycenterNormalizer as Normalizer
-from skregot._fit._shots import with_neighbors
+from skregot._utils._streams import with_neighbors
+from skregot.metrics import palette_distance, score_parts
 from tests.pictures import difference, flicker, flickering, footage, levels, pixels
 
 
@@ -75,7 +76,29 @@ def test_new_frames_are_a_sequence_of_their_own():
     assert_array_equal(model.transform(first), steadied(first))
     assert_array_equal(model.transform(second), steadied(second))
     assert_array_equal(model.transform(second[:1]), second[:1])
-    assert (len(model.to_lut(5)), model.converged_, model.score(first) < 0) == (9, True, True)
+    assert len(model.to_lut(5)) == 9
+
+
+def test_the_score_and_the_energy_are_those_of_the_frames_as_steadied():
+    scene = footage("china", 1)[0] / 255
+    frames = fading(scene, np.random.default_rng(0).uniform(0.7, 1, 9))
+    model = Normalizer(window=15)
+    result = model.fit_transform(frames)
+    # The masses sum to the 17 knots, and squares are summed over the 3 channels.
+    assert model.energies_ == pytest.approx([17 * 3 * np.mean((result - frames) ** 2)], rel=0.02)
+    distance = np.mean([palette_distance(frame, frames) for frame in result])
+    assert score_parts(model, frames).distance == pytest.approx(distance, rel=0.1)
+    assert model.score(frames) > model.set_params(strength=0).score(frames) + 3
+
+
+@pytest.mark.parametrize("n_frames", [9, 8])
+def test_weights_stay_with_the_frames_that_they_were_given_for(n_frames):
+    frames = flickering(0.8 * footage("china", 9))
+    model = Normalizer(window=15, weights=np.eye(9)[4])
+    anchored = model.fit_transform(frames)
+    assert_array_equal(model.transform(frames.copy()), anchored)
+    others = frames[::-1][:n_frames]
+    assert_array_equal(model.transform(others), steadied(others))
 
 
 def test_other_containers_and_controls_work_with_a_window():

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._shots import with_cuts, with_neighbors
+from skregot._fit._cuts import with_cuts
+from skregot._fit._motion import Motion, lined_up, motion_between
+from skregot._utils._streams import with_neighbors
 from skregot._utils._threads import in_order
 from skregot.color._curves import KNOT_MASSES, as_in, knots_of
 from skregot.color._palette import Palette
@@ -22,15 +24,17 @@ _FLASH = 5
 # No frame is moved by more than this many times the flicker near it, so that the corners of a
 # clean fade stay sharp.
 _REACH = 8
-# Motion alone shifts tones by about this many standard deviations, times the root of unlikeness.
-_MOTION = 0.15
 
 
 class _Frame(NamedTuple):
     sketch: Sketch
     starts_shot: bool
     weight: float
-    jolt: float = 0.0  # how far its step in tone is from continuing those on either side
+    place: NDArray = np.zeros(2, int)  # how far the view has moved, in a sketch's rows and columns
+    step: NDArray | None = None  # in tone, from the frame before
+    doubt: float = 0.0  # how much of that step motion could explain
+    is_calm: bool = True
+    jolt: float = 0.0  # how far the step is from continuing those on either side
 
 
 def steadying_curves(
@@ -46,27 +50,38 @@ def steadying_curves(
 
 def _with_jolts(frames: Iterable[_Frame]) -> Iterator[_Frame]:
     for near, own in with_neighbors(_with_steps(frames), 1):
-        (frame, step, _), doubt = near[own], max(doubt for _, _, doubt in near)
-        beside = [other for k, (_, other, _) in enumerate(near) if k != own and other is not None]
-        if step is not None:
-            bounds = beside + [np.zeros_like(step)] * (2 - len(beside))
-            excess = step - step.clip(np.minimum(*bounds), np.maximum(*bounds))
-            frame = frame._replace(jolt=max(float(np.abs(excess).max()) - doubt, 0.0))
-        yield frame
+        frame = near[own]
+        if frame.step is None:
+            yield frame
+            continue
+        beside = [other.step for other in near if other is not frame and other.step is not None]
+        while len(beside) < 2:
+            beside.append(np.zeros_like(frame.step))
+        excess = frame.step - frame.step.clip(np.minimum(*beside), np.maximum(*beside))
+        doubt = max(other.doubt for other in near)
+        yield frame._replace(jolt=max(float(np.abs(excess).max()) - doubt, 0.0))
 
 
-def _with_steps(frames: Iterable[_Frame]) -> Iterator[tuple[_Frame, NDArray | None, float]]:
-    """Add each frame's change in tone from the one before, and how much motion could explain."""
-    last = None
+def _with_steps(frames: Iterable[_Frame]) -> Iterator[_Frame]:
+    """Follow the view, and add each frame's change in tone from the one before."""
+    last, place = None, np.zeros(2, int)
     for frame in frames:
-        sketch, step, doubt = frame.sketch, None, 0.0
+        sketch = frame.sketch
         if last and not (sketch.is_flat or frame.starts_shot):
-            knots = knots_of(sketch)
-            if (earlier := as_in(last, sketch, knots)) is not None:
-                step = _tones((knots - earlier)[None])[0]
-                doubt = _MOTION * sketch.spread * max(sketch.unlikeness(last), 0) ** 0.5
+            motion = motion_between(last, sketch)
+            place = place + motion.shift
+            frame = _with_step(frame, last, motion)
         last = None if sketch.is_flat else sketch
-        yield frame, step, doubt
+        yield frame._replace(place=place)
+
+
+def _with_step(frame: _Frame, last: Sketch, motion: Motion) -> _Frame:
+    seen, knots = lined_up(last, frame.sketch, motion.shift), knots_of(frame.sketch)
+    if motion.is_lost or seen is None:
+        return frame._replace(starts_shot=True)  # for the window, it is as good as a cut
+    earlier = as_in(seen, frame.sketch, knots)
+    step = None if earlier is None else _tones((knots - earlier)[None])[0]
+    return frame._replace(step=step, doubt=motion.doubt, is_calm=motion.is_calm)
 
 
 def _steady(frames: list[_Frame], own: int, window: int) -> tuple[Palette, NDArray]:
@@ -74,19 +89,22 @@ def _steady(frames: list[_Frame], own: int, window: int) -> tuple[Palette, NDArr
     if sketch.is_flat:
         nothing = np.empty((0, len(sketch.channels)))
         return Palette(nothing, np.empty(0)), nothing
-    knots, (before, after) = knots_of(sketch), (_extent(frames, own, way) for way in (-1, 1))
+    knots = knots_of(sketch)
+    before, after = _extent(frames, own, -1), _extent(frames, own, 1)
     # What one side of the window lacks, near a cut or an end, the other makes up twice over,
     # since a line is least sure at its end.
     half = (window + 1) / 2
     half += 2 * max(half - 1 - min(before, after), 0)
-    found = {0: knots}
+    levels_at = {0: knots}
     for k in range(-before, after + 1):
-        other = frames[own + k].sketch
-        if 0 < abs(k) < half and not other.is_flat:
-            levels = as_in(other, sketch, knots)
-            found |= {} if levels is None else {k: levels}
-    times = np.array(sorted(found))
-    track = np.array([found[k] for k in times])
+        other = frames[own + k]
+        if 0 < abs(k) < half and not other.sketch.is_flat:
+            seen = lined_up(other.sketch, sketch, frames[own].place - other.place)
+            levels = as_in(seen, sketch, knots) if seen else None
+            if levels is not None:
+                levels_at[k] = levels
+    times = np.array(sorted(levels_at))
+    track = np.array([levels_at[k] for k in times])
     shares = (1 - (times / half) ** 2) * [frames[own + k].weight for k in times]
     shares *= _trust(_tones(track))
     if len(times) < 2 or not shares.any():
@@ -94,7 +112,9 @@ def _steady(frames: list[_Frame], own: int, window: int) -> tuple[Palette, NDArr
     goal = np.maximum.accumulate(np.einsum("t,tkc->kc", _line_weights(times, shares), track))
     size = np.abs(_tones((goal - knots)[None])).max()
     near = frames[own - min(before, window // 2) : own + min(after, window // 2 + 1) + 1]
-    allowed = _REACH * max(frame.jolt for frame in near) if len(times) > 3 else np.inf
+    allowed = _REACH * max(frame.jolt for frame in near)
+    if len(times) <= 3 and all(frame.is_calm for frame in near):
+        allowed = np.inf  # too few frames to tell flicker from a trend
     return Palette(knots, KNOT_MASSES), (goal - knots) * (allowed / size if size > allowed else 1)
 
 
@@ -112,8 +132,8 @@ def _ends_a_fade(frames: list[_Frame], k: int) -> bool:
     """A flat frame does, unless it is a flash between two of full contrast."""
     if not frames[k].sketch.is_flat:
         return False
-    spreads = [frame.sketch.spread for frame in frames[max(k - 4, 0) : k + 5]]
-    beside = [frames[j].sketch.spread for j in (k - 1, k + 1) if 0 <= j < len(frames)]
+    spreads = [frame.sketch.scene_spread for frame in frames[max(k - 4, 0) : k + 5]]
+    beside = [frames[j].sketch.scene_spread for j in (k - 1, k + 1) if 0 <= j < len(frames)]
     return min(beside, default=0) <= 0.6 * max(spreads)
 
 

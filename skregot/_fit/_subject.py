@@ -11,7 +11,7 @@ from skregot.color._highlights import are_highlights
 from skregot.color._palette import sample_colors
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
-from skregot.color._sketch import Sketch, sketch_axes
+from skregot.color._sketch import Sketch, sketch_axes, sketch_of
 
 _ENOUGH_TILES = 64
 
@@ -63,7 +63,7 @@ class Subject:
 
     def sketch(self) -> Sketch:
         points = self.points(*sketch_axes(self.height, self.width))
-        return Sketch(points, self.scale, self.background)
+        return sketch_of(points, self.scale, self.background)
 
     def reduced(self, step: int) -> Picture:
         """Return every `step`-th row and column."""

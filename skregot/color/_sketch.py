@@ -7,33 +7,55 @@ from numpy.typing import NDArray
 
 from skregot.color._background import Background
 from skregot.color._highlights import are_highlights
+from skregot.color._layout import layout_of, shifted
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
+from skregot.color._scenery import Scenery, find_scenery
 
 SIDE = 96
 # Off the regular grid, which stripes could lock on to.
 _PLACES = (np.arange(SIDE) + np.random.default_rng(0).random((2, SIDE))) / SIDE
 _FLAT = 1e-3  # the spread, over the mean, below which a frame shows nothing
+_FEW_POINTS = (np.arange(SIDE**2) % 13 == 0).reshape(SIDE, SIDE)
+_LEAST_COMPARED = SIDE**2 // 20
 
 
 def sketch_axes(height: int, width: int) -> tuple[NDArray, NDArray]:
     return (_PLACES[0] * height).astype(np.intp), (_PLACES[1] * width).astype(np.intp)
 
 
+def sketch_of(points: Picture, scale: Scale, background: Background | None) -> "Sketch":
+    values, _, hidden = points.chunk((slice(None),))
+    colors = scale.to_unit(values[:, : points.n_channels])
+    used = np.ones(len(colors), bool) if hidden is None else ~hidden
+    colors[~used] = 0
+    if background:
+        used &= ~background.holds(colors)
+    if scale.highlights:
+        used[used] = ~are_highlights(colors[used], scale.highlights)
+    return Sketch(np.ascontiguousarray(colors.T, np.float32), used)
+
+
+def spread_of(channels: NDArray) -> float:
+    """Return the root mean variance of the channels (d, n), or 0 for too few points."""
+    if channels.shape[1] < 32:
+        return 0.0
+    return float(np.sqrt(channels.astype(float).var(axis=1).mean()))
+
+
 class Sketch:
-    def __init__(self, points: Picture, scale: Scale, background: Background | None) -> None:
-        values, _, hidden = points.chunk((slice(None),))
-        colors = scale.to_unit(values[:, : points.n_channels])
-        self.used = np.ones(len(colors), bool) if hidden is None else ~hidden
-        colors[~self.used] = 0
-        if background:
-            self.used &= ~background.holds(colors)
-        if scale.highlights:
-            self.used[self.used] = ~are_highlights(colors[self.used], scale.highlights)
-        self.channels = np.ascontiguousarray(colors.T, np.float32)  # (d, SIDE²)
-        shown = self.channels[:, self.used].astype(float)
-        self.spread = float(np.sqrt(shown.var(axis=1).mean())) if shown.shape[1] >= 32 else 0.0
-        self.is_flat = not self.spread or self.spread <= _FLAT * np.abs(shown).mean()
+    def __init__(self, channels: NDArray, used: NDArray) -> None:
+        """Take the values (d, SIDE²) on the unit scale, and which points count."""
+        self.channels, self.used = channels, used
+        self.grid, self.shown = channels.reshape(-1, SIDE, SIDE), used.reshape(SIDE, SIDE)
+
+    @cached_property
+    def spread(self) -> float:
+        return spread_of(self.channels[:, self.used])
+
+    @cached_property
+    def is_flat(self) -> bool:
+        return not self.spread or self.spread <= _FLAT * np.abs(self.colors).mean()
 
     @property
     def colors(self) -> NDArray:
@@ -43,22 +65,48 @@ class Sketch:
     def order(self) -> NDArray:
         return self.channels.argsort(axis=1).astype(np.uint16)
 
-    def unlikeness(self, other: "Sketch") -> float:
-        """Return about 0 for one view in any light, and about 1 for unrelated ones."""
-        if self.channels.shape != other.channels.shape:
-            return 2.0
-        return 1 - float(np.mean(self._layout * other._layout))
+    @cached_property
+    def scenery(self) -> Scenery:
+        return find_scenery(self.grid, self.shown)
 
     @cached_property
-    def _layout(self) -> NDArray:
-        """Coarse shapes, which bear motion, and finer ones, which tell two landscapes apart."""
-        fine = self.channels.reshape(-1, 8, 3, SIDE // 24, 8, 3, SIDE // 24).mean(axis=(3, 6))
-        coarse = fine.mean(axis=(2, 4), keepdims=True)
-        parts = [np.broadcast_to(coarse, fine.shape), fine - coarse]
-        flat = np.array([part.reshape(len(fine), -1) for part in parts])
-        flat -= flat.mean(axis=2, keepdims=True)
-        # A channel that shows nothing, as a blown one does, should not count against the others.
-        flat /= (
-            flat.std(axis=2, keepdims=True) + 0.05 * flat.std(axis=(1, 2), keepdims=True) + 1e-12
-        )
-        return flat / (np.sqrt(np.mean(flat**2)) + 1e-12)
+    def scene_spread(self) -> float:
+        """The spread without any border or caption."""
+        return spread_of(self.grid[:, self.shown & ~self.scenery.border & ~self.scenery.marks])
+
+    def bars_with(self, other: "Sketch") -> NDArray:
+        return self.scenery.bars & other.scenery.bars
+
+    def unlikeness(self, other: "Sketch", ignored: NDArray | None = None) -> float:
+        """Return about 0 for one view in any light, and about 1 for unrelated ones.
+
+        Points that either frame hides are left out, and so are the `ignored`, if enough remain.
+        """
+        if self.channels.shape != other.channels.shape:
+            return 2.0
+        mask = self.shown & other.shown
+        if ignored is not None and np.count_nonzero(mask & ~ignored) >= _LEAST_COMPARED:
+            mask &= ~ignored
+        if mask.all() or np.count_nonzero(mask) < _LEAST_COMPARED:
+            return 1 - float(np.mean(self._whole_layout * other._whole_layout))
+        return 1 - float(np.mean(layout_of(self.grid, mask) * layout_of(other.grid, mask)))
+
+    def moved(self, shift: NDArray, bars: NDArray) -> "Sketch":
+        """Return the sketch with its view moved by rows and columns, behind bars that stay.
+
+        Only a few points of the bars stay in use: enough to hold a curve, but not to rule it.
+        """
+        numbers = np.arange(1, SIDE**2 + 1).reshape(SIDE, SIDE) * self.shown  # 0 stands for none
+        origins = np.where(bars, numbers * _FEW_POINTS, shifted(numbers * ~bars, shift)).ravel() - 1
+        moved = Sketch(self.channels.take(origins, axis=1), origins >= 0)
+        # Sorting again would be the slowest step of all.
+        destinations = np.full(SIDE**2, -1, np.int16)
+        destinations[origins[moved.used]] = np.flatnonzero(moved.used)
+        order = destinations.take(self.order)
+        moved.order = order[order >= 0].reshape(len(order), -1).view(np.uint16)
+        moved.spread = self.spread
+        return moved
+
+    @cached_property
+    def _whole_layout(self) -> NDArray:
+        return layout_of(self.grid, np.ones_like(self.shown))
