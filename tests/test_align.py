@@ -16,7 +16,7 @@ from skregot._fit import _recipe
 from skregot.color._global import Moments, mean_moments, moments, with_curves, with_moments
 from skregot.color._palette import Palette
 from skregot.metrics import palette_distance
-from tests.pictures import clouds, difference, exposed, photo, pixels, spread
+from tests.pictures import clouds, difference, exposed, levels, photo, pixels, spread
 from tests.transport.reference import Reference
 
 
@@ -134,6 +134,34 @@ def test_what_a_loose_plan_leaves_out_does_not_pull_the_alignment(gain):
     loose = Transfer(blocked, kappa=1.15, lam=3e-3).fit_transform(dim)
     assert difference(loose, truth).mean() < 8
     assert difference(Transfer(blocked).fit_transform(dim), truth).mean() > 12
+
+
+def night(name):
+    """References that are mostly of one colour, with or without grain."""
+    if name == "stars":
+        return photo("hubble_deep_field", 450)[::3, ::3]
+    picture = levels(np.random.default_rng(0).normal(0.06, 0.015, (100, 128, 3)))
+    picture[:15] = photo("coffee")[40:55]
+    return 255 - picture if name == "paper" else picture
+
+
+@pytest.mark.parametrize("kappa", [1.3, 3])
+@pytest.mark.parametrize("channels", [slice(3), slice(1, 2)], ids=["colour", "grey"])
+@pytest.mark.parametrize("look", ["stars", "street", "paper"])
+def test_a_loose_plan_does_not_shrink_a_picture_into_one_colour(look, channels, kappa):
+    Y = night(look)[..., channels]
+    for name in ("astronaut", "chelsea"):
+        X = photo(name)[..., channels]
+        loose = Transfer(Y, kappa=kappa, lam=3e-3, n_colors=100).fit_transform(X)
+        assert loose.std() > 0.5 * Transfer(Y, n_colors=100).fit_transform(X).std()
+
+
+def test_one_dim_scene_beside_a_bright_intruder_stays_dim():
+    truth = exposed(photo("astronaut"), 0.3, 1)
+    blocked = truth.copy()
+    blocked[:40, :45] = np.random.default_rng(0).normal((245, 245, 120), 2, (40, 45, 3))
+    result = Transfer(blocked, kappa=1.15, lam=3e-3).fit_transform(exposed(truth, 2, 1))
+    assert difference(result, truth).mean() < 2
 
 
 def test_the_order_of_the_images_does_not_matter():

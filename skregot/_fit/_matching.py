@@ -20,6 +20,9 @@ _SPREADS = 0.5, 1.0
 _ALIKE, _UNLIKE = 0.17, 0.26
 # The share of the plan's change in tone that an unrelated scene takes. The rest is mostly grain.
 _BORROWED_TONE = 0.6
+# Shares of the reference's spread that a loose plan leaves, and what each is brought back to.
+_COLLAPSING, _RESTORED = (0.3, 0.5), (0.7, 0.5)
+_KEPT_CONTRAST, _VERY_ALIKE = 0.3, (0.07, 0.1)
 _REFITS = 4
 _ROUGH_TOL = 0.02
 
@@ -86,7 +89,34 @@ def _fit_aligned(
     ends = with_moments(sent, moments(received), ridge=0.002)
     tone = np.linalg.eigh(goal.covariance)[1][:, -1]
     calmer = (aligned + _BORROWED_TONE * moves - ends) @ tone
-    return result, ends + (1 - likeness) * firmness * np.outer(calmer, tone)
+    ends += (1 - likeness) * firmness * np.outer(calmer, tone)
+    return result, _uncollapsed(ends, source, target, distance) if n_refits else ends
+
+
+def _uncollapsed(ends: NDArray, source: Palette, target: Palette, distance: float) -> NDArray:
+    """Give back contrast that a loose plan took, by mixing in the affine map to the whole target.
+
+    If most of a reference is nearly one colour, as a night sky is, the plan is cheapest with all
+    of the source there, and each refit shrinks the source further.
+    """
+
+    def spread(colors: NDArray) -> float:
+        return moments(Palette(colors, source.masses)).spread
+
+    reached, own, whole = spread(ends), spread(source.colors), moments(target)
+    if not own or reached >= _COLLAPSING[1] * whole.spread:
+        return ends
+    wanted = whole.spread * np.interp(reached / whole.spread, _COLLAPSING, _RESTORED)
+    affine = with_moments(source, whole)
+    shares = np.linspace(0, 1, 101)
+    share = next((s for s in shares if spread(ends + s * (affine - ends)) >= wanted), 1.0)
+    # One dim scene beside a bright intruder is rightly as flat. But a sky's grain can pass for
+    # any scene, so the more of its own contrast the source lost, the closer the match has to be.
+    if reached > _KEPT_CONTRAST * own:
+        share *= np.interp(distance, (_ALIKE, _UNLIKE), (0, 1))
+    elif ends.shape[1] > 1:  # in one channel, no match is close enough
+        share *= np.interp(distance, _VERY_ALIKE, (0, 1))
+    return ends + share * (affine - ends)
 
 
 def _firmness(settings: Settings) -> float:
