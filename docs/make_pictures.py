@@ -11,13 +11,13 @@ from skimage.exposure import match_histograms
 from sklearn.datasets import load_sample_images
 
 from skregot import (
+    PRESETS,
     OTBarycenterNormalizer,
     RegularizedOTColorTransfer,
     solve_barycenter,
     solve_transport,
 )
 from skregot._cli._demo import captioned, two_shots
-from skregot._fit._presets import PRESETS
 from skregot.plot import ConvergenceDisplay, ParameterGridDisplay, PlanDisplay
 
 FOLDER = Path(__file__).parent / "pictures"
@@ -53,7 +53,7 @@ def presets():
     columns = []
     for name, pair in pairs.items():
         source, reference = (picture.astype(np.uint8) for picture in pair)
-        result = _transferred(source, reference, **PRESETS[name].parameters)
+        result = _transferred(source, reference, **PRESETS[name])
         columns.append([source, reference, result])
     return _sheet(list(zip(*columns, strict=True)), list(pairs), ["Source", "Reference", "Result"])
 

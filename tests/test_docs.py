@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
+from skregot import PRESETS
 from skregot._cli import main
-from skregot._fit._presets import PRESETS
 from tests.io.files import save
 from tests.io.test_video import write as write_video
 from tests.pictures import exposed, photo
@@ -74,7 +74,7 @@ def test_the_recipes_give_the_presets_as_they_are():
         r"^\| `(\w+)` \|.*\| `(kappa.*)` \|$", (ROOT / "docs/recipes.md").read_text("utf-8"), re.M
     )
     stated = {name: eval(f"dict({words})") for name, words in table}
-    assert stated == {name: preset.parameters for name, preset in PRESETS.items()}
+    assert stated == {name: dict(parameters) for name, parameters in PRESETS.items()}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from skregot import __version__
+from skregot._cli._flags import EVERYDAY_FLAGS, METHOD_FLAGS, PRESET_JOBS, Flag
 from skregot._fit._parameters import NormalizerParameters, Parameters, TransferParameters
 from skregot._fit._presets import PRESETS
 from skregot._utils._limits import (
@@ -65,8 +66,8 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     arguments = vars(parser.parse_args(argv))
     if len(words := arguments.get("background", ())) > 1 and all(map(_is_number, words)):
         arguments["background"] = " ".join(words)  # R G B, with spaces
-    preset = PRESETS[arguments.pop("preset")].parameters if "preset" in arguments else {}
-    return preset | arguments
+    preset = PRESETS[arguments.pop("preset")] if "preset" in arguments else {}
+    return {**preset, **arguments}
 
 
 def _add_common(
@@ -77,21 +78,10 @@ def _add_common(
         parser.add_argument_group(title).add_argument for title in ("everyday", "files", "method")
     )
     everyday("-o", "--output", required=True, metavar="OUT", help=output)
-    jobs = "; ".join(f"{name}: {preset.job}" for name, preset in PRESETS.items())
+    jobs = "; ".join(f"{name}: {PRESET_JOBS[name]}" for name in PRESETS)
     everyday("--preset", choices=PRESETS, help=f"{jobs}. Other flags override it")
-    defaults = declared.defaults()
-    for name, flag in declared.flags().items():
-        default, options = defaults[name], dict(flag.options)
-        shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
-        plain = default is None or "action" in options
-        if options.get("nargs") == "+":
-            options.setdefault("action", _Numbers)
-        (everyday if flag.everyday else method)(
-            *flag.names or [f"--{name.replace('_', '-')}"],
-            dest=name,
-            help=flag.help if plain else f"{flag.help} (default: {shown})",
-            **options,
-        )
+    _add_flags(everyday, EVERYDAY_FLAGS, declared.defaults())
+    _add_flags(method, METHOD_FLAGS, declared.defaults())
     everyday("--mask", metavar="FILE", help="white where to recolour, black where to leave alone")
     files("--lut", metavar="FILE.cube", help="also write each map as a LUT; a folder works too")
     files("--lut-size", type=int, metavar="N", help=f"nodes on each axis (default: {LUT_SIZE})")
@@ -126,17 +116,18 @@ def _add_common(
     return everyday, files
 
 
-class _Numbers(argparse.Action):
-    """Takes numbers with spaces or commas between them."""
-
-    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
-        words = " ".join(values).strip("()[]").replace(",", " ").split()
-        try:
-            numbers = tuple(map(float, words))
-        except ValueError:
-            parser.error(f"{flag} takes numbers, not {' '.join(values)!r}. Put files before it.")
-        single = len(numbers) == 1 and self.dest != "weights"
-        setattr(namespace, self.dest, numbers[0] if single else numbers)
+def _add_flags(add: Callable[..., Any], flags: dict[str, Flag], defaults: dict[str, Any]) -> None:
+    """Add the flags of those parameters that the command has."""
+    for name, flag in flags.items():
+        if name not in defaults:
+            continue
+        default, text = defaults[name], flag.help
+        if isinstance(default, tuple):
+            text += f" (default: {' '.join(map(str, default))})"
+        elif default is not None and flag.options.get("action") != "count":
+            text += f" (default: {default})"
+        names = flag.names or [f"--{name.replace('_', '-')}"]
+        add(*names, dest=name, help=text, **flag.options)
 
 
 def _is_number(word: str) -> bool:

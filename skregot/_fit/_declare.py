@@ -1,4 +1,4 @@
-"""How a parameter is declared: its default, its check and its flag, in one place."""
+"""How a parameter is declared: its default and its check, in one place."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -7,15 +7,8 @@ from typing import Any, Self
 Check = Callable[[Any, str], Any]  # takes the value and its name, and returns it in plain form
 
 
-class Flag:
-    """`options` go to argparse. An `everyday` flag comes early in --help."""
-
-    def __init__(self, help: str, *names: str, everyday: bool = False, **options: Any) -> None:
-        self.help, self.names, self.everyday, self.options = help, names, everyday, options
-
-
-def parameter(default: Any, check: Check | None = None, flag: Flag | None = None) -> Any:
-    return field(default=default, metadata={"check": check, "flag": flag})
+def parameter(default: Any, check: Check | None = None) -> Any:
+    return field(default=default, metadata={"check": check})
 
 
 @dataclass(frozen=True)
@@ -23,10 +16,6 @@ class Declared:
     @classmethod
     def defaults(cls) -> dict[str, Any]:
         return {declared.name: declared.default for declared in fields(cls)}
-
-    @classmethod
-    def flags(cls) -> dict[str, Flag]:
-        return {f.name: f.metadata["flag"] for f in fields(cls) if f.metadata["flag"]}
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> Self:

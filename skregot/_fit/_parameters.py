@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from skregot._fit._declare import Declared, Flag, parameter
+from skregot._fit._declare import Declared, parameter
 from skregot._utils._checks import (
     check_choice,
     check_integer,
@@ -23,12 +23,8 @@ from skregot._utils._checks import (
 )
 from skregot._utils._limits import MAX_COLORS
 
-_MASSES = "counts", "uniform"
-_INTERPOLATIONS = "smooth", "nearest"
-_KAPPA = Flag(
-    "k, or kx Kx ky Ky: 1 is strict, and more keeps things their own hue", nargs="+", metavar="K"
-)
-_LAM = Flag("lambda, or one for each side: more is smoother", nargs="+", metavar="L")
+MASSES = "counts", "uniform"
+INTERPOLATIONS = "smooth", "nearest"
 
 
 def _check_quantizer(value: Any, name: str) -> Any:
@@ -40,6 +36,11 @@ def _check_quantizer(value: Any, name: str) -> Any:
 def _check_align(value: Any, name: str) -> bool | str:
     plain = value.item() if getattr(value, "shape", None) == () else value
     return check_choice(plain, name, ("auto", True, False))
+
+
+def _check_reference_range(value: Any, name: str) -> tuple[float, float] | str:
+    """None follows data_range, so "auto" has to stay distinct from it."""
+    return check_range(value, name) or "auto"
 
 
 def _check_background(value: Any, name: str) -> tuple[str | tuple[float, ...], ...]:
@@ -67,26 +68,13 @@ def _check_background(value: Any, name: str) -> tuple[str | tuple[float, ...], .
     )
 
 
-def _truth(word: str) -> bool | str:
-    known = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-    return (known | {"1": True, "0": False}).get(word.lower(), word.lower())
-
-
 @dataclass(frozen=True)
 class PaletteParameters(Declared):
-    n_colors: int = parameter(
-        400, check_integer, Flag("the size of each palette", type=int, metavar="N")
-    )
+    n_colors: int = parameter(400, check_integer)
     quantizer: Any = parameter(None, optional(_check_quantizer))
-    data_range: Any = parameter(
-        "auto",
-        check_range,
-        Flag("[minimum] maximum of files deeper than 8 bits", nargs="+", metavar="VALUE"),
-    )
+    data_range: Any = parameter("auto", check_range)
     n_jobs: int | None = parameter(None, check_n_jobs)
-    random_state: Any = parameter(
-        0, flag=Flag("picks the sample of pixels", "--seed", type=int, metavar="N")
-    )
+    random_state: Any = parameter(0)
 
     def __post_init__(self) -> None:
         name, size = "n_colors", self.n_colors
@@ -102,88 +90,29 @@ class PaletteParameters(Declared):
 class Parameters(PaletteParameters):
     """What transfer and normalisation share."""
 
-    strength: float = parameter(
-        1.0,
-        check_number,
-        Flag("the share of the change to apply", everyday=True, type=float, metavar="S"),
-    )
-    regrain: float = parameter(
-        0,
-        check_number,
-        Flag(
-            "restore the source's own fine detail; 1 is the usual amount",
-            everyday=True,
-            type=float,
-            metavar="AMOUNT",
-        ),
-    )
-    lightness: float = parameter(
-        1,
-        check_number,
-        Flag(
-            "the share of the change in lightness; 0 changes colour only",
-            everyday=True,
-            type=float,
-            metavar="S",
-        ),
-    )
-    background: Any = parameter(
-        None,
-        optional(_check_background),
-        Flag(
-            "white, black, R,G,B or '#RRGGBB': colours to leave as they are",
-            everyday=True,
-            action="extend",
-            nargs="+",
-            metavar="COLOUR",
-        ),
-    )
-    align: bool | str = parameter(
-        "auto",
-        _check_align,
-        Flag(
-            "auto, true or false: take out the global change first",
-            type=_truth,
-            nargs="?",
-            const=True,
-            metavar="WHEN",
-        ),
-    )
+    strength: float = parameter(1.0, check_number)
+    regrain: float = parameter(0, check_number)
+    lightness: float = parameter(1, check_number)
+    background: Any = parameter(None, optional(_check_background))
+    align: bool | str = parameter("auto", _check_align)
     kappa: Any = parameter(None)
     lam: Any = parameter(None)
-    p: int = parameter(
-        2, flag=Flag("the penalty's power; 1 is total variation", type=int, choices=(1, 2))
-    )
-    q: int = parameter(2, flag=Flag("the penalty's norm", type=int, choices=(1, 2)))
-    n_neighbors: int = parameter(4, flag=Flag("the edges from each colour", type=int, metavar="N"))
-    mass: str = parameter(
-        "counts", one_of(_MASSES), Flag("uniform is the paper's", choices=_MASSES)
-    )
-    interpolation: str = parameter(
-        "smooth", one_of(_INTERPOLATIONS), Flag("nearest is the paper's", choices=_INTERPOLATIONS)
-    )
-    solver: str = parameter(
-        "auto", flag=Flag("auto, primal-dual, interior-point, frank-wolfe or lp", metavar="NAME")
-    )
-    tol: float = parameter(1e-3, flag=Flag("the relative gap at which to stop", type=float))
-    max_iter: int | None = parameter(
-        None, flag=Flag("the solver's most iterations", type=int, metavar="N")
-    )
-    verbose: int = parameter(
-        0, flag=Flag("show the solver's progress", "-v", "--verbose", action="count")
-    )
+    p: int = parameter(2)
+    q: int = parameter(2)
+    n_neighbors: int = parameter(4)
+    mass: str = parameter("counts", one_of(MASSES))
+    interpolation: str = parameter("smooth", one_of(INTERPOLATIONS))
+    solver: str = parameter("auto")
+    tol: float = parameter(1e-3)
+    max_iter: int | None = parameter(None)
+    verbose: int = parameter(0)
 
 
 @dataclass(frozen=True)
 class TransferParameters(Parameters):
-    kappa: Any = parameter((1, 1, 0.8, 1.08), flag=_KAPPA)
-    lam: Any = parameter(1e-2, flag=_LAM)
-    # None follows data_range, so "auto" has to stay distinct from it.
-    reference_range: Any = parameter(
-        None,
-        optional(lambda value, name: check_range(value, name) or "auto"),
-        Flag("--data-range for the reference alone", nargs="+", metavar="VALUE"),
-    )
+    kappa: Any = parameter((1, 1, 0.8, 1.08))
+    lam: Any = parameter(1e-2)
+    reference_range: Any = parameter(None, optional(_check_reference_range))
 
     @property
     def range_beside_reference(self) -> tuple[float, float] | None:
@@ -195,19 +124,8 @@ class TransferParameters(Parameters):
 
 @dataclass(frozen=True)
 class NormalizerParameters(Parameters):
-    kappa: Any = parameter(1.0, flag=_KAPPA)
-    lam: Any = parameter(1e-4, flag=_LAM)
-    weights: Any = parameter(
-        None,
-        flag=Flag(
-            "how much each picture shapes the palette", everyday=True, nargs="+", metavar="W"
-        ),
-    )
-    window: int | None = parameter(
-        None,
-        optional(check_integer),
-        Flag("even out flicker over this many frames", everyday=True, type=int, metavar="N"),
-    )
-    max_rounds: int = parameter(
-        100, check_integer, Flag("the barycenter's most rounds", type=int, metavar="N")
-    )
+    kappa: Any = parameter(1.0)
+    lam: Any = parameter(1e-4)
+    weights: Any = parameter(None)
+    window: int | None = parameter(None, optional(check_integer))
+    max_rounds: int = parameter(100, check_integer)

@@ -1,20 +1,17 @@
-"""The command's presets: settings by the job that they are for."""
+"""Sets of parameters, by the job that they are for."""
 
-from typing import Any, NamedTuple
-
-
-class Preset(NamedTuple):
-    job: str
-    parameters: dict[str, Any]
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
 
 
-PRESETS = {
-    "scene": Preset("the same view under another exposure or camera", {"kappa": 1, "lam": 1e-4}),
-    "look": Preset(
-        "the look of another picture", {"kappa": (1, 1, 0.8, 1.08), "lam": 1e-2, "regrain": 1}
-    ),
-    "partial": Preset("a reference with things that the source lacks", {"kappa": 1.3, "lam": 3e-3}),
-    "slides": Preset(
-        "stained tissue on glass", {"kappa": (1, 1, 0.8, 1.08), "lam": 1e-3, "background": "white"}
-    ),
-}
+def _read_only(**items: Any) -> Mapping[str, Any]:
+    return MappingProxyType(items)
+
+
+PRESETS: Mapping[str, Mapping[str, Any]] = _read_only(
+    scene=_read_only(kappa=1, lam=1e-4),
+    look=_read_only(kappa=(1, 1, 0.8, 1.08), lam=1e-2, regrain=1),
+    partial=_read_only(kappa=1.3, lam=3e-3),
+    slides=_read_only(kappa=(1, 1, 0.8, 1.08), lam=1e-3, background="white"),
+)
