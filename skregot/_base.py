@@ -1,7 +1,6 @@
 """What the estimators have in common: the handling of their input and of fitted state."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import wraps
@@ -15,10 +14,19 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skregot._containers import CLUSTERER_HINT, Batch, as_batch, axis_from_end, is_table
-from skregot._fit._advice import NO_REGRAIN_IN_LUT, NO_REGRAIN_IN_TABLE, on_other_dtype, on_range
+from skregot._fit._advice import (
+    NO_REGRAIN_IN_LUT,
+    NO_REGRAIN_IN_TABLE,
+    on_fourth_band,
+    on_other_dtype,
+    on_range,
+    on_unused_range,
+)
+from skregot._fit._idle import on_idle_parameters
 from skregot._fit._parameters import PaletteParameters
 from skregot._fit._recipe import Recipe
 from skregot._utils._checks import check_lut_size, check_n_jobs
+from skregot._utils._warn import warn
 from skregot.color._background import Background
 from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
@@ -106,7 +114,12 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             raise ValueError(f"X looks like the output of a clusterer. {CLUSTERER_HINT}")
         for scale in dict.fromkeys(scales):
             warn(on_range(scale, "X"))
+        warn(on_fourth_band(batch.pictures))
         return batch, scales
+
+    def _warn_of_idle_parameters(self, scales: Sequence[Scale], is_uniform: bool = False) -> None:
+        given = self._parameters()
+        warn(on_idle_parameters(given, is_uniform) + on_unused_range(scales, given.data_range))
 
     def _finish_fit(
         self, X: Any, batch: Batch, scales: list[Scale], seed: int, aligned: bool = False
@@ -148,6 +161,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                     f"{type(self).__name__} was fitted on {expected}. Convert it, or fit on it."
                 )
             check_channels(picture.name, picture.n_channels, "the fitted palette", expected)
+        warn(on_fourth_band(batch.pictures))
         return batch, self._scales_after_fit(batch, for_new_maps, known)
 
     def _scales_after_fit(
@@ -199,11 +213,6 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 def plain_scales(scales: Sequence[Scale]) -> list[tuple[Any, ...]]:
     """Return the different scales as fitted state has them, with no class for a pickle to name."""
     return [tuple(scale) for scale in dict.fromkeys(scales)]
-
-
-def warn(messages: Sequence[str]) -> None:
-    for message in messages:
-        warnings.warn(message, stacklevel=4)
 
 
 def _for_tables(wrapped: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:

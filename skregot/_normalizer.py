@@ -31,22 +31,32 @@ class OTBarycenterNormalizer(ColorEstimator):
     X is a list of images of any sizes, a 4-D stack, or a table of pixels with `groups` naming
     each row's image. A table without groups is one image.
 
+    Most jobs need only the first five parameters. The others go from the look, through the input
+    and the method, to the solver.
+
     Parameters
     ----------
     weights : array-like of shape (n_images,), default=None
-        How much each image shapes the palette; equal if None. Groups are in sorted order.
+        How much each image given to `fit` shapes the palette; equal if None. Groups are in
+        sorted order.
     window : int, default=None
         If given, the images are frames in order, and each goes to the barycenter of this many
         neighbours in time: flicker goes and slow change stays. That is found channel by channel
-        and in closed form, so the parameters of palettes and of the solver are not used.
+        and in closed form, so the parameters of palettes, plans and the solver have no effect,
+        and setting one gives a warning.
+    strength : float, default=1.0
+        The share of the change to apply. It can be set after `fit`.
     kappa : float or four floats, default=1.0
         k, which means (1, 1, 0, k), or (kx, Kx, ky, Ky). The barycenter uses k = Ky, and the
         final maps use all four. Above 1, each image keeps more of the colours that are its own.
     lam : float or pair of floats, default=1e-4
         lam_x or (lam_x, lam_y). The barycenter uses lam_x, and the final maps use both.
-    align, p, q, n_colors, n_neighbors, quantizer, mass, interpolation, strength
+
+    Other Parameters
+    ----------------
+    regrain, lightness, background, channel_axis, data_range
         As in :class:`RegularizedOTColorTransfer`.
-    regrain, lightness, background, data_range, channel_axis
+    align, n_colors, quantizer, mass, interpolation, p, q, n_neighbors
         As in :class:`RegularizedOTColorTransfer`.
     solver, tol, max_iter, max_rounds, verbose
         As in :func:`solve_barycenter`.
@@ -154,8 +164,8 @@ class OTBarycenterNormalizer(ColorEstimator):
         """Carry each image to the common palette.
 
         If `fit` saw just one image, a table without groups goes through that image's map, row
-        by row. With `window`, X is a sequence of its own, whose flicker is evened out as that of
-        the fitted one was.
+        by row. With `window`, X is a sequence of its own, and `weights` count only if it is the
+        fitted one.
 
         Returns
         -------
@@ -188,6 +198,7 @@ class OTBarycenterNormalizer(ColorEstimator):
     def _fit(self, X: Any, groups: ArrayLike | None) -> tuple[Batch, list[Scale]]:
         recipe = self._recipe(self._draw_seed())
         batch, scales = self._read_for_fit(X, groups)
+        self._warn_of_idle_parameters(scales)
         d = batch.n_channels
         weights = check_shares(self.weights, "weights", len(scales), "images")
         background = recipe.background(scales[0], d)

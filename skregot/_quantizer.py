@@ -66,6 +66,7 @@ class ColorQuantizer(ColorEstimator):
         """Learn one palette from pixels, an image or several images. `y` is ignored."""
         given, seed = self._parameters(), self._draw_seed()
         batch, scales = self._read_for_fit(X)
+        self._warn_of_idle_parameters(scales)
         sample = require_colors(sample_colors(batch.pictures, scales, seed), "X")
         self.palette_, self.masses_ = find_palette(sample, given.n_colors, given.quantizer, seed)
         self._finish_fit(X, batch, scales, seed)

@@ -13,9 +13,9 @@ from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
 from skregot._arrays import ArraySubject
-from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, plain_scales, warn
+from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, plain_scales
 from skregot._containers import CLUSTERER_HINT, Batch, as_batch, axis_from_end
-from skregot._fit._advice import on_range
+from skregot._fit._advice import on_fourth_band, on_range
 from skregot._fit._colors import Colors
 from skregot._fit._parameters import TransferParameters as _Defaults
 from skregot._fit._recipe import plan_displacements
@@ -23,6 +23,7 @@ from skregot._fit._transfer import Reference, fit_transfer, read_reference, read
 from skregot._scoring import SCORE_SAMPLE_SIZE, ScoreParts, describe, score_parts, thinned
 from skregot._utils._limits import LUT_SIZE
 from skregot._utils._threads import for_each
+from skregot._utils._warn import warn
 from skregot.color._channels import check_channels
 from skregot.color._map import ColorMap
 from skregot.color._mapping import reversed_map
@@ -43,26 +44,48 @@ class RegularizedOTColorTransfer(ColorEstimator):
     DataFrame. The fourth channel of an image is alpha. Masked and fully transparent pixels do
     not shape a palette.
 
+    Most jobs need only the first five parameters, or one of :data:`PRESETS`. The others go from
+    the look, through the input and the method, to the solver.
+
     Parameters
     ----------
     reference : image, pixels or "uniform", default=None
         The colours to reach. "uniform" equalises the histogram. If None, `fit` takes y.
+    strength : float, default=1.0
+        The share of the change to apply. It can be set after `fit`, as `regrain`, `lightness`
+        and `interpolation` can.
     kappa : float or four floats, default=(1, 1, 0.8, 1.08)
         (kx, Kx, ky, Ky): the least and the most that each source colour sends and each
         reference colour receives, relative to its mass. A number k means (1, 1, 0, k).
         (1, 1, 1, 1) matches the palette strictly; looser bounds keep things their own hue.
     lam : float or pair of floats, default=1e-2
         The strength of the regularisation, (lam_x, lam_y). A number means (lam, 0).
+    regrain : float, default=0
+        How much of the source's own fine detail to restore; 1 is the usual amount. It needs a
+        pixel's neighbours, so tables of pixels, LUTs and `score` go without it.
+
+    Other Parameters
+    ----------------
+    lightness : float, default=1
+        The share of the change in lightness to apply. 0 changes colour only, and gives up chroma
+        where the gamut demands it. For grey and RGB.
+    background : "white", "black", a colour or a list of them, default=None
+        Colours that are left out of both palettes, and left as they are.
+    channel_axis : int or None, default=-1
+        The axis of X and of the reference that holds the channels. None is grey, with no such
+        axis.
+    data_range : "auto", float or pair of floats, default="auto"
+        The maximum, or the minimum and maximum, of X. "auto" is the full range of uint8 and
+        uint16, and for other dtypes whichever of 1, 255 and 65535 suits the values.
+    reference_range : None, "auto", float or pair of floats, default=None
+        The same for the reference. None is `data_range` if the dtypes are of one kind, and
+        otherwise whichever of that and "auto" suits the values.
     align : {"auto", True, False}, default="auto"
         Take out the global change, such as exposure or white balance, and transport what is
         left. "auto" is True, except for plain transport (``lam=0`` with a strict `kappa`) and
         for ``mass="uniform"``.
-    p, q : {1, 2}, default=2
-        The penalty: (2, 2) is Sobolev, (1, 1) anisotropic and (1, 2) isotropic total variation.
     n_colors : int, default=400
         The most colours in each palette, up to 4096. Ignored if `quantizer` is given.
-    n_neighbors : int, default=4
-        The number of edges from each palette colour.
     quantizer : clusterer, default=None
         Any estimator with ``cluster_centers_``, such as ``KMeans(400)``. A clone is fitted to
         each picture. None is a fast k-means of the package's own.
@@ -71,26 +94,10 @@ class RegularizedOTColorTransfer(ColorEstimator):
     interpolation : {"smooth", "nearest"}, default="smooth"
         "smooth" is continuous. "nearest" is the paper's: each pixel moves as its nearest
         palette colour does.
-    strength : float, default=1.0
-        The share of the change to apply. It can be set after `fit`, as `interpolation`,
-        `regrain` and `lightness` can.
-    regrain : float, default=0
-        How much of the source's own fine detail to restore; 1 is the usual amount. It needs a
-        pixel's neighbours, so tables of pixels, LUTs and `score` go without it.
-    lightness : float, default=1
-        The share of the change in lightness to apply. 0 changes colour only, and gives up chroma
-        where the gamut demands it. For grey and RGB.
-    background : "white", "black", a colour or a list of them, default=None
-        Colours that are left out of both palettes, and left as they are.
-    data_range : "auto", float or pair of floats, default="auto"
-        The maximum, or the minimum and maximum, of X. "auto" is the full range of uint8 and
-        uint16, and for other dtypes whichever of 1, 255 and 65535 suits the values.
-    reference_range : None, "auto", float or pair of floats, default=None
-        The same for the reference. None is `data_range` if the dtypes are of one kind, and
-        "auto" otherwise.
-    channel_axis : int or None, default=-1
-        The axis of X and of the reference that holds the channels. None is grey, with no such
-        axis.
+    p, q : {1, 2}, default=2
+        The penalty: (2, 2) is Sobolev, (1, 1) anisotropic and (1, 2) isotropic total variation.
+    n_neighbors : int, default=4
+        The number of edges from each palette colour.
     solver, tol, max_iter, verbose
         As in :func:`solve_transport`.
     n_jobs : int, default=None
@@ -189,6 +196,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         d = batch.n_channels
         background = recipe.background(scales[0], d)
         pictures, reference_scales = self._read_reference(X, y, batch, scales[0])
+        self._warn_of_idle_parameters([*scales, *reference_scales], is_uniform=not pictures)
         if pictures:
             scales = [with_highlights_like(scale, reference_scales[0]) for scale in scales]
         source = ArraySubject(batch.pictures, scales, background)
@@ -336,6 +344,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         scales = scales_of_reference(extents, scale, given.data_range, given.reference_range)
         alike = scales[0].kind == scale.kind and scale.looks_signed
         warn(on_range(scales[0], name, "data_range" if alike else "reference_range"))
+        warn(on_fourth_band(batch.pictures))
         return batch.pictures, scales
 
 

@@ -9,9 +9,11 @@ import tifffile
 from numpy.testing import assert_array_equal
 from sklearn.datasets import load_sample_image
 
-from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer, __version__
+from skregot import PRESETS, OTBarycenterNormalizer, RegularizedOTColorTransfer, __version__
 from skregot._cli import main
+from skregot._cli._flags import EVERYDAY_FLAGS, METHOD_FLAGS, PRESET_JOBS
 from skregot._fit import _recipe
+from skregot._fit._parameters import NormalizerParameters, TransferParameters
 from skregot.io import imread
 from tests.io.files import adobe_profile, in_adobe_rgb, save
 from tests.pictures import clouds, difference, exposed, spread
@@ -88,6 +90,20 @@ def test_transfer_agrees_with_the_estimator(run, source, reference, flags, param
     run(f"transfer in/a.png ref.png -o out.png {flags}")
     model = RegularizedOTColorTransfer(reference, n_colors=30, **parameters)
     assert_array_equal(imread("out.png"), model.fit_transform(source))
+
+
+def test_every_parameter_has_a_flag_and_every_preset_a_job():
+    declared = TransferParameters.defaults() | NormalizerParameters.defaults()
+    in_python_or_for_files = {"quantizer", "n_jobs"}
+    assert declared.keys() - in_python_or_for_files == EVERYDAY_FLAGS.keys() | METHOD_FLAGS.keys()
+    assert PRESET_JOBS.keys() == PRESETS.keys()
+
+
+def test_flags_that_can_have_no_effect_are_named_in_one_line(run):
+    (line, _) = run("normalize in -o out --window 3 --kappa 2")
+    assert "warning: kappa and n_colors have no effect with a window" in line
+    (line,) = run("transfer in/a.png ref.png -o x.png --lut-size 9")
+    assert "lut_size has no effect" in line
 
 
 def test_a_folder_skips_other_files_and_goes_on_past_broken_ones(run):

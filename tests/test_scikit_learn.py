@@ -71,11 +71,13 @@ def test_repr_prints_no_image(reference):
 @pytest.mark.parametrize("quantizer", [None, KMeans(12, n_init=1)])
 def test_n_jobs_does_not_change_the_result(model, quantizer):
     images = [photo("coffee", 450), photo("chelsea", 450)]
+    if quantizer is not None:
+        model.set_params(quantizer=quantizer, n_colors=400)
     results = []
     for n_jobs in (1, 2, -1):
         _palettes.clear()
         _lattices.clear()
-        model.set_params(n_jobs=n_jobs, quantizer=quantizer, random_state=5)
+        model.set_params(n_jobs=n_jobs, random_state=5)
         results.append(np.vstack([pixels(x) for x in model.fit_transform(images)]))
     assert_array_equal(results[0], results[1])
     assert_array_equal(results[0], results[2])
@@ -116,7 +118,7 @@ def _palette(model):
 
 
 def test_nested_kmeans_is_cloned_and_searchable(model, source):
-    model.set_params(quantizer=KMeans(n_init=1))
+    model.set_params(quantizer=KMeans(n_init=1), n_colors=400)
     search = GridSearchCV(model, {"quantizer__n_clusters": [3, 20]}, cv=FOLDS, error_score="raise")
     best = search.fit(pixels(source)).best_estimator_
     assert len(_palette(best)) == search.best_params_["quantizer__n_clusters"]

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skregot.color._alpha import looks_like_alpha
 from skregot.color._extent import Extent
 from skregot.color._global import moments
 from skregot.color._palette import Palette
+from skregot.color._picture import Picture
 from skregot.color._ranges import could_be_bytes
-from skregot.color._scale import Scale
+from skregot.color._scale import Range, Scale
 
 NO_REGRAIN_IN_LUT = (
     "A LUT cannot hold regrain, which depends on a pixel's neighbours, so it has the map alone."
@@ -17,6 +19,31 @@ NO_REGRAIN_IN_TABLE = (
     "regrain is not applied to a table of pixels, which has no neighbours. Transform the image, "
     "of shape (height, width, channels), instead."
 )
+FOUR_BANDS_CURE = (
+    "To have all four matched, repeat one as a fifth, as in image[..., [0, 1, 2, 3, 3]], and keep "
+    "result[..., :4]. transfer_files and normalize_files match all the bands of a TIFF."
+)
+
+
+def on_fourth_band(pictures: Sequence[Picture]) -> list[str]:
+    """At 8 bits it is nearly always alpha. Deeper pictures often have infrared there."""
+    for picture in pictures:
+        is_deep = picture.data.dtype.itemsize > 1
+        if is_deep and picture.has_alpha and not looks_like_alpha(picture):
+            return [
+                f"{picture.name} has a fourth band that is taken for alpha and left as it is, but "
+                f"looks like data. {FOUR_BANDS_CURE}"
+            ]
+    return []
+
+
+def on_unused_range(scales: Sequence[Scale], stated: Range | None) -> list[str]:
+    if stated is None or any(scale.range == stated for scale in scales):
+        return []
+    return [
+        f"data_range has no effect, since {stated[0]:g} to {stated[1]:g} cannot be the range of "
+        "these 8-bit values. Leave it out, or convert the pictures to floats."
+    ]
 
 
 def on_flat_reference(source: Palette, reference: Palette) -> list[str]:

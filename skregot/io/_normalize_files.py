@@ -64,6 +64,7 @@ def normalize_files(
         NormalizerParameters,
         parameters,
         mask,
+        lut,
         max_pixels=max_pixels,
         lut_size=lut_size,
         quality=quality,
@@ -114,4 +115,8 @@ def _recolor(way: Way, job: Job, options: Options, goal: Goal, known: list[Color
     with open_source(job.source, options, job.scale) as source:
         if not source.is_sequence:
             return save(source, job, known)
-        return save(source, job, way.maps_for(source.frames(), goal, known, options.n_threads))
+        notes = []
+        if not known and way.recipe.parameters.weights is not None:
+            notes.append("weights has no effect on a clip, which a window steadies on its own.")
+        maps = way.maps_for(source.frames(), goal, known, options.n_threads)
+        return notes + save(source, job, maps)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._fit._advice import FOUR_BANDS_CURE
 from skregot._formats._files import read_photo
 from skregot._formats._photo import Request, StrPath
 from skregot._formats._profiles import convert_pixels
@@ -57,8 +58,8 @@ def imread(
         photo.pixels = convert_pixels(photo, read_photo(Path(like), Request(0, max_pixels)).icc)
     if photo.n_channels == 4 and not photo.has_alpha:
         warnings.warn(
-            f"{path}: Its fourth band is data, which the estimators would take for alpha. Give "
-            "them the pixels reshaped to (n, 4), or use transfer_files.",
+            f"{path}: Its fourth band is data, which the estimators would take for alpha. "
+            + FOUR_BANDS_CURE,
             stacklevel=2,
         )
     if photo.pixels.shape[2] == 2 and photo.has_alpha:

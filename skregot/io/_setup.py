@@ -7,9 +7,12 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from skregot._fit._idle import on_idle_parameters
 from skregot._fit._recipe import P, Recipe
 from skregot._formats._photo import StrPath
 from skregot._utils._checks import check_integer, check_lut_size
+from skregot._utils._limits import LUT_SIZE
+from skregot._utils._warn import warn
 from skregot.io._batch import one_line
 from skregot.io._paths import check_exists, is_video, list_pictures
 from skregot.io._source import Options
@@ -19,7 +22,11 @@ _log = logging.getLogger("skregot")
 
 
 def configure(
-    declared: type[P], given: Mapping[str, Any], mask: StrPath | None, **files: Any
+    declared: type[P],
+    given: Mapping[str, Any],
+    mask: StrPath | None,
+    lut: StrPath | None,
+    **files: Any,
 ) -> tuple[Recipe[P], Options]:
     """Check the estimator's parameters in `given`, and the options for files."""
     known = declared.defaults()
@@ -32,6 +39,10 @@ def configure(
     check_lut_size(files["lut_size"])
     if not isinstance(files["nodata"], Real | None):
         raise ValueError(f"nodata must be a number, such as 0 or -9999; got {files['nodata']!r}.")
+    notes = on_idle_parameters(parameters)
+    if lut is None and files["lut_size"] != LUT_SIZE:
+        notes.append("lut_size has no effect without lut. Give --lut, or leave it out.")
+    warn(notes)
     return recipe, Options(
         data_range=parameters.data_range,
         background=parameters.background,

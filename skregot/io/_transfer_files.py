@@ -102,6 +102,7 @@ def transfer_files(
         TransferParameters,
         parameters,
         mask,
+        lut,
         max_pixels=max_pixels,
         lut_size=lut_size,
         quality=quality,

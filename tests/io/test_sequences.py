@@ -62,11 +62,18 @@ def test_a_stack_keeps_its_description(tmp_path, kind, window):
     tifffile.imwrite(
         path := tmp_path / "in.tif", stack, metadata={"axes": "TYX", "finterval": 2}, **kind
     )
-    (result,) = normalize_files(path, tmp_path / "out", window=window, n_colors=20)
-    model = OTBarycenterNormalizer(window=window, n_colors=20, channel_axis=None)
+    parameters = {"window": window} if window else {"n_colors": 20}
+    (result,) = normalize_files(path, tmp_path / "out", **parameters)
+    model = OTBarycenterNormalizer(channel_axis=None, **parameters)
     with tifffile.TiffFile(path) as old, tifffile.TiffFile(result.output) as new:
         assert new.pages[0].description == old.pages[0].description
         assert_array_equal(new.asarray(), model.fit_transform(stack))
+
+
+def test_a_weight_for_a_clip_with_a_window_is_said_to_do_nothing(tmp_path):
+    clip = animation(tmp_path / "in.png")
+    (result,) = normalize_files(clip, tmp_path / "o", window=7, weights=[2])
+    assert "weights has no effect" in result.warnings[0]
 
 
 def test_a_sequence_is_never_cut_to_one_picture(tmp_path, reference_file):
