@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 from skregot import RegularizedOTColorTransfer
 from skregot._cli import main
+from skregot._formats._video._format import Mp4
 from skregot.io import imread, normalize_files, transfer_files
 from tests.io.files import save
 from tests.pictures import difference, flicker, flickering, footage, levels
@@ -203,16 +204,27 @@ def test_folders_of_photographs_skip_their_videos(tmp_path, reference_file):
     assert [result.error for result in named] == [None, None]
 
 
+def test_a_playlist_that_reaches_ffmpeg_is_not_followed(tmp_path, reference_file, monkeypatch):
+    write(tmp_path / "other.mp4")
+    (playlist := tmp_path / "list.mp4").write_text("ffconcat version 1.0\nfile other.mp4\n")
+    with av.open(str(playlist)) as file:  # left to itself, FFmpeg opens what the list names
+        assert len(list(file.decode(video=0))) == len(CLIP)
+
+    def error():
+        return transfer_files(playlist, reference_file, tmp_path / "out.mp4")[0].error
+
+    assert "not a picture" in error()
+    monkeypatch.setattr(Mp4, "recognizes", lambda *_: True)
+    monkeypatch.setattr(Mp4, "stated_size", lambda *_: 0)
+    assert "cannot be decoded as MP4" in error()
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a colon in a file's name")
-def test_neither_a_name_nor_a_playlist_makes_ffmpeg_connect(tmp_path, reference_file, monkeypatch):
+def test_a_name_that_looks_like_an_address_is_a_local_file(tmp_path, reference_file, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with socket.create_server(("127.0.0.1", 0)) as server:
         server.setblocking(False)
         address = f"127.0.0.1:{server.getsockname()[1]}"
-        (tmp_path / "list.mp4").write_text(
-            f"#EXTM3U\n#EXTINF:1,\nhttp://{address}/a.ts\n#EXT-X-ENDLIST\n"
-        )
-        assert "not a picture" in transfer_files("list.mp4", reference_file, "a.mp4")[0].error
         write(tmp_path / "plain.mp4").rename(name := f"tcp:{address}.mp4")
         (result,) = transfer_files(name, reference_file, f"http:{address}.mp4", n_colors=9)
         assert result.output.stat().st_size
