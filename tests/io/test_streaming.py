@@ -91,6 +91,17 @@ def test_ome_keeps_its_pixel_size_and_inner_levels(tmp_path):
     assert difference(full, LARGE).mean() > 5
 
 
+@pytest.mark.parametrize(("name", "width"), [("label", 90), ("Macro image", 200), ("label", 30)])
+def test_an_ome_label_is_copied_even_if_it_has_the_slides_shape(tmp_path, recolor, name, width):
+    slide, label = LARGE[:200, :200], LARGE[-max(width, 90) :, -width:]
+    with tifffile.TiffWriter(path := tmp_path / "in.ome.tif", ome=True) as tiff:
+        tiff.write(slide, tile=(64, 64))
+        tiff.write(label, metadata={"Name": name})
+    output = recolor(path, "out.tif").output
+    assert_array_equal(tifffile.imread(output, series=1), label)
+    assert difference(imread(output), slide).mean() > 10
+
+
 def test_channels_on_pages_of_their_own_are_one_frame(tmp_path, recolor):
     truth = np.moveaxis(levels(clouds(0, (40, 50, 5)), np.uint16), 2, 0)
     for name, stack in (("in", truth // 2), ("ref", truth)):

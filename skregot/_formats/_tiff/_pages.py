@@ -11,6 +11,7 @@ from skregot._formats._photo import Refusal
 Tag = ExifTags.Base
 _REDUCED, _MASK = 1, 4
 _NOT_THE_SCENE = re.compile(r"^(label|macro|overview)", re.I | re.M)
+_OME_IMAGE = re.compile(r'<Image\b[^>]*\bName="(?P<name>[^"]*)"(?P<content>.*?)</Image>', re.S)
 
 
 class Role(Enum):
@@ -47,9 +48,10 @@ def read_pages(file: BinaryIO) -> list[Page]:
     if not found or Tag.ImageWidth not in next(iter(found.values())):
         raise ValueError("it has no image directory")
     pages: list[Page] = []
-    frame = None
-    for tags in found.values():
-        pages.append(Page(tags, _role(tags, frame)))
+    frame, labels = None, _ome_labels(next(iter(found.values())))
+    for index, tags in enumerate(found.values()):
+        is_label = index in labels and frame is not None
+        pages.append(Page(tags, Role.OTHER if is_label else _role(tags, frame)))
         frame = tags if pages[-1].role is Role.FRAME else frame
     file.seek(8)
     # Raw files are TIFFs whose readable page is a mere preview.
@@ -60,6 +62,15 @@ def read_pages(file: BinaryIO) -> list[Page]:
 
 def size_of(tags: Any) -> tuple[int, int]:
     return tags.get(Tag.ImageWidth, 0), tags.get(Tag.ImageLength, 0)
+
+
+def _ome_labels(first: Any) -> set[int]:
+    """Return the pages of the images that an OME description names as a label or the like."""
+    labels = set()
+    for image in _OME_IMAGE.finditer(str(first.get(Tag.ImageDescription, ""))):
+        if image["name"].lower().removesuffix(" image") in ("label", "macro", "overview"):
+            labels |= {int(page) for page in re.findall(r'\bIFD="(\d+)"', image["content"])}
+    return labels
 
 
 def _role(tags: Any, frame: Any) -> Role:
