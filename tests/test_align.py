@@ -17,6 +17,7 @@ from skregot.color._global import Moments, mean_moments, moments, with_curves, w
 from skregot.color._palette import Palette
 from skregot.metrics import palette_distance
 from tests.pictures import clouds, difference, exposed, levels, photo, pixels, spread
+from tests.sweeps import sweep
 from tests.transport.reference import Reference
 
 
@@ -46,6 +47,7 @@ def test_curves_recover_a_gamma_in_each_channel():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 def test_known_answers_are_level_with_the_best_peer(change):
     pictures = [photo(name, 160) for name in ("china", "astronaut", "coffee", "chelsea")]
@@ -145,7 +147,7 @@ def night(name):
     return 255 - picture if name == "paper" else picture
 
 
-@pytest.mark.parametrize("kappa", [1.3, 3])
+@pytest.mark.parametrize("kappa", sweep([1.3, 3]))
 @pytest.mark.parametrize("channels", [slice(3), slice(1, 2)], ids=["colour", "grey"])
 @pytest.mark.parametrize("look", ["stars", "street", "paper"])
 def test_a_loose_plan_does_not_shrink_a_picture_into_one_colour(look, channels, kappa):

@@ -60,6 +60,7 @@ def test_help_and_version_import_nothing_heavy():
     assert done.stdout == f"skregot {__version__}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["transfer in ref.png", "normalize in"])
 def test_the_commands_never_import_scikit_learn(command):
     words = [sys.executable, "-X", "importtime", "-m", "skregot", *command.split(), "-o", "out"]

@@ -13,6 +13,7 @@ from skregot._fit._shots import find_shots
 from skregot.color._layout import best_shift, layout_of
 from skregot.color._sketch import SIDE
 from tests.pictures import clouds, difference, flicker, flickering, footage, levels, photo
+from tests.sweeps import sweep
 
 steadied = OTBarycenterNormalizer(window=15).fit_transform
 
@@ -88,7 +89,7 @@ def through_a_fade(second, level):
 
 
 @pytest.mark.parametrize(("overlay", "level"), [(captioned, 0), (between_bars, 255)])
-@pytest.mark.parametrize("second", ["coffee", "china"])
+@pytest.mark.parametrize("second", sweep(["coffee", "china"]))
 def test_a_fade_ends_a_shot_under_a_caption_or_between_bars(second, overlay, level):
     plain = through_a_fade(second, level)
     frames = overlay(plain)
@@ -126,7 +127,7 @@ def whip_pan(name, speed, blurred=False):
     )
 
 
-@pytest.mark.parametrize("name", ["coffee", "china", "astronaut"])
+@pytest.mark.parametrize("name", sweep(["coffee", "china", "astronaut"]))
 @pytest.mark.parametrize(("speed", "blurred"), [(10, False), (18, False), (18, True), (80, False)])
 def test_a_whip_pan_that_does_not_flicker_is_left_alone(name, speed, blurred):
     frames = levels(whip_pan(name, speed, blurred) / 255)
@@ -134,7 +135,7 @@ def test_a_whip_pan_that_does_not_flicker_is_left_alone(name, speed, blurred):
     assert difference(steadied(frames), frames).mean(axis=(1, 2, 3)).max() < bound
 
 
-@pytest.mark.parametrize("name", ["coffee", "china", "astronaut"])
+@pytest.mark.parametrize("name", sweep(["coffee", "china", "astronaut"]))
 def test_a_whip_pan_that_flickers_is_steadied(name):
     truth = whip_pan(name, 14)
     frames = flickering(truth)

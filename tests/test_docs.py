@@ -16,6 +16,7 @@ from skregot._cli import main
 from tests.io.files import save
 from tests.io.test_video import write as write_video
 from tests.pictures import exposed, photo
+from tests.sweeps import sweep
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -31,7 +32,8 @@ def command_blocks():
         for number, block in enumerate(blocks(page, "sh")):
             commands = map(shlex.split, block.splitlines())
             if ours := [words for words in commands if words[0] in ("skregot", "ffmpeg")]:
-                yield pytest.param(ours, id=f"{page.stem}-{number}")
+                marks = () if page.stem == "README" else pytest.mark.slow
+                yield pytest.param(ours, id=f"{page.stem}-{number}", marks=marks)
 
 
 @pytest.fixture(autouse=True)
@@ -46,7 +48,9 @@ def sample_files(tmp_path, monkeypatch):
         save(Path(f"shots/{number}.png"), exposed(picture, gain, 1))
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page", sweep(p for p in PAGES if blocks(p, "python")), ids=lambda p: p.stem
+)
 def test_python_examples_run(page):
     pyplot.switch_backend("agg")
     variables = {"__name__": "__main__"}

@@ -13,6 +13,7 @@ from skregot.color._scale import UNIT
 from skregot.io import imread, transfer_files
 from tests.io.test_cube import by_opencolorio
 from tests.pictures import difference, flickering, footage, photo
+from tests.sweeps import sweep
 
 CAST = np.float32([0.7, 0.55, 0.4])
 SUN = np.s_[..., 4:11, 70:78, :]  # 0.5% of a sample photograph
@@ -40,7 +41,7 @@ def levels_off(result, expected):
     [{}, {"kappa": 1, "lam": 1e-4}, {"kappa": 1.3, "lam": 3e-3}, {"regrain": 1}, {"align": False}],
     ids=str,
 )
-@pytest.mark.parametrize("look", ["china", "coffee"])
+@pytest.mark.parametrize("look", sweep(["coffee", "china"]))
 def test_a_sun_in_either_picture_does_not_pull_a_transfer(look, parameters):
     def result(X, Y):
         return Transfer(Y, n_colors=200, **parameters).fit_transform(X)
@@ -96,7 +97,7 @@ def test_two_exposures_of_a_scene_that_trails_off_are_cut_alike(tmp_path, before
     assert_array_equal(imread(tmp_path / "out.tif"), result)
 
 
-@pytest.mark.parametrize("d", [1, 2, 3, 5])
+@pytest.mark.parametrize("d", sweep([3, 1, 2, 5]))
 def test_an_open_ended_map_is_the_same_near_its_palette_and_keeps_its_gain_beyond(d):
     rng = np.random.default_rng(d)
     colors, gains = rng.uniform(0.2, 0.8, (200, d)), rng.uniform(0.5, 2, d)

@@ -8,6 +8,7 @@ from skregot import OTBarycenterNormalizer as Normalizer
 from skregot._fit import _recipe
 from skregot.metrics import palette_distance
 from tests.pictures import clouds, difference, exposed, photo, pixels, spread, with_alpha
+from tests.sweeps import sweep
 
 EXPOSURES = [(1, 1), (0.7, 1.2), (0.85, 0.75), (0.6, 0.9)]
 
@@ -17,7 +18,7 @@ def images():
     return [photo("chelsea", 64), photo("china", 80), photo("coffee", 48)]
 
 
-@pytest.mark.parametrize("name", ["astronaut", "china", "coffee"])
+@pytest.mark.parametrize("name", sweep(["astronaut", "china", "coffee"]))
 def test_defaults_normalise_exposures_seen_and_unseen(name):
     shots = [exposed(photo(name, 200), *exposure) for exposure in EXPOSURES]
     model = Normalizer().fit(shots[:3])
@@ -26,6 +27,7 @@ def test_defaults_normalise_exposures_seen_and_unseen(name):
     assert (np.diff(model.energies_) <= 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "q"), [(2, 2), (1, 1), (1, 2), (2, 1)])
 def test_different_scenes_end_with_one_palette(images, p, q):
     results = Normalizer(n_colors=60, p=p, q=q).fit_transform(images)

@@ -74,6 +74,7 @@ def test_workers_share_the_cores(backend):
     assert sum(counts) <= max(cores, 2)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_does_the_work(model, source, reference, tmp_path):
     images = [source, source // 2, reference]
     paths = [save(tmp_path / f"{k}.png", image) for k, image in enumerate(images)]
@@ -97,6 +98,7 @@ def test_a_dask_cluster_does_the_work(model, source, reference, tmp_path):
             assert stream.data
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("backend", ["multiprocessing", "sequential"])
 def test_batches_run_on_backends_that_cannot_stream_results(backend, source, reference, tmp_path):
@@ -118,11 +120,13 @@ def _run_quantizer(folder, **environment):
     return done.stderr
 
 
+@pytest.mark.slow
 def test_only_the_first_run_compiles_and_says_so(tmp_path):
     assert "compiling" in _run_quantizer(tmp_path, NUMBA_CACHE_DIR=str(tmp_path))
     assert _run_quantizer(tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == ""
 
 
+@pytest.mark.slow
 def test_works_where_no_cache_can_be_written(tmp_path):
     copy = tmp_path / "skregot"
     shutil.copytree(Path(skregot.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])

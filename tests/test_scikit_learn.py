@@ -68,6 +68,7 @@ def test_repr_prints_no_image(reference):
     assert model.reference is reference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantizer", [None, KMeans(12, n_init=1)])
 def test_n_jobs_does_not_change_the_result(model, quantizer):
     images = [photo("coffee", 450), photo("chelsea", 450)]
@@ -155,6 +156,7 @@ def test_quantizer_returns_the_nearest_palette_colour(source):
     assert_array_equal(model.transform(X), model.palette_[nearest])
 
 
+@pytest.mark.slow
 def test_grid_search_needs_no_scorer_and_picks_an_interior_lambda(source, reference):
     grid = {"lam": [0, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1], "kappa": [1, 1.5]}
     search = GridSearchCV(RegularizedOTColorTransfer(reference, n_colors=100), grid, cv=FOLDS)

@@ -10,6 +10,7 @@ from skregot import OTBarycenterNormalizer as Normalizer
 from skregot._utils._streams import with_neighbors
 from skregot.metrics import palette_distance, score_parts
 from tests.pictures import difference, flicker, flickering, footage, levels, pixels
+from tests.sweeps import sweep
 
 
 def steadied(frames, **options):
@@ -20,7 +21,7 @@ def fading(frames, gains):
     return frames * np.reshape(gains, (-1, 1, 1, 1))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", sweep(range(3)))
 def test_flicker_goes_and_the_sunset_stays(seed):
     truth = fading(footage("coffee", 60), np.linspace(0.85, 0.4, 60))
     result = steadied(frames := flickering(truth, seed))

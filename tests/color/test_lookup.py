@@ -14,6 +14,7 @@ from skregot.color._painter import _TABULATE_FROM, Painter
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
 from tests.pictures import clouds, levels
+from tests.sweeps import sweep
 
 
 def tetrahedral(lattice, colors):
@@ -31,7 +32,7 @@ def tetrahedral(lattice, colors):
     return (np.array(shifts) + trend)[:, : colors.shape[1]]
 
 
-@pytest.mark.parametrize("d", [1, 2, 3, 4, 5, 9])
+@pytest.mark.parametrize("d", sweep([3, 1, 2, 4, 5, 9], 2))
 def test_the_lookup_is_tetrahedral_interpolation(d):
     rng = np.random.default_rng(d)
     anchors = rng.random((30, d)), rng.dirichlet(np.ones(30)), rng.normal(0, 0.1, (30, d))
@@ -48,6 +49,7 @@ def test_a_large_grey_picture_is_recoloured_as_its_parts_are(dtype):
     assert_array_equal(model.transform(grey), np.vstack(model.transform(np.split(grey, 2))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "n_spare"), [(1, 1), (3, 2), (4, 1), (5, 4), (8, 1)])
 def test_channels_that_pass_through_do_not_disturb_the_others(d, n_spare):
     rng = np.random.default_rng(d)

@@ -136,6 +136,7 @@ def test_georeferencing_needs_no_extra_and_other_formats_name_its_loss(
     assert [new[2][key] for key in PLACE] == [old[2][key] for key in PLACE]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "options"), [(4, {"photometric": "rgb", "alpha": "unspecified"}), (4, {}), (2, {})]
 )

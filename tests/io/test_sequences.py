@@ -10,6 +10,7 @@ from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer
 from skregot.io import imread, normalize_files, transfer_files
 from tests.io.files import save
 from tests.pictures import difference, flickering, footage, with_alpha
+from tests.sweeps import sweep
 
 FRAMES = flickering(0.8 * footage("chelsea", 12))
 DURATIONS = [40, 100, 70] * 4
@@ -55,7 +56,7 @@ def test_an_animation_is_steadied_and_may_change_format(tmp_path):
     assert_array_equal(frames[..., :3], OTBarycenterNormalizer(window=7).fit_transform(FRAMES))
 
 
-@pytest.mark.parametrize("kind", [{"imagej": True}, {"ome": True}, {}])
+@pytest.mark.parametrize("kind", sweep([{"imagej": True}, {"ome": True}, {}]))
 @pytest.mark.parametrize("window", [None, 7])
 def test_a_stack_keeps_its_description(tmp_path, kind, window):
     stack = FRAMES[..., 0] * np.uint16(16)

@@ -102,6 +102,7 @@ def test_an_ome_label_is_copied_even_if_it_has_the_slides_shape(tmp_path, recolo
     assert difference(imread(output), slide).mean() > 10
 
 
+@pytest.mark.slow
 def test_channels_on_pages_of_their_own_are_one_frame(tmp_path, recolor):
     truth = np.moveaxis(levels(clouds(0, (40, 50, 5)), np.uint16), 2, 0)
     for name, stack in (("in", truth // 2), ("ref", truth)):
@@ -119,6 +120,7 @@ def test_alpha_may_be_premultiplied_and_need_not_be_last(tmp_path, recolor):
     assert_array_equal(tifffile.imread(output), bands)
 
 
+@pytest.mark.slow
 def test_memory_does_not_follow_the_size(tmp_path, reference_file, monkeypatch):
     monkeypatch.setattr(_frame, "_WHOLE_BYTES", 2**20)
     tile, shape = LARGE[:256, :256], (256 * 24, 256 * 24, 3)

@@ -15,6 +15,7 @@ from skregot._formats._video._format import Mp4
 from skregot.io import imread, normalize_files, transfer_files
 from tests.io.files import save
 from tests.pictures import difference, flicker, flickering, footage, levels
+from tests.sweeps import sweep
 
 CLIP = levels(footage("coffee", 12) / 255)
 
@@ -77,20 +78,27 @@ def sound(path):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [
-        (
-            "a.mp4",
-            {"sound": "aac", "rotation": 90, "times": np.arange(12) ** 2 * 7 + np.arange(12) * 20},
-        ),
-        ("a.mp4", {"matrix": 5, "span": 2}),
-        ("a.mp4", {"codec": "libx265", "pixel_format": "yuv420p10le", "matrix": 9}),
-        ("a.mp4", {"codec": "mpeg4", "matrix": 5}),
-        ("a.mov", {"codec": "prores_ks", "pixel_format": "yuv422p10le", "sound": "pcm_s16le"}),
-        ("a.mkv", {"sound": "flac", "times": np.arange(12) ** 2 * 9 + np.arange(12) * 20}),
-        ("a.mkv", {"codec": "ffv1", "pixel_format": "bgr0"}),
-        ("a.webm", {"codec": "libvpx-vp9", "sound": "libopus"}),
-        ("a.webm", {"codec": "libvpx", "matrix": 5}),
-    ],
+    sweep(
+        [
+            (
+                "a.mp4",
+                {
+                    "sound": "aac",
+                    "rotation": 90,
+                    "times": np.arange(12) ** 2 * 7 + np.arange(12) * 20,
+                },
+            ),
+            ("a.mp4", {"matrix": 5, "span": 2}),
+            ("a.mp4", {"codec": "libx265", "pixel_format": "yuv420p10le", "matrix": 9}),
+            ("a.mp4", {"codec": "mpeg4", "matrix": 5}),
+            ("a.mov", {"codec": "prores_ks", "pixel_format": "yuv422p10le", "sound": "pcm_s16le"}),
+            ("a.mkv", {"sound": "flac", "times": np.arange(12) ** 2 * 9 + np.arange(12) * 20}),
+            ("a.mkv", {"codec": "ffv1", "pixel_format": "bgr0"}),
+            ("a.webm", {"codec": "libvpx-vp9", "sound": "libopus"}),
+            ("a.webm", {"codec": "libvpx", "matrix": 5}),
+        ],
+        3,
+    ),
 )
 def test_a_clip_is_recoloured_and_the_rest_survives(tmp_path, recolor, reference, name, options):
     source = write(tmp_path / name, **options)

@@ -24,6 +24,7 @@ def solved_or_warned(*clouds, **settings):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far", [1e2, 1e4, 1e6, 1e9])
 @pytest.mark.parametrize("lam", [0, 1e-3])
 @pytest.mark.parametrize("count", [1, 30])
@@ -44,6 +45,7 @@ def test_nearly_equal_clouds_are_certified(noise, lam, kappa):
     assert solved_or_warned(X, X + noise * Y, kappa=kappa, lam=lam).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tiny", [1e-12, 1e-20, 1e-200])
 @pytest.mark.parametrize("solver", ["auto", "interior-point"])
 def test_tiny_masses_give_a_feasible_plan(tiny, solver):
@@ -52,6 +54,7 @@ def test_tiny_masses_give_a_feasible_plan(tiny, solver):
         assert solved_or_warned(X, Y, solver=solver, **settings).plan.sum() == pytest.approx(30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "p", "q"), SOLVERS)
 def test_every_raw_bound_is_below_the_optimum(solver, p, q, monkeypatch):
     bounds, advance = [], _progress.Progress.advance

@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skregot import solve_transport
 from skregot.transport import _primal_dual, _solvers
+from tests.sweeps import sweep
 from tests.transport.reference import PENALTIES, random_problem
 
 KAPPAS = [(1, 1, 1, 1), (1, 1, 0, 1.2), (0, 2, 1, 1), (0, 1.5, 0, 3), (0.1, 10, 0.1, 10)]
@@ -27,7 +28,7 @@ SOLVERS = [
 
 
 @pytest.mark.parametrize(("solver", "p", "q"), SOLVERS)
-@pytest.mark.parametrize("seed", range(len(KAPPAS)))
+@pytest.mark.parametrize("seed", sweep([1, 0, 2, 3, 4]))
 def test_agrees_with_cvxpy(solver, p, q, seed):
     problem = random_problem(seed, kappa=KAPPAS[seed], p=p, q=q)
     result = solve_transport(**problem.arguments(), solver=solver)
@@ -35,6 +36,7 @@ def test_agrees_with_cvxpy(solver, p, q, seed):
     problem.check(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "p", "q"), SOLVERS[4:])
 @pytest.mark.parametrize("share", [0.4, 1.3])
 def test_total_mass(solver, p, q, share):
@@ -43,6 +45,7 @@ def test_total_mass(solver, p, q, share):
     problem.check(solve_transport(**problem.arguments(), solver=solver))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "q"), PENALTIES)
 @pytest.mark.parametrize("lam", [(10, 10), (1, 0), (0, 0.1), (1e-7, 1e-7)])
 def test_extreme_lambdas_with_unequal_masses(p, q, lam):
@@ -51,6 +54,7 @@ def test_extreme_lambdas_with_unequal_masses(p, q, lam):
     problem.check(solve_transport(**problem.arguments()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "q"), PENALTIES)
 @pytest.mark.parametrize("kind", ["collinear", "clustered", "coincident", "all equal"])
 @pytest.mark.parametrize("lam", [1e-3, 10])
@@ -67,6 +71,7 @@ def test_degenerate_clouds_are_certified(p, q, kind, lam):
     assert result.plan.sum() == pytest.approx(30, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "q"), PENALTIES)
 def test_interior_point_certifies_coincident_points_on_both_sides(p, q):
     rng = np.random.default_rng(0)
@@ -84,6 +89,7 @@ def test_tiny_and_wide_clouds(shape):
     problem.check(solve_transport(**problem.arguments()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "q", "other"), [(2, 2, "frank-wolfe"), (1, 1, "lp")])
 def test_solvers_bound_each_other(p, q, other):
     arguments = random_problem(5, p=p, q=q, shape=(50, 60, 3)).arguments()
@@ -94,6 +100,7 @@ def test_solvers_bound_each_other(p, q, other):
     assert max(energies) <= min(energies) / (1 - 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "q"), PENALTIES)
 def test_tight_tolerance(p, q):
     problem = random_problem(2, p=p, q=q)
@@ -231,6 +238,7 @@ def test_ctrl_c_stops_a_long_solve(solver, p):
         timer.cancel()
 
 
+@pytest.mark.slow
 def test_python_waits_at_exit_for_an_interrupted_call_to_highs():
     script = """
 import _thread, time
@@ -295,6 +303,7 @@ def test_auto_hands_over_at_a_fractional_budget(monkeypatch):
     assert 3000 in result.history[:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "q"), PENALTIES[:3])
 @pytest.mark.parametrize("d", [1, 3])
 def test_sweeps_reach_the_optimum_of_a_stiff_problem(p, q, d, monkeypatch):
