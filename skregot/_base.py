@@ -168,10 +168,10 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self, batch: Batch, for_new_maps: bool, known: Sequence[Scale]
     ) -> list[Scale]:
         stated = self._stated_range
-        extents = batch.extents(stated, self.n_jobs)
         fitted = [*(Scale(*scale) for scale in self._scales), *known]
         if for_new_maps and not self._shares_ranges:
             fitted = []
+        extents = batch.extents(stated, self.n_jobs, fitted)
         if self._shares_ranges or not batch.is_list:
             scales = scales_after_fit(extents, fitted, stated)
         else:

@@ -1,7 +1,7 @@
 """What users pass as pictures, taken apart into `Picture`s and put together again."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -48,9 +48,11 @@ class Batch:
             check_channels(picture.name, picture.n_channels, first.name, first.n_channels)
         return max(picture.n_channels for picture in self.pictures)
 
-    def extents(self, stated: Range | None, n_jobs: int | None) -> list[Extent]:
+    def extents(
+        self, stated: Range | None, n_jobs: int | None, fitted: Sequence[Scale] = ()
+    ) -> list[Extent]:
         """Check the values, and measure them for the rules of ranges."""
-        return [extent_of(picture, stated, n_jobs) for picture in self.pictures]
+        return [extent_of(picture, stated, n_jobs, fitted) for picture in self.pictures]
 
     def scales(self, stated: Range | None, n_jobs: int | None) -> list[Scale]:
         return scales_of(self.extents(stated, n_jobs), stated)

@@ -226,7 +226,9 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self.history_ = result.history
         # Described only if a score is asked for.
         self._goal, self._reference_sample = None, thinned(reference.sample).astype(np.float32)
-        self._reference_scales = plain_scales(reference_scales)
+        # Where nothing was stated, inverse_transform can guess a range as fit did.
+        is_stated = (recipe.parameters.data_range or recipe.parameters.reference_range) is not None
+        self._reference_scales = plain_scales(reference_scales) if is_stated else []
         self._finish_fit(X, batch, scales, recipe.seed, recipe.aligns)
         return self
 

@@ -76,6 +76,14 @@ def test_a_sun_pulls_no_normalisation_whether_or_not_fit_saw_it():
     assert_array_equal(model.transform(with_sun(shots[0])), results[0])
 
 
+def test_one_picture_of_many_that_is_all_beyond_the_range_is_still_normalised():
+    scene = 0.4 * linear("chelsea")[::4, ::4] + 0.5
+    results = Normalizer(n_colors=20, weights=[1] * 30 + [0]).fit_transform(
+        [scene] * 30 + [scene * 4]
+    )
+    assert 255 * difference(results[-1], scene).mean() < 2
+
+
 def test_a_glint_in_some_frames_does_not_disturb_a_window():
     frames = (flickering(0.8 * footage("china", 15)) / 255) ** 2.2
     glinting = frames.copy()

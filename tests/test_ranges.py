@@ -75,6 +75,12 @@ def test_inverse_transform_takes_the_range_stated_for_the_reference(source, refe
     assert difference(model.inverse_transform(twelve_bits(reference)) / 16, expected).max() < 1
 
 
+def test_with_no_stated_range_inverse_transform_guesses_anew(source, reference):
+    model = Transfer(reference * 1.0, n_colors=30).fit(source)
+    back = 255 * model.inverse_transform(reference / 255)
+    assert difference(back, model.inverse_transform(reference)).max() <= 1
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("copy", ["uint8", "floats to 1", "floats to 4095", "integers to 65535"])
 @pytest.mark.parametrize("kind", [Transfer, OTBarycenterNormalizer, ColorQuantizer])

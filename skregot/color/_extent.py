@@ -38,7 +38,7 @@ def kind_of(dtype: np.dtype) -> str:
 
 
 def measure(picture: Picture, marks: set[float], n_jobs: int | None) -> Extent:
-    """Check that the visible values are finite, and count those above each mark."""
+    """Check that the visible values are finite. With no `marks`, find their bounds and no more."""
     kind = kind_of(picture.data.dtype)
 
     def of_region(region: Region) -> Extent:
@@ -57,7 +57,7 @@ def measure(picture: Picture, marks: set[float], n_jobs: int | None) -> Extent:
                 n_above[mark] += int(np.count_nonzero(values > mark))
             if least < -mark:
                 n_above[mark] += int(np.count_nonzero(values < -mark))
-        return Extent(kind, least, greatest, _has_fractions(values), n_above)
+        return Extent(kind, least, greatest, bool(marks) and _has_fractions(values), n_above)
 
     return merged(kind, for_each(of_region, picture.regions(), n_jobs))
 

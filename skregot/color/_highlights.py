@@ -35,6 +35,8 @@ def highlights_in(extent: Extent, full: float) -> str:
 def are_highlights(colors: NDArray, highlights: str) -> NDArray:
     """Pick them out among colours on the unit scale."""
     brightness = np.abs(colors).max(axis=1)
-    if highlights == APART or not brightness.any():
-        return brightness > OVERSHOOT
+    beyond = brightness > OVERSHOOT
+    # What are few in a set of pictures may fill one of them, as a flash does.
+    if not brightness.any() or (highlights == APART and beyond.mean() <= 2 * FEW):
+        return beyond
     return brightness > _TRAIL * np.quantile(brightness[brightness > 0], 1 - FEW)

@@ -24,10 +24,19 @@ def depends_on_values(kind: str, stated: Range | None) -> bool:
     return kind not in _NATURAL or (stated is not None and _can_hold(kind, stated))
 
 
-def extent_of(picture: Picture, stated: Range | None, n_jobs: int | None) -> Extent:
+def extent_of(
+    picture: Picture, stated: Range | None, n_jobs: int | None, fitted: Sequence[Scale] = ()
+) -> Extent:
     kind = kind_of(picture.data.dtype)
     if not depends_on_values(kind, stated):
         return Extent(kind)
+    for scale in fitted:
+        if scale.kind == kind:
+            # Counting takes several more passes, and values within a fitted range need none.
+            bounds = measure(picture, set(), n_jobs)
+            if bounds.peak <= OVERSHOOT * _peak(scale.range):
+                return bounds
+            break
     marks = [] if stated is None else [0, *marks_for(_peak(stated))]
     if kind == "float":
         marks += [0, _BRIGHTEST_UNIT, *(mark for full in (1, *_LEVELS) for mark in marks_for(full))]
@@ -76,9 +85,8 @@ def scales_after_fit(
 
 
 def with_highlights_of(extent: Extent, scale: Scale) -> Scale:
-    """Note in a scale any highlights that a picture has on it."""
-    found = highlights_in(extent, _peak(scale.range))
-    return scale if scale.highlights == TRAILING or not found else scale._replace(highlights=found)
+    """Note any highlights that a picture has on a scale, unless the scale already has some."""
+    return scale._replace(highlights=scale.highlights or highlights_in(extent, _peak(scale.range)))
 
 
 def with_highlights_like(scale: Scale, other: Scale) -> Scale:
