@@ -24,6 +24,11 @@ _FLASH = 5
 # No frame is moved by more than this many times the flicker near it, so that the corners of a
 # clean fade stay sharp.
 _REACH = 8
+# The knots of the shadows, the midtones and the highlights, with their shares of each.
+_THIRDS = [
+    (third, KNOT_MASSES[third] / KNOT_MASSES[third].sum())
+    for third in np.array_split(np.arange(len(KNOT_MASSES)), 3)
+]
 
 
 class _Frame(NamedTuple):
@@ -139,8 +144,7 @@ def _ends_a_fade(frames: list[_Frame], k: int) -> bool:
 
 def _tones(track: NDArray) -> NDArray:
     """Reduce each frame's knots to the shadows, the midtones and the highlights of each channel."""
-    thirds = np.array_split(np.arange(len(KNOT_MASSES)), 3)
-    return np.hstack([np.average(track[:, third], 1, KNOT_MASSES[third]) for third in thirds])
+    return np.hstack([shares @ track[:, third] for third, shares in _THIRDS])
 
 
 def _median_of_three(values: NDArray) -> NDArray:

@@ -40,7 +40,9 @@ def motion_between(last: Sketch, sketch: Sketch) -> Motion:
         if after_shift < unlikeness / 2:
             unexplained = after_shift
             shift = best if np.abs(best).max() >= _LEAST_SHIFT else shift
-    spread = max(sketch.spread, spread_of(sketch.grid[:, view])) if bars.any() else sketch.spread
+    spread = sketch.spread
+    if bars.any():
+        spread = max(spread, spread_of(sketch.channels, view))
     doubt, is_lost = _DRIFT * spread * unlikeness**0.5, False
     if unexplained > _OTHER_THINGS:
         # Grain, rain and water are unlike in every frame too, but their tones hold still.

@@ -36,11 +36,12 @@ def sketch_of(points: Picture, scale: Scale, background: Background | None) -> "
     return Sketch(np.ascontiguousarray(colors.T, np.float32), used)
 
 
-def spread_of(channels: NDArray) -> float:
-    """Return the root mean variance of the channels (d, n), or 0 for too few points."""
-    if channels.shape[1] < 32:
+def spread_of(channels: NDArray, mask: NDArray) -> float:
+    """Return the root mean variance of the channels over a mask, or 0 for too few points."""
+    values = channels.compress(mask.ravel(), axis=1)  # several times as fast as indexing
+    if values.shape[1] < 32:
         return 0.0
-    return float(np.sqrt(channels.astype(float).var(axis=1).mean()))
+    return float(np.sqrt(values.astype(float).var(axis=1).mean()))
 
 
 class Sketch:
@@ -51,7 +52,7 @@ class Sketch:
 
     @cached_property
     def spread(self) -> float:
-        return spread_of(self.channels[:, self.used])
+        return spread_of(self.channels, self.used)
 
     @cached_property
     def is_flat(self) -> bool:
@@ -59,7 +60,7 @@ class Sketch:
 
     @property
     def colors(self) -> NDArray:
-        return self.channels.T[self.used]
+        return self.channels.compress(self.used, axis=1).T
 
     @cached_property
     def order(self) -> NDArray:
@@ -72,7 +73,7 @@ class Sketch:
     @cached_property
     def scene_spread(self) -> float:
         """The spread without any border or caption."""
-        return spread_of(self.grid[:, self.shown & ~self.scenery.border & ~self.scenery.marks])
+        return spread_of(self.channels, self.shown & ~self.scenery.border & ~self.scenery.marks)
 
     def bars_with(self, other: "Sketch") -> NDArray:
         return self.scenery.bars & other.scenery.bars
