@@ -40,6 +40,7 @@ def test_a_few_bright_things_in_the_dark_still_do():
     cells /= cells.max()
     noise = rng.normal(0, 1, cells.shape)
     assert guessed(np.rint(250 * cells)) == 255
+    assert guessed(250 * cells + 1e-9) == 255
     assert guessed(250 * cells + 6 + noise) == 255
     assert guessed(5000 * cells + 100 + noise) == 65535
     assert guessed(photo("hubble_deep_field") * 0.7) == 255

@@ -26,8 +26,11 @@ class Extent:
         return max(self.greatest, -self.least, 0.0)
 
     def share_above(self, mark: float) -> float:
-        """Zeros do not count, since an empty background has them on any scale. So mark 0 too."""
-        return self.n_above[mark] / max(self.n_above[0], 1)
+        """Return it out of the values above the lowest mark.
+
+        Those below are black on any scale, as an empty background is, and say nothing.
+        """
+        return self.n_above[mark] / max(self.n_above.values(), default=1)
 
 
 def kind_of(dtype: np.dtype) -> str:

@@ -16,6 +16,7 @@ _NATURAL = {"bool": 1.0, "uint8": 255.0, "uint16": 65535.0, VIDEO: 65535.0}
 _LEVELS = 255.0, 65535.0
 # Fractional values up to here are a bright picture out of 1, not a very dark one out of 255.
 _BRIGHTEST_UNIT = 16.0
+_BLACK = 1e-3  # of a range. Blurring and resampling leave less than this where there was 0.
 _STRAY = 2e-4  # a share of the values so small that it says nothing of the others
 
 
@@ -37,9 +38,10 @@ def extent_of(
             if bounds.peak <= OVERSHOOT * _peak(scale.range):
                 return bounds
             break
-    marks = [] if stated is None else [0, *marks_for(_peak(stated))]
+    marks = [] if stated is None else [_BLACK * _peak(stated), *marks_for(_peak(stated))]
     if kind == "float":
-        marks += [0, _BRIGHTEST_UNIT, *(mark for full in (1, *_LEVELS) for mark in marks_for(full))]
+        marks += [_BLACK, _BRIGHTEST_UNIT]
+        marks += [mark for full in (1, *_LEVELS) for mark in marks_for(full)]
     return measure(picture, set(marks), n_jobs)
 
 
