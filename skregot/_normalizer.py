@@ -152,12 +152,12 @@ class OTBarycenterNormalizer(ColorEstimator):
         -------
         self
         """
-        self._fit(X, groups)
+        self._fit_batch(X, groups)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> Any:
         """Fit, and return X normalised by the maps just found."""
-        batch, scales = self._fit(X, groups)
+        batch, scales = self._fit_batch(X, groups)
         return self._recolor(batch, scales, self._fitted_maps())
 
     def transform(self, X: Any, groups: ArrayLike | None = None) -> Any:
@@ -195,7 +195,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         maps = self._fitted_maps() if X is None else self._maps_for(X, groups)[2]
         return self._luts(maps, size)
 
-    def _fit(self, X: Any, groups: ArrayLike | None) -> tuple[Batch, list[Scale]]:
+    def _fit_batch(self, X: Any, groups: ArrayLike | None) -> tuple[Batch, list[Scale]]:
         recipe = self._recipe(self._draw_seed())
         batch, scales = self._read_for_fit(X, groups)
         self._warn_of_idle_parameters(scales)

@@ -44,14 +44,14 @@ def write_table(
     if not np.isfinite(table).all():
         raise ValueError("lut contains NaN or infinity, which a .cube file cannot hold.")
     grey = table.ndim == 2
-    rows = (
-        table.repeat(3, axis=1) if grey else table.transpose(2, 1, 0, 3).reshape(-1, 3)
-    )  # red first
+    # In the file, red varies fastest.
+    rows = table.repeat(3, axis=1) if grey else table.transpose(2, 1, 0, 3).reshape(-1, 3)
     with atomic_write(path, overwrite) as file:
         file.write(f'TITLE "{_plain(path.stem if title is None else title)}"\n'.encode())
         file.write(f"LUT_{1 if grey else 3}D_SIZE {size}\n".encode())
-        for word, end in zip(("MIN", "MAX"), domain, strict=True):
-            file.write(f"DOMAIN_{word}{f' {end:.9g}' * 3}\n".encode() * (domain != (0, 1)))
+        if domain != (0, 1):
+            for word, end in zip(("MIN", "MAX"), domain, strict=True):
+                file.write(f"DOMAIN_{word} {end:.9g} {end:.9g} {end:.9g}\n".encode())
         for block in np.array_split(rows, len(rows) // 2**16 + 1):
             file.write(b"%.6f %.6f %.6f\n" * len(block) % tuple(block.ravel().tolist()))
 

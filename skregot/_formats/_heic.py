@@ -56,7 +56,9 @@ class Heic(Format):
 
     def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
         height, width, channels = photo.pixels.shape
-        mode = _MODES[channels] + ";16" * (photo.pixels.dtype == np.uint16)
+        mode = _MODES[channels]
+        if photo.pixels.dtype == np.uint16:
+            mode += ";16"
         options: dict[str, Any] = {"exif": photo.exif and PREFIX + photo.exif, "xmp": photo.xmp}
         if photo.cicp:
             options["color_primaries"], options["transfer_characteristics"] = photo.cicp

@@ -58,7 +58,8 @@ class Tiff(PillowFormat):
             photo.exif = photo.xmp = photo.dpi = None
             describe(photo, file, tags, photo.pixels.shape)
         _add_other_pages(photo, path, pages, index)
-        photo.notes += [LOST_LAYERS] * (LAYERS in tags)
+        if LAYERS in tags:
+            photo.notes.append(LOST_LAYERS)
         make_upright(photo, rotate=by_tifffile)
         return photo
 
@@ -200,6 +201,9 @@ def _encode(file: BinaryIO, photo: Photo, big: bool) -> None:
     tifffile = required("tifffile", "Writing a TIFF of over 8 bits or four channels")
     d = photo.n_channels
     rgb = d >= 3 and (d == 3 if photo.is_rgb is None else photo.is_rgb)
+    extras = [0] * (d - (3 if rgb else 1))  # bands with no stated meaning
+    if photo.has_alpha:
+        extras.append(STRAIGHT)
     tags = {code: (kind, value) for code, kind, value in extra_tags(photo)}
     description = tags.pop(Tag.ImageDescription, (2, None))[1]
     plain = {"compression": "zlib", "maxworkers": 1, "metadata": None, "software": False}
@@ -208,7 +212,7 @@ def _encode(file: BinaryIO, photo: Photo, big: bool) -> None:
             photo.plane,
             photometric="rgb" if rgb else "minisblack",
             planarconfig="contig" if photo.plane.ndim == 3 else None,
-            extrasamples=[0] * (d - (3 if rgb else 1)) + [STRAIGHT] * photo.has_alpha or None,
+            extrasamples=extras or None,
             compressionargs={"level": 3},
             predictor=photo.pixels.dtype in (np.uint8, np.uint16),
             iccprofile=photo.icc,
