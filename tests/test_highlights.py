@@ -61,7 +61,7 @@ def test_a_sun_of_any_brightness_takes_the_gain_of_the_rest(full, sun):
 
 
 def test_hot_pixels_beyond_a_stated_range_do_not_pull(source, reference):
-    X, model = source * np.uint16(16), Transfer(reference, data_range=4095)
+    X, model = source.astype(np.uint16) * 16, Transfer(reference, data_range=4095)
     expected = model.fit_transform(X) / 4095
     assert levels_off(model.fit_transform(with_sun(X, 65535)) / 4095, expected) < 2
 

@@ -47,7 +47,7 @@ def test_a_few_bright_things_in_the_dark_still_do():
 
 
 def twelve_bits(picture):
-    return picture * np.uint16(16)
+    return picture.astype(np.uint16) * 16
 
 
 COPIES = {

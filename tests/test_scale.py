@@ -12,6 +12,7 @@ import dask.array as da
 import joblib
 import numpy as np
 import pytest
+import tifffile
 from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV, KFold
@@ -21,7 +22,7 @@ from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer
 from skregot._utils._threads import thread_count
 from skregot.io import imread, normalize_files, transfer_files
 from tests.io.files import save
-from tests.pictures import pixels
+from tests.pictures import flickering, footage, pixels
 
 
 @pytest.fixture
@@ -78,6 +79,9 @@ def test_workers_share_the_cores(backend):
 def test_a_dask_cluster_does_the_work(model, source, reference, tmp_path):
     images = [source, source // 2, reference]
     paths = [save(tmp_path / f"{k}.png", image) for k, image in enumerate(images)]
+    stacks = [tmp_path / "a.tif", tmp_path / "b.tif"]
+    for stack in stacks:  # with more frames than shape the palette
+        tifffile.imwrite(stack, flickering(footage("china", 26))[:, ::8, ::8, 0])
     normalizer = OTBarycenterNormalizer(n_colors=30, n_jobs=2)
     search = GridSearchCV(model, {"lam": [0, 1e-3]}, cv=KFold(2), n_jobs=2)
     options = {"n_colors": 30, "n_jobs": 2, "force": True}
@@ -86,6 +90,7 @@ def test_a_dask_cluster_does_the_work(model, source, reference, tmp_path):
         lambda: search.fit(pixels(source)).cv_results_["mean_test_score"],
         lambda: imread(transfer_files(paths[:2], paths[2], tmp_path / "t", **options)[1].output),
         lambda: imread(normalize_files(paths, tmp_path / "n", **options)[1].output),
+        lambda: imread(normalize_files(stacks, tmp_path / "s", **options)[1].output, frame=25),
     ]
     with joblib.parallel_config(backend="threading"):
         expected = [job() for job in jobs]

@@ -14,6 +14,7 @@ from skregot._formats._photo import StrPath
 from skregot._formats._registry import format_of_name
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
+from skregot._utils._threads import thread_count
 from skregot.color._map import ColorMap
 from skregot.io._batch import Batch, FileResult
 from skregot.io._paths import Job, check_outputs, create_folders, names_a_file, plan_jobs, writes_of
@@ -118,5 +119,6 @@ def _recolor(way: Way, job: Job, options: Options, goal: Goal, known: list[Color
         notes = []
         if not known and way.recipe.parameters.weights is not None:
             notes.append("weights has no effect on a clip, which a window steadies on its own.")
-        maps = way.maps_for(source.frames(), goal, known, options.n_threads)
+        # Counted here, so that a worker of a cluster does not share its frames out again.
+        maps = way.maps_for(source.frames(), goal, known, thread_count(options.n_threads))
         return notes + save(source, job, maps)

@@ -11,14 +11,14 @@ from tests.pictures import difference, flickering, footage, photo
 
 ENCODINGS = {
     "bytes": lambda x: x,
-    "12 bits": lambda x: x * np.uint16(16),
-    "16 bits": lambda x: x * np.uint16(257),
-    "signed 12 bits": lambda x: x * np.int16(16),
+    "12 bits": lambda x: x.astype(np.uint16) * 16,
+    "16 bits": lambda x: x.astype(np.uint16) * 257,
+    "signed 12 bits": lambda x: x.astype(np.int16) * 16,
     "unit": lambda x: x / np.float32(255),
     "bright unit": lambda x: x / np.float32(100),
     "dark floats": lambda x: x / np.float32(20),
-    "floats to 255": lambda x: x * np.float32(0.99),
-    "floats to 4095": lambda x: x * np.float32(16),
+    "floats to 255": lambda x: x.astype(np.float32) * 0.99,
+    "floats to 4095": lambda x: x.astype(np.float32) * 16,
 }
 
 
