@@ -149,7 +149,7 @@ def night(name):
 
 @pytest.mark.parametrize("kappa", sweep([1.3, 3]))
 @pytest.mark.parametrize("channels", [slice(3), slice(1, 2)], ids=["colour", "grey"])
-@pytest.mark.parametrize("look", ["stars", "street", "paper"])
+@pytest.mark.parametrize("look", sweep(["stars", "street", "paper"]))
 def test_a_loose_plan_does_not_shrink_a_picture_into_one_colour(look, channels, kappa):
     Y = night(look)[..., channels]
     for name in ("astronaut", "chelsea"):

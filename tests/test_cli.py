@@ -249,6 +249,7 @@ def test_a_user_error_is_one_line_and_touches_nothing(run, source, line, message
     assert contents() == before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 def test_ctrl_c_during_parallel_writes_is_prompt_and_leaves_no_drafts():
     script = """

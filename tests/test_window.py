@@ -41,7 +41,7 @@ def test_a_frame_goes_to_the_weighted_mean_of_its_neighbours_quantiles():
     [np.linspace(0.95, 0.2, 30), np.r_[np.ones(12), np.linspace(1, 0, 9), np.zeros(9)]],
     ids=["ramp", "fade"],
 )
-@pytest.mark.parametrize("to_white", [False, True])
+@pytest.mark.parametrize("to_white", sweep([False, True]))
 def test_ramps_and_fades_come_back_as_they_are(gains, to_white):
     frames = fading(footage("chelsea", 30) / 255 - to_white, gains) + to_white
     assert difference(steadied(levels(frames)), levels(frames)).mean(axis=(1, 2, 3)).max() < 1.5

@@ -61,6 +61,7 @@ def test_channels_that_pass_through_do_not_disturb_the_others(d, n_spare):
     assert_allclose(out, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_table_of_all_colours_changes_no_result(source):
     color_map = RegularizedOTColorTransfer("uniform", n_colors=20).fit(source)._map()
     picture, scale = Picture(source, None, False, ""), Scale(0, 255, True, "uint8")

@@ -8,6 +8,7 @@ from numpy.testing import assert_array_equal
 from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer
 from skregot.io import _frame, imread, normalize_files, transfer_files
 from tests.pictures import difference, flickering, footage, photo
+from tests.sweeps import sweep
 
 ENCODINGS = {
     "bytes": lambda x: x,
@@ -66,7 +67,7 @@ SETS = [
 ]
 
 
-@pytest.mark.parametrize("window", [None, 5])
+@pytest.mark.parametrize("window", sweep([None, 5]))
 @pytest.mark.parametrize(("encodings", "parameters"), SETS, ids=str)
 def test_a_folder_is_normalised_as_a_list_is(tmp_path, encodings, parameters, window):
     frames = flickering(footage("china", len(encodings)))

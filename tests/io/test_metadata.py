@@ -241,6 +241,7 @@ def test_our_byte_parsers_survive_fuzzing(tmp_path):
             parse(mutated(data, rng)[: rng.integers(len(data) * 3)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["jpg", "png", "tif"])
 def test_fuzzed_metadata_never_costs_the_picture(tmp_path, recolor, suffix):
     rng, path = np.random.default_rng(0), tmp_path / f"in.{suffix}"

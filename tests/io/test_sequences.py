@@ -29,7 +29,7 @@ def read(path):
         return np.array([f for f, _ in found]), [time for _, time in found], image.info.get("loop")
 
 
-@pytest.mark.parametrize("clear", [False, True])
+@pytest.mark.parametrize("clear", sweep([True, False]))
 @pytest.mark.parametrize(
     ("suffix", "options"),
     [("gif", {}), ("gif", {"loop": 2}), ("png", {"loop": 3}), ("webp", {"lossless": True})],
