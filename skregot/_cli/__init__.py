@@ -73,7 +73,7 @@ def _run(command: str, arguments: dict[str, Any]) -> int:
 
 class _Console(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        from skregot.io._progress import Bar
+        from skregot._utils._progress import Bar
 
         text = record.getMessage().removeprefix("skregot: ")
         plain = record.levelno <= logging.INFO or text != record.getMessage()

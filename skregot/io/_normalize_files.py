@@ -14,11 +14,11 @@ from skregot._formats._photo import StrPath
 from skregot._formats._registry import format_of_name
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
+from skregot._utils._progress import counting
 from skregot._utils._threads import thread_count
 from skregot.color._map import ColorMap
 from skregot.io._batch import Batch, FileResult
 from skregot.io._paths import Job, check_outputs, create_folders, names_a_file, plan_jobs, writes_of
-from skregot.io._progress import counting
 from skregot.io._save import save
 from skregot.io._setup import configure, find_sources
 from skregot.io._source import Options, open_source

@@ -11,6 +11,7 @@ from skregot._formats._files import write_photo
 from skregot._formats._raster import Piece
 from skregot._formats._registry import FORMATS
 from skregot._formats._writer import Destination, Writer
+from skregot._utils._progress import Bar, progress_bar
 from skregot._utils._threads import in_order
 from skregot.color._map import ColorMap
 from skregot.io._frame import Frame
@@ -18,7 +19,6 @@ from skregot.io._frame_painter import FramePainter
 from skregot.io._luts import write_lut
 from skregot.io._paths import Job
 from skregot.io._preview import Thumbnail, side_by_side
-from skregot.io._progress import Bar, progress_bar
 from skregot.io._source import Source
 
 _SPARE_BAND = "Band {} has no counterpart to be matched with, and was left as it is."

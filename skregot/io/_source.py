@@ -12,12 +12,12 @@ from skregot._fit._advice import on_range
 from skregot._formats._files import open_medium
 from skregot._formats._medium import Medium
 from skregot._formats._photo import Request
+from skregot._utils._progress import progress_bar
 from skregot.color._background import find_background
 from skregot.color._extent import Extent, kind_of, merged
 from skregot.color._ranges import VIDEO, depends_on_values, scales_of
 from skregot.color._scale import Range, Scale
 from skregot.io._frame import Frame, Reading
-from skregot.io._progress import progress_bar
 from skregot.io._selection import Selection
 
 
