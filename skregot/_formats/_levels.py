@@ -7,7 +7,7 @@ from skregot._formats._nodata import as_mask, missing
 from skregot._formats._photo import Photo
 from skregot.color._picture import Picture
 from skregot.color._ranges import scale_of
-from skregot.color._scale import Range
+from skregot.color._scale import UNIT, Range
 
 
 def to_levels(
@@ -18,7 +18,8 @@ def to_levels(
         return photo.pixels
     hidden = missing(photo.pixels, photo.nodata, photo.valid)
     picture = Picture(photo.pixels, as_mask(hidden, photo.pixels), photo.has_alpha, "The image")
-    scale, levels = scale_of(picture, data_range), np.empty(photo.pixels.shape, dtype)
+    low, high = data_range or scale_of(picture).range
+    scale, levels = UNIT._replace(low=low, high=high), np.empty(photo.pixels.shape, dtype)
     for region in picture.regions():
         unit = np.nan_to_num(scale.to_unit(photo.pixels[region])).clip(0, 1)
         levels[region] = np.rint(unit * np.iinfo(dtype).max)

@@ -45,9 +45,9 @@ def extent_of(
     return measure(picture, set(marks), n_jobs)
 
 
-def scale_of(picture: Picture, stated: Range | None = None) -> Scale:
-    """Return the scale of one picture on its own."""
-    return scales_of([extent_of(picture, stated, 1)], stated)[0]
+def scale_of(picture: Picture) -> Scale:
+    """Return the scale of one picture on its own, with no range stated."""
+    return _scale(extent_of(picture, None, 1), None)
 
 
 def scales_of(extents: Sequence[Extent], stated: Range | None) -> list[Scale]:
