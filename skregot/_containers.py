@@ -1,6 +1,5 @@
 """What users pass as pictures, taken apart into `Picture`s and put together again."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -12,6 +11,7 @@ from PIL import Image
 from scipy import sparse
 
 from skregot._utils._limits import MAX_CHANNELS
+from skregot._utils._warn import warn
 from skregot.color._channels import check_channels
 from skregot.color._extent import Extent
 from skregot.color._picture import Picture
@@ -250,9 +250,7 @@ def _warn_of_layout(shape: tuple[int, ...], name: str) -> None:
     elif len(shape) == 3 and shape[0] != shape[1] == shape[2] >= 16:
         cure = "If it is a stack of grey images, set channel_axis=None"
     if cure:
-        warnings.warn(
-            f"{name} has shape {shape}, and is read as {shape[-1]} channels. {cure}.", stacklevel=2
-        )
+        warn([f"{name} has shape {shape}, and is read as {shape[-1]} channels. {cure}."])
 
 
 def _refuse_out(out: NDArray | None) -> None:

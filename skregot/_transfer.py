@@ -31,7 +31,7 @@ from skregot.color._palette import Palette, uniform_palette
 from skregot.color._picture import Picture
 from skregot.color._ranges import scales_of_reference, with_highlights_like
 from skregot.color._scale import Scale
-from skregot.transport._solve import warn_not_converged, worst_shortfall
+from skregot.transport._solve import warn_if_short
 
 
 class RegularizedOTColorTransfer(ColorEstimator):
@@ -212,9 +212,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
 
         color_map, target, result, notes = fit_transfer(recipe, colors, reference)
         warn(notes)
-        shortfall = worst_shortfall([result], recipe.settings)
-        if shortfall:
-            warn_not_converged(shortfall)
+        warn_if_short([result], recipe.settings)
 
         n = len(color_map.colors)
         self.source_palette_, self.source_masses_ = color_map.colors, n * color_map.masses

@@ -16,7 +16,7 @@ from skregot.color._channels import with_channels
 from skregot.color._global import mean_moments, moments, with_moments
 from skregot.color._palette import Palette
 from skregot.transport._barycenter import BarycenterResult, barycenter, round_settings
-from skregot.transport._solve import TransportResult, warn_not_converged, worst_shortfall
+from skregot.transport._solve import TransportResult, warn_if_short
 
 # A palette, the one to carry it to, and any earlier plan between the two.
 Pair = tuple[Palette, Palette, TransportResult | None]
@@ -49,9 +49,7 @@ def match_to_barycenter(
 def match_to_palettes(recipe: Recipe, pairs: Sequence[Pair], n_jobs: int | None) -> list[NDArray]:
     """Return the displacements for each pair, and warn if any solve stops short."""
     matches = list(shared_out(partial(_match_pair, recipe), pairs, n_jobs))
-    shortfall = worst_shortfall([match.result for match in matches], recipe.settings)
-    if shortfall:
-        warn_not_converged(shortfall)
+    warn_if_short([match.result for match in matches], recipe.settings)
     return [match.displacements for match in matches]
 
 

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterable
 
 
-def warn(messages: Iterable[str]) -> None:
+def warn(messages: Iterable[str], category: type[Warning] = UserWarning) -> None:
     for message in messages:
-        warnings.warn(message, stacklevel=_callers_level())
+        warnings.warn(message, category, stacklevel=_callers_level())
 
 
 def _callers_level() -> int:

@@ -16,8 +16,8 @@ from skregot.transport._solve import (
     TransportResult,
     rescaled,
     transport,
+    warn_if_short,
     warn_not_converged,
-    worst_shortfall,
 )
 
 _ROUNDING = 1e-9
@@ -213,9 +213,7 @@ def barycenter(
     results |= solve_plans(np.flatnonzero(weights == 0).tolist(), points, settings.tol)
 
     transports = [results[r] for r in range(len(clouds))]
-    shortfall = worst_shortfall(transports, inner)
-    if shortfall:
-        warn_not_converged(shortfall)
+    warn_if_short(transports, inner)
     if not settled:
         warn_not_converged(
             f"The barycenter's energy was still falling after max_rounds={max_rounds} rounds. "
@@ -226,7 +224,7 @@ def barycenter(
         masses=masses[start],
         plans=[result.plan for result in transports],
         energies=np.array(energies),
-        converged=settled and not shortfall,
+        converged=settled and all(result.converged for result in transports),
         _transports=transports,
     )
 

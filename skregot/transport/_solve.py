@@ -1,6 +1,5 @@
 """`solve_transport` and its result."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from skregot._utils._checks import check_number, check_shares
+from skregot._utils._warn import warn
 from skregot.transport._problem import build_problem
 from skregot.transport._progress import Progress, WarmStart, relative_gap
 from skregot.transport._settings import Settings, check_cloud, check_settings
@@ -158,9 +158,7 @@ def solve_transport(
     a = check_shares(a, "The masses a", n, "points of X")
     b = check_shares(b, "The masses b", len(Y), "points of Y")
     result = transport(X, Y, a, b, settings, total=total, warm_start=warm_start)
-    shortfall = worst_shortfall([result], settings)
-    if shortfall:
-        warn_not_converged(shortfall)
+    warn_if_short([result], settings)
     return result
 
 
@@ -222,7 +220,13 @@ def worst_shortfall(results: Iterable[TransportResult], settings: Settings) -> s
     )
 
 
+def warn_if_short(results: Iterable[TransportResult], settings: Settings) -> None:
+    shortfall = worst_shortfall(results, settings)
+    if shortfall:
+        warn_not_converged(shortfall)
+
+
 def warn_not_converged(message: str) -> None:
     from sklearn.exceptions import ConvergenceWarning  # the command otherwise never imports it
 
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warn([message], ConvergenceWarning)
