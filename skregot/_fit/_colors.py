@@ -5,9 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._fit._recipe import Recipe
 from skregot.color._channels import check_channels, with_channels
 from skregot.color._icc import convert_colors, same_look
 from skregot.color._palette import Palette
+
+
+class Sample(NamedTuple):
+    name: str
+    colors: NDArray
+    icc: bytes | None
 
 
 class Colors(NamedTuple):
@@ -46,3 +53,7 @@ class Colors(NamedTuple):
         seen = self.seen_in(icc).colors
         start, end = (convert_colors(colors, icc, self.icc) for colors in (seen, seen + shifts))
         return np.asarray(with_channels(end - start, self.n_channels))
+
+
+def colors_of(recipe: Recipe, sample: Sample) -> Colors:
+    return Colors(sample.name, recipe.palette(sample.colors), sample.icc)

@@ -8,10 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._barycenter import match_to_barycenter, match_to_palettes
-from skregot._fit._colors import Colors
-from skregot._fit._recipe import Recipe
+from skregot._fit._colors import Colors, Sample, colors_of
 from skregot._fit._subject import Footage, Subject
-from skregot._fit._transfer import Sample, pooled_colors
 from skregot._fit._way import Goal, Member, Normalization, Way
 from skregot._utils._memo import digest
 from skregot._utils._workers import shared_out
@@ -28,14 +26,14 @@ class CommonPalette(Way[Colors]):
         kept: list[Colors] = []
         for index, frame in enumerate(footage.frames()):
             if index % stride == 0:
-                kept.append(_colors_of(self.recipe, self._sample(frame)))
+                kept.append(colors_of(self.recipe, self._sample(frame)))
             if len(kept) > _MAX_KEY_FRAMES:  # the file did not say how long it is
                 kept, stride = kept[::2], 2 * stride
         return kept
 
     def summarize_each(self, subjects: Iterable[Subject], n_jobs: int | None) -> Iterator[Colors]:
         # Samples are drawn here, so that workers are never sent whole pictures.
-        return shared_out(partial(_colors_of, self.recipe), map(self._sample, subjects), n_jobs)
+        return shared_out(partial(colors_of, self.recipe), map(self._sample, subjects), n_jobs)
 
     def check_beside(self, summaries: list[Colors], first: list[Colors]) -> None:
         summaries[0].check_beside(first[0])
@@ -93,10 +91,6 @@ class CommonPalette(Way[Colors]):
         tied = [member.summaries[0].icc for member in members if merit(member) == best]
         # With alignment, the order of the pictures must not matter.
         return min(tied, key=lambda icc: icc or b"") if self.recipe.aligns else tied[0]
-
-
-def _colors_of(recipe: Recipe, sample: Sample) -> Colors:
-    return pooled_colors(recipe, [sample])
 
 
 def _with_common_bands(members: list[Member[Colors]]) -> list[Member[Colors]]:

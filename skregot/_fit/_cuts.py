@@ -52,8 +52,8 @@ def _has_only_what_was_there(sketch: Sketch, earlier: Sketch) -> bool:
     """A night sky is nearly all one colour too, but its stars were not in the shot before."""
     if sketch.channels.shape != earlier.channels.shape:
         return False
-    scene = sketch.shown & ~sketch.scenery.border & ~sketch.scenery.marks
-    ground = np.median(sketch.grid[:, scene if scene.any() else sketch.shown], axis=1)
+    scene = sketch.scene if sketch.scene.any() else sketch.shown
+    ground = np.median(sketch.grid[:, scene], axis=1)
     contrast = np.abs(sketch.grid - ground[:, None, None]).max(axis=0) * sketch.shown
     left = contrast >= 0.5 * contrast.max()
     change = np.abs(sketch.grid - earlier.grid).max(axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._advice import on_flat_reference
-from skregot._fit._colors import Colors
+from skregot._fit._colors import Colors, Sample, colors_of
 from skregot._fit._matching import match_palettes
 from skregot._fit._recipe import Recipe
 from skregot._fit._shots import find_shots
@@ -21,12 +21,6 @@ from skregot.transport._solve import TransportResult
 # fade, and shares that shot's map.
 _DIM = 0.15
 _BRIEF = 25  # frames
-
-
-class Sample(NamedTuple):
-    name: str
-    colors: NDArray
-    icc: bytes | None
 
 
 class Reference(NamedTuple):
@@ -59,20 +53,19 @@ def check_poolable(sample: Sample, first: Sample) -> None:
         )
 
 
-def pooled_colors(recipe: Recipe, samples: Sequence[Sample]) -> Colors:
-    palette = recipe.palette(np.concatenate([sample.colors for sample in samples]))
-    return Colors(samples[0].name, palette, samples[0].icc)
+def pooled(samples: Sequence[Sample]) -> Sample:
+    return samples[0]._replace(colors=np.concatenate([sample.colors for sample in samples]))
 
 
 def read_reference(recipe: Recipe, footage: Footage) -> Reference:
     sample = sample_of(footage, recipe.seed, recipe.sample_size)
-    return Reference(pooled_colors(recipe, [sample]), sample.colors)
+    return Reference(colors_of(recipe, sample), sample.colors)
 
 
 def read_shots(recipe: Recipe, footage: Footage) -> list[tuple[int, Colors]]:
     """Return the number of frames in each shot, and its colours. A still is one shot."""
     if not footage.is_sequence:
-        return [(1, pooled_colors(recipe, [sample_of(footage, recipe.seed, recipe.sample_size)]))]
+        return [(1, colors_of(recipe, sample_of(footage, recipe.seed, recipe.sample_size)))]
     lengths: list[int] = []
     colors: list[Colors] = []
     last_spread = 0.0

@@ -70,10 +70,14 @@ class Sketch:
     def scenery(self) -> Scenery:
         return find_scenery(self.grid, self.shown)
 
+    @property
+    def scene(self) -> NDArray:
+        """The points that are neither border nor caption."""
+        return self.shown & ~self.scenery.border & ~self.scenery.marks
+
     @cached_property
     def scene_spread(self) -> float:
-        """The spread without any border or caption."""
-        return spread_of(self.channels, self.shown & ~self.scenery.border & ~self.scenery.marks)
+        return spread_of(self.channels, self.scene)
 
     def bars_with(self, other: "Sketch") -> NDArray:
         return self.scenery.bars & other.scenery.bars

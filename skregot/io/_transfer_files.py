@@ -6,15 +6,14 @@ from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
-from skregot._fit._colors import Colors
+from skregot._fit._colors import Colors, Sample, colors_of
 from skregot._fit._parameters import TransferParameters
 from skregot._fit._recipe import Recipe
 from skregot._fit._transfer import (
     Reference,
-    Sample,
     check_poolable,
     fit_transfer,
-    pooled_colors,
+    pooled,
     read_shots,
     sample_of,
 )
@@ -167,7 +166,7 @@ def _transfer_as_one(
     if not samples:
         return batch.write({})
     first, *rest = batch.remaining
-    color_map, notes = _map_of(recipe, pooled_colors(recipe, samples), look.beside(first.scale))
+    color_map, notes = _map_of(recipe, colors_of(recipe, pooled(samples)), look.beside(first.scale))
     jobs = [first._replace(lut=lut), *rest]
     return batch.write({job: partial(_apply, job, options, look, color_map, notes) for job in jobs})
 

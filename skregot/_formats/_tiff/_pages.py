@@ -10,7 +10,8 @@ from skregot._formats._photo import Refusal
 
 Tag = ExifTags.Base
 _REDUCED, _MASK = 1, 4
-_NOT_THE_SCENE = re.compile(r"^(label|macro|overview)", re.I | re.M)
+_LABELS = "label", "macro", "overview"
+_NOT_THE_SCENE = re.compile(f"^({'|'.join(_LABELS)})", re.I | re.M)
 _OME_IMAGE = re.compile(r'<Image\b[^>]*\bName="(?P<name>[^"]*)"(?P<content>.*?)</Image>', re.S)
 
 
@@ -68,7 +69,7 @@ def _ome_labels(first: Any) -> set[int]:
     """Return the pages of the images that an OME description names as a label or the like."""
     labels = set()
     for image in _OME_IMAGE.finditer(str(first.get(Tag.ImageDescription, ""))):
-        if image["name"].lower().removesuffix(" image") in ("label", "macro", "overview"):
+        if image["name"].lower().removesuffix(" image") in _LABELS:
             labels |= {int(page) for page in re.findall(r'\bIFD="(\d+)"', image["content"])}
     return labels
 
