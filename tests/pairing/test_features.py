@@ -47,6 +47,13 @@ def test_a_large_picture_is_found_in_a_small_one():
     assert overlap_of(large, scene[:, :300]).shares() == pytest.approx((2 / 3, 2 / 3), abs=0.01)
 
 
+def test_faint_detail_such_as_a_skys_is_enough():
+    sky = photo("rocket", 640)[:170]
+    assert overlap_of(faded(sky[:, :256]), sky[:, 192:448]).shares()[0] == pytest.approx(
+        0.25, abs=0.01
+    )
+
+
 def test_unrelated_pictures_share_nothing_even_under_one_logo():
     logo = photo("astronaut", 70)
     names = "china", "flower", "coffee", "chelsea", "rocket"

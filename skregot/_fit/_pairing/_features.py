@@ -12,6 +12,7 @@ from skregot._fit._subject import Subject
 from skregot._utils._memo import Memo, digest
 
 _MOST_FEATURES, _FEATURES_AT_ONCE = 3000, 256
+_FAINTEST = 0.002  # a twentieth of SIFT's usual, or sky, sand and water would have no features
 _DISTINCT = 0.8  # a feature's distance to its match, over that to the next best
 _FEWEST_MATCHES = 8
 _MISS = 2.5  # pixels of a view by which a match may be off
@@ -53,7 +54,8 @@ def overlap_by_features(source: Features, reference: Features) -> Overlap | None
 
 
 def _describe(view: NDArray) -> tuple[NDArray, NDArray]:
-    points, counts = opencv().SIFT_create(_MOST_FEATURES).detectAndCompute(view, None)
+    sift = opencv().SIFT_create(_MOST_FEATURES, contrastThreshold=_FAINTEST)
+    points, counts = sift.detectAndCompute(view, None)
     if counts is None:
         return np.empty((0, 2)), np.empty((0, 128), np.float32)
     # The roots of SIFT's histograms tell matches apart better than the histograms do.
