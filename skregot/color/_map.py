@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from skregot._utils._memo import Memo, digest
@@ -34,10 +35,18 @@ class ColorMap(NamedTuple):
     # and may lack much of the picture, so the gain goes on beyond it.
     pair_noise: float = 0.0
     lut: Lut | None = None
+    lighting: NDArray | None = None
+    local: float = 0.0  # the share of the lighting to apply
 
     @property
     def is_identity(self) -> bool:
         return not (len(self.colors) or self.lut) or not self.strength
+
+    @property
+    def applied_lighting(self) -> NDArray | None:
+        if self.lighting is None or not self.local:
+            return None
+        return self.lighting * np.float32(self.local * self.strength)
 
     def lattice(self, open_ended: bool) -> Lattice:
         anchors = self.colors, self.masses, self.displacements

@@ -7,6 +7,7 @@ from skregot._utils._threads import for_each
 from skregot.color._background import fade_out
 from skregot.color._curves import by_curves
 from skregot.color._global import slopes
+from skregot.color._lighting import Lamp
 from skregot.color._lightness import scale_lightness
 from skregot.color._lookup import NATIVE_DTYPES, Lookup
 from skregot.color._map import ColorMap
@@ -30,12 +31,14 @@ class Painter:
         self.regrains = bool(color_map.regrain) and picture.data.ndim == 3
         self.regrain: Regrain | None = None
         self._finishes = self.regrains or color_map.lightness != 1 or bool(color_map.background)
+        lighting = color_map.applied_lighting if picture.data.ndim == 3 else None
         smooth = color_map.interpolation in ("smooth", "curves", "lut")
-        self._direct = smooth and dtype in NATIVE_DTYPES and not self._finishes
+        self._direct = smooth and dtype in NATIVE_DTYPES and not self._finishes and lighting is None
         # Levels that uint16 could hold are rounded exactly as its own are.
         single = dtype == np.float32 or (dtype.kind != "f" and max(np.abs(limits)) < 2**16)
         self._working = dtype if self._direct else np.dtype("f4" if smooth and single else "f8")
         self._channels = channels = picture.data.shape[-1]
+        self._lamp = None if lighting is None else Lamp(lighting, scale, channels, self._working)
         self._recolor: Recolor
         if color_map.lut:
             layout = self._d, channels, scale, color_map.strength, self._working, limits
@@ -54,8 +57,8 @@ class Painter:
 
     def tabulate(self, n_pixels: int, n_jobs: int | None) -> None:
         """Prepare for so many pixels of 8-bit RGB that it pays to recolour every colour once."""
-        plain = self._dtype == np.uint8 and self._channels == self._d == 3 and not self.regrains
-        if plain and n_pixels >= _TABULATE_RGB_FROM:
+        plain = self._dtype == np.uint8 and self._channels == self._d == 3
+        if plain and n_pixels >= _TABULATE_RGB_FROM and not (self.regrains or self._lamp):
 
             def recolor(colors: NDArray, out: NDArray) -> None:
                 self.paint_piece(Picture(colors, None, False, ""), out, 1)
@@ -85,7 +88,7 @@ class Painter:
     def _survey(self, whole: Regrain, picture: Picture, region: Region) -> Sums:
         values, _, hidden = picture.chunk(region)
         before = np.require(values, self._working, ["C", "A"])
-        self._recolor(before, after := np.empty_like(before))
+        self._recolor(self._lit(before, picture, region), after := np.empty_like(before))
         weights = np.ones(len(before), bool) if hidden is None else ~hidden
         if self._map.background:
             weights &= self._map.background.clearance(before, self._scale, self._d) > 0
@@ -99,7 +102,8 @@ class Painter:
         in_place = self._direct and target.flags.c_contiguous and target.flags.aligned
         in_place = in_place and not np.may_share_memory(target, values)
         result = target.reshape(values.shape) if in_place else np.empty(values.shape, self._working)
-        self._recolor(before := np.require(values, self._working, ["C", "A"]), result)
+        before = np.require(values, self._working, ["C", "A"])
+        self._recolor(self._lit(before, picture, region), result)
         if self._finishes:
             place = picture.place_of(region) if self.regrain else None
             self._finish(before, result, target.shape, place, hidden)
@@ -116,6 +120,12 @@ class Painter:
             np.copyto(result, values, where=masked[:, None])
         if not in_place:
             target[...] = result.reshape(target.shape)
+
+    def _lit(self, values: NDArray, picture: Picture, region: Region) -> NDArray:
+        if self._lamp is None:
+            return values
+        piece = values.reshape(picture.data[region].shape)
+        return self._lamp.lit(piece, picture.place_of(region)).reshape(values.shape)
 
     def _finish(
         self,

@@ -1,0 +1,94 @@
+"""A lighting: a smooth gain and lift over a picture, which act before its colour map does.
+
+It is an array (rows, columns, d, 2), which holds the gain's logarithm and the lift of each channel
+at the nodes of a small grid. The grid runs from edge to edge of a picture of any size, so pieces
+and smaller copies are all lit alike. Places are (x, y), as shares of the width and the height.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._utils._jit import pixel_kernel, unrolled
+from skregot.color._picture import Place
+from skregot.color._scale import Scale
+
+LOG_GAIN, LIFT = 0, 1
+
+
+def nodes_around(shape: tuple[int, ...], places: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the numbers of the four nodes round each place, and their shares in it."""
+    column, across = _between_nodes(places[:, 0], shape[1])
+    row, down = _between_nodes(places[:, 1], shape[0])
+    nodes = (row * shape[1] + column)[:, None] + (0, 1, shape[1], shape[1] + 1)
+    shares = (1 - down) * (1 - across), (1 - down) * across, down * (1 - across), down * across
+    return nodes, np.column_stack(shares)
+
+
+def lit_colors(lighting: NDArray | None, colors: NDArray, places: NDArray) -> NDArray:
+    """Light colours on the unit scale, each at its place."""
+    if lighting is None:
+        return colors
+    nodes, shares = nodes_around(lighting.shape, places)
+    at_nodes = np.exp(lighting[..., LOG_GAIN]), lighting[..., LIFT]
+    gains, lifts = (
+        np.einsum("nk,nkc->nc", shares, values.reshape(-1, colors.shape[1]).take(nodes, axis=0))
+        for values in at_nodes
+    )
+    return gains * colors + lifts
+
+
+def reversed_lighting(lighting: NDArray) -> NDArray:
+    back = -lighting
+    back[..., LIFT] *= np.exp(back[..., LOG_GAIN])
+    return back
+
+
+class Lamp:
+    """A lighting made ready for pixels of one scale and number of channels."""
+
+    def __init__(self, lighting: NDArray, scale: Scale, n_channels: int, dtype: np.dtype) -> None:
+        """Channels beyond the lighting's own pass through. `dtype` is that of the results."""
+        padded = np.pad(lighting, [(0, 0), (0, 0), (0, n_channels - lighting.shape[2]), (0, 0)])
+        gains = np.exp(padded[..., LOG_GAIN], dtype=float)
+        offsets = (1 - gains) * scale.low + padded[..., LIFT] * (scale.high - scale.low)
+        self._nodes = np.stack([gains, offsets], axis=2).astype(dtype)
+
+    def lit(self, pixels: NDArray, place: Place) -> NDArray:
+        """Take a contiguous piece of a picture."""
+        (height, width, channels), nodes = pixels.shape, self._nodes
+        rows = (np.arange(height) + place.top + 0.5) / place.height
+        columns = (np.arange(width) + place.left + 0.5) / place.width
+        row, down = _between_nodes(rows, nodes.shape[0])
+        column, across = _between_nodes(columns, nodes.shape[1])
+        down = down.astype(nodes.dtype)[:, None, None, None]
+        lines = nodes[row] + down * (nodes[row + 1] - nodes[row])
+        out = np.empty(pixels.shape, nodes.dtype)
+        where = column.astype(np.uintp), across.astype(nodes.dtype)
+        _light(pixels, lines, *where, out, unrolled(channels))
+        return out
+
+
+def _between_nodes(shares: NDArray, n_nodes: int) -> tuple[NDArray, NDArray]:
+    """Return the node before each point along one side, and how far on it is to the next."""
+    positions = shares.clip(0, 1) * (n_nodes - 1)
+    before = np.minimum(positions.astype(np.intp), n_nodes - 2)
+    return before, positions - before
+
+
+@pixel_kernel
+def _light(
+    pixels: NDArray,
+    lines: NDArray,
+    columns: NDArray,
+    across: NDArray,
+    out: NDArray,
+    unroll: tuple[int, ...],
+) -> None:
+    for y in range(len(pixels)):
+        line, row, result = lines[y], pixels[y], out[y]
+        for x in range(len(columns)):
+            left, right, on = columns[x], columns[x] + np.uintp(1), across[x]
+            for c in range(len(unroll) or pixels.shape[2]):
+                gain = line[left, 0, c] + on * (line[right, 0, c] - line[left, 0, c])
+                offset = line[left, 1, c] + on * (line[right, 1, c] - line[left, 1, c])
+                result[x, c] = gain * row[x, c] + offset
