@@ -15,11 +15,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skregot._containers import CLUSTERER_HINT, Batch, as_batch, axis_from_end, is_table
 from skregot._fit._advice import (
-    NO_REGRAIN_IN_LUT,
-    NO_REGRAIN_IN_TABLE,
     on_fourth_band,
+    on_lut,
     on_other_dtype,
     on_range,
+    on_table,
     on_unused_range,
 )
 from skregot._fit._idle import on_idle_parameters
@@ -189,8 +189,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return self._recipe().background(Scale(*self._scales[0]), self.n_features_in_)
 
     def _luts(self, maps: Sequence[ColorMap], size: Any) -> list[NDArray]:
-        if maps[0].regrain:
-            warn([NO_REGRAIN_IN_LUT])
+        warn(note for color_map in maps for note in on_lut(color_map))
         scale, size = Scale(*self._scales[0]), check_lut_size(size)
         return [lut_of(color_map, size, scale) for color_map in maps]
 
@@ -201,8 +200,8 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         maps: Sequence[ColorMap],
         out: NDArray | None = None,
     ) -> Any:
-        if maps[0].regrain and batch.pictures[0].data.ndim == 2:
-            warn([NO_REGRAIN_IN_TABLE])
+        if batch.pictures[0].data.ndim == 2:
+            warn(note for color_map in maps for note in on_table(color_map))
 
         def fill(index: int, result: NDArray) -> None:
             map_picture(maps[index], batch.pictures[index], scales[index], result, self.n_jobs)

@@ -123,6 +123,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         interpolation: str = _Defaults.interpolation,
         strength: float = _Defaults.strength,
         regrain: float = _Defaults.regrain,
+        local: float = _Defaults.local,
         lightness: float = _Defaults.lightness,
         background: Any = _Defaults.background,
         data_range: Any = _Defaults.data_range,

@@ -15,6 +15,7 @@ from skregot._fit._pairing._pairs import Pairs
 from skregot._fit._recipe import Recipe
 from skregot._fit._subject import Subject
 from skregot.color._channels import with_channels
+from skregot.color._lighting import lit_colors
 from skregot.color._map import ColorMap
 from skregot.color._mapping import map_colors
 from skregot.color._quality import LEVELS, map_roughness, sliced_distance, sliced_quantiles
@@ -76,10 +77,12 @@ def describe_pooled(subject: Subject, d: int) -> NDArray:
 
 def paired_score_parts(pairs: Pairs, color_map: ColorMap, scale: Scale) -> ScoreParts:
     """Which pairs count does not depend on the map, so that scores compare across a search."""
-    source, reference, _ = agreement_of(pairs, 0, is_exact=False).kept(pairs)
-    if not len(source):
+    kept = agreement_of(pairs, 0, is_exact=False).kept(pairs)
+    if not len(kept.source):
         return ScoreParts(0.0, 0.0)
-    errors = map_colors(color_map, source, scale) - reference
+    lighting = None if kept.is_table else color_map.applied_lighting
+    errors = map_colors(color_map, lit_colors(lighting, kept.source, kept.places), scale)
+    errors -= kept.reference
     return ScoreParts(LEVELS * float(np.sqrt(np.mean(errors**2))), 0.0)
 
 

@@ -16,7 +16,7 @@ from skregot._arrays import ArraySubject
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, plain_scales
 from skregot._containers import CLUSTERER_HINT, Batch, as_batch, axis_from_end
 from skregot._couples import common_pairs
-from skregot._fit._advice import on_fourth_band, on_range
+from skregot._fit._advice import LOCAL_NOT_FITTED, on_fourth_band, on_range
 from skregot._fit._colors import Colors
 from skregot._fit._pairing._alignment import fit_pairs
 from skregot._fit._pairing._common import on_unmatched
@@ -35,6 +35,7 @@ from skregot._utils._limits import LUT_SIZE
 from skregot._utils._threads import for_each
 from skregot._utils._warn import warn
 from skregot.color._channels import check_channels
+from skregot.color._lighting import reversed_lighting
 from skregot.color._map import ColorMap
 from skregot.color._mapping import reversed_map
 from skregot.color._palette import Palette, uniform_palette
@@ -53,7 +54,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
     DataFrame. The fourth channel of an image is alpha. Masked and fully transparent pixels do
     not shape a palette.
 
-    Most jobs need only the first six parameters, or one of :data:`PRESETS`. The others go from
+    Most jobs need only the first seven parameters, or one of :data:`PRESETS`. The others go from
     the look, through the input and the method, to the solver.
 
     Parameters
@@ -77,6 +78,10 @@ class RegularizedOTColorTransfer(ColorEstimator):
     regrain : float, default=0
         How much of the source's own fine detail to restore; 1 is the usual amount. It needs a
         pixel's neighbours, so tables of pixels, LUTs and `score` go without it.
+    local : float, default=0
+        The share to apply of a smooth correction that varies across the picture, as vignetting
+        and haze do. It needs images that `match` pairs, and is laid over every image that is
+        transformed, edge to edge. Tables and LUTs go without it. It can be lowered after `fit`.
 
     Other Parameters
     ----------------
@@ -183,6 +188,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         interpolation: str = _Defaults.interpolation,
         strength: float = _Defaults.strength,
         regrain: float = _Defaults.regrain,
+        local: float = _Defaults.local,
         lightness: float = _Defaults.lightness,
         background: Any = _Defaults.background,
         data_range: Any = _Defaults.data_range,
@@ -245,6 +251,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self.converged_, self.n_iter_ = result.converged, result.n_iter
         self.history_ = result.history
         self.overlap_, self._pair_noise = overlap, color_map.pair_noise
+        self._lighting = color_map.lighting
         # Described only if a score is asked for.
         self._goal, self._reference_sample = None, thinned(sample).astype(np.float32)
         # Where nothing was stated, inverse_transform can guess a range as fit did.
@@ -255,7 +262,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         return self
 
     def transform(self, X: Any, out: NDArray | None = None) -> Any:
-        """Recolour X. Without `regrain`, each pixel's result depends on its colour alone.
+        """Recolour X. Without `regrain` or `local`, a pixel's result depends on its colour alone.
 
         Parameters
         ----------
@@ -320,10 +327,18 @@ class RegularizedOTColorTransfer(ColorEstimator):
     def _map(self) -> ColorMap:
         source = Palette(self.source_palette_, self.source_masses_ / len(self.source_masses_))
         color_map = self._recipe().color_map(source, self.displacements_)
-        return color_map._replace(background=self._fitted_background(), pair_noise=self._pair_noise)
+        if color_map.local and self._lighting is None and not color_map.is_identity:
+            warn([LOCAL_NOT_FITTED])
+        return color_map._replace(
+            background=self._fitted_background(),
+            pair_noise=self._pair_noise,
+            lighting=self._lighting,
+        )
 
     def _reverse_map(self) -> ColorMap:
         forward = self._map()._replace(regrain=0)
+        if (lighting := forward.applied_lighting) is not None:
+            return reversed_map(forward)._replace(lighting=reversed_lighting(lighting), local=1)
         if forward.aligned or forward.lightness != 1 or not len(forward.colors):
             return reversed_map(forward)
         back = plan_displacements(self.plan_.T, self.reference_palette_, self.source_palette_)
@@ -359,7 +374,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
     def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:
         if "_state_format" in state:
             state = {"_reference_sample": None, "_reference_scales": []} | state
-            state = {"overlap_": None, "_pair_noise": 0.0} | state
+            state = {"overlap_": None, "_pair_noise": 0.0, "_lighting": None} | state
         return super()._migrate(state)
 
     def _reference_batch(self, X: Any, y: Any, source: Batch) -> Batch | None:

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import skimage.data
 from PIL import Image
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, zoom
 from sklearn.datasets import load_sample_image
 
 
@@ -84,3 +84,16 @@ def flickering(frames, seed=0):
 def flicker(frames, truth):
     """The mean change from frame to frame of the error's channel means."""
     return np.abs(np.diff((np.asarray(frames, float) - truth).mean(axis=(1, 2)), axis=0)).mean()
+
+
+def vignetted(picture, depth=0.4):
+    """The corners lose this share of their value."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in picture.shape[:2]), indexing="ij")
+    return np.rint(picture * (1 - depth * (x * x + y * y) / 2)[..., None]).astype(picture.dtype)
+
+
+def patchy(picture, seed, size=0.12):
+    """Each channel has a smooth gain of its own, within this share of 0.85."""
+    gains = np.random.default_rng(seed).uniform(1 - size, 1 + size, (3, 4, picture.shape[2]))
+    zooms = picture.shape[0] / 3, picture.shape[1] / 4, 1
+    return levels(0.85 * picture / 255 * zoom(gains, zooms, order=2))

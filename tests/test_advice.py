@@ -35,7 +35,7 @@ def test_presets_are_read_only_and_suit_both_estimators():
 
 def test_with_a_window_a_parameter_is_warned_of_exactly_if_it_changes_nothing():
     expected = Normalizer(window=3).fit_transform(FRAMES)
-    of_input = "window", "n_jobs", "channel_axis", "data_range"
+    of_input = "local", "window", "n_jobs", "channel_axis", "data_range"
     assert {*CHANGED, *ACTIVE, *of_input} == set(Normalizer().get_params())
     for name, value in CHANGED.items():
         with pytest.warns(UserWarning, match=f"^{name} has no effect with a window"):

@@ -59,6 +59,7 @@ EVERYDAY_FLAGS = {
     ),
     "strength": _share("the share of the change to apply"),
     "regrain": _share("restore the source's own fine detail; 1 is the usual amount", "AMOUNT"),
+    "local": _share("the share to apply of a smooth gain over the picture, as for vignetting"),
     "lightness": _share("the share of the change in lightness; 0 changes colour only"),
     "background": Flag(
         "white, black, R,G,B or '#RRGGBB': colours to leave as they are",

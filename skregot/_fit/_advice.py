@@ -7,22 +7,49 @@ import numpy as np
 from skregot.color._alpha import looks_like_alpha
 from skregot.color._extent import Extent
 from skregot.color._global import moments
+from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
 from skregot.color._picture import Picture
 from skregot.color._ranges import could_be_bytes
 from skregot.color._scale import Range, Scale
 
-NO_REGRAIN_IN_LUT = (
+_NO_REGRAIN_IN_LUT = (
     "A LUT cannot hold regrain, which depends on a pixel's neighbours, so it has the map alone."
 )
-NO_REGRAIN_IN_TABLE = (
+_NO_REGRAIN_IN_TABLE = (
     "regrain is not applied to a table of pixels, which has no neighbours. Transform the image, "
     "of shape (height, width, channels), instead."
 )
+_NO_LOCAL_IN_LUT = (
+    "A LUT cannot hold local, which depends on a pixel's place, so it has the map alone."
+)
+_NO_LOCAL_IN_TABLE = (
+    "local is not applied to a table of pixels, which has no places. Transform the image, of "
+    "shape (height, width, channels), instead."
+)
+LOCAL_NEEDS_IMAGES = (
+    "local needs images, and a table of pixels has no places. Pass images of shape (height, "
+    "width, channels), or leave local at 0."
+)
+LOCAL_NOT_FITTED = "local has no effect, since it was 0 in fit. Fit again."
 FOUR_BANDS_CURE = (
     "To have all four matched, repeat one as a fifth, as in image[..., [0, 1, 2, 3, 3]], and keep "
     "result[..., :4]. transfer_files and normalize_files match all the bands of a TIFF."
 )
+
+
+def on_lut(color_map: ColorMap) -> list[str]:
+    notes = [_NO_REGRAIN_IN_LUT] if color_map.regrain else []
+    if color_map.applied_lighting is not None:
+        notes.append(_NO_LOCAL_IN_LUT)
+    return notes
+
+
+def on_table(color_map: ColorMap) -> list[str]:
+    notes = [_NO_REGRAIN_IN_TABLE] if color_map.regrain else []
+    if color_map.applied_lighting is not None:
+        notes.append(_NO_LOCAL_IN_TABLE)
+    return notes
 
 
 def on_fourth_band(pictures: Sequence[Picture]) -> list[str]:

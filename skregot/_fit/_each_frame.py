@@ -132,10 +132,14 @@ class _Key:
             return _unchanged(frame)
         steady = _steady(self._map.colors, self._frame)
         ends = self._map.colors + self._map.displacements
+        lighting = self._map.lighting
         if other:
             ends += share * (other._ends_of(steady) - ends)
+            later = other._map.lighting
+            if lighting is not None and later is not None and later.shape == lighting.shape:
+                lighting = lighting + share * (later - lighting)
         colors = _unsteady(steady, frame)
-        return self._map._replace(colors=colors, displacements=ends - colors)
+        return self._map._replace(colors=colors, displacements=ends - colors, lighting=lighting)
 
     def _ends_of(self, steady: NDArray) -> NDArray:
         plain = self._map._replace(strength=1, lightness=1, regrain=0)

@@ -93,6 +93,7 @@ class Parameters(PaletteParameters):
 
     strength: float = parameter(1.0, check_number)
     regrain: float = parameter(0, check_number)
+    local: float = parameter(0, check_number)
     lightness: float = parameter(1, check_number)
     background: Any = parameter(None, optional(_check_background))
     align: bool | str = parameter("auto", _check_align)
@@ -108,10 +109,22 @@ class Parameters(PaletteParameters):
     max_iter: int | None = parameter(None)
     verbose: int = parameter(0)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.local and not self.compares_places:
+            raise ValueError(
+                "local has to compare pictures place by place. Set match to 'pixels' or 'overlap' "
+                "(--match), or give the normaliser a window, or leave local at 0."
+            )
+
     @property
     def is_paired(self) -> bool:
-        """Whether pictures are compared place by place."""
+        """Whether `match` pairs pixels."""
         return False
+
+    @property
+    def compares_places(self) -> bool:
+        return self.is_paired
 
 
 @dataclass(frozen=True)

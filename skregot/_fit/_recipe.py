@@ -78,6 +78,7 @@ class Recipe(Generic[P]):
             aligned=self.aligns,
             lightness=given.lightness,
             regrain=given.regrain,
+            local=given.local,
         )
 
     def background(self, scale: Scale, d: int) -> Background | None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 
 def warn(messages: Iterable[str], category: type[Warning] = UserWarning) -> None:
-    for message in messages:
+    for message in dict.fromkeys(messages):
         warnings.warn(message, category, stacklevel=_callers_level())
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from skregot._fit._advice import NO_REGRAIN_IN_LUT
+from skregot._fit._advice import on_lut
 from skregot._formats._cube import write_table
 from skregot.color._map import ColorMap
 from skregot.color._mapping import lut_of
@@ -16,7 +16,7 @@ _WIDEST = 16
 
 def write_lut(source: Source, path: Path, color_map: ColorMap, overwrite: bool = True) -> list[str]:
     """Write a table that spans the file's values, and return notes on what it lacks."""
-    notes = [NO_REGRAIN_IN_LUT] if color_map.regrain else []
+    notes = on_lut(color_map)
     scale, extent = source.scale, source.extent
     least, greatest = scale.to_unit(np.array([extent.least, extent.greatest])).tolist()
     if max(greatest, -least) > _WIDEST and len(color_map.colors):

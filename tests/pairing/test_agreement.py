@@ -62,7 +62,8 @@ def test_wrong_rows_of_a_table_are_found_in_any_number_of_channels(seed):
     reference = 0.1 + source**1.2 * rng.uniform(0.6, 1, d) + rng.normal(0, 0.003, source.shape)
     wrong = rng.random(3000) < 0.25
     reference[wrong] += 0.2
-    agrees = agreement_of(Pairs(source, reference, np.full(3000, -1)), 0, True).agrees
+    table = Pairs(source, reference, np.full(3000, -1), np.zeros((3000, 2)), (1, 3000))
+    agrees = agreement_of(table, 0, True).agrees
     assert (agrees == ~wrong).mean() > 0.99
 
 

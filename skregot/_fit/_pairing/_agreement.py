@@ -89,12 +89,12 @@ def agreement_of(pairs: Pairs, seed: int, is_exact: bool) -> Agreement:
 def _grown(
     pairs: Pairs, lenience: float, rng: np.random.Generator
 ) -> tuple["_Direction", "_Direction"]:
-    source_centres, source_weights = _evened(pairs.source)
-    reference_centres, reference_weights = _evened(pairs.reference)
+    source_centres, source_weights = evened(pairs.source)
+    reference_centres, reference_weights = evened(pairs.reference)
     weights = np.minimum(source_weights, reference_weights)
     forth = _Direction(pairs.source, pairs.reference, source_centres, weights)
     back = _Direction(pairs.reference, pairs.source, reference_centres, weights)
-    has_one_detail = patch_correlations(*pairs) > _SAME_DETAIL
+    has_one_detail = patch_correlations(pairs.source, pairs.reference, pairs.patches) > _SAME_DETAIL
 
     agrees = _voted(np.maximum(forth.start(rng), back.start(rng) / lenience), pairs.patches)
     for _ in range(_ROUNDS):
@@ -148,7 +148,7 @@ class _Direction:
         return misses / (self._allowed + self._map.doubt(terms))
 
 
-def _evened(colors: NDArray) -> tuple[NDArray, NDArray]:
+def evened(colors: NDArray) -> tuple[NDArray, NDArray]:
     """Return a small palette, and weights under which no plain ground or cloud is a majority."""
     centres, counts = distinct_colors(colors)
     if len(centres) > _N_BUMPS:

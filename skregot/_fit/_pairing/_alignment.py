@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from skregot._fit._advice import on_flat_reference
+from skregot._fit._advice import LOCAL_NEEDS_IMAGES, on_flat_reference
+from skregot._fit._local._transfer import lighting_of
 from skregot._fit._matching import match_aligned, match_palettes
 from skregot._fit._pairing._agreement import agreement_of
 from skregot._fit._pairing._pairs import Pairs
@@ -12,6 +13,7 @@ from skregot._fit._recipe import Recipe
 from skregot._fit._transfer import Transfer
 from skregot.color._curves import through
 from skregot.color._global import curve_knots, slopes
+from skregot.color._lighting import lit_colors
 from skregot.color._nearest import NearestColor
 from skregot.color._palette import Palette
 
@@ -31,6 +33,12 @@ _NOT_THE_SAME_VIEW = (
 def fit_pairs(recipe: Recipe, pairs: Pairs) -> tuple[Transfer, Pairs]:
     """Return the fit, and the pairs that shaped it."""
     is_exact = recipe.parameters.match == "pixels"
+    lighting = None
+    if recipe.parameters.local and len(pairs.source):
+        if pairs.is_table:
+            raise ValueError(LOCAL_NEEDS_IMAGES)
+        lighting = lighting_of(pairs, recipe.seed)
+        pairs = pairs._replace(source=lit_colors(lighting, pairs.source, pairs.places))
     agreement = agreement_of(pairs, recipe.seed, is_exact)
     kept = agreement.kept(pairs)
     source = recipe.palette(kept.source)
@@ -40,7 +48,8 @@ def fit_pairs(recipe: Recipe, pairs: Pairs) -> tuple[Transfer, Pairs]:
         pair_noise = _LEAST_NOISE + (agreement.noise / _USUAL_BEND) ** 2 / len(kept.source)
     else:
         match, pair_noise = match_palettes(recipe, source, recipe.palette(kept.reference)), 0.0
-    color_map = recipe.color_map(source, match.displacements)._replace(pair_noise=pair_noise)
+    color_map = recipe.color_map(source, match.displacements)
+    color_map = color_map._replace(pair_noise=pair_noise, lighting=lighting)
     notes = on_flat_reference(source, match.target)
     if agreement.likeness < _UNREGISTERED and is_exact:
         notes.append(_NOT_THE_SAME_VIEW)

@@ -50,7 +50,7 @@ def find_common(
             return Common(pairs, Outcome(share))
         cause = "Where they meet is too small, or is masked, nodata or background in one of them."
     sample = source.sample(seed, _FEWEST_FOR_EACH)
-    nothing = Pairs(sample[:0], sample[:0], np.empty(0, np.intp))
+    nothing = Pairs(sample[:0], sample[:0], np.empty(0, np.intp), np.empty((0, 2)), source.size)
     failure = f"{source.name} shares nothing with {_in_sentence(reference.name)}. {cause}"
     return Common(nothing, Outcome(0.0, failure if len(sample) else ""))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._pairing._overlap import Overlap
+from skregot._fit._pairing._overlap import Overlap, Size
 from skregot._fit._subject import Subject
 from skregot.color._channels import check_bands, has_spare_band, with_channels
 from skregot.color._icc import convert_colors, same_look
@@ -30,9 +30,16 @@ class Pairs(NamedTuple):
     source: NDArray
     reference: NDArray
     patches: NDArray  # pairs that lie together in a picture share a number. A table's have -1.
+    places: NDArray  # in the source, as shares of its width and height
+    size: Size  # of the source, or of the first of several
+
+    @property
+    def is_table(self) -> bool:
+        return bool((self.patches < 0).any())
 
     def only(self, index: NDArray | slice) -> "Pairs":
-        return Pairs(self.source[index], self.reference[index], self.patches[index])
+        source, reference, patches, places = (part[index] for part in self[:4])
+        return Pairs(source, reference, patches, places, self.size)
 
 
 class _Cells(NamedTuple):
@@ -74,7 +81,8 @@ def sample_pairs(
         check_magnitude(own, source.name)
         check_magnitude(twins, reference.name)
     patches = np.full(len(own), -1) if source.is_table else cells.patches[used]
-    return Pairs(*_comparable(own, twins, source.icc, reference.icc), patches)
+    places = cells.centres[used] / source.size
+    return Pairs(*_comparable(own, twins, source.icc, reference.icc), patches, places, source.size)
 
 
 def joined(parts: Sequence[Pairs]) -> Pairs:
@@ -88,6 +96,8 @@ def joined(parts: Sequence[Pairs]) -> Pairs:
         np.concatenate([with_channels(part.source, d) for part in parts]),
         np.concatenate([with_channels(part.reference, d) for part in parts]),
         np.concatenate(patches),
+        np.concatenate([part.places for part in parts]),
+        parts[0].size,
     )
 
 
