@@ -1,16 +1,19 @@
 """Pictures in memory, as subjects of a fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._subject import Draw, Subject, draws_in_memory
+from skregot._fit._subject import Draw, Footage, Subject, draws_in_memory
 from skregot.color._background import Background
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
 from skregot.color._sketch import SIDE, Sketch, sketch_of
+
+T = TypeVar("T")
 
 
 class ArraySubject(Subject):
@@ -58,6 +61,16 @@ class ArraySubject(Subject):
         else:
             data = data[index]
         return replace(picture, data=data, mask=mask)
+
+
+class ArrayDoor:
+    """Pictures in memory, as the door of a fit. Their keys are their indices."""
+
+    def __init__(self, subjects: Sequence[ArraySubject], shows_progress: bool) -> None:
+        self._subjects, self.shows_progress = subjects, shows_progress
+
+    def read_again(self, work: Mapping[Any, Callable[[Footage], T]]) -> Iterator[tuple[int, T]]:
+        return ((index, read(self._subjects[index])) for index, read in work.items())
 
 
 def each_subject(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._arrays import ArraySubject, each_subject
+from skregot._arrays import ArrayDoor, ArraySubject, each_subject
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
 from skregot._containers import Batch
 from skregot._fit._normalization import choose_way
@@ -206,7 +206,8 @@ class OTBarycenterNormalizer(ColorEstimator):
         subjects = each_subject(batch.pictures, scales, background)
         way = choose_way(recipe)
         summaries = enumerate(way.summarize_each(subjects, self.n_jobs))
-        fit = way.fit(Member(index, [summary], weights[index]) for index, summary in summaries)
+        members = (Member(index, [summary], weights[index]) for index, summary in summaries)
+        fit = way.fit(members, ArrayDoor(subjects, shows_progress=False))
 
         maps = [color_map for (color_map,) in fit.maps.values()]
         self.palette_, self.masses_ = fit.goal.colors, fit.goal.masses

@@ -39,10 +39,13 @@ class Colors(NamedTuple):
         return self._replace(palette=Palette(colors, self.palette.masses))
 
     def seen_in(self, icc: bytes | None) -> Palette:
+        return Palette(self.converted(self.palette.colors, icc), self.palette.masses)
+
+    def converted(self, colors: NDArray, icc: bytes | None) -> NDArray:
+        """Return any colours of this picture as the numbers of another profile."""
         if same_look(self.icc, icc):
-            return self.palette
-        colors = convert_colors(self.palette.colors, self.icc, icc)
-        return Palette(with_channels(colors, self.n_channels), self.palette.masses)
+            return colors
+        return with_channels(convert_colors(colors, self.icc, icc), self.n_channels)
 
     def displacements_from(self, icc: bytes | None, shifts: NDArray) -> NDArray:
         """Return displacements that were found in another profile, as this one has them."""
@@ -59,3 +62,18 @@ def sample_of_frame(recipe: Recipe, subject: Subject) -> Sample:
 
 def colors_of(recipe: Recipe, sample: Sample) -> Colors:
     return Colors(sample.name, recipe.palette(sample.colors), sample.icc)
+
+
+def with_common_bands(pictures: list[Colors]) -> list[Colors]:
+    """Leave out every second or fourth band, unless all the pictures have it."""
+    if len({colors.n_channels for colors in pictures}) == 1:
+        return pictures
+    return [colors.without_spare_band(3) for colors in pictures]
+
+
+def working_profile(pictures: list[Colors], weights: NDArray, keeps_order: bool) -> bytes | None:
+    """Return that of the weightiest picture in colour. Order breaks a tie only if asked to."""
+    merits = [(own.n_channels == 3, weight) for own, weight in zip(pictures, weights, strict=True)]
+    best = max(merits)
+    tied = [own.icc for own, merit in zip(pictures, merits, strict=True) if merit == best]
+    return tied[0] if keeps_order else min(tied, key=lambda icc: icc or b"")

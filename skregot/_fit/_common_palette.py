@@ -1,6 +1,7 @@
 """The way in which every picture, and every frame of a clip, goes to one barycenter."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from functools import partial
 from itertools import islice
 
@@ -8,10 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._barycenter import match_to_barycenter, match_to_palettes
-from skregot._fit._colors import Colors, colors_of, sample_of_frame
+from skregot._fit._colors import (
+    Colors,
+    colors_of,
+    sample_of_frame,
+    with_common_bands,
+    working_profile,
+)
 from skregot._fit._subject import Footage, Subject
-from skregot._fit._way import Goal, Member, Normalization, Way
+from skregot._fit._way import Door, Goal, Member, Normalization, Way, by_member, shares_of
 from skregot._utils._memo import digest
+from skregot._utils._progress import counting
 from skregot._utils._workers import shared_out
 from skregot.color._map import ColorMap
 
@@ -39,28 +47,24 @@ class CommonPalette(Way[Colors]):
     def check_beside(self, summaries: list[Colors], first: list[Colors]) -> None:
         summaries[0].check_beside(first[0])
 
-    def fit(
-        self, members: Iterable[Member[Colors]], on_round: Callable[[], object] | None = None
-    ) -> Normalization:
+    def fit(self, members: Iterable[Member[Colors]], door: Door) -> Normalization:
         """Solve in one colour profile, and map in each picture's own."""
-        members = _with_common_bands(list(members))
-        if not any(member.weight for member in members):
-            raise ValueError("No picture with a positive weight could be read. Change the weights.")
-        icc = self._working_profile(members)
-        palettes = [colors.seen_in(icc) for member in members for colors in member.summaries]
+        members = list(members)
         counts = [len(member.summaries) for member in members]
-        weights = np.repeat(np.divide([member.weight for member in members], counts), counts)
-        result, all_shifts = match_to_barycenter(self.recipe, palettes, weights, on_round)
-        shifts = iter(all_shifts)
-        maps = {
-            member.key: [
-                self.color_map(colors.palette, colors.displacements_from(icc, next(shifts)))
-                for colors in member.summaries
-            ]
-            for member in members
-        }
+        summaries = with_common_bands([c for member in members for c in member.summaries])
+        merits = np.repeat([member.weight for member in members], counts)
+        icc = working_profile(summaries, merits, keeps_order=not self.recipe.aligns)
+        palettes = [colors.seen_in(icc) for colors in summaries]
+        with closing(counting("Finding the palette", door.shows_progress, "round")) as rounds:
+            result, shifts = match_to_barycenter(
+                self.recipe, palettes, shares_of(members), partial(next, rounds)
+            )
+        maps = (
+            self.color_map(colors.palette, colors.displacements_from(icc, moves))
+            for colors, moves in zip(summaries, shifts, strict=True)
+        )
         goal = Goal(result.points, result.masses, icc)
-        return Normalization(goal, maps, result.energies, result.converged)
+        return Normalization(goal, by_member(members, maps), result.energies, result.converged)
 
     def maps_for(
         self, subjects: Iterable[Subject], goal: Goal, known: Sequence[ColorMap], n_jobs: int | None
@@ -77,27 +81,6 @@ class CommonPalette(Way[Colors]):
             solved = dict(zip(new, match_to_palettes(self.recipe, pairs, n_jobs), strict=True))
             for key in keys:
                 yield self.color_map(new[key].palette, solved[key]) if key in new else fitted[key]
-
-    def _working_profile(self, members: list[Member[Colors]]) -> bytes | None:
-        """Return that of the weightiest picture in colour."""
-
-        def merit(member: Member[Colors]) -> tuple[bool, float]:
-            return member.summaries[0].n_channels == 3, member.weight
-
-        best = max(map(merit, members))
-        tied = [member.summaries[0].icc for member in members if merit(member) == best]
-        # With alignment, the order of the pictures must not matter.
-        return min(tied, key=lambda icc: icc or b"") if self.recipe.aligns else tied[0]
-
-
-def _with_common_bands(members: list[Member[Colors]]) -> list[Member[Colors]]:
-    """Leave out every second or fourth band, unless all the pictures have it."""
-    if len({member.summaries[0].n_channels for member in members}) == 1:
-        return members
-    return [
-        member._replace(summaries=[colors.without_spare_band(3) for colors in member.summaries])
-        for member in members
-    ]
 
 
 def _key(colors: NDArray, masses: NDArray) -> str:

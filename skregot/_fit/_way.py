@@ -1,8 +1,10 @@
 """What every way of normalising does: summarise pictures, find their goal, and map them to it."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._parameters import NormalizerParameters
@@ -11,6 +13,7 @@ from skregot._fit._subject import Footage, Subject
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
 
+T = TypeVar("T")
 Summary = TypeVar("Summary")  # of one frame: small, and fit to be sent between processes
 
 
@@ -39,6 +42,17 @@ class Normalization(NamedTuple):
     converged: bool
 
 
+class Door(Protocol):
+    """What a fit can ask of the arrays or the files that it is for."""
+
+    shows_progress: bool
+
+    def read_again(
+        self, work: Mapping[Hashable, Callable[[Footage], T]]
+    ) -> Iterable[tuple[Hashable, T]]:
+        """Yield the keys of members, with what their work returns. One that fails is left out."""
+
+
 class Way(Generic[Summary]):
     def __init__(self, recipe: Recipe[NormalizerParameters]) -> None:
         self.recipe = recipe
@@ -53,10 +67,7 @@ class Way(Generic[Summary]):
     def check_beside(self, summaries: list[Summary], first: list[Summary]) -> None:
         """Raise a ValueError if a member cannot be in one fit with the first."""
 
-    def fit(
-        self, members: Iterable[Member[Summary]], on_round: Callable[[], object] | None = None
-    ) -> Normalization:
-        """`on_round` is called after each round of a search, if the way has any."""
+    def fit(self, members: Iterable[Member[Summary]], door: Door) -> Normalization:
         raise NotImplementedError
 
     def maps_for(
@@ -67,3 +78,17 @@ class Way(Generic[Summary]):
 
     def color_map(self, palette: Palette, displacements: NDArray) -> ColorMap:
         return self.recipe.color_map(palette, displacements)
+
+
+def shares_of(members: Sequence[Member]) -> NDArray:
+    """Return the weight of each summary. A clip's frames share its own."""
+    if not any(member.weight for member in members):
+        raise ValueError("No picture with a positive weight could be read. Change the weights.")
+    counts = [len(member.summaries) for member in members]
+    return np.repeat(np.divide([member.weight for member in members], counts), counts)
+
+
+def by_member(members: Sequence[Member], items: Iterable[T]) -> dict[Hashable, list[T]]:
+    """Deal out one item for each summary."""
+    items = iter(items)
+    return {member.key: list(islice(items, len(member.summaries))) for member in members}

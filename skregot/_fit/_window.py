@@ -1,6 +1,6 @@
 """The way in which each frame goes to the barycenter of its neighbours in time."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import tee
 
 import numpy as np
@@ -10,7 +10,7 @@ from skregot._fit._flicker import Steadied, steadied
 from skregot._fit._parameters import NormalizerParameters
 from skregot._fit._recipe import Recipe
 from skregot._fit._subject import Footage, Subject
-from skregot._fit._way import Goal, Member, Normalization, Way
+from skregot._fit._way import Door, Goal, Member, Normalization, Way
 from skregot.color._channels import with_channels
 from skregot.color._curves import KNOT_MASSES
 from skregot.color._map import ColorMap
@@ -31,9 +31,7 @@ class Window(Way[Sketch]):
     def summarize_each(self, subjects: Iterable[Subject], n_jobs: int | None) -> Iterator[Sketch]:
         return (subject.sketch() for subject in subjects)
 
-    def fit(
-        self, members: Iterable[Member[Sketch]], on_round: Callable[[], object] | None = None
-    ) -> Normalization:
+    def fit(self, members: Iterable[Member[Sketch]], door: Door) -> Normalization:
         # Sketches stream through, and only those near the frame in hand stay in memory.
         stills, labels = tee(member for member in members if member.summaries)
         frames = ((still.summaries[0], still.weight) for still in stills)

@@ -58,7 +58,7 @@ class Batch:
     def share_ranges(self) -> None:
         """Give the files the scales that they would have as the arrays of one list."""
         work = {job: partial(_measure, job, self._options) for job in self.jobs}
-        extents = {job: extent for job, extent in self._run(work, "Measuring") if extent}
+        extents = {job: extent for job, extent in self.run(work, "Measuring") if extent}
         scales = scales_of(list(extents.values()), self._options.data_range)
         scale_of = dict(zip(extents, scales, strict=True))
         self.jobs = [job._replace(scale=scale_of.get(job)) for job in self.jobs]
@@ -68,7 +68,7 @@ class Batch:
     ) -> Iterator[tuple[Job, T]]:
         """Yield what each job's work returns, unless ``check(it, the first one's)`` refuses it."""
         first = None
-        for job, outcome in self._run(work, "Reading"):
+        for job, outcome in self.run(work, "Reading"):
             first = outcome if first is None else first
             try:
                 check(outcome, first)
@@ -79,13 +79,14 @@ class Batch:
 
     def write(self, work: Mapping[Job, Callable[[], list[str]]]) -> list[FileResult]:
         """Run the last step, whose work returns notes, and say what became of every job."""
-        for job, notes in self._run(work, "Recolouring"):
+        for job, notes in self.run(work, "Recolouring"):
             distinct = tuple(dict.fromkeys(notes))
             report_notes(job.source, distinct)
             self._results[job.source] = FileResult(job.source, job.output, None, distinct)
         return [self._results[job.source] for job in self.jobs]
 
-    def _run(self, work: Mapping[Job, Callable[[], T]], label: str) -> Iterator[tuple[Job, T]]:
+    def run(self, work: Mapping[Job, Callable[[], T]], label: str) -> Iterator[tuple[Job, T]]:
+        """Yield what each job's work returns, unless it fails."""
         n_jobs = self._options.n_jobs if len(work) > 1 else 1
         outcomes = shared_out(partial(_guarded, n_jobs in (None, 1)), work.values(), n_jobs)
         with progress_bar(label, len(work), self._options.progress and len(work) > 1) as bar:

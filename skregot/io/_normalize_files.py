@@ -1,20 +1,19 @@
 """`normalize_files`."""
 
-from collections.abc import Iterable
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from skregot._fit._normalization import choose_way
 from skregot._fit._parameters import NormalizerParameters
+from skregot._fit._subject import Footage
 from skregot._fit._way import Goal, Member, Way
 from skregot._formats._photo import StrPath
 from skregot._formats._registry import format_of_name
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
-from skregot._utils._progress import counting
 from skregot._utils._threads import thread_count
 from skregot.color._map import ColorMap
 from skregot.io._batch import Batch, FileResult
@@ -23,6 +22,8 @@ from skregot.io._paths import Job, check_outputs, create_folders, names_a_file, 
 from skregot.io._save import save
 from skregot.io._setup import configure, find_sources
 from skregot.io._source import Options, open_source
+
+T = TypeVar("T")
 
 
 def normalize_files(
@@ -98,14 +99,31 @@ def _normalize(
     first = next(members, None)
     if first is None:
         return batch.write({})
-    with closing(counting("Finding the palette", options.progress, "round")) as rounds:
-        fit = way.fit(chain([first], members), partial(next, rounds))
+    fit = way.fit(chain([first], members), _Files(batch, options))
     return batch.write(
         {
             job: partial(_recolor, way, job, options, fit.goal, fit.maps.get(job, []))
             for job in batch.remaining
         }
     )
+
+
+class _Files:
+    """The files of a batch, as the door of a fit."""
+
+    def __init__(self, batch: Batch, options: Options) -> None:
+        self._batch, self._options, self.shows_progress = batch, options, options.progress
+
+    def read_again(self, work: Mapping[Any, Callable[[Footage], T]]) -> Iterator[tuple[Job, T]]:
+        jobs = [job for job in self._batch.remaining if job in work]
+        return self._batch.run(
+            {job: partial(_with_source, work[job], job, self._options) for job in jobs}, "Comparing"
+        )
+
+
+def _with_source(work: Callable[[Footage], T], job: Job, options: Options) -> T:
+    with open_source(job.source, options, job.scale) as source:
+        return work(source)
 
 
 def _summarize(way: Way, job: Job, options: Options) -> list[Any]:

@@ -27,7 +27,7 @@ class Features(NamedTuple):
     size: Size  # of the picture
     view: NDArray  # equalised
     places: NDArray  # in the view
-    descriptions: NDArray  # of unit length
+    histograms: NDArray  # SIFT's, in bytes
 
     @property
     def to_view(self) -> NDArray:
@@ -36,13 +36,21 @@ class Features(NamedTuple):
 
 def features_of(subject: Subject) -> Features:
     opencv()  # if it is missing, say so before reading anything
-    view = equalized(grey_view(subject))
-    found = _described.get(digest(view), lambda: _describe(view))
-    return Features(subject.size, view, *found)
+    return features_in(subject.size, equalized(grey_view(subject)))
+
+
+def features_in(size: Size, view: NDArray) -> Features:
+    return Features(size, view, *_described.get(digest(view), lambda: _describe(view)))
+
+
+def rooted(histograms: NDArray) -> NDArray:
+    """Return rows of unit length, which tell matches apart better than the histograms do."""
+    counts = histograms.astype(np.float32)
+    return np.sqrt(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
 
 
 def overlap_by_features(source: Features, reference: Features) -> Overlap | None:
-    between_views = _best_matrix(*_matches(source, reference))
+    between_views = _best_matrix(*matches(source, reference))
     if between_views is None:
         return None
     detail = compare_detail(source.view, reference.view, between_views)
@@ -57,19 +65,18 @@ def _describe(view: NDArray) -> tuple[NDArray, NDArray]:
     sift = opencv().SIFT_create(_MOST_FEATURES, contrastThreshold=_FAINTEST)
     points, counts = sift.detectAndCompute(view, None)
     if counts is None:
-        return np.empty((0, 2)), np.empty((0, 128), np.float32)
-    # The roots of SIFT's histograms tell matches apart better than the histograms do.
-    descriptions = np.sqrt(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
-    return np.array([point.pt for point in points]) + _SIFT_OFFSET, descriptions
+        return np.empty((0, 2)), np.empty((0, 128), np.uint8)
+    return np.array([point.pt for point in points]) + _SIFT_OFFSET, counts.astype(np.uint8)
 
 
-def _matches(source: Features, reference: Features) -> tuple[NDArray, NDArray]:
+def matches(source: Features, reference: Features) -> tuple[NDArray, NDArray]:
     """Return the places, in each view, of the features that have one clear counterpart."""
     found: list[tuple[float, int, int]] = []
     if len(reference.places) >= _FEWEST_MATCHES:
+        others = rooted(reference.histograms)
         for start in range(0, len(source.places), _FEATURES_AT_ONCE):
-            part = source.descriptions[start : start + _FEATURES_AT_ONCE]
-            squares = 1 - part @ reference.descriptions.T  # half the squared distances
+            part = rooted(source.histograms[start : start + _FEATURES_AT_ONCE])
+            squares = 1 - part @ others.T  # half the squared distances
             rows, best = np.arange(len(part)), squares.argmin(axis=1)
             least = squares[rows, best]
             squares[rows, best] = np.inf

@@ -7,20 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._fit._pairing._cells import POINTS_AT_ONCE, colors_at, offsets_in, spread_cells
 from skregot._fit._pairing._overlap import Overlap, Size
 from skregot._fit._subject import Subject
 from skregot.color._channels import check_bands, has_spare_band, with_channels
 from skregot.color._icc import convert_colors, same_look
 from skregot.color._nearest import check_magnitude
 from skregot.color._palette import snapped
-from skregot.color._sketch import counted_colors
 
-_PATCH = 4  # cells along each side
-_MOST_POINTS = 4  # that are averaged along each side of a cell
-_MOST_READ, _POINTS_AT_ONCE = 2**19, 2**16
-# A larger overlap is sampled in clumps, so that most tiles of a file are never decoded.
-_CLUMPED_FROM = 2**24  # pixels
-_CLUMPS, _CLUMP_SPACING = 16, 4  # along each side, and the pixels between a clump's cells
+_MOST_READ = 2**19
 _CLOSER_LOOK = 16
 
 
@@ -42,16 +37,6 @@ class Pairs(NamedTuple):
         return Pairs(source, reference, patches, places, self.size)
 
 
-class _Cells(NamedTuple):
-    """Small rectangles of the source, which hold at least one pixel of each picture."""
-
-    centres: NDArray
-    patches: NDArray
-
-    def only(self, index: NDArray) -> "_Cells":
-        return _Cells(self.centres[index], self.patches[index])
-
-
 def sample_pairs(
     source: Subject, reference: Subject, overlap: Overlap, seed: int, size: int
 ) -> Pairs:
@@ -61,16 +46,14 @@ def sample_pairs(
     """
     pixel = overlap.reference_pixel()
     cell = np.maximum(pixel, max(overlap.blur, 1))
-    n_points = np.floor(cell / np.minimum(pixel, 1) + 0.25).clip(1, _MOST_POINTS)
-    across, down = ((np.arange(count) + 0.5) / count - 0.5 for count in n_points)
-    offsets = cell * np.stack(np.meshgrid(across, down), axis=-1).reshape(-1, 2)
+    offsets = offsets_in(cell, np.minimum(pixel, 1))
 
     size = min(size, _MOST_READ // len(offsets))  # means of many points are surer, and dearer
     is_tiled = source.is_tiled or reference.is_tiled
-    cells = _spread_cells(overlap, cell, is_tiled, seed, size)
+    cells = spread_cells(overlap, cell, is_tiled, seed, size)
     own, twins, used = _colors_in(source, reference, overlap, cells.centres, offsets)
     if 8 * used.sum() < len(used):  # a small mask, or little tissue on much glass
-        closer = _spread_cells(overlap, cell, False, seed, _CLOSER_LOOK * size)
+        closer = spread_cells(overlap, cell, False, seed, _CLOSER_LOOK * size)
         shown = _shown(source, reference, overlap, closer.centres)
         if len(shown):
             cells = closer.only(shown[:: math.ceil(len(shown) / size)])
@@ -101,42 +84,11 @@ def joined(parts: Sequence[Pairs]) -> Pairs:
     )
 
 
-def _spread_cells(overlap: Overlap, cell: NDArray, may_clump: bool, seed: int, size: int) -> _Cells:
-    outline = overlap.outline() / cell
-    first = np.floor(outline.min(axis=0) + 1e-6)
-    available = np.maximum(np.ceil(outline.max(axis=0) - 1e-6) - first, 1)
-    n_across = int(np.clip(np.sqrt(size * available[0] / available[1]), 1, min(available[0], size)))
-    n_down = int(min(size // n_across, available[1]))
-    finest = np.minimum(overlap.reference_pixel(), 1)
-    is_clumped = may_clump and np.prod(available * cell / finest) > _CLUMPED_FROM
-    spacings = np.ceil(_CLUMP_SPACING * finest / cell) if is_clumped else (None, None)
-    rng = np.random.default_rng(seed)
-    columns = first[0] + _spread(available[0], n_across, spacings[0], rng)
-    rows = first[1] + _spread(available[1], n_down, spacings[1], rng)
-    centres = cell * (np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2) + 0.5)
-    patches = np.arange(n_down)[:, None] // _PATCH * n_across + np.arange(n_across) // _PATCH
-    return _Cells(centres, patches.ravel())
-
-
-def _spread(
-    available: float, count: int, spacing: float | None, rng: np.random.Generator
-) -> NDArray:
-    """Choose cells along one axis: one from each equal stretch, or a few clumps of them."""
-    if spacing is None or spacing * count >= available:
-        edges = np.floor(np.arange(count + 1) * (available / count))
-        return edges[:-1] + np.floor(rng.random(count) * np.diff(edges))
-    length = _PATCH * math.ceil(count / _CLUMPS / _PATCH)
-    clumps, places = np.divmod(np.arange(count), length)
-    stretch = available / (clumps[-1] + 1)
-    starts = (np.arange(clumps[-1] + 1) * stretch) + max(stretch - length * spacing, 0) / 2
-    return np.minimum(np.floor(starts[clumps]) + places * spacing, available - 1)
-
-
 def _shown(source: Subject, reference: Subject, overlap: Overlap, places: NDArray) -> NDArray:
     """Return the indices of the places that count in both pictures."""
     counts = [
-        _colors_at(source, part)[1] & _colors_at(reference, overlap.in_reference(part))[1]
-        for part in np.array_split(places, len(places) // _POINTS_AT_ONCE + 1)
+        colors_at(source, part)[1] & colors_at(reference, overlap.in_reference(part))[1]
+        for part in np.array_split(places, len(places) // POINTS_AT_ONCE + 1)
     ]
     return np.flatnonzero(np.concatenate(counts))
 
@@ -146,24 +98,14 @@ def _colors_in(
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return each cell's mean colour in both pictures, and whether all its points count."""
     own, twins, used = [], [], []
-    for part in np.array_split(centres, len(centres) * len(offsets) // _POINTS_AT_ONCE + 1):
+    for part in np.array_split(centres, len(centres) * len(offsets) // POINTS_AT_ONCE + 1):
         places = (offsets[:, None] + part).reshape(-1, 2)
-        here, counts_here = _colors_at(source, places)
-        there, counts_there = _colors_at(reference, overlap.in_reference(places))
+        here, counts_here = colors_at(source, places)
+        there, counts_there = colors_at(reference, overlap.in_reference(places))
         own.append(here.reshape(len(offsets), len(part), here.shape[1]).mean(axis=0))
         twins.append(there.reshape(len(offsets), len(part), there.shape[1]).mean(axis=0))
         used.append((counts_here & counts_there).reshape(len(offsets), len(part)).all(axis=0))
     return np.concatenate(own), np.concatenate(twins), np.concatenate(used)
-
-
-def _colors_at(subject: Subject, places: NDArray) -> tuple[NDArray, NDArray]:
-    x, y = places.T
-    inside = (x >= 0) & (x < subject.width) & (y >= 0) & (y < subject.height)
-    # Those outside go to a place that is read anyway, so that no further tile is decoded.
-    spare = places[inside.argmax()] if inside.any() else (0, 0)
-    columns, rows = np.where(inside[:, None], places, spare).astype(np.intp).T
-    colors, used = counted_colors(subject.pick(rows, columns), subject.scale, subject.background)
-    return colors, used & inside
 
 
 def _comparable(
