@@ -54,6 +54,17 @@ def test_faint_detail_such_as_a_skys_is_enough():
     )
 
 
+@pytest.mark.parametrize("turns", range(4))
+def test_a_shift_is_found_from_a_thin_and_noisy_strip(turns):
+    scene, rng = np.rot90(photo("rocket", 640)[:300, :400], turns), np.random.default_rng(0)
+    first, second = (
+        levels(part / 255 + rng.normal(0, 0.008, part.shape))
+        for part in (scene[:200, :180], 0.8 * scene[30:, 150:])
+    )
+    found = overlap_of(first, second).matrix
+    assert found[:2, 2] == pytest.approx((-150, -30), abs=1)
+
+
 def test_unrelated_pictures_share_nothing_even_under_one_logo():
     logo = photo("astronaut", 70)
     names = "china", "flower", "coffee", "chelsea", "rocket"

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from skregot._fit._pairing._detail import compare_detail
 from skregot._fit._pairing._overlap import Overlap, Size, projected, scaling
+from skregot._fit._pairing._shift import shift_between
 from skregot._fit._pairing._view import equalized, grey_view, opencv
 from skregot._fit._subject import Subject
 from skregot._utils._memo import Memo, digest
@@ -50,7 +51,13 @@ def rooted(histograms: NDArray) -> NDArray:
 
 
 def overlap_by_features(source: Features, reference: Features) -> Overlap | None:
-    between_views = _best_matrix(*matches(source, reference))
+    found = _checked(source, reference, _best_matrix(*matches(source, reference)))
+    return found or _checked(source, reference, shift_between(source.view, reference.view))
+
+
+def _checked(
+    source: Features, reference: Features, between_views: NDArray | None
+) -> Overlap | None:
     if between_views is None:
         return None
     detail = compare_detail(source.view, reference.view, between_views)
