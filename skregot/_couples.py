@@ -7,6 +7,7 @@ import numpy as np
 
 from skregot._arrays import ArraySubject, each_subject
 from skregot._containers import Batch
+from skregot._fit._advice import TABLE_HAS_NO_VIEW
 from skregot._fit._pairing._common import Outcome, check_any_shared, find_common, pooled_pairs
 from skregot._fit._pairing._pairs import Pairs
 from skregot._fit._recipe import Recipe
@@ -57,10 +58,7 @@ def _coupled(
 def _as_tables(source: Batch, reference: Batch, match: str) -> tuple[Batch, Batch]:
     """A picture beside a table stands for its pixels, row by row."""
     if match == "overlap":
-        raise ValueError(
-            "match='overlap' needs images, and a table of pixels has no view to look for. Pass "
-            "the images or, if the rows are already in pairs, use match='pixels'."
-        )
+        raise ValueError(TABLE_HAS_NO_VIEW)
     n, m = (sum(picture.n_pixels for picture in side.pictures) for side in (source, reference))
     if n != m or len(source.pictures) + len(reference.pictures) > 2:
         raise ValueError(

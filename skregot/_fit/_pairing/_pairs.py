@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from skregot._fit._pairing._cells import POINTS_AT_ONCE, colors_at, offsets_in, spread_cells
 from skregot._fit._pairing._overlap import Overlap, Size
+from skregot._fit._pairing._patches import kept_apart
 from skregot._fit._subject import Subject
 from skregot.color._channels import check_bands, has_spare_band, with_channels
 from skregot.color._icc import convert_colors, same_look
@@ -71,14 +72,10 @@ def sample_pairs(
 def joined(parts: Sequence[Pairs]) -> Pairs:
     """Pool the pairs of several pictures, whose patches stay apart."""
     d = max(part.source.shape[1] for part in parts)
-    patches, first = [], 0
-    for part in parts:
-        patches.append(np.where(part.patches < 0, -1, part.patches + first))
-        first += part.patches.max(initial=-1) + 1
     return Pairs(
         np.concatenate([with_channels(part.source, d) for part in parts]),
         np.concatenate([with_channels(part.reference, d) for part in parts]),
-        np.concatenate(patches),
+        kept_apart([part.patches for part in parts]),
         np.concatenate([part.places for part in parts]),
         parts[0].size,
     )

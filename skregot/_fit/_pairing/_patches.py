@@ -1,5 +1,7 @@
 """What pairs say together with their neighbours. A table is one patch, with the number -1."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,13 +11,22 @@ def patch_means(values: NDArray, patches: NDArray) -> NDArray:
     return np.bincount(patches + 1, values)[patches + 1] / np.bincount(patches + 1)[patches + 1]
 
 
+def kept_apart(parts: Sequence[NDArray]) -> NDArray:
+    """Join the patch numbers of several sets of pairs."""
+    patches, first = [], 0
+    for part in parts:
+        patches.append(np.where(part < 0, -1, part + first))
+        first += part.max(initial=-1) + 1
+    return np.concatenate(patches)
+
+
 def patch_variances(colors: NDArray, patches: NDArray) -> NDArray:
-    return patch_means((_detail(colors, patches) ** 2).sum(axis=1), patches)
+    return patch_means((detail_of(colors, patches) ** 2).sum(axis=1), patches)
 
 
 def patch_correlations(first: NDArray, second: NDArray, patches: NDArray) -> NDArray:
     """Compare the brightness within each patch. A table has no detail, and gives 0."""
-    a, b = (_detail(colors, patches).sum(axis=1) for colors in (first, second))
+    a, b = (detail_of(colors, patches).sum(axis=1) for colors in (first, second))
     scales = np.sqrt(patch_means(a * a, patches) * patch_means(b * b, patches))
     return np.where(patches < 0, 0, patch_means(a * b, patches) / (scales + 1e-18))
 
@@ -25,7 +36,7 @@ def likeness_of_detail(first: NDArray, second: NDArray, patches: NDArray) -> flo
 
     A pair counts by the fainter of its two details, so that a few wild ones decide nothing.
     """
-    a, b = _detail(first, patches), _detail(second, patches)
+    a, b = detail_of(first, patches), detail_of(second, patches)
     fainter, stronger = np.sort(np.linalg.norm([a, b], axis=2), axis=0)
     total = fainter @ fainter
     if total < 1e-12:
@@ -33,5 +44,5 @@ def likeness_of_detail(first: NDArray, second: NDArray, patches: NDArray) -> flo
     return float((a * b).sum(axis=1) @ (fainter / (stronger + 1e-12)) / total)
 
 
-def _detail(colors: NDArray, patches: NDArray) -> NDArray:
+def detail_of(colors: NDArray, patches: NDArray) -> NDArray:
     return np.column_stack([channel - patch_means(channel, patches) for channel in colors.T])
