@@ -1,0 +1,139 @@
+"""The colour maps that bring all the pictures of a group together, in one joint solve.
+
+A gain for each channel comes first. Each further round bends every map, by shapes that are taken at
+the midpoint of each pair. A bend that all pictures share then changes no seam, so nothing is gained
+by fading them, and the weighted mean of the bends can be held at zero.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._fit._mosaic._bends import N_STRAIGHT, Bends
+from skregot._fit._mosaic._graph import solve_graph
+from skregot._fit._mosaic._links import Link
+from skregot._fit._pairing._prediction import lengths
+from skregot._fit._pairing._trust import trust
+
+# A shape of its expected size costs as much as the usual miss does over this share of a frame.
+_RIDGE, _LEAST_NOISE = 2e-3, 1e-3
+_TRUSTED_FROM = 2  # rounds, before which a true change of colour may still look like a difference
+_BAD_LINK = 3.0  # times the usual miss, at which a link's weight is halved
+_SAMPLE = 2**14
+
+
+class JointMaps:
+    """`links` always has the colours under the maps so far, and the pairs' latest weights."""
+
+    def __init__(
+        self, links: Sequence[Link], shares: NDArray, stiffness: float, clips: bool
+    ) -> None:
+        """`shares` are the pictures' weights. `clips` says that results will be cut to [0, 1]."""
+        self._shares, self._stiffness, self._clips = shares, stiffness, clips
+        self._ends = np.array([link.ends for link in links])
+        self._gains = _gains(links, self._ends, shares)
+        self._steps: list[NDArray] = []
+        self.links = [self.mapped_link(link) for link in links]
+        stride = sum(len(link.patches) for link in links) // _SAMPLE + 1
+        middles = [link.colors[:, link.weights > 0].mean(axis=0)[::stride] for link in self.links]
+        self._bends = Bends(np.concatenate(middles, dtype=float))
+        self._totals = np.zeros((len(shares), len(self._bends.units), self._bends.count))
+
+    def mapped(self, picture: int, colors: NDArray) -> NDArray:
+        colors = (colors * self._gains[picture]).astype(colors.dtype)
+        for step in self._steps:
+            colors = self._bends.moved(colors, step[picture])
+        return colors
+
+    def mapped_link(self, link: Link) -> Link:
+        return link._replace(colors=np.stack(list(map(self.mapped, link.ends, link.colors))))
+
+    def bend(self) -> float:
+        """Take a round, and return the furthest that any link's colours moved, in their scale."""
+        if len(self._steps) >= _TRUSTED_FROM:
+            self.links = [with_trust(link) for link in self.links]
+        step = self._best_step()
+        self._totals += step
+        step -= np.tensordot(self._shares, step, 1)
+        self._steps.append(step)
+        furthest = 0.0
+        for k, link in enumerate(self.links):
+            moved = np.stack(list(map(self._bends.moved, link.colors, step[list(link.ends)])))
+            squares = (((moved - link.colors) / self._bends.units) ** 2).mean(axis=(0, 2))
+            furthest = max(furthest, float(np.sqrt(link.weights @ squares / link.weights.sum())))
+            self.links[k] = link._replace(colors=moved)
+        return furthest
+
+    def energy(self) -> float:
+        """Return the mean squared distance between the two colours of the pairs that count."""
+        weights = [link.weights * link.area / len(link.weights) for link in self.links]
+        squares = [lengths(np.subtract(*self._shown(link))) ** 2 for link in self.links]
+        return float(sum(map(np.dot, weights, squares)) / sum(map(np.sum, weights)))
+
+    def _best_step(self) -> NDArray:
+        units = self._bends.units
+        misses = np.array([_usual_miss(link, units) for link in self.links])
+        areas = np.array([link.area for link in self.links])
+        order = misses.argsort()
+        usual = misses[order][np.cumsum(areas[order]).searchsorted(areas.sum() / 2)]
+        noise = np.hypot(usual, _LEAST_NOISE)
+        # Repeated things, such as the wings of a house, can make a link that is not true.
+        areas = areas / (1 + (misses / (_BAD_LINK * noise)) ** 2)
+        parts = []
+        for link, area in zip(self.links, areas, strict=True):
+            first, second = self._shown(link)
+            weights = link.weights * (area / len(first))
+            parts.append(self._equations((first + second) / 2, second - first, weights))
+        ridge = np.full(self._bends.count, _RIDGE * noise**2)
+        ridge[N_STRAIGHT:] *= self._stiffness
+        step = np.empty_like(self._totals)
+        for c in range(len(units)):
+            grams, pulls = (np.array([part[k][c] for part in parts]) for k in (0, 1))
+            step[:, c] = solve_graph(
+                self._ends, grams, pulls, ridge, self._totals[:, c], self._bends.n_broad
+            )
+        return step
+
+    def _equations(
+        self, colors: NDArray, gaps: NDArray, weights: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """Return each channel's normal equations, for a bend that moves colours by these gaps."""
+        shapes = self._bends(colors).astype(float)
+        weighted = shapes * weights
+        pulls = weighted @ (gaps / self._bends.units).T[..., None]
+        return weighted @ shapes.swapaxes(1, 2), pulls[..., 0]
+
+    def _shown(self, link: Link) -> NDArray:
+        return link.colors.clip(0, 1) if self._clips else link.colors
+
+
+def with_trust(link: Link) -> Link:
+    weights = trust(link.colors[0], link.colors[1], link.patches, link.weights)
+    return link._replace(weights=weights.astype(np.float32))
+
+
+def _usual_miss(link: Link, units: NDArray) -> float:
+    first, second = link.colors[:, link.weights > 0] / units
+    return float(np.median(lengths(first - second)) / len(units) ** 0.5)
+
+
+def _gains(links: Sequence[Link], ends: NDArray, shares: NDArray) -> NDArray:
+    """Equate the levels in each overlap, by least squares. Their weighted geometric mean is 1."""
+    levels = (
+        np.array([np.average(link.colors.astype(float) ** 2, 1, link.weights) for link in links])
+        ** 0.5
+    )
+    # A channel that is black in either picture tells no gain.
+    levels = np.where(
+        levels.min(axis=1, keepdims=True) > 1e-3 * levels.max(axis=1, keepdims=True), levels, 1
+    )
+    areas = np.array([[link.area * link.weights.mean()] for link in links], float)
+    ridge, start = 1e-9 * areas.min(axis=0), np.zeros((len(shares), 1))
+    logs = np.hstack(
+        [
+            solve_graph(ends, areas[..., None], areas * ratios[:, None], ridge, start, 1)
+            for ratios in np.log(levels[:, 1] / levels[:, 0]).T
+        ]
+    )
+    return np.exp(logs - shares @ logs)
