@@ -1,0 +1,63 @@
+"""Which couples of pictures are compared."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from skregot._fit._mosaic._shortlist import groups_of, search
+from skregot._fit._mosaic._votes import votes_between
+from skregot._fit._pairing._features import features_of
+from tests.mosaic.pieces import cut, spoilt
+from tests.pairing.subjects import subject_of
+from tests.pictures import photo
+
+
+def searched(corners):
+    """Search among unit squares, by scores that are only roughly their overlaps."""
+    shares = (1 - np.abs(corners[:, None] - corners)).clip(0).prod(axis=2)
+    scores = shares + 0.01 * np.random.default_rng(0).random(shares.shape)
+    tried, found = [], []
+
+    def compare(couples):
+        tried.extend(couples)
+        found.extend(new := [couple for couple in couples if shares[couple]])
+        return new
+
+    search(sparse.csr_array(scores), compare)
+    assert len(set(tried)) == len(tried)
+    return tried, found
+
+
+def grid(n_rows, n_columns, steps):
+    return np.indices((n_rows, n_columns)).reshape(2, -1).T * steps
+
+
+@pytest.mark.parametrize("side", [6, 18])
+def test_a_grid_is_joined_with_a_few_tries_for_each_picture(side):
+    tried, found = searched(grid(side, side, 0.6))
+    assert not groups_of(side**2, found).any()
+    assert len(tried) < 3 * side**2
+
+
+def test_strips_are_joined_side_to_side_although_each_frames_best_are_in_its_own():
+    _, found = searched(grid(4, 40, (0.7, 0.1)))
+    across = {k for couple in found if couple[0] // 40 != couple[1] // 40 for k in couple}
+    assert len(across) > 0.9 * 160
+    assert len(found) < 8 * 160
+
+
+def test_bursts_are_joined():
+    assert not groups_of(90, searched(grid(1, 3, 0.95).repeat(30, axis=0))[1]).any()
+
+
+def test_a_pieces_most_votes_go_to_its_neighbours():
+    pieces, _ = cut(photo("astronaut", 512), 4, 4)
+    votes = votes_between([features_of(subject_of(piece)) for piece in spoilt(pieces)]).toarray()
+    places = grid(4, 4, 1)
+    for own, row in enumerate(votes):
+        assert np.abs(places[row.argsort()[-2:]] - places[own]).max() == 1
+
+
+def test_pictures_without_features_have_no_votes():
+    blank = features_of(subject_of(np.zeros((40, 40, 3))))
+    assert votes_between([blank] * 3).nnz == 0
