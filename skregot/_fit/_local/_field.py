@@ -41,6 +41,12 @@ class Field:
         grid = self._values.reshape(*self._shape, -1, 2)
         return np.ascontiguousarray(grid.swapaxes(0, 1) if self._is_turned else grid, np.float32)
 
+    @lighting.setter
+    def lighting(self, grid: NDArray) -> None:
+        self._values[...] = (grid.swapaxes(0, 1) if self._is_turned else grid).reshape(
+            self._values.shape
+        )
+
     def lit(self, colors: NDArray) -> NDArray:
         """Take a colour for each place."""
         at_places, values = self._plate.at_places, self._values
