@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from skregot._fit._parameters import NormalizerParameters
 from skregot._fit._recipe import Recipe
@@ -25,10 +26,18 @@ class Member(NamedTuple, Generic[Summary]):
     weight: float
 
 
+class Survey(NamedTuple):
+    """What later pictures need of a set that overlaps. It is large, and all plain data."""
+
+    looks: list[dict[str, Any]]
+    overlaps: sparse.csr_array  # the share of each row's picture that each column's shows too
+
+
 class Goal(NamedTuple):
     colors: NDArray
     masses: NDArray  # summing to their number
     icc: bytes | None = None
+    survey: Survey | None = None
 
     @property
     def palette(self) -> Palette:
@@ -40,6 +49,8 @@ class Normalization(NamedTuple):
     maps: dict[Hashable, list[ColorMap]]  # by a member's key, one for each of its summaries
     energies: NDArray
     converged: bool
+    unmatched: Mapping[Hashable, str] = {}  # why a member was left as it is
+    survey: Survey | None = None  # apart from the goal, which is sent to every file's worker
 
 
 class Door(Protocol):
@@ -75,6 +86,12 @@ class Way(Generic[Summary]):
     ) -> Iterable[ColorMap]:
         """Return a map for each subject. Those that the fit saw get theirs from `known`."""
         raise NotImplementedError
+
+    def maps_of_clip(
+        self, clip: Footage, goal: Goal, known: Sequence[ColorMap], n_jobs: int | None
+    ) -> Iterable[ColorMap]:
+        """Return a map for every frame of a member, whose summaries got the `known` ones."""
+        return self.maps_for(clip.frames(), goal, known, n_jobs)
 
     def color_map(self, palette: Palette, displacements: NDArray) -> ColorMap:
         return self.recipe.color_map(palette, displacements)
