@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._subject import Draw, Footage, Subject, draws_in_memory
+from skregot._utils._progress import progress_bar
 from skregot.color._background import Background
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
@@ -68,6 +69,12 @@ class ArrayDoor:
 
     def __init__(self, subjects: Sequence[ArraySubject], shows_progress: bool) -> None:
         self._subjects, self.shows_progress = subjects, shows_progress
+
+    def subjects(self) -> Iterator[ArraySubject]:
+        with progress_bar("Reading", len(self._subjects), self.shows_progress) as bar:
+            for subject in self._subjects:
+                yield subject
+                bar.update()
 
     def read_again(self, work: Mapping[Any, Callable[[Footage], T]]) -> Iterator[tuple[int, T]]:
         return ((index, read(self._subjects[index])) for index, read in work.items())

@@ -10,13 +10,22 @@ from sklearn.utils.validation import check_is_fitted
 from skregot._arrays import ArrayDoor, ArraySubject, each_subject
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
 from skregot._containers import Batch
+from skregot._fit._advice import LOCAL_NOT_FITTED, some_of
+from skregot._fit._mosaic._joining import FittedSet
 from skregot._fit._normalization import choose_way
 from skregot._fit._parameters import NormalizerParameters as _Defaults
 from skregot._fit._recipe import Recipe
-from skregot._fit._way import Goal, Member, Way
-from skregot._scoring import ScoreParts, describe_pooled, describe_set, score_parts
+from skregot._fit._way import Goal, Member, Survey, Way
+from skregot._scoring import (
+    ScoreParts,
+    describe_pooled,
+    describe_set,
+    score_parts,
+    seam_score_parts,
+)
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE
+from skregot._utils._warn import warn
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
 from skregot.color._scale import Scale
@@ -28,29 +37,42 @@ class OTBarycenterNormalizer(ColorEstimator):
     `fit` finds the barycenter with :func:`solve_barycenter`. `transform` gives each image a map
     of its own to it, whether or not `fit` saw that image.
 
+    With `match`, pictures that overlap are compared where they show the same things instead. Each
+    goes to the barycenter of its neighbours, and the set keeps its mean colour and contrast.
+
     X is a list of images of any sizes, a 4-D stack, or a table of pixels with `groups` naming
     each row's image. A table without groups is one image.
 
-    Most jobs need only the first five parameters. The others go from the look, through the input
+    Most jobs need only the first seven parameters. The others go from the look, through the input
     and the method, to the solver.
 
     Parameters
     ----------
+    match : {"palette", "overlap", "pixels"}, default="palette"
+        What the pictures have in common. "palette": their colours, in the same proportions.
+        "overlap": parts of their views, as in a panorama, which are found with the ``overlap``
+        extra. "pixels": one view at any sizes, or the same rows of tables. The last two solve no
+        plan, so of the method's parameters `kappa` and those of plans and solvers have no effect.
     weights : array-like of shape (n_images,), default=None
-        How much each image given to `fit` shapes the palette; equal if None. Groups are in
-        sorted order.
+        How much each image given to `fit` shapes the result; equal if None. (1, 0, 0) leaves the
+        first as it is. Groups are in sorted order.
     window : int, default=None
         If given, the images are frames in order, and each goes to the barycenter of this many
         neighbours in time: flicker goes and slow change stays. That is found channel by channel
         and in closed form, so the parameters of palettes, plans and the solver have no effect,
         and setting one gives a warning.
+    local : float, default=0
+        The share to apply of a smooth correction that varies across each picture, as vignetting
+        and patchy flicker do. It needs a `match` that pairs pixels, or a `window` and the
+        ``overlap`` extra. LUTs go without it. It can be lowered after `fit`.
     strength : float, default=1.0
         The share of the change to apply. It can be set after `fit`.
     kappa : float or four floats, default=1.0
         k, which means (1, 1, 0, k), or (kx, Kx, ky, Ky). The barycenter uses k = Ky, and the
         final maps use all four. Above 1, each image keeps more of the colours that are its own.
     lam : float or pair of floats, default=1e-4
-        lam_x or (lam_x, lam_y). The barycenter uses lam_x, and the final maps use both.
+        lam_x or (lam_x, lam_y). The barycenter uses lam_x, and the final maps use both. If
+        `match` pairs pixels, lam_x is the stiffness of the maps: at 1 they are nearly straight.
 
     Other Parameters
     ----------------
@@ -59,7 +81,8 @@ class OTBarycenterNormalizer(ColorEstimator):
     align, n_colors, quantizer, mass, interpolation, p, q, n_neighbors
         As in :class:`RegularizedOTColorTransfer`.
     solver, tol, max_iter, max_rounds, verbose
-        As in :func:`solve_barycenter`.
+        As in :func:`solve_barycenter`. If `match` pairs pixels, rounds end when no overlap's
+        colours move by more than `tol`, and `verbose` shows progress bars.
     n_jobs : int, default=None
         The number of images to work on at once, through joblib, and of threads for pixels.
     random_state : int, RandomState or None, default=0
@@ -68,7 +91,8 @@ class OTBarycenterNormalizer(ColorEstimator):
     Attributes
     ----------
     palette_ : ndarray of shape (m, d)
-        The common palette, with the data range as [0, 1].
+        The common palette, with the data range as [0, 1]. If `match` pairs pixels, there is none,
+        and this is the palette of all the results together.
     masses_ : ndarray of shape (m,)
         Its masses, summing to m.
     source_palettes_, source_masses_, displacements_ : list of ndarray
@@ -77,11 +101,15 @@ class OTBarycenterNormalizer(ColorEstimator):
         their mean over the frames.
     energies_ : ndarray of shape (n_rounds,)
         The barycenter's energy in each round. With `align`, it is that of the aligned palettes,
-        scaled to a standard spread.
+        scaled to a standard spread. If `match` pairs pixels, it is the mean squared distance
+        between the colours that two results have at one place.
     converged_ : bool
         Whether the barycenter converged.
     n_iter_ : int
         The number of rounds.
+    overlap_ : scipy.sparse.csr_array of shape (n_images, n_images), or None
+        If `match` pairs pixels, the share of each row's frame that each column's image shows too,
+        for the couples that shaped the fit. An empty row is an image that was left as it is.
     data_range_ : pair of floats
         The values of the first image that stand for 0 and 1.
     n_features_in_ : int
@@ -104,11 +132,15 @@ class OTBarycenterNormalizer(ColorEstimator):
     __metadata_request__score: ClassVar = {"groups": True, **UNWEIGHTED_SCORE}
 
     weights: Any
+    overlap_: Any
+    _goal: NDArray | None
+    _looks: list[dict[str, Any]] | None
     _declared = _Defaults
 
     def __init__(
         self,
         *,
+        match: str = _Defaults.match,
         weights: ArrayLike | None = _Defaults.weights,
         window: int | None = _Defaults.window,
         kappa: float | Sequence[float] = _Defaults.kappa,
@@ -166,7 +198,8 @@ class OTBarycenterNormalizer(ColorEstimator):
 
         If `fit` saw just one image, a table without groups goes through that image's map, row
         by row. With `window`, X is a sequence of its own, and `weights` count only if it is the
-        fitted one.
+        fitted one. If `match` pairs pixels, each new image is matched to the results of the fitted
+        ones that it overlaps. One that overlaps none comes back as it is, with a warning.
 
         Returns
         -------
@@ -179,6 +212,9 @@ class OTBarycenterNormalizer(ColorEstimator):
 
         As :meth:`RegularizedOTColorTransfer.score`, averaged over the images. The target is the
         weighted mean of the fitted images' quantiles, which no parameter but `weights` moves.
+
+        If `match` pairs pixels, it is minus the seam: the root mean square difference, in 8-bit
+        levels, between each result and those of the other fitted images, where they overlap.
         """
         return self._score_parts(X, groups).score()
 
@@ -205,9 +241,16 @@ class OTBarycenterNormalizer(ColorEstimator):
         background = recipe.background(scales[0], d)
         subjects = each_subject(batch.pictures, scales, background)
         way = choose_way(recipe)
-        summaries = enumerate(way.summarize_each(subjects, self.n_jobs))
-        members = (Member(index, [summary], weights[index]) for index, summary in summaries)
-        fit = way.fit(members, ArrayDoor(subjects, shows_progress=False))
+        door = ArrayDoor(subjects, recipe.parameters.is_paired and bool(recipe.parameters.verbose))
+        summaries = enumerate(way.summarize_each(door.subjects(), self.n_jobs))
+        fit = way.fit(
+            (Member(index, [summary], weights[index]) for index, summary in summaries), door
+        )
+        if fit.unmatched:
+            names = some_of(
+                [subjects[index].name for index in range(len(subjects)) if index in fit.unmatched]
+            )
+            warn([f"{names}: {next(iter(fit.unmatched.values()))}"])
 
         maps = [color_map for (color_map,) in fit.maps.values()]
         self.palette_, self.masses_ = fit.goal.colors, fit.goal.masses
@@ -216,8 +259,14 @@ class OTBarycenterNormalizer(ColorEstimator):
         self.displacements_ = [color_map.displacements for color_map in maps]
         self.energies_, self.converged_ = fit.energies, fit.converged
         self.n_iter_ = len(fit.energies)
-        self._window = recipe.parameters.window
-        if self._window:
+        self._looks, self.overlap_ = fit.survey or (None, None)
+        self._lightings = (
+            [color_map.lighting for color_map in maps] if recipe.parameters.local else None
+        )
+        self._match, self._window = recipe.parameters.match, recipe.parameters.window
+        if fit.survey:
+            self._goal = None
+        elif self._window:
             self._goal = describe_pooled(ArraySubject(batch.pictures, scales, background), d)
         else:
             self._goal = describe_set(subjects, weights, recipe, d)
@@ -226,20 +275,34 @@ class OTBarycenterNormalizer(ColorEstimator):
 
     def _fitted_way(self) -> Way:
         recipe = self._recipe()
-        return choose_way(Recipe(replace(recipe.parameters, window=self._window), recipe.seed))
+        fitted: dict[str, Any] = {"match": self._match, "window": self._window}
+        if self._lightings is None and recipe.parameters.local:
+            warn([LOCAL_NOT_FITTED])
+            fitted["local"] = 0
+        return choose_way(Recipe(replace(recipe.parameters, **fitted), recipe.seed))
 
     def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:
         if "_state_format" in state:
-            state = {"_window": None} | state
+            state = {"_window": None, "_match": "palette", "_lightings": None} | state
+            state = {"_looks": None, "overlap_": None} | state
         return super()._migrate(state)
 
     def _fitted_maps(self) -> list[ColorMap]:
         way = self._fitted_way()
         stored = zip(self.source_palettes_, self.source_masses_, self.displacements_, strict=True)
-        return self._with_background(
+        maps = [
             way.color_map(Palette(colors, masses / len(masses)), shifts)
             for colors, masses, shifts in stored
-        )
+        ]
+        if self._lightings:
+            maps = [
+                own._replace(lighting=lighting)
+                for own, lighting in zip(maps, self._lightings, strict=True)
+            ]
+        return self._with_background(maps)
+
+    def _survey(self) -> Survey | None:
+        return None if self._looks is None else Survey(self._looks, self.overlap_)
 
     def _with_background(self, maps: Iterable[ColorMap]) -> list[ColorMap]:
         background = self._fitted_background()
@@ -254,9 +317,14 @@ class OTBarycenterNormalizer(ColorEstimator):
         if len(fitted) == 1 and batch.is_table and groups is None:
             return *self._read(X), fitted
         subjects = each_subject(batch.pictures, scales, fitted[0].background)
-        goal = Goal(self.palette_, self.masses_)
+        goal = Goal(self.palette_, self.masses_, survey=self._survey())
         maps = self._fitted_way().maps_for(subjects, goal, fitted, self.n_jobs)
         return batch, scales, self._with_background(maps)
 
     def _score_parts(self, X: Any, groups: ArrayLike | None = None) -> ScoreParts:
-        return score_parts(*self._maps_for(X, groups), self._goal, self.n_features_in_)
+        batch, scales, maps = self._maps_for(X, groups)
+        if survey := self._survey():
+            fitted = FittedSet(self._fitted_way().recipe, survey, self._fitted_maps())
+            return seam_score_parts(batch, scales, maps, fitted)
+        assert self._goal is not None
+        return score_parts(batch, scales, maps, self._goal, self.n_features_in_)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from skregot._arrays import each_subject
 from skregot._containers import Batch
+from skregot._fit._mosaic._joining import FittedSet
 from skregot._fit._pairing._agreement import agreement_of
 from skregot._fit._pairing._pairs import Pairs
 from skregot._fit._recipe import Recipe
@@ -84,6 +85,20 @@ def paired_score_parts(pairs: Pairs, color_map: ColorMap, scale: Scale) -> Score
     errors = map_colors(color_map, lit_colors(lighting, kept.source, kept.places), scale)
     errors -= kept.reference
     return ScoreParts(LEVELS * float(np.sqrt(np.mean(errors**2))), 0.0)
+
+
+def seam_score_parts(
+    batch: Batch, scales: Sequence[Scale], maps: Sequence[ColorMap], fitted: FittedSet
+) -> ScoreParts:
+    """Average over the pictures that overlap a fitted one."""
+    subjects = each_subject(batch.pictures, scales, maps[0].background)
+    squares = [seam for seam in map(fitted.squared_seam, subjects, maps) if seam is not None]
+    if not squares:
+        raise ValueError(
+            "No picture of X overlaps another that fit saw, so there is no seam to score. Score "
+            "the fitted pictures, or others of the same scene."
+        )
+    return ScoreParts(LEVELS * float(np.sqrt(np.mean(squares))), 0.0)
 
 
 def score_parts(

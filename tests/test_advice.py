@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FRAMES = flickering(0.8 * footage("china", 3)[:, ::3, ::3])
 # A value other than the default, for each parameter of the normaliser.
 CHANGED = {
+    "match": "pixels",
     **{"kappa": 2, "lam": 0.1, "align": False, "p": 1, "q": 1, "n_neighbors": 2, "n_colors": 9},
     **{"quantizer": KMeans(3), "mass": "uniform", "interpolation": "nearest", "random_state": 1},
     **{"solver": "primal-dual", "tol": 0.1, "max_iter": 5, "max_rounds": 1, "verbose": 1},

@@ -65,7 +65,9 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     files("--reference-mask", metavar="FILE", help="white where the reference counts")
 
     normalize = add_command(
-        "normalize", "IMAGE... -o OUT [options]", "Carry pictures to one common palette."
+        "normalize",
+        "IMAGE... -o OUT [options]",
+        "Carry pictures to one common palette, or match them where they overlap.",
     )
     normalize.add_argument(
         "images", nargs="+", metavar="IMAGE", help="a picture, a video or a folder"

@@ -67,7 +67,7 @@ EVERYDAY_FLAGS = {
         nargs="+",
         metavar="COLOUR",
     ),
-    "weights": _numbers("how much each picture shapes the palette", "W"),
+    "weights": _numbers("how much each picture shapes the result; 1 0 0 keeps the first", "W"),
     "window": _count("even out flicker over this many frames"),
 }
 METHOD_FLAGS = {

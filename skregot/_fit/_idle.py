@@ -29,14 +29,17 @@ def on_idle_parameters(given: PaletteParameters, is_uniform: bool = False) -> li
 
 def _idle(given: PaletteParameters, is_uniform: bool) -> Iterator[tuple[tuple[str, ...], str]]:
     if isinstance(given, NormalizerParameters) and given.window is not None:
-        names = *_OF_PLANS, *_OF_SOLVER, *_OF_PALETTES
+        names = "match", *_OF_PLANS, *_OF_SOLVER, *_OF_PALETTES
         yield names, "with a window, which finds no palette and solves no plan"
         return
     if is_uniform:
         yield ("reference_range",), "with reference='uniform', which fills the range of X"
     elif given.quantizer is not None:
         yield ("n_colors",), "with a quantizer, which has its own number of clusters"
-    if isinstance(given, Parameters) and not np.any(given.lam):
+    if isinstance(given, NormalizerParameters) and given.is_paired:
+        of_plans = "kappa", "align", "mass", *_OF_PENALTY, "solver", "max_iter"
+        yield of_plans, f"with match={given.match!r}, whose pairs leave no plan to be solved"
+    elif isinstance(given, Parameters) and not np.any(given.lam):
         yield (*_OF_PENALTY, "solver", "max_iter"), "with lam=0, which is solved exactly"
 
 

@@ -1,6 +1,7 @@
 """The choice of a way to normalise."""
 
 from skregot._fit._common_palette import CommonPalette
+from skregot._fit._mosaic._way import Mosaic
 from skregot._fit._parameters import NormalizerParameters
 from skregot._fit._recipe import Recipe
 from skregot._fit._way import Way
@@ -9,4 +10,6 @@ from skregot._fit._window import Window
 
 def choose_way(recipe: Recipe[NormalizerParameters]) -> Way:
     window = recipe.parameters.window
-    return CommonPalette(recipe) if window is None else Window(recipe, window)
+    if window is not None:
+        return Window(recipe, window)
+    return Mosaic(recipe) if recipe.parameters.is_paired else CommonPalette(recipe)

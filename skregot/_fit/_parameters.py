@@ -91,6 +91,7 @@ class PaletteParameters(Declared):
 class Parameters(PaletteParameters):
     """What transfer and normalisation share."""
 
+    match: str = parameter("palette", one_of(MATCHES))
     strength: float = parameter(1.0, check_number)
     regrain: float = parameter(0, check_number)
     local: float = parameter(0, check_number)
@@ -120,7 +121,7 @@ class Parameters(PaletteParameters):
     @property
     def is_paired(self) -> bool:
         """Whether `match` pairs pixels."""
-        return False
+        return self.match != "palette"
 
     @property
     def compares_places(self) -> bool:
@@ -131,12 +132,7 @@ class Parameters(PaletteParameters):
 class TransferParameters(Parameters):
     kappa: Any = parameter((1, 1, 0.8, 1.08))
     lam: Any = parameter(1e-2)
-    match: str = parameter("palette", one_of(MATCHES))
     reference_range: Any = parameter(None, optional(_check_reference_range))
-
-    @property
-    def is_paired(self) -> bool:
-        return self.match != "palette"
 
     @property
     def range_beside_reference(self) -> tuple[float, float] | None:
@@ -153,3 +149,7 @@ class NormalizerParameters(Parameters):
     weights: Any = parameter(None)
     window: int | None = parameter(None, optional(check_integer))
     max_rounds: int = parameter(100, check_integer)
+
+    @property
+    def is_paired(self) -> bool:
+        return self.match != "palette" and self.window is None

@@ -1,6 +1,7 @@
 """`normalize_files`."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -44,8 +45,8 @@ def normalize_files(
 ) -> list[FileResult]:
     """Carry picture files to one common palette, as ``skregot normalize`` does.
 
-    Each file is read twice, so that only palettes stay in memory. One that fails is logged to
-    the "skregot" logger, and the rest go on without it.
+    Each file is read twice, or three times if `match` pairs pixels, so that only small descriptions
+    stay in memory. One that fails is logged to the "skregot" logger, and the rest go on without it.
 
     Parameters
     ----------
@@ -78,6 +79,8 @@ def normalize_files(
         progress=progress,
     )
     pictures, single = find_sources(images, natural=bool(recipe.parameters.window))
+    # A lighting belongs to a frame as it was read, so every pass has to turn it the same way.
+    options = replace(options, upright=recipe.parameters.is_paired or bool(recipe.parameters.local))
     weights = check_shares(recipe.parameters.weights, "weights", len(pictures), "pictures")
     to_file = single and names_a_file(output) and format_of_name(Path(output)) is not None
     jobs = plan_jobs(pictures, Path(output), to_file, lut, preview)
@@ -102,7 +105,9 @@ def _normalize(
     fit = way.fit(chain([first], members), _Files(batch, options))
     return batch.write(
         {
-            job: partial(_recolor, way, job, options, fit.goal, fit.maps.get(job, []))
+            job: partial(
+                _recolor, way, job, options, fit.goal, fit.maps.get(job, []), fit.unmatched.get(job)
+            )
             for job in batch.remaining
         }
     )
@@ -133,13 +138,15 @@ def _summarize(way: Way, job: Job, options: Options) -> list[Any]:
         return way.summarize(source)
 
 
-def _recolor(way: Way, job: Job, options: Options, goal: Goal, known: list[ColorMap]) -> list[str]:
+def _recolor(
+    way: Way, job: Job, options: Options, goal: Goal, known: list[ColorMap], note: str | None
+) -> list[str]:
+    notes = [note] if note else []
     with open_source(job.source, options, job.scale) as source:
         if not source.is_sequence:
-            return save(source, job, known)
-        notes = []
+            return notes + save(source, job, known)
         if not known and way.recipe.parameters.weights is not None:
             notes.append("weights has no effect on a clip, which a window steadies on its own.")
         # Counted here, so that a worker of a cluster does not share its frames out again.
-        maps = way.maps_for(source.frames(), goal, known, thread_count(options.n_threads))
+        maps = way.maps_of_clip(source, goal, known, thread_count(options.n_threads))
         return notes + save(source, job, maps)
