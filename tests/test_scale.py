@@ -22,7 +22,8 @@ from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer
 from skregot._utils._threads import thread_count
 from skregot.io import imread, normalize_files, transfer_files
 from tests.io.files import save
-from tests.pictures import flickering, footage, pixels
+from tests.mosaic.pieces import cut, spoilt
+from tests.pictures import flickering, footage, photo, pixels
 
 
 @pytest.fixture
@@ -85,12 +86,16 @@ def test_a_dask_cluster_does_the_work(model, source, reference, tmp_path):
     normalizer = OTBarycenterNormalizer(n_colors=30, n_jobs=2)
     search = GridSearchCV(model, {"lam": [0, 1e-3]}, cv=KFold(2), n_jobs=2)
     options = {"n_colors": 30, "n_jobs": 2, "force": True}
+    pieces, mosaic = spoilt(cut(photo("coffee", 300), 1, 3)[0]), {"match": "overlap", "n_jobs": 2}
+    tiles = [save(tmp_path / f"tile{k}.png", piece) for k, piece in enumerate(pieces)]
     jobs = [
         lambda: normalizer.fit_transform(images)[1],
         lambda: search.fit(pixels(source)).cv_results_["mean_test_score"],
         lambda: imread(transfer_files(paths[:2], paths[2], tmp_path / "t", **options)[1].output),
         lambda: imread(normalize_files(paths, tmp_path / "n", **options)[1].output),
         lambda: imread(normalize_files(stacks, tmp_path / "s", **options)[1].output, frame=25),
+        lambda: OTBarycenterNormalizer(**mosaic).fit_transform(pieces)[1],
+        lambda: imread(normalize_files(tiles, tmp_path / "m", force=True, **mosaic)[1].output),
     ]
     with joblib.parallel_config(backend="threading"):
         expected = [job() for job in jobs]
