@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._utils._jit import inlined, kernel
+from skregot._utils._jit import inlined, kernel, pixel_kernel
 from skregot.color._scale import Range, Scale
 from skregot.color._sketch import Sketch
 from skregot.color._tables import Recolor
@@ -12,6 +12,7 @@ from skregot.color._tables import Recolor
 _EDGES = (1 - np.cos(np.linspace(0, np.pi, 18))) / 2
 KNOT_MASSES = np.diff(_EDGES)
 _TRIMS = 4
+_BLOCK = 512
 
 
 def knots_of(sketch: Sketch) -> NDArray:
@@ -34,25 +35,48 @@ def through(colors: NDArray, knots: NDArray, values: NDArray) -> NDArray:
     """Map each channel by the curve through these points, and on at its mean slope."""
     out = np.empty(colors.shape)
     for c, (x, y) in enumerate(zip(knots.T, values.T, strict=True)):
-        slope = np.clip(np.ptp(y) / np.ptp(x), 0, 4) if np.ptp(x) > 1e-7 else 1.0
-        # Where many pixels share a level, as clipped ones do, it goes to the mean of theirs.
-        runs = np.cumsum(np.diff(x, prepend=-np.inf) > 1e-7) - 1
-        x, y = (np.bincount(runs, part) / np.bincount(runs) for part in (x, y))
-        out[:, c] = slope * colors[:, c] + np.interp(colors[:, c], x, y - slope * x)
+        slope, corners, rests = _curve(x, y)
+        out[:, c] = slope * colors[:, c] + np.interp(colors[:, c], corners, rests)
     return out
+
+
+def _curve(x: NDArray, y: NDArray) -> tuple[float, NDArray, NDArray]:
+    """Return the mean slope, the distinct knots, and what the curve adds to that slope at each."""
+    slope = float(np.clip(np.ptp(y) / np.ptp(x), 0, 4)) if np.ptp(x) > 1e-7 else 1.0
+    # Where many pixels share a level, as clipped ones do, it goes to the mean of theirs.
+    runs = np.cumsum(np.diff(x, prepend=-np.inf) > 1e-7) - 1
+    x, y = (np.bincount(runs, part) / np.bincount(runs) for part in (x, y))
+    return slope, x, y - slope * x
 
 
 def by_curves(
     knots: NDArray, shifts: NDArray, scale: Scale, limits: Range, dtype: np.dtype
 ) -> Recolor:
     d, span = knots.shape[1], scale.high - scale.low
+    if dtype.kind == "u":
+
+        def of_levels(pixels: NDArray, out: NDArray) -> None:
+            levels = through(scale.to_unit(pixels), knots, knots + shifts) * span + scale.low
+            out[...] = levels.clip(*limits) + 0.5
+
+        return tabulated_channels(of_levels, dtype, d)
+
+    # Each curve is a line, plus a ramp between every two knots.
+    lines, ramps = np.empty((d, 2), dtype), np.zeros((d, len(knots), 3), dtype)
+    for c, (x, y) in enumerate(zip(knots.T, (knots + shifts).T, strict=True)):
+        slope, corners, rests = _curve(x, y)
+        lines[c] = slope, rests[0] * span + (1 - slope) * scale.low
+        starts, lengths = corners[:-1] * span + scale.low, np.diff(corners)
+        ramps[c, : len(starts)] = np.column_stack(
+            [starts, lengths * span, np.diff(rests) / lengths]
+        )
+    least, greatest = np.array(limits, dtype)
 
     def recolor(pixels: NDArray, out: NDArray) -> None:
-        unit = np.nan_to_num(scale.to_unit(pixels[:, :d]), posinf=0, neginf=0)
-        levels = (through(unit, knots, knots + shifts) * span + scale.low).clip(*limits)
-        out[:, :d], out[:, d:] = levels + 0.5 * (out.dtype.kind == "u"), 0
+        _add_ramps(pixels, lines, ramps, least, greatest, np.empty((2, _BLOCK), dtype), out)
+        out[:, d:] = 0
 
-    return tabulated_channels(recolor, dtype, d) if dtype.kind == "u" else recolor
+    return recolor
 
 
 def tabulated_channels(recolor: Recolor, dtype: np.dtype, d: int) -> Recolor:
@@ -76,6 +100,36 @@ def _look_up(pixels: NDArray, tables: NDArray, out: NDArray) -> None:
         table = tables[c]
         for i in range(len(pixels)):
             out[i, c] = table[pixels[i, c]]
+
+
+@pixel_kernel
+def _add_ramps(
+    pixels: NDArray,
+    lines: NDArray,
+    ramps: NDArray,
+    least: float,
+    greatest: float,
+    scratch: NDArray,
+    out: NDArray,
+) -> None:
+    """Work on a block of one channel at a time, so that the loop over the ramps vectorises."""
+    values, results = scratch[0], scratch[1]
+    zero = np.float32(0)
+    for first in range(0, len(pixels), len(values)):
+        count = min(len(values), len(pixels) - first)
+        block, target = pixels[first : first + count], out[first : first + count]
+        for c in range(len(lines)):
+            for i in range(count):
+                values[i] = block[i, c] if np.isfinite(block[i, c]) else zero
+                results[i] = lines[c, 0] * values[i] + lines[c, 1]
+            for k in range(ramps.shape[1]):
+                start, length, slope = ramps[c, k]
+                for i in range(count):
+                    along = values[i] - start
+                    along = along if along > zero else zero
+                    results[i] += slope * (along if along < length else length)
+            for i in range(count):
+                target[i, c] = min(max(results[i], least), greatest)
 
 
 @inlined
