@@ -15,19 +15,12 @@ _RANKED = 2**13
 
 
 def opencv() -> Any:
-    return required("cv2", "Finding an overlap without georeferencing", "overlap")
+    return required("cv2", "Finding overlaps or motion in pictures", "overlap")
 
 
 def grey_view(subject: Subject) -> NDArray:
     """Reduce a picture a band of rows at a time. A mask hides no detail here, only colours."""
-    step = max((subject.width * subject.height / _PIXELS) ** 0.5, 1)
-    k = min(int(np.ceil(step)), _MOST_POINTS)
-
-    def places(length: int) -> NDArray:
-        count = k * max(round(length / step), 1)
-        return ((np.arange(count) + 0.5) * (length / count)).astype(np.intp)
-
-    rows, columns = places(subject.height), places(subject.width)
+    rows, columns, k = view_axes(subject.size, _PIXELS)
     band_height = k * max(_POINTS_AT_ONCE // (k * len(columns)), 1)
     bands = []
     for top in range(0, len(rows), band_height):
@@ -36,8 +29,26 @@ def grey_view(subject: Subject) -> NDArray:
         with np.errstate(over="ignore", invalid="ignore"):  # nodata may be huge, or NaN
             for channel in range(points.n_channels):
                 grey += points.data[..., channel]
-            bands.append(np.sum([grey[y::k, x::k] for y in range(k) for x in range(k)], axis=0))
+            bands.append(block_sums(grey, k))
     return np.nan_to_num(np.concatenate(bands))
+
+
+def view_axes(size: tuple[int, int], n_pixels: int) -> tuple[NDArray, NDArray, int]:
+    """Return the rows and the columns to read, and how many of each make a pixel of the view."""
+    step = max((size[0] * size[1] / n_pixels) ** 0.5, 1)
+    k = min(int(np.ceil(step)), _MOST_POINTS)
+
+    def places(length: int) -> NDArray:
+        count = k * max(round(length / step), 1)
+        return ((np.arange(count) + 0.5) * (length / count)).astype(np.intp)
+
+    return places(size[1]), places(size[0]), k
+
+
+def block_sums(values: NDArray, k: int) -> NDArray:
+    """Add up squares of k by k. Rows and columns that are left over are dropped."""
+    height, width = (length // k * k for length in values.shape[:2])
+    return np.sum([values[y:height:k, x:width:k] for y in range(k) for x in range(k)], axis=0)
 
 
 def equalized(view: NDArray) -> NDArray:
