@@ -109,10 +109,7 @@ def _curves(frames: list[_Frame], own: int, window: int) -> tuple[Palette, NDArr
         return Palette(nothing, np.empty(0)), nothing
     knots = knots_of(sketch)
     before, after = _extent(frames, own, -1), _extent(frames, own, 1)
-    # What one side of the window lacks, near a cut or an end, the other makes up twice over,
-    # since a line is least sure at its end.
-    half = (window + 1) / 2
-    half += 2 * max(half - 1 - min(before, after), 0)
+    half = half_width(window, before, after)
     levels_at = {0: knots}
     for k in range(-before, after + 1):
         other = frames[own + k]
@@ -127,13 +124,23 @@ def _curves(frames: list[_Frame], own: int, window: int) -> tuple[Palette, NDArr
     shares *= _trust(_tones(track))
     if len(times) < 2 or not shares.any():
         return Palette(knots, KNOT_MASSES), np.zeros_like(knots)
-    goal = np.maximum.accumulate(np.einsum("t,tkc->kc", _line_weights(times, shares), track))
+    goal = np.maximum.accumulate(np.einsum("t,tkc->kc", line_weights(times, shares), track))
     size = np.abs(_tones((goal - knots)[None])).max()
     near = frames[own - min(before, window // 2) : own + min(after, window // 2 + 1) + 1]
     allowed = _REACH * max(frame.jolt for frame in near)
     if len(times) <= 3 and all(frame.is_calm for frame in near):
         allowed = np.inf  # too few frames to tell flicker from a trend
     return Palette(knots, KNOT_MASSES), (goal - knots) * (allowed / size if size > allowed else 1)
+
+
+def half_width(window: int, before: int, after: int) -> float:
+    """Return the distance in frames at which weights end, with so many frames on each side.
+
+    What one side lacks, near a cut or an end, the other makes up twice over, since a line is least
+    sure at its end.
+    """
+    half = (window + 1) / 2
+    return half + 2 * max(half - 1 - min(before, after), 0)
 
 
 def _extent(frames: list[_Frame], own: int, way: int) -> int:
@@ -174,7 +181,7 @@ def _trust(tones: NDArray) -> NDArray | float:
     return np.clip(2 - 2 * away / (_FLASH * usual + 1e-9), 0, 1)
 
 
-def _line_weights(times: NDArray, shares: NDArray) -> NDArray:
+def line_weights(times: NDArray, shares: NDArray) -> NDArray:
     """Return the weights that give, at time 0, the value of the best straight line."""
     shares = shares / shares.sum()
     offsets = times - shares @ times

@@ -153,3 +153,7 @@ class NormalizerParameters(Parameters):
     @property
     def is_paired(self) -> bool:
         return self.match != "palette" and self.window is None
+
+    @property
+    def compares_places(self) -> bool:
+        return self.is_paired or self.window is not None

@@ -1,12 +1,16 @@
 """The way in which each frame goes to the barycenter of its neighbours in time."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from itertools import tee
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat, tee
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._flicker import Steadied, steadied
+from skregot._fit._advice import LOCAL_NEEDS_IMAGES
+from skregot._fit._flicker import steadied
+from skregot._fit._local._glimpse import Glimpse, glimpse_of
+from skregot._fit._local._window import evenly_lit
 from skregot._fit._parameters import NormalizerParameters
 from skregot._fit._recipe import Recipe
 from skregot._fit._subject import Footage, Subject
@@ -18,44 +22,70 @@ from skregot.color._palette import Palette
 from skregot.color._sketch import Sketch
 
 
-class Window(Way[Sketch]):
-    """The stills of a fit are one sequence. A clip is another, which `maps_for` steadies."""
+class Seen(NamedTuple):
+    sketch: Sketch
+    glimpse: Glimpse | None  # for `local`
+
+
+class Window(Way[Seen]):
+    """The stills of a fit are one sequence. A clip is another, which is steadied on its own."""
 
     def __init__(self, recipe: Recipe[NormalizerParameters], window: int) -> None:
         super().__init__(recipe)
         self._window = window
 
-    def summarize(self, footage: Footage) -> list[Sketch]:
-        return [] if footage.is_sequence else [next(footage.frames()).sketch()]
+    def summarize(self, footage: Footage) -> list[Seen]:
+        return [] if footage.is_sequence else [self._seen(next(footage.frames()))]
 
-    def summarize_each(self, subjects: Iterable[Subject], n_jobs: int | None) -> Iterator[Sketch]:
-        return (subject.sketch() for subject in subjects)
+    def summarize_each(self, subjects: Iterable[Subject], n_jobs: int | None) -> Iterator[Seen]:
+        return map(self._seen, subjects)
 
-    def fit(self, members: Iterable[Member[Sketch]], door: Door) -> Normalization:
+    def fit(self, members: Iterable[Member[Seen]], door: Door) -> Normalization:
         # Sketches stream through, and only those near the frame in hand stay in memory.
-        stills, labels = tee(member for member in members if member.summaries)
-        frames = ((still.summaries[0], still.weight) for still in stills)
-        curves = steadied(frames, self._window, self.recipe.parameters.n_jobs)
-        maps: dict[Hashable, list[ColorMap]] = {
-            still.key: [self._map_of(curve)] for curve, still in zip(curves, labels, strict=True)
-        }
+        stills, for_weights, for_keys = tee((member for member in members if member.summaries), 3)
+        frames, weights = (still.summaries[0] for still in stills), (s.weight for s in for_weights)
+        found = self._maps(frames, weights, self.recipe.parameters.n_jobs)
+        maps = {still.key: [color_map] for color_map, still in zip(found, for_keys, strict=True)}
         goal, energy = _mean_curves([color_map for (color_map,) in maps.values()])
         return Normalization(goal, maps, np.array([energy]), converged=True)  # it is a closed form
 
     def maps_for(
         self, subjects: Iterable[Subject], goal: Goal, known: Sequence[ColorMap], n_jobs: int | None
     ) -> Sequence[ColorMap]:
-        frames = ((subject.sketch(), 1.0) for subject in subjects)
-        maps = [self._map_of(curve) for curve in steadied(frames, self._window, n_jobs)]
+        maps = list(self._maps(map(self._seen, subjects), repeat(1.0), n_jobs))
         # Weights belong to the frames that they were given for, and to no others.
         is_fitted = len(maps) == len(known) and all(map(_is_of_same_frame, maps, known))
         return known if is_fitted else maps
 
+    def maps_of_clip(
+        self, clip: Footage, goal: Goal, known: Sequence[ColorMap], n_jobs: int | None
+    ) -> Iterable[ColorMap]:
+        maps = self._maps(map(self._seen, clip.frames()), repeat(1.0), n_jobs)
+        # A long clip's lightings would fill the memory, so they are found as it is written.
+        return maps if self.recipe.parameters.local else list(maps)
+
     def color_map(self, palette: Palette, displacements: NDArray) -> ColorMap:
         return super().color_map(palette, displacements)._replace(interpolation="curves")
 
-    def _map_of(self, frame: Steadied) -> ColorMap:
-        return self.color_map(frame.knots, frame.moves)
+    def _seen(self, subject: Subject) -> Seen:
+        if not self.recipe.parameters.local:
+            return Seen(subject.sketch(), None)
+        if subject.is_table:
+            raise ValueError(LOCAL_NEEDS_IMAGES)
+        return Seen(subject.sketch(), glimpse_of(subject))
+
+    def _maps(
+        self, frames: Iterable[Seen], weights: Iterable[float], n_jobs: int | None
+    ) -> Iterator[ColorMap]:
+        """The lightings come first, and the curves steady what they leave."""
+        lit: Iterable[tuple[Sketch, NDArray | None]] = ((sketch, None) for sketch, _ in frames)
+        if self.recipe.parameters.local:
+            lit = evenly_lit(frames, self._window, n_jobs)
+        for_curves, for_maps = tee(lit)
+        sketches = (sketch for sketch, _ in for_curves)
+        curves = steadied(zip(sketches, weights, strict=False), self._window, n_jobs)
+        for frame, (_, lighting) in zip(curves, for_maps, strict=True):
+            yield self.color_map(frame.knots, frame.moves)._replace(lighting=lighting)
 
 
 def _is_of_same_frame(first: ColorMap, second: ColorMap) -> bool:

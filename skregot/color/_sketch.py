@@ -24,6 +24,11 @@ def sketch_axes(height: int, width: int) -> tuple[NDArray, NDArray]:
     return (_PLACES[0] * height).astype(np.intp), (_PLACES[1] * width).astype(np.intp)
 
 
+def sketch_places() -> NDArray:
+    """Return (x, y) for each point, as shares of the width and the height."""
+    return np.stack(np.meshgrid(_PLACES[1], _PLACES[0]), axis=-1).reshape(-1, 2)
+
+
 def sketch_of(points: Picture, scale: Scale, background: Background | None) -> "Sketch":
     colors, used = counted_colors(points, scale, background)
     return Sketch(np.ascontiguousarray(colors.T, np.float32), used)

@@ -14,7 +14,7 @@ from skregot._cli import main
 from skregot._formats._video._format import Mp4
 from skregot.io import imread, normalize_files, transfer_files
 from tests.io.files import save
-from tests.pictures import difference, flicker, flickering, footage, levels
+from tests.pictures import difference, flicker, flickering, footage, levels, patchy
 from tests.sweeps import sweep
 
 CLIP = levels(footage("coffee", 12) / 255)
@@ -171,6 +171,15 @@ def test_the_command_takes_the_flicker_out_of_a_clip(tmp_path):
     source, out = write(tmp_path / "a.mov", flickering(truth)), tmp_path / "out.mp4"
     assert main(["normalize", str(source), "--window", "15", "-o", str(out)]) == 0
     assert flicker(read(out)[0], truth) < 0.08 * flicker(read(source)[0], truth)
+
+
+def test_uneven_flicker_goes_from_a_turned_clip_with_a_preview(tmp_path):
+    truth = levels(0.85 * footage("coffee", 16) / 255)
+    frames = np.array([patchy(frame / 0.85, seed) for seed, frame in enumerate(truth)])
+    source = write(tmp_path / "a.mov", frames, codec="png", pixel_format="rgb24", rotation=90)
+    flags = "--window", 15, "--local", 1, "--preview", tmp_path / "sheet.png"
+    assert main(["normalize", *map(str, (source, "-o", out := tmp_path / "out.mov", *flags))]) == 0
+    assert difference(read(out)[0], truth).mean() < 0.45 * difference(frames, truth).mean()
 
 
 def test_without_a_window_every_frame_gets_one_palette(tmp_path):
