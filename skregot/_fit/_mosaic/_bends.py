@@ -1,5 +1,7 @@
 """The shapes of which each round's change to a picture's map is a weighted sum."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,7 +11,8 @@ _N_KNOTS, _N_BUMPS, _N_MIXES = 6, 24, 3
 _BUMP_WIDTH = 0.8  # in the spread of the colours
 # How large each kind of shape is expected to be between two pictures.
 _OFFSET, _GAIN, _GAMMA, _MIX, _KNOT, _BUMP = 0.04, 0.3, 0.2, 0.07, 0.008, 0.005
-_STEEPEST, _MOST_STEPS = 0.3, 12
+_FURTHEST = 6  # units from the mean, beyond which no shape grows
+_GENTLE, STEEPEST = 0.3, 2.0  # the steepness of one step, and of the most that a round should bend
 N_STRAIGHT = 2  # the offset and the gain come first
 
 
@@ -43,7 +46,7 @@ class Bends:
 
     def __call__(self, colors: NDArray) -> NDArray:
         """Return their values, (d, count, n), in `units`."""
-        points = (colors / self.units).T
+        points = (colors / self.units).clip(self._mean - _FURTHEST, self._mean + _FURTHEST).T
         shapes = np.empty((len(points), self.count, len(colors)), np.float32)
         shapes[:, 0] = _OFFSET * np.maximum(2 * np.abs(self._mean[:, None]), 1)
         shapes[:, 1] = _GAIN * points
@@ -58,10 +61,13 @@ class Bends:
         shapes[:, self.n_broad + _N_KNOTS :] = _BUMP * _bell(squares)
         return shapes
 
+    def steepness(self, factors: NDArray) -> float:
+        """Return roughly the most by which a bend, or any of several, changes a slope."""
+        return float((np.abs(factors) @ self._slopes).max())
+
     def moved(self, colors: NDArray, factors: NDArray) -> NDArray:
         """`factors` is (d, count). A large bend is made in small steps, so that it cannot fold."""
-        steepest = (np.abs(factors) * self._slopes).sum(axis=1).max()
-        n_steps = int(np.clip(np.ceil(steepest / _STEEPEST), 1, _MOST_STEPS))
+        n_steps = max(math.ceil(self.steepness(factors) / _GENTLE), 1)
         shares = (factors[:, None] / n_steps).astype(np.float32)
         for _ in range(n_steps):
             colors = colors + ((shares @ self(colors))[:, 0].T * self.units).astype(colors.dtype)

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from skregot._fit._mosaic._spots import Spots
 from skregot._fit._pairing._agreement import agreement_of
 from skregot._fit._pairing._pairs import Pairs
-from skregot._fit._pairing._prediction import lengths
 
 _FEWEST_PAIRS = 32
 _UNRELATED = 0.25  # likeness of detail
-_PLAIN = 0.04  # the spread of a picture's colours, over their level
+_PLAIN = 0.06  # the spread of a picture's colours, over their level
+_FAINTEST = 0.01  # of the other picture's contrast, below which one is as good as blank
 
 
 class Link(NamedTuple):
@@ -38,13 +38,15 @@ def link_of(
     patches = first.probe.patches[counts]
     pairs = Pairs(colors[0].astype(float), colors[1].astype(float), patches, places[0], (1, 1))
     agreement = agreement_of(pairs, seed, is_exact=False)
-    # Water or sky has no detail but its grain, and still tells the light.
-    if agreement.likeness < _UNRELATED and not all(map(_is_plain, colors)):
+    if not _show_the_same(colors.astype(float), agreement.likeness):
         return None
     weights = agreement.agrees if agreement.agrees.any() else np.ones(len(patches))
     return Link(ends, colors, places, patches, weights.astype(np.float32), share * counts.mean())
 
 
-def _is_plain(colors: NDArray) -> bool:
-    middle = np.median(colors, axis=0)
-    return bool(np.median(lengths(colors - middle)) <= _PLAIN * np.linalg.norm(middle))
+def _show_the_same(colors: NDArray, likeness: float) -> bool:
+    spreads = np.sqrt(colors.var(axis=1).sum(axis=1))
+    levels = np.sqrt((colors**2).mean(axis=1).sum(axis=1))
+    if (spreads <= _PLAIN * levels).all():  # water or sky, which tell the light without any detail
+        return bool(levels.min() >= _FAINTEST * levels.max())
+    return bool(likeness >= _UNRELATED and spreads.min() >= _FAINTEST * spreads.max())

@@ -10,16 +10,18 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._mosaic._bends import N_STRAIGHT, Bends
+from skregot._fit._mosaic._bends import N_STRAIGHT, STEEPEST, Bends
 from skregot._fit._mosaic._graph import solve_graph
 from skregot._fit._mosaic._links import Link
 from skregot._fit._pairing._prediction import lengths
 from skregot._fit._pairing._trust import trust
 
 # A shape of its expected size costs as much as the usual miss does over this share of a frame.
-_RIDGE, _LEAST_NOISE = 2e-3, 1e-3
+_RIDGE, _LEAST_NOISE = 1e-3, 1e-3
 _TRUSTED_FROM = 2  # rounds, before which a true change of colour may still look like a difference
 _BAD_LINK = 3.0  # times the usual miss, at which a link's weight is halved
+# A round may raise the energy a little, since it refuses to fade. One that does more overshoots.
+_SLACK, _HALVINGS = 0.02, 5
 _SAMPLE = 2**14
 
 
@@ -33,6 +35,7 @@ class JointMaps:
         self._shares, self._stiffness, self._clips = shares, stiffness, clips
         self._ends = np.array([link.ends for link in links])
         self._gains = _gains(links, self._ends, shares)
+        self._areas = np.array([link.area for link in links])
         self._steps: list[NDArray] = []
         self.links = [self.mapped_link(link) for link in links]
         stride = sum(len(link.patches) for link in links) // _SAMPLE + 1
@@ -51,58 +54,68 @@ class JointMaps:
 
     def bend(self) -> float:
         """Take a round, and return the furthest that any link's colours moved, in their scale."""
-        if len(self._steps) >= _TRUSTED_FROM:
-            self.links = [with_trust(link) for link in self.links]
-        step = self._best_step()
-        self._totals += step
-        step -= np.tensordot(self._shares, step, 1)
-        self._steps.append(step)
-        furthest = 0.0
-        for k, link in enumerate(self.links):
-            moved = np.stack(list(map(self._bends.moved, link.colors, step[list(link.ends)])))
-            squares = (((moved - link.colors) / self._bends.units) ** 2).mean(axis=(0, 2))
-            furthest = max(furthest, float(np.sqrt(link.weights @ squares / link.weights.sum())))
-            self.links[k] = link._replace(colors=moved)
-        return furthest
+        step = self._best_step(self._reweigh())
+        before = self.links
+        step /= max(self._bends.steepness(step) / STEEPEST, 1)
+        allowed = (1 + _SLACK) * self.energy()
+        for _ in range(_HALVINGS):
+            centred = step - np.tensordot(self._shares, step, 1)
+            self.links = [self._bent(link, centred) for link in before]
+            if self.energy() <= allowed:
+                self._totals += step
+                self._steps.append(centred)
+                return max(map(self._distance, before, self.links))
+            step /= 2
+        self.links = before
+        return 0.0
 
     def energy(self) -> float:
         """Return the mean squared distance between the two colours of the pairs that count."""
-        weights = [link.weights * link.area / len(link.weights) for link in self.links]
-        squares = [lengths(np.subtract(*self._shown(link))) ** 2 for link in self.links]
-        return float(sum(map(np.dot, weights, squares)) / sum(map(np.sum, weights)))
+        areas = self._areas * [link.weights.mean() for link in self.links]
+        squares = [_mean_square(np.subtract(*self._shown(link)), link) for link in self.links]
+        return float(np.average(squares, weights=areas))
 
-    def _best_step(self) -> NDArray:
-        units = self._bends.units
-        misses = np.array([_usual_miss(link, units) for link in self.links])
-        areas = np.array([link.area for link in self.links])
+    def _bent(self, link: Link, step: NDArray) -> Link:
+        colors = map(self._bends.moved, link.colors, step[list(link.ends)])
+        return link._replace(colors=np.stack(list(colors)))
+
+    def _distance(self, before: Link, after: Link) -> float:
+        moves = (after.colors - before.colors) / self._bends.units
+        return max(_mean_square(own, after) / own.shape[1] for own in moves) ** 0.5
+
+    def _reweigh(self) -> float:
+        """Weigh the pairs and the links by how well they agree now, and return the usual miss."""
+        if len(self._steps) >= _TRUSTED_FROM:
+            self.links = [with_trust(link) for link in self.links]
+        units, areas = self._bends.units, np.array([link.area for link in self.links])
+        squares = [
+            _mean_square(np.subtract(*self._shown(link)) / units, link) for link in self.links
+        ]
+        misses = np.sqrt(np.array(squares) / len(units))
         order = misses.argsort()
         usual = misses[order][np.cumsum(areas[order]).searchsorted(areas.sum() / 2)]
-        noise = np.hypot(usual, _LEAST_NOISE)
+        noise = float(np.hypot(usual, _LEAST_NOISE))
         # Repeated things, such as the wings of a house, can make a link that is not true.
-        areas = areas / (1 + (misses / (_BAD_LINK * noise)) ** 2)
+        self._areas = areas / (1 + (misses / (_BAD_LINK * noise)) ** 2)
+        return noise
+
+    def _best_step(self, noise: float) -> NDArray:
         parts = []
-        for link, area in zip(self.links, areas, strict=True):
+        for link, area in zip(self.links, self._areas, strict=True):
             first, second = self._shown(link)
-            weights = link.weights * (area / len(first))
-            parts.append(self._equations((first + second) / 2, second - first, weights))
+            shapes = self._bends((first + second) / 2).astype(float)
+            weighted = shapes * (link.weights * (area / len(first)))
+            gaps = (second - first) / self._bends.units
+            parts.append((weighted @ shapes.swapaxes(1, 2), (weighted @ gaps.T[..., None])[..., 0]))
         ridge = np.full(self._bends.count, _RIDGE * noise**2)
         ridge[N_STRAIGHT:] *= self._stiffness
         step = np.empty_like(self._totals)
-        for c in range(len(units)):
+        for c in range(step.shape[1]):
             grams, pulls = (np.array([part[k][c] for part in parts]) for k in (0, 1))
             step[:, c] = solve_graph(
                 self._ends, grams, pulls, ridge, self._totals[:, c], self._bends.n_broad
             )
         return step
-
-    def _equations(
-        self, colors: NDArray, gaps: NDArray, weights: NDArray
-    ) -> tuple[NDArray, NDArray]:
-        """Return each channel's normal equations, for a bend that moves colours by these gaps."""
-        shapes = self._bends(colors).astype(float)
-        weighted = shapes * weights
-        pulls = weighted @ (gaps / self._bends.units).T[..., None]
-        return weighted @ shapes.swapaxes(1, 2), pulls[..., 0]
 
     def _shown(self, link: Link) -> NDArray:
         return link.colors.clip(0, 1) if self._clips else link.colors
@@ -113,9 +126,8 @@ def with_trust(link: Link) -> Link:
     return link._replace(weights=weights.astype(np.float32))
 
 
-def _usual_miss(link: Link, units: NDArray) -> float:
-    first, second = link.colors[:, link.weights > 0] / units
-    return float(np.median(lengths(first - second)) / len(units) ** 0.5)
+def _mean_square(differences: NDArray, link: Link) -> float:
+    return float(np.average(lengths(differences.astype(float)) ** 2, weights=link.weights))
 
 
 def _gains(links: Sequence[Link], ends: NDArray, shares: NDArray) -> NDArray:
@@ -129,7 +141,7 @@ def _gains(links: Sequence[Link], ends: NDArray, shares: NDArray) -> NDArray:
         levels.min(axis=1, keepdims=True) > 1e-3 * levels.max(axis=1, keepdims=True), levels, 1
     )
     areas = np.array([[link.area * link.weights.mean()] for link in links], float)
-    ridge, start = 1e-9 * areas.min(axis=0), np.zeros((len(shares), 1))
+    ridge, start = np.zeros(1), np.zeros((len(shares), 1))
     logs = np.hstack(
         [
             solve_graph(ends, areas[..., None], areas * ratios[:, None], ridge, start, 1)
