@@ -1,12 +1,16 @@
 """Which couples of pictures are compared."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 from skregot._fit._mosaic._shortlist import groups_of, search
+from skregot._fit._mosaic._triangles import contradicted
 from skregot._fit._mosaic._votes import votes_between
 from skregot._fit._pairing._features import features_of
+from skregot._fit._pairing._overlap import Overlap
 from tests.mosaic.pieces import cut, spoilt
 from tests.pairing.subjects import subject_of
 from tests.pictures import photo
@@ -61,3 +65,19 @@ def test_a_pieces_most_votes_go_to_its_neighbours():
 def test_pictures_without_features_have_no_votes():
     blank = features_of(subject_of(np.zeros((40, 40, 3))))
     assert votes_between([blank] * 3).nnz == 0
+
+
+def test_an_overlap_that_the_triangles_contradict_is_dropped_and_no_other():
+    corners = 100 * grid(2, 4, 0.6)
+
+    def overlap(shift):
+        return Overlap(
+            np.array([(1, 0, -shift[0]), (0, 1, -shift[1]), (0, 0, 1.0)]), (100, 100), (100, 100)
+        )
+
+    shifts = {(i, j): corners[j] - corners[i] for i, j in combinations(range(8), 2)}
+    true = {couple: overlap(shift) for couple, shift in shifts.items() if abs(shift).max() < 100}
+    assert contradicted(true) == set()
+    assert contradicted(true | {(0, 2): overlap((5, 10))}) == {(0, 2)}
+    row = {couple: true[couple] for couple in ((0, 1), (1, 2))}
+    assert contradicted(row | {(0, 2): overlap((5, 10))}) == set()  # there is no telling which

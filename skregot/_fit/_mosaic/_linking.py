@@ -48,8 +48,9 @@ def find_links(
         meetings = find_meetings(recipe, parts, bar)
     spots = _spots_at(meetings, parts, icc, reader)
     couples = [couple for couple in meetings if all((couple, end) in spots for end in couple)]
+    shares = {couple: meetings[couple].overlap.shares() for couple in couples}
     work = (
-        (couple, *(spots.pop((couple, end)) for end in couple), sum(meetings[couple].shares) / 2)
+        (couple, *(spots.pop((couple, end)) for end in couple), sum(shares[couple]) / 2)
         for couple in couples
     )
     links = []
@@ -58,7 +59,7 @@ def find_links(
             bar.update()
             if link:
                 links.append(link)
-    return links, [meetings[link.ends].shares for link in links]
+    return links, [shares[link.ends] for link in links]
 
 
 def _with_features(parts: Sequence[Part], reader: Reader) -> list[Part]:

@@ -17,6 +17,7 @@ from skregot._fit._mosaic._shortlist import (
     shares_on_ground,
 )
 from skregot._fit._mosaic._spots import Probe, probes_of
+from skregot._fit._mosaic._triangles import contradicted
 from skregot._fit._mosaic._votes import votes_between
 from skregot._fit._pairing._features import overlap_by_features
 from skregot._fit._pairing._overlap import Overlap, on_ground, same_view
@@ -27,7 +28,7 @@ from skregot._utils._workers import shared_out
 
 class Meeting(NamedTuple):
     probes: tuple[Probe, Probe]
-    shares: tuple[float, float]  # of each picture's frame
+    overlap: Overlap  # without its flow, which is large
 
 
 def needs_features(parts: Sequence[Part]) -> bool:
@@ -59,7 +60,8 @@ def find_meetings(recipe: Recipe, parts: Sequence[Part], bar: Bar) -> dict[Coupl
             compare(numbers, list(combinations(range(len(own)), 2)))
         else:
             search(score(own), partial(compare, numbers))
-    return dict(sorted(found.items()))
+    false = contradicted({couple: meeting.overlap for couple, meeting in found.items()})
+    return {couple: found[couple] for couple in sorted(found.keys() - false)}
 
 
 def overlap_of(match: str, first: Look, second: Look) -> Overlap | None:
@@ -102,7 +104,9 @@ def _meeting(recipe: Recipe, couple: tuple[Part, Part]) -> Meeting | None:
             first.georeference, second.georeference, first.look.size, second.look.size
         )
     overlap = overlap or overlap_of(match, first.look, second.look)
-    if overlap is None or not min(shares := overlap.shares()):
+    if overlap is None or not min(overlap.shares()):
         return None
     probes = probes_of(overlap, first.is_tiled or second.is_tiled, first.look.is_table, recipe.seed)
-    return Meeting(probes, shares) if len(probes[0].places) else None
+    if not len(probes[0].places):
+        return None
+    return Meeting(probes, overlap._replace(flow=None, is_alike=None))
