@@ -7,6 +7,7 @@ from skimage.color import hsv2rgb, rgb2hsv
 from skregot._fit._pairing._agreement import agreement_of
 from skregot._fit._pairing._overlap import same_view
 from skregot._fit._pairing._pairs import Pairs, sample_pairs
+from skregot._fit._pairing._trust import trust
 from tests.pairing.subjects import subject_of
 from tests.pictures import faded, levels, pasted, photo
 from tests.sweeps import sweep
@@ -71,3 +72,14 @@ def test_wrong_rows_of_a_table_are_found_in_any_number_of_channels(seed):
 def test_a_bright_subject_on_a_dark_ground_takes_part_though_a_curve_bends_between_them(backwards):
     scene = pasted(photo("chelsea", 160) // 4, photo("flower", 200)[50:80, 80:120], 32, 40)
     assert agreeing(*[faded(scene), scene][:: -1 if backwards else 1])[32:62, 40:80].mean() > 0.9
+
+
+@pytest.mark.parametrize("grain", [0.005, 0.15])
+def test_trust_keeps_grain_of_any_size_but_no_cloud_however_much_it_covers(grain):
+    rng, patches = np.random.default_rng(0), np.arange(3200) // 16
+    first, second = 0.2 + rng.normal(0, grain, (2, 3200, 3))
+    assert (trust(first, second, patches, np.ones(3200)) > 0).mean() > 0.99
+    second[:2400] += 0.75 + 4 * grain
+    weights = trust(first, second, patches, np.ones(3200))
+    assert not weights[:2400].any()
+    assert (weights[2400:] > 0).mean() > 0.99

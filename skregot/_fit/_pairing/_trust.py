@@ -9,6 +9,9 @@ from skregot._fit._pairing._prediction import lengths
 # A pair may miss by this many median misses, or by this share of the usual level if that is more,
 # and by this share of the detail around it, since pictures are never exactly in line.
 _MISSES, _LEAST_ALLOWED, _OF_DETAIL = 4.0, 0.03, 0.5
+# Where most pairs are under a cloud, their miss is not usual. Only grain makes it more than this.
+_MOST_USUAL = 0.08
+_NEXT_TO_NOTHING = 1e-6  # if no pair agrees, so that means can still be taken
 
 
 def trust(first: NDArray, second: NDArray, patches: NDArray, so_far: NDArray) -> NDArray:
@@ -22,7 +25,10 @@ def trust(first: NDArray, second: NDArray, patches: NDArray, so_far: NDArray) ->
     squares = lengths(first - second) ** 2
     misses = np.sqrt(np.maximum(squares, patch_means(squares, patches) * (patches >= 0)))
     level = np.sqrt(np.mean(lengths(second)[counted] ** 2))
-    allowed = max(_MISSES * np.median(misses[counted]), _LEAST_ALLOWED * level, 1e-12)
+    grain = np.sqrt(np.median(patch_variances(first - second, patches)[counted]))
+    usual = min(np.median(misses[counted]), max(_MOST_USUAL * level, grain))
+    allowed = max(_MISSES * usual, _LEAST_ALLOWED * level, 1e-12)
     variances = np.minimum(patch_variances(first, patches), patch_variances(second, patches))
     limits = allowed + _OF_DETAIL * np.sqrt(variances) * (patches >= 0)
-    return np.maximum(1 - (misses / limits) ** 2, 0) ** 2
+    weights = np.maximum(1 - (misses / limits) ** 2, 0) ** 2
+    return weights if weights.any() else _NEXT_TO_NOTHING * counted
