@@ -21,8 +21,6 @@ from skregot.io._partners import Partner, check_as_long
 from skregot.io._preview import Thumbnail, outlined
 from skregot.io._source import Options, Source, open_source
 
-_NEARLY_ALL = 0.9  # of a scene
-
 
 class References:
     """One file is read before any work, and a folder's files each when its source is."""
@@ -99,7 +97,7 @@ class ReferenceFile:
             return []
         frame = next(source.frames())
         overlap = on_ground(frame.georeference, self._georeference, frame.size, self._size)
-        if not overlap or not 0 < min(overlap.shares()) < _NEARLY_ALL:
+        if not overlap or not overlap.is_partial:
             return []
         return [
             f"It overlaps {self._path.name} only in part. To compare only the ground that they "

@@ -91,6 +91,14 @@ def test_a_coarse_scene_anchors_fine_ones_that_do_not_touch_each_other(tmp_path)
     assert difference(results, [land[:, :100], land[:, 200:]]).mean() < 2.5
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_one_palette_for_scenes_that_overlap_in_part_gets_a_hint(tmp_path):
+    paths = [write(tmp_path / f"{k}.tif", PIECES[k], transform=at(*CORNERS[k])) for k in range(3)]
+    results_of(paths[::2], tmp_path / "out", match="palette", n_colors=9)
+    with pytest.warns(UserWarning, match="^0.tif and 1.tif overlap only in part.*--match overlap"):
+        results_of(paths, tmp_path / "out", match="palette", n_colors=9)
+
+
 def test_features_join_what_georeferencing_cannot(tmp_path):
     paths = [
         write(tmp_path / "a.tif", PIECES[0], transform=at(*CORNERS[0])),

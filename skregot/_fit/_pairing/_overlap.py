@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from skregot.color._georeference import Georeference
 
 Size = tuple[int, int]  # width, height
+_NEARLY_ALL = 0.9  # of a frame
 
 
 class Overlap(NamedTuple):
@@ -45,6 +46,10 @@ class Overlap(NamedTuple):
         here = self.outline()
         there = projected(self.matrix, here)
         return _share(here, self.source_size), _share(there, self.reference_size)
+
+    @property
+    def is_partial(self) -> bool:
+        return 0 < min(self.shares()) < _NEARLY_ALL
 
     def reference_pixel(self) -> NDArray:
         """Return the width and the height that a pixel of the reference has in the source."""
