@@ -38,7 +38,7 @@ class BentMap:
     def __init__(self, terms: NDArray, targets: NDArray, weights: NDArray) -> None:
         self.mean = weights @ targets / weights.sum()
         self.spread = spread_of(targets, weights / weights.sum())
-        self._factors, normal = _regression(terms, targets, weights)
+        self._factors, normal = regression(terms, targets, weights)
         self._root = np.linalg.inv(np.linalg.cholesky(normal)).T
         # A map that has had to bend where it is known will bend elsewhere too.
         n_affine = 1 + targets.shape[1]
@@ -48,7 +48,7 @@ class BentMap:
         points = terms[:, 1:n_affine] / _SLOPE_WEIGHT
         self._gain = self.spread / (spread_of(points, weights / weights.sum()) or 1.0)
         self._affine = np.zeros_like(self._factors)
-        self._affine[:n_affine], _ = _regression(terms[:, :n_affine], targets, weights)
+        self._affine[:n_affine], _ = regression(terms[:, :n_affine], targets, weights)
         self._furthest = lengths(terms @ (self._factors - self._affine))[weights > 0].max()
 
     def expected(self, terms: NDArray) -> NDArray:
@@ -88,7 +88,7 @@ def affine_start(
             misses = lengths(y - y[i] - gain * (x - x[i]))
             kept = misses <= np.median(misses)
         for _ in range(_START_STEPS):
-            factors, _ = _regression(terms, y, kept / kept.sum())
+            factors, _ = regression(terms, y, kept / kept.sum())
             expected = terms @ factors
             misses = lengths(y - expected)
             kept = misses <= (median := np.median(misses))
@@ -120,7 +120,7 @@ def lengths(vectors: NDArray) -> NDArray:
     return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
 
 
-def _regression(terms: NDArray, targets: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
+def regression(terms: NDArray, targets: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
     weighted = terms.T * weights
     normal = weighted @ terms + _RIDGE * np.eye(terms.shape[1])
     return np.linalg.solve(normal, weighted @ targets), normal
