@@ -243,14 +243,11 @@ class OTBarycenterNormalizer(ColorEstimator):
         way = choose_way(recipe)
         door = ArrayDoor(subjects, recipe.parameters.is_paired and bool(recipe.parameters.verbose))
         summaries = enumerate(way.summarize_each(door.subjects(), self.n_jobs))
-        fit = way.fit(
-            (Member(index, [summary], weights[index]) for index, summary in summaries), door
-        )
+        members = (Member(index, [summary], weights[index]) for index, summary in summaries)
+        fit = way.fit(members, door)
         if fit.unmatched:
-            names = some_of(
-                [subjects[index].name for index in range(len(subjects)) if index in fit.unmatched]
-            )
-            warn([f"{names}: {next(iter(fit.unmatched.values()))}"])
+            names = [own.name for index, own in enumerate(subjects) if index in fit.unmatched]
+            warn([f"{some_of(names)}: {note}" for note in fit.unmatched.values()])
 
         maps = [color_map for (color_map,) in fit.maps.values()]
         self.palette_, self.masses_ = fit.goal.colors, fit.goal.masses
@@ -260,9 +257,8 @@ class OTBarycenterNormalizer(ColorEstimator):
         self.energies_, self.converged_ = fit.energies, fit.converged
         self.n_iter_ = len(fit.energies)
         self._looks, self.overlap_ = fit.survey or (None, None)
-        self._lightings = (
-            [color_map.lighting for color_map in maps] if recipe.parameters.local else None
-        )
+        lightings = [color_map.lighting for color_map in maps]
+        self._lightings = lightings if recipe.parameters.local else None
         self._match, self._window = recipe.parameters.match, recipe.parameters.window
         if fit.survey:
             self._goal = None
@@ -290,16 +286,11 @@ class OTBarycenterNormalizer(ColorEstimator):
     def _fitted_maps(self) -> list[ColorMap]:
         way = self._fitted_way()
         stored = zip(self.source_palettes_, self.source_masses_, self.displacements_, strict=True)
-        maps = [
-            way.color_map(Palette(colors, masses / len(masses)), shifts)
-            for colors, masses, shifts in stored
-        ]
-        if self._lightings:
-            maps = [
-                own._replace(lighting=lighting)
-                for own, lighting in zip(maps, self._lightings, strict=True)
-            ]
-        return self._with_background(maps)
+        lightings = self._lightings or [None] * len(self.displacements_)
+        return self._with_background(
+            way.color_map(Palette(colors, masses / len(masses)), shifts)._replace(lighting=lighting)
+            for (colors, masses, shifts), lighting in zip(stored, lightings, strict=True)
+        )
 
     def _survey(self) -> Survey | None:
         return None if self._looks is None else Survey(self._looks, self.overlap_)

@@ -1,26 +1,25 @@
 """`normalize_files`."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain, combinations, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
 from skregot._fit._normalization import choose_way
-from skregot._fit._pairing._overlap import on_ground
 from skregot._fit._parameters import NormalizerParameters
 from skregot._fit._subject import Footage
 from skregot._fit._way import Goal, Member, Way
 from skregot._formats._photo import StrPath
-from skregot._formats._registry import FORMATS, format_of_content, format_of_name
+from skregot._formats._registry import format_of_name
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE, MAX_PIXELS, QUALITY
 from skregot._utils._threads import thread_count
 from skregot._utils._warn import warn
 from skregot.color._map import ColorMap
 from skregot.io._batch import Batch, FileResult
+from skregot.io._mosaic_hint import on_partial_overlaps
 from skregot.io._partners import files_of
 from skregot.io._paths import Job, check_outputs, create_folders, names_a_file, plan_jobs, writes_of
 from skregot.io._save import save
@@ -28,8 +27,6 @@ from skregot.io._setup import configure, find_sources
 from skregot.io._source import Options, open_source
 
 T = TypeVar("T")
-
-_SCENES_LOOKED_AT = 16
 
 
 def normalize_files(
@@ -100,7 +97,7 @@ def _normalize(
     batch = Batch(jobs, options)
     batch.share_ranges()
     if not way.recipe.parameters.compares_places:
-        warn(_on_partial_overlaps(batch.remaining, options))
+        warn(on_partial_overlaps(batch.remaining, options))
     reading = {job: partial(_summarize, way, job, options) for job in batch.remaining}
     members = (
         Member(job, summaries, weights[job.source])
@@ -131,25 +128,6 @@ class _Files:
         return self._batch.run(
             {job: partial(_with_source, work[job], job, self._options) for job in jobs}, "Comparing"
         )
-
-
-def _on_partial_overlaps(jobs: list[Job], options: Options) -> list[str]:
-    """Look at the headers of the first few scenes, which tell a mosaic well enough."""
-    tiffs = (job for job in jobs if format_of_content(job.source) is FORMATS["TIFF"])
-    scenes, quiet = [], replace(options, progress=False)
-    for job in islice(tiffs, _SCENES_LOOKED_AT):
-        # What is wrong with a file is told when it is read.
-        with suppress(ValueError, OSError), open_source(job.source, quiet, job.scale) as source:
-            frame = next(source.frames())
-            if frame.georeference:
-                scenes.append((job.source.name, frame.georeference, frame.size))
-    for (name, here, size), (other_name, there, other_size) in combinations(scenes, 2):
-        if (overlap := on_ground(here, there, size, other_size)) and overlap.is_partial:
-            return [
-                f"{name} and {other_name} overlap only in part, so one palette for both can widen "
-                "their seam. To match them where they meet, use --match overlap (match='overlap')."
-            ]
-    return []
 
 
 def _with_source(work: Callable[[Footage], T], job: Job, options: Options) -> T:

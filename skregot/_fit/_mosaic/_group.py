@@ -59,16 +59,17 @@ def solve_group(
             links = lightings.refit(links, mapped, width, given.n_jobs)
             bar.update()
 
-    maps, converged = JointMaps(links, shares, stiffness, clips), False
-    energies: list[float] = []
-    while not converged and len(energies) < given.max_rounds:
-        converged = maps.bend() <= given.tol
+    maps, energies = JointMaps(links, shares, stiffness, clips), []
+    for _ in range(given.max_rounds):
+        move = maps.bend()
         energies.append(maps.energy())
         bar.update()
+        if not given.tol < move < np.inf:
+            break
     gain, offset = _restoring(_results(pieces, shares, maps, lightings))
     ends = (gain * maps.mapped(k, piece.palette) + offset for k, piece in enumerate(pieces))
     moves = [end - piece.palette for end, piece in zip(ends, pieces, strict=True)]
-    return Solved(moves, lightings.each, energies, converged)
+    return Solved(moves, lightings.each, energies, converged=move <= given.tol)
 
 
 def _results(

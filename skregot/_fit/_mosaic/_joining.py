@@ -51,7 +51,7 @@ class FittedSet:
         with progress_bar(None, None, shown=False) as bar, blas_on_one_thread():
             solved = solve_group(given, pieces, links, bar)
         if not solved.converged:
-            warn_not_converged(on_short_solve(given.max_rounds))
+            warn_not_converged(on_short_solve(len(solved.energies), given.max_rounds))
         return solved.displacements[1], solved.lightings[1]
 
     def squared_seam(self, subject: Subject, color_map: ColorMap) -> float | None:
@@ -83,9 +83,8 @@ class FittedSet:
         if len(numbers) <= FEW or not len(own):
             return numbers[:FEW]
         if look.features is None:
-            return sorted(numbers, key=lambda k: abs(looks[k].spots.colors.mean() - own.mean()))[
-                :_TRIED
-            ]
+            gaps = {k: abs(looks[k].spots.colors.mean() - own.mean()) for k in numbers}
+            return sorted(gaps, key=lambda k: gaps[k])[:_TRIED]
         _, _, places, histograms = look.features
         stride = len(places) // _FEW_FEATURES + 1
         few = look.features._replace(places=places[::stride], histograms=histograms[::stride])
@@ -118,7 +117,6 @@ class FittedSet:
 
 def _results(color_map: ColorMap, link: Link, side: int) -> NDArray:
     colors = link.colors[side].astype(float)
-    results = map_colors(
-        color_map, lit_colors(color_map.applied_lighting, colors, link.places[side])
-    )
+    lit = lit_colors(color_map.applied_lighting, colors, link.places[side])
+    results = map_colors(color_map, lit)
     return results.clip(0, 1) if colors.min() >= 0 and colors.max() <= 1 else results

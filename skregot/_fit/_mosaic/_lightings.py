@@ -44,28 +44,30 @@ class Lightings:
     def _refitted(
         self, picture: int, lit: Sequence[Link], mapped: Sequence[Link], width: float
     ) -> NDArray | None:
-        parts, patches = [], []
-        for number, side in self._sides[picture]:
-            link = mapped[number]
-            own, other = self._shares[[link.ends[side], link.ends[1 - side]]]
-            part_of_way = other / (own + other) if own + other else 0.5
-            gaps = part_of_way * (link.colors[1 - side] - link.colors[side])
-            parts.append(
-                (link.places[side], lit[number].colors[side], link.colors[side], gaps, link.weights)
-            )
-            patches.append(link.patches)
-        places, before, after, gaps, weights = (
-            np.concatenate(p, dtype=float) for p in zip(*parts, strict=True)
-        )
+        sides = self._sides[picture]
+        gaps = np.concatenate([self._gaps(mapped[k], side) for k, side in sides])
         if not gaps.any():  # as for a picture that anchors the rest
             return self.each[picture]
+        before = np.concatenate([lit[k].colors[side] for k, side in sides], dtype=float)
+        after = np.concatenate([mapped[k].colors[side] for k, side in sides], dtype=float)
         # A gap is measured after the colour map, and the lighting acts before it.
-        sizes_before, sizes_after = (
-            np.hypot(x.std(axis=0), 0.05 * x.mean(axis=0)) for x in (before, after)
-        )
-        wanted = before + gaps * (sizes_before + 1e-9) / (sizes_after + 1e-9)
-        field = Field(self._sizes[picture], before.shape[1], places, kept_apart(patches))
+        wanted = before + gaps * _scale_of(before) / _scale_of(after)
+
+        places = np.concatenate([lit[k].places[side] for k, side in sides], dtype=float)
+        patches = kept_apart([lit[k].patches for k, _ in sides])
+        field = Field(self._sizes[picture], before.shape[1], places, patches)
         if (so_far := self.each[picture]) is not None:
             field.lighting = so_far
-        field.refit(before, wanted, weights, width)
+        field.refit(before, wanted, np.concatenate([mapped[k].weights for k, _ in sides]), width)
         return field.lighting
+
+    def _gaps(self, link: Link, side: int) -> NDArray:
+        """Return how far one end's colours are from the weighted mean of both."""
+        own, other = self._shares[link.ends[side]], self._shares[link.ends[1 - side]]
+        part_of_way = other / (own + other) if own + other else 0.5
+        return part_of_way * (link.colors[1 - side] - link.colors[side])
+
+
+def _scale_of(colors: NDArray) -> NDArray:
+    """Return each channel's spread or, if it is plain, a little of its level."""
+    return np.hypot(colors.std(axis=0), 0.05 * colors.mean(axis=0)) + 1e-9

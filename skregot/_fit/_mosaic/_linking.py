@@ -67,9 +67,8 @@ def _with_features(parts: Sequence[Part], reader: Reader) -> list[Part]:
     lacking = [number for number, part in enumerate(parts) if part.look.features is None]
     completed = list(parts)
     for number, features in reader.read(dict.fromkeys(lacking, features_of)):
-        completed[number] = parts[number]._replace(
-            look=parts[number].look._replace(features=features)
-        )
+        look = parts[number].look._replace(features=features)
+        completed[number] = parts[number]._replace(look=look)
     return completed
 
 

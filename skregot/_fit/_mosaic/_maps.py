@@ -21,7 +21,8 @@ _RIDGE, _LEAST_NOISE = 1e-3, 1e-3
 _TRUSTED_FROM = 2  # rounds, before which a true change of colour may still look like a difference
 _BAD_LINK = 3.0  # times the usual miss, at which a link's weight is halved
 # A round may raise the energy a little, since it refuses to fade. One that does more overshoots.
-_SLACK, _HALVINGS = 0.02, 5
+_SLACK, _ROUNDING = 0.02, 1e-4
+_SHARES_TRIED = 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16
 _SAMPLE = 2**14
 
 
@@ -53,21 +54,23 @@ class JointMaps:
         return link._replace(colors=np.stack(list(map(self.mapped, link.ends, link.colors))))
 
     def bend(self) -> float:
-        """Take a round, and return the furthest that any link's colours moved, in their scale."""
+        """Take a round, and return how far it wanted to move any link's colours, in their scale.
+
+        That is infinite if no part of the move would do, so that further rounds are no use.
+        """
         step = self._best_step(self._reweigh())
-        before = self.links
         step /= max(self._bends.steepness(step) / STEEPEST, 1)
-        allowed = (1 + _SLACK) * self.energy()
-        for _ in range(_HALVINGS):
-            centred = step - np.tensordot(self._shares, step, 1)
+        before = self.links
+        allowed = (1 + _SLACK) * self.energy() + np.sum((_ROUNDING * self._bends.units) ** 2)
+        for share in _SHARES_TRIED:
+            centred = share * (step - np.tensordot(self._shares, step, 1))
             self.links = [self._bent(link, centred) for link in before]
             if self.energy() <= allowed:
-                self._totals += step
+                self._totals += share * step
                 self._steps.append(centred)
-                return max(map(self._distance, before, self.links))
-            step /= 2
+                return max(map(self._distance, before, self.links)) / share
         self.links = before
-        return 0.0
+        return np.inf
 
     def energy(self) -> float:
         """Return the mean squared distance between the two colours of the pairs that count."""
@@ -132,20 +135,14 @@ def _mean_square(differences: NDArray, link: Link) -> float:
 
 def _gains(links: Sequence[Link], ends: NDArray, shares: NDArray) -> NDArray:
     """Equate the levels in each overlap, by least squares. Their weighted geometric mean is 1."""
-    levels = (
-        np.array([np.average(link.colors.astype(float) ** 2, 1, link.weights) for link in links])
-        ** 0.5
-    )
+    squares = [np.average(link.colors.astype(float) ** 2, 1, link.weights) for link in links]
+    first, second = np.sqrt(squares).swapaxes(0, 1)
     # A channel that is black in either picture tells no gain.
-    levels = np.where(
-        levels.min(axis=1, keepdims=True) > 1e-3 * levels.max(axis=1, keepdims=True), levels, 1
-    )
+    is_lit = np.minimum(first, second) > 1e-3 * np.maximum(first, second)
+    ratios = np.log(np.divide(second, first, out=np.ones_like(first), where=is_lit))
     areas = np.array([[link.area * link.weights.mean()] for link in links], float)
-    ridge, start = np.zeros(1), np.zeros((len(shares), 1))
-    logs = np.hstack(
-        [
-            solve_graph(ends, areas[..., None], areas * ratios[:, None], ridge, start, 1)
-            for ratios in np.log(levels[:, 1] / levels[:, 0]).T
-        ]
-    )
+    no_ridge, logs = np.zeros(1), np.zeros((len(shares), ratios.shape[1]))
+    for c in range(ratios.shape[1]):
+        pulls = areas * ratios[:, [c]]
+        logs[:, [c]] = solve_graph(ends, areas[..., None], pulls, no_ridge, logs[:, [c]], 1)
     return np.exp(logs - shares @ logs)

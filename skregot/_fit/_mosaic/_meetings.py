@@ -100,9 +100,8 @@ def _meeting(recipe: Recipe, couple: tuple[Part, Part]) -> Meeting | None:
     (first, second), match = couple, recipe.parameters.match
     overlap = None
     if match == "overlap":
-        overlap = on_ground(
-            first.georeference, second.georeference, first.look.size, second.look.size
-        )
+        sizes = first.look.size, second.look.size
+        overlap = on_ground(first.georeference, second.georeference, *sizes)
     overlap = overlap or overlap_of(match, first.look, second.look)
     if overlap is None or not min(overlap.shares()):
         return None

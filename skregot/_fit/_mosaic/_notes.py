@@ -30,7 +30,12 @@ def on_groups(groups: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def on_short_solve(max_rounds: int) -> str:
+def on_short_solve(n_rounds: int, max_rounds: int) -> str:
+    if n_rounds < max_rounds:
+        return (
+            "The maps could not be settled, since some overlaps contradict each other. Look at the "
+            "results, and raise lam for straighter maps."
+        )
     return (
         f"The maps were still moving after max_rounds={max_rounds} rounds. Raise max_rounds "
         "(--max-rounds) or tol."

@@ -36,9 +36,8 @@ class Mosaic(Way[Part]):
 
     def __init__(self, recipe: Recipe[NormalizerParameters]) -> None:
         # These two are for plans, and must not reach the sample or the lattice either.
-        super().__init__(
-            Recipe(replace(recipe.parameters, align="auto", mass="counts"), recipe.seed)
-        )
+        parameters = replace(recipe.parameters, align="auto", mass="counts")
+        super().__init__(Recipe(parameters, recipe.seed))
 
     def summarize(self, footage: Footage) -> list[Part]:
         return list(self.summarize_each(footage.frames(), 1))
@@ -65,13 +64,7 @@ class Mosaic(Way[Part]):
         goal = self._palette_of_all(ordered, fit)
 
         fit = fit.reordered(order)
-        warn(
-            on_groups(
-                [[*dict.fromkeys(parts[k].colors.name for k in group)] for group in fit.groups]
-            )
-        )
-        if not fit.converged:
-            warn_not_converged(on_short_solve(self.recipe.parameters.max_rounds))
+        self._warn_of(fit, [part.colors.name for part in parts])
         maps = map(partial(self._map_of, fit.icc), parts, fit.displacements, fit.lightings)
         survey = Survey([part.look.plain() for part in parts], fit.overlaps)
         notes = self._on_unmatched(parts, slots, fit)
@@ -92,9 +85,8 @@ class Mosaic(Way[Part]):
                 continue
             part = part_of(self.recipe, glance_at(self.recipe, subject))
             found = fitted.joined(subject, part)
-            maps.append(
-                self._map_of(None, part, *(found or (0 * part.colors.palette.colors, None)))
-            )
+            moves, lighting = found or (np.zeros_like(part.colors.palette.colors), None)
+            maps.append(self._map_of(None, part, moves, lighting))
             if not found and not part.is_blank:
                 unmatched.append(part.colors)
         if unmatched:
@@ -126,6 +118,12 @@ class Mosaic(Way[Part]):
         if len(colors) > (size := max(len(own.colors) for own in palettes)):
             colors, masses = cluster(colors, masses, size)
         return Goal(colors, masses * len(masses) / (masses.sum() or 1.0), fit.icc)
+
+    def _warn_of(self, fit: Fitted, names: Sequence[str]) -> None:
+        # The frames of a clip have one name.
+        warn(on_groups([list(dict.fromkeys(names[k] for k in group)) for group in fit.groups]))
+        if not fit.converged:
+            warn_not_converged(on_short_solve(len(fit.energies), self.recipe.parameters.max_rounds))
 
     def _on_unmatched(
         self, parts: Sequence[Part], slots: Sequence[Slot], fit: Fitted
