@@ -41,6 +41,13 @@ def test_stored_presets_ranges_and_windows_give_their_old_results():
         assert model.score(X) == pytest.approx(saved["score"], rel=2e-2), name
 
 
+def test_stored_pairs_mosaics_and_lightings_give_their_old_results():
+    for name, saved in load("models-3.pickle").items():
+        model = saved["model"]
+        for X, result in zip(saved["inputs"], saved["results"], strict=True):
+            assert difference(model.transform(X), result).mean() <= 0.5, name
+
+
 def test_a_newer_format_is_refused():
     model = stored(1)["models"]["quantizer"]
     model._state_format = _STATE_FORMAT + 1
