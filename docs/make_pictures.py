@@ -86,6 +86,53 @@ def roll():
     return _sheet([scans, model.transform(scans)], titles, ["Faded", "Corrected"])
 
 
+def mosaic():
+    """Six views that overlap, laid side by side with hard edges."""
+    rng, (height, width), steps = np.random.default_rng(3), (240, 280), (160, 160)
+    corners = [(y * steps[0], x * steps[1]) for y in range(2) for x in range(3)]
+    views = [
+        _changed(
+            COFFEE[y : y + height, x : x + width] * _vignette(height, width, 0.22),
+            rng.uniform(0.7, 1) * rng.uniform(0.85, 1, 3),
+            rng.uniform(0.75, 1.2),
+        )
+        for y, x in corners
+    ]
+
+    def stitched(**parameters):
+        results = OTBarycenterNormalizer(**parameters).fit_transform(views)
+        whole = np.empty_like(COFFEE)
+        for (y, x), view in zip(corners, results, strict=True):
+            whole[y : y + height, x : x + width] = view
+        return whole
+
+    rows = [
+        [stitched(strength=0), stitched()],
+        [stitched(match="overlap", local=k) for k in (0, 1)],
+    ]
+    titles = ["As they came", 'match="palette"', 'match="overlap"', 'match="overlap", local=1']
+    return _sheet(rows, titles)
+
+
+def uneven_light():
+    clear = np.linspace(0.55, 1, len(CHINA))[:, None, None]
+    pairs = [
+        (_changed(CHELSEA * _vignette(*CHELSEA.shape[:2], 0.65), (1, 0.9, 0.8), 1), CHELSEA),
+        (_changed(CHINA * clear + 215 * (1 - clear), 1, 1), CHINA),
+    ]
+    rows = [
+        [
+            source,
+            reference,
+            *(_transferred(source, reference, match="pixels", local=k) for k in (0, 1)),
+        ]
+        for source, reference in pairs
+    ]
+    return _sheet(
+        rows, ["Source", "Reference", 'match="pixels"', "with local=1"], ["Vignetting", "Haze"]
+    )
+
+
 def controls():
     settings = {"Strict": {}, "regrain=1": {"regrain": 1}, "lightness=0": {"lightness": 0}}
     results = [_transferred(ROCKET, CHINA, kappa=1, lam=1e-4, **more) for more in settings.values()]
@@ -179,6 +226,11 @@ def _changed(picture, gain, gamma):
     return np.rint(255 * np.multiply(gain, (picture / 255) ** gamma)).astype(np.uint8)
 
 
+def _vignette(height, width, depth):
+    y, x = np.mgrid[-1 : 1 : height * 1j, -1 : 1 : width * 1j]
+    return (1 - depth * (x * x + y * y) / 2)[..., None]
+
+
 def _transferred(source, reference, **parameters):
     return RegularizedOTColorTransfer(reference, **parameters).fit_transform(source)
 
@@ -236,6 +288,8 @@ PICTURES = {
     "two-cameras.jpg": two_cameras,
     "inpainting.jpg": inpainting,
     "roll.jpg": roll,
+    "mosaic.jpg": mosaic,
+    "uneven-light.jpg": uneven_light,
     "controls.jpg": controls,
     "parameter-grid.jpg": parameter_grid,
     "normalisation.jpg": normalisation,
