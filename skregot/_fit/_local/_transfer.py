@@ -25,8 +25,7 @@ def lighting_of(pairs: Pairs, seed: int) -> NDArray:
     field = Field(pairs.size, pairs.source.shape[1], pairs.places, pairs.patches)
     centres, evenness = evened(pairs.reference)
     terms = Terms(pairs.reference, evenness / evenness.sum(), centres)(pairs.reference)
-    agrees = agreement_of(pairs, seed, is_exact=False).agrees
-    lit, weights = pairs.source, 1.0 * agrees if agrees.any() else np.ones(len(agrees))
+    lit, weights = pairs.source, agreement_of(pairs, seed, is_exact=False).counted.astype(float)
     for turn, width in enumerate(_WIDTHS):
         if turn == _CURVES_FROM:
             terms = np.hstack([terms, _ramps(pairs.reference)])

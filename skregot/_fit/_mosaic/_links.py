@@ -40,8 +40,8 @@ def link_of(
     agreement = agreement_of(pairs, seed, is_exact=False)
     if not _show_the_same(colors.astype(float), agreement.likeness):
         return None
-    weights = agreement.agrees if agreement.agrees.any() else np.ones(len(patches))
-    return Link(ends, colors, places, patches, weights.astype(np.float32), share * counts.mean())
+    weights = agreement.counted.astype(np.float32)
+    return Link(ends, colors, places, patches, weights, share * counts.mean())
 
 
 def _show_the_same(colors: NDArray, likeness: float) -> bool:

@@ -54,10 +54,10 @@ def find_meetings(recipe: Recipe, parts: Sequence[Part], bar: Bar) -> dict[Coupl
 
     for numbers, score in _comparable(recipe, parts):
         own = [parts[k] for k in numbers]
-        if score is None:
-            compare(numbers, couples_of_one_view(own))
-        elif len(own) <= FEW:
+        if len(own) <= FEW:
             compare(numbers, list(combinations(range(len(own)), 2)))
+        elif score is None:
+            compare(numbers, couples_of_one_view(own))
         else:
             search(score(own), partial(compare, numbers))
     false = contradicted({couple: meeting.overlap for couple, meeting in found.items()})

@@ -1,7 +1,6 @@
 """Which couples of pictures to compare: a few for each picture, however many there are."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from skregot._fit._mosaic._part import Part
-from skregot._fit._pairing._overlap import on_ground, projected
+from skregot._fit._pairing._overlap import corners_of, on_ground, projected
 
 Couple = tuple[int, int]  # the lower number first
 
@@ -65,10 +64,9 @@ def shares_on_ground(parts: Sequence[Part]) -> sparse.csr_array:
     shares = sparse.dok_array((len(parts),) * 2)
     for i, j in couples:
         if (lows[i] < highs[j]).all() and (lows[j] < highs[i]).all():
-            places, sizes = zip(
-                *((p.georeference, p.look.size) for p in (parts[i], parts[j])), strict=True
-            )
-            overlap = on_ground(*places, *sizes)
+            first, second = parts[i], parts[j]
+            sizes = first.look.size, second.look.size
+            overlap = on_ground(first.georeference, second.georeference, *sizes)
             assert overlap
             shares[i, j] = shares[j, i] = max(overlap.shares())
     return shares.tocsr()
@@ -76,8 +74,6 @@ def shares_on_ground(parts: Sequence[Part]) -> sparse.csr_array:
 
 def couples_of_one_view(parts: Sequence[Part]) -> list[Couple]:
     """Link each picture to the next in brightness, and to a few far on, so no chain is long."""
-    if len(parts) <= FEW:
-        return list(combinations(range(len(parts)), 2))
     palettes = (part.colors.palette for part in parts)
     order = np.argsort([masses @ colors.sum(axis=1) for colors, masses in palettes], kind="stable")
     steps = (zip(order, order[stride:], strict=False) for stride in _STRIDES)
@@ -94,8 +90,7 @@ def _promising(scores: sparse.csr_array, own: int, groups: NDArray) -> list[int]
 
 def _corners(part: Part) -> NDArray:
     assert part.georeference
-    corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1)], float) * part.look.size
-    return projected(part.georeference.matrix, corners)
+    return projected(part.georeference.matrix, corners_of(part.look.size))
 
 
 def _couple(first: int, second: int) -> Couple:

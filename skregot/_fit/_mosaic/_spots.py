@@ -51,7 +51,7 @@ def read_spots(subject: Subject, probe: Probe) -> Spots:
 
 def own_spots(subject: Subject, seed: int) -> Spots:
     """Return some from all over a picture, of which every one counts."""
-    cell = _cell_in(subject.size, subject.is_tiled or subject.is_table)
+    cell = _cell_in(subject.size, is_small=subject.is_tiled)
     whole = same_view(subject.size, subject.size)
     probe = _probe_of(whole, cell, _OWN_CELLS, subject.is_tiled, subject.is_table, seed)
     spots = read_spots(subject, probe)

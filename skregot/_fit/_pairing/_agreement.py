@@ -53,9 +53,13 @@ class Agreement(NamedTuple):
     grain: float  # the most that the source's own noise can be, in each channel
     likeness: float  # the correlation of the two pictures' fine detail
 
+    @property
+    def counted(self) -> NDArray:
+        """The pairs that agree or, since there is then no telling, all if none does."""
+        return self.agrees if self.agrees.any() else np.ones_like(self.agrees)
+
     def kept(self, pairs: Pairs) -> Pairs:
-        """Return those that agree or, since there is then no telling, all if none does."""
-        return pairs.only(self.agrees) if self.agrees.any() else pairs
+        return pairs.only(self.counted)
 
 
 def agreement_of(pairs: Pairs, seed: int, is_exact: bool) -> Agreement:

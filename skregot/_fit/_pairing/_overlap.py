@@ -36,7 +36,7 @@ class Overlap(NamedTuple):
     def outline(self) -> NDArray:
         """Return the corners of the common part, in the source. If there is none, it has none."""
         (width, height), (x, y, w) = self.reference_size, self.matrix
-        corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1)], float) * self.source_size
+        corners = corners_of(self.source_size)
         for edge in (x, y, width * w - x, height * w - y):
             corners = _on_inner_side(corners, edge)
         return corners
@@ -73,6 +73,10 @@ def on_ground(
         return None
     matrix = np.linalg.solve(reference.matrix, source.matrix)
     return Overlap(matrix, source_size, reference_size)
+
+
+def corners_of(size: Size) -> NDArray:
+    return np.array([(0, 0), (1, 0), (1, 1), (0, 1)], float) * size
 
 
 def scaling(size: Size, new_size: Size) -> NDArray:
