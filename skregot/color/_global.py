@@ -45,8 +45,8 @@ def with_moments(palette: Palette, goal: Moments, ridge: float = RIDGE) -> NDArr
     centred = palette.colors - own.mean
     if not own.spread:
         return centred + goal.mean
-    root, inverse_root = (_power(own.widened(ridge), exponent) for exponent in (0.5, -0.5))
-    matrix = inverse_root @ _power(root @ goal.widened(ridge) @ root, 0.5) @ inverse_root
+    root, inverse_root = (power(own.widened(ridge), exponent) for exponent in (0.5, -0.5))
+    matrix = inverse_root @ power(root @ goal.widened(ridge) @ root, 0.5) @ inverse_root
     return centred @ matrix + goal.mean
 
 
@@ -60,11 +60,11 @@ def slopes(palette: Palette, values: NDArray) -> NDArray:
 def mean_moments(parts: Sequence[Moments], weights: NDArray) -> Moments:
     """Return the Wasserstein barycenter of Gaussians, by its fixed-point iteration."""
     covariances = np.array([part.covariance for part in parts])
-    middle = np.tensordot(weights, _power(covariances, 0.5), 1)
+    middle = np.tensordot(weights, power(covariances, 0.5), 1)
     middle = middle @ middle
     for _ in range(8):
-        root = _power(middle, 0.5)
-        mean_root = np.tensordot(weights, _power(root @ covariances @ root, 0.5), 1)
+        root = power(middle, 0.5)
+        mean_root = np.tensordot(weights, power(root @ covariances @ root, 0.5), 1)
         half = np.linalg.pinv(root, 1e-6, hermitian=True) @ mean_root
         middle = half @ half.T
     return Moments(weights @ [part.mean for part in parts], middle)
@@ -93,7 +93,7 @@ def mismatch(palette: Palette, goal: Palette) -> float:
     if not own.spread:
         return 0.0
     directions = np.random.default_rng(0).normal(size=(len(own.mean), _N_DIRECTIONS))
-    axes = _power(own.widened(RIDGE), -0.5) @ (directions / np.linalg.norm(directions, axis=0))
+    axes = power(own.widened(RIDGE), -0.5) @ (directions / np.linalg.norm(directions, axis=0))
     first, second = (_slice_means(p.colors @ axes, p.masses, _EVEN_SLICES) for p in (palette, goal))
     return float(np.sqrt(np.mean((first - second) ** 2)))
 
@@ -121,6 +121,6 @@ def _add_slices(
             reached = end
 
 
-def _power(matrices: NDArray, exponent: float) -> NDArray:
+def power(matrices: NDArray, exponent: float) -> NDArray:
     values, vectors = np.linalg.eigh(matrices)
     return vectors * values.clip(0)[..., None, :] ** exponent @ vectors.swapaxes(-1, -2)
