@@ -28,3 +28,12 @@ def test_little_tissue_on_much_glass_gets_a_closer_look_and_specks_do_not_count(
 
 def test_a_reduced_view_is_every_so_many_pixels(source):
     assert_array_equal(subject_of(source).reduced(4).data, source[::4, ::4])
+
+
+def test_a_plain_ground_can_give_up_room_but_stays_in_the_sample():
+    slide = np.full((400, 400, 3), 230, np.uint8)
+    slide[:4] = 100
+    plain, thinned = (subject_of(slide).sample(0, 4096, thins) for thins in (False, True))
+    assert (plain[:, 0] < 0.5).sum() < 45
+    assert (thinned[:, 0] < 0.5).sum() > 320
+    assert (thinned[:, 0] > 0.5).sum() == 512

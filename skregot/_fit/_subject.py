@@ -15,6 +15,7 @@ from skregot.color._scale import Scale
 from skregot.color._sketch import Sketch, sketch_axes, sketch_of
 
 _ENOUGH_TILES = 64
+_GROUND_WIDTH = 0.06  # of the brightest values
 
 
 class Draw(NamedTuple):
@@ -53,25 +54,30 @@ class Subject:
         """Return the pixel at each row and column, in any order."""
         raise NotImplementedError
 
-    def sample(self, seed: int, size: int) -> NDArray:
-        """Return up to `size` colours, with no background or highlights. A blank gives none."""
+    def sample(self, seed: int, size: int, thins_ground: bool = False) -> NDArray:
+        """Return up to `size` colours, with no background or highlights. A blank gives none.
+
+        With `thins_ground`, a plain colour that covers most of a large picture gives up room.
+        """
         for colors, tiles in self.draws(seed, size):
             counted = np.ones(len(colors), bool)
             if self.background:
                 counted = ~self.background.holds(colors)
             kept = colors if counted.all() else colors[counted]
             # Little tissue on much glass takes a closer look.
-            if tiles is None and 16 * len(kept) >= size:
+            sought = counted & ~_is_ground(colors) if thins_ground else counted
+            if tiles is None and 16 * np.count_nonzero(sought) >= size:
                 break
-            if tiles is not None and (np.bincount(tiles[counted]) > 8).sum() >= _ENOUGH_TILES:
+            if tiles is not None and (np.bincount(tiles[sought]) > 8).sum() >= _ENOUGH_TILES:
                 break
         if len(kept) < min(32, len(colors) / 1000):  # a few specks do not make a picture
             return kept[:0]
+        if thins_ground and len(kept) > size:
+            ground = _at_most(colors[counted & ~sought], max(int(sought.sum()), size // 8))
+            kept = np.concatenate([colors[sought], ground])
         if self.scale.highlights:
             kept = kept[~are_highlights(kept, self.scale.highlights)]
-        if len(kept) > size:
-            kept = kept[np.linspace(0, len(kept) - 1, size).astype(int)]
-        return kept
+        return _at_most(kept, size)
 
     def sketch(self) -> Sketch:
         points = self.points(*sketch_axes(self.height, self.width))
@@ -100,3 +106,19 @@ def draws_in_memory(
     yield Draw(first)
     if len(first) == size:  # or that was all of them
         yield Draw(sample_colors(pictures, scales, seed, 8 * size))
+
+
+def _is_ground(colors: NDArray) -> NDArray:
+    """Tell which colours are of a plain ground, such as glass, if that is most of them."""
+    some = _at_most(colors, 1024)
+    if len(some):
+        middle, width = np.median(some, axis=0), _GROUND_WIDTH * np.quantile(np.abs(some), 0.99)
+        if (np.abs(some - middle) <= width).all(axis=1).mean() > 0.5:
+            return (np.abs(colors - middle) <= width).all(axis=1)
+    return np.zeros(len(colors), bool)
+
+
+def _at_most(colors: NDArray, size: int) -> NDArray:
+    if len(colors) <= size:
+        return colors
+    return colors[np.linspace(0, len(colors) - 1, size).astype(int)]
