@@ -9,7 +9,7 @@ PRESET_JOBS = {
     "scene": "exactly the same things under another exposure or camera",
     "look": "the look of another picture",
     "partial": "a reference with things that the source lacks",
-    "slides": "stained tissue on glass",
+    "slides": "stained tissue, in any proportions",
 }
 
 
@@ -54,7 +54,8 @@ def _truth(word: str) -> bool | str:
 
 EVERYDAY_FLAGS = {
     "match": Flag(
-        "what the pictures have in common: their colours, part of a view, or the same view",
+        "what the pictures have in common: their colours, the same kinds of thing in any "
+        "proportions, part of a view, or the same view",
         choices=MATCHES,
     ),
     "strength": _share("the share of the change to apply"),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skregot._fit._range._evidence import share_of_detail
 from skregot.color._alpha import looks_like_alpha
 from skregot.color._extent import Extent
 from skregot.color._global import moments
@@ -89,6 +90,18 @@ def on_flat_reference(source: Palette, reference: Palette) -> list[str]:
     return [
         "The reference is one flat colour, so the result will be flat too. Use a photograph or, "
         "to tint, set lightness to 0 or strength below 1."
+    ]
+
+
+def on_blank_reference(source: Palette, reference: Palette) -> list[str]:
+    """For match="range", which takes no more from a blank than its glass."""
+    if not len(source.colors) or not len(reference.colors) or share_of_detail(source, reference):
+        return []
+    if moments(reference).spread >= moments(source).spread or _is_flat(source):
+        return []
+    return [
+        "The reference is blank beside the source, so it shows no dyes to match. Use one with "
+        "every kind of thing in it or, if it is only dim, state its range."
     ]
 
 

@@ -57,7 +57,7 @@ class Colors(NamedTuple):
 
 
 def sample_of_frame(recipe: Recipe, subject: Subject) -> Sample:
-    return Sample(subject.name, subject.sample(recipe.seed, recipe.sample_size), subject.icc)
+    return Sample(subject.name, recipe.sample(subject), subject.icc)
 
 
 def colors_of(recipe: Recipe, sample: Sample) -> Colors:

@@ -36,6 +36,10 @@ def _idle(given: PaletteParameters, is_uniform: bool) -> Iterator[tuple[tuple[st
         yield ("reference_range",), "with reference='uniform', which fills the range of X"
     elif given.quantizer is not None:
         yield ("n_colors",), "with a quantizer, which has its own number of clusters"
+    if isinstance(given, Parameters) and given.match == "range":
+        yield ("mass",), "with match='range', which gives every kind of colour one mass"
+        if isinstance(given, NormalizerParameters) and given.align:
+            yield ("max_rounds",), "with match='range', whose barycenter takes two rounds"
     if isinstance(given, NormalizerParameters) and given.is_paired:
         of_plans = "kappa", "align", "mass", *_OF_PENALTY, "solver", "max_iter"
         yield of_plans, f"with match={given.match!r}, whose pairs leave no plan to be solved"

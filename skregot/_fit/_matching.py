@@ -7,6 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from skregot._fit._range._alignment import dyed_like
+from skregot._fit._range._evidence import share_of_detail
+from skregot._fit._range._shared import shared
 from skregot._fit._recipe import Recipe, plan_displacements
 from skregot.color._global import Moments, mismatch, moments, slopes, with_curves, with_moments
 from skregot.color._palette import Palette, palette_with_channels
@@ -32,6 +35,7 @@ class Match(NamedTuple):
     target: Palette  # the reference's, in the source's channels
     result: TransportResult
     displacements: NDArray
+    sent: NDArray | None = None  # the source's masses in the plan, if they are not its own
 
 
 def match_palettes(
@@ -42,6 +46,8 @@ def match_palettes(
         plan = sparse.csr_array((len(source.colors), len(target.colors)))
         nothing = TransportResult(plan, 0.0, 0.0, 0, True, np.zeros((1, 3)))
         return Match(target, nothing, np.zeros_like(source.colors))
+    if recipe.aligns_ranges:
+        return _match_ranges(recipe, source, target)
     if recipe.aligns:
         result, ends = _fit_aligned(recipe, source, target, warm_start)
         return Match(target, result, ends - source.colors)
@@ -68,6 +74,18 @@ def unit_of(goal: Moments, settings: Settings) -> float:
     """Return the length by which aligned colours are divided for the solver."""
     place = 0 if _is_loose(settings) else _firmness(settings)
     return goal.spread / float(np.interp(place, (0, 1), _SPREADS)) or 1.0
+
+
+def _match_ranges(recipe: Recipe, source: Palette, target: Palette) -> Match:
+    """Change the dye, and transport what is left among the kinds of colour that both have."""
+    colors = dyed_like(source, target).colors
+    sent, received, has_like = shared(Palette(colors, source.masses), target)
+    unit = unit_of(moments(target), recipe.settings)
+    start, end = (Palette(side.colors / unit, side.masses) for side in (sent, received))
+    result = recipe.plan(start, end)
+    moves = plan_displacements(result.plan, colors, target.colors)
+    moves *= share_of_detail(source, target) * has_like[:, None]
+    return Match(received, result, colors + moves - source.colors, sent.masses)
 
 
 def _fit_aligned(

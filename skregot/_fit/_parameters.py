@@ -25,7 +25,7 @@ from skregot._utils._limits import MAX_COLORS
 
 MASSES = "counts", "uniform"
 INTERPOLATIONS = "smooth", "nearest"
-MATCHES = "palette", "overlap", "pixels"
+MATCHES = "palette", "range", "overlap", "pixels"
 
 
 def _check_quantizer(value: Any, name: str) -> Any:
@@ -121,7 +121,7 @@ class Parameters(PaletteParameters):
     @property
     def is_paired(self) -> bool:
         """Whether `match` pairs pixels."""
-        return self.match != "palette"
+        return self.match in ("overlap", "pixels")
 
     @property
     def compares_places(self) -> bool:
@@ -152,7 +152,7 @@ class NormalizerParameters(Parameters):
 
     @property
     def is_paired(self) -> bool:
-        return self.match != "palette" and self.window is None
+        return super().is_paired and self.window is None
 
     @property
     def compares_places(self) -> bool:

@@ -9,6 +9,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from skregot._fit._parameters import Parameters
+from skregot._fit._range._kinds import evened
+from skregot._fit._subject import Subject
 from skregot.color._background import Background, find_background
 from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE, Palette, find_palette
@@ -31,12 +33,16 @@ class Recipe(Generic[P]):
     def aligns(self) -> bool:
         if self.parameters.align != "auto":
             return bool(self.parameters.align)
-        if self.parameters.is_paired:
+        if self.parameters.match != "palette":
             return True
         kx, Kx, ky, Ky = self.settings.kappa
         strict = 1 in (kx, Kx) and 1 in (ky, Ky)  # the total then leaves a side no freedom
         plain = strict and not any(self.settings.lam)
         return not plain and self.parameters.mass != "uniform"
+
+    @property
+    def aligns_ranges(self) -> bool:
+        return self.aligns and self.parameters.match == "range"
 
     @property
     def sample_size(self) -> int:
@@ -46,9 +52,15 @@ class Recipe(Generic[P]):
             return SAMPLE_SIZE
         return int(SAMPLE_SIZE * np.clip((given.n_colors / Parameters.n_colors) ** 2, 0.25, 1))
 
+    def sample(self, subject: Subject, size: int | None = None) -> NDArray:
+        size = self.sample_size if size is None else size
+        return subject.sample(self.seed, size, thins_ground=self.parameters.match == "range")
+
     def palette(self, sample: NDArray) -> Palette:
         given = self.parameters
         palette = find_palette(sample, given.n_colors, given.quantizer, self.seed)
+        if given.match == "range":
+            return evened(palette)
         if given.mass == "uniform" and len(sample):
             return Palette(palette.colors, np.full(len(palette.masses), 1 / len(palette.masses)))
         return palette

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._advice import on_flat_reference
+from skregot._fit._advice import on_blank_reference, on_flat_reference
 from skregot._fit._colors import Colors, Sample, colors_of
 from skregot._fit._matching import match_palettes
 from skregot._fit._recipe import Recipe
@@ -37,13 +37,13 @@ class Transfer(NamedTuple):
     notes: list[str]
 
 
-def sample_of(footage: Footage, seed: int, size: int) -> Sample:
+def sample_of(recipe: Recipe, footage: Footage, size: int) -> Sample:
     """Sample a still, or a whole clip without its blank and fading frames."""
     if footage.is_sequence:
         sketches = (frame.sketch() for frame in footage.frames())
         colors = next(find_shots(sketches, as_one=True)).sample[:size]
     else:
-        colors = next(footage.frames()).sample(seed, size)
+        colors = recipe.sample(next(footage.frames()), size)
     return Sample(footage.name, colors, footage.icc)
 
 
@@ -64,13 +64,13 @@ def reference_of(recipe: Recipe, sample: Sample) -> Reference:
 
 
 def read_reference(recipe: Recipe, footage: Footage) -> Reference:
-    return reference_of(recipe, sample_of(footage, recipe.seed, recipe.sample_size))
+    return reference_of(recipe, sample_of(recipe, footage, recipe.sample_size))
 
 
 def read_shots(recipe: Recipe, footage: Footage) -> list[tuple[int, Colors]]:
     """Return the number of frames in each shot, and its colours. A still is one shot."""
     if not footage.is_sequence:
-        return [(1, colors_of(recipe, sample_of(footage, recipe.seed, recipe.sample_size)))]
+        return [(1, colors_of(recipe, sample_of(recipe, footage, recipe.sample_size)))]
     return _by_shot(footage, lambda shot: Colors(footage.name, recipe.palette(shot), footage.icc))
 
 
@@ -107,6 +107,8 @@ def fit_transfer(recipe: Recipe, source: Colors, reference: Reference) -> Transf
         goal = Colors(goal.name, recipe.palette(converted), source.icc)
     start = source.without_spare_band(goal.n_channels).palette
     end = goal.without_spare_band(source.n_channels).seen_in(source.icc)
-    target, result, displacements = match_palettes(recipe, start, end)
-    color_map = recipe.color_map(start, displacements)
-    return Transfer(color_map, target, result, on_flat_reference(start, end))
+    target, result, displacements, sent = match_palettes(recipe, start, end)
+    source_palette = start if sent is None else Palette(start.colors, sent)
+    color_map = recipe.color_map(source_palette, displacements)
+    on_flat = on_blank_reference if recipe.aligns_ranges else on_flat_reference
+    return Transfer(color_map, target, result, on_flat(start, end))

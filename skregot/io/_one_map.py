@@ -74,7 +74,7 @@ def _share_of(
                 colors, sample = look.beside(source.scale)
                 own = Sample(colors.name, sample[:: max(len(sample) // size, 1)], colors.icc)
             notes = look.on_partial_overlap(source)
-            return _Share(sample_of(source, recipe.seed, size), notes, [], own)
+            return _Share(sample_of(recipe, source, size), notes, [], own)
         with look.paired_with(source) as reference:
             n_frames = sum(1 for _ in source.frames())  # a video's own count is an estimate
             (parts,) = common_by_shot(recipe, source, reference, [n_frames], size)
