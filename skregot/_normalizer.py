@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 from numpy.typing import ArrayLike, NDArray
@@ -20,6 +21,8 @@ from skregot._scoring import (
     ScoreParts,
     describe_pooled,
     describe_set,
+    distance_to_palette,
+    distance_to_range,
     score_parts,
     seam_score_parts,
 )
@@ -37,8 +40,9 @@ class OTBarycenterNormalizer(ColorEstimator):
     `fit` finds the barycenter with :func:`solve_barycenter`. `transform` gives each image a map
     of its own to it, whether or not `fit` saw that image.
 
-    With `match`, pictures that overlap are compared where they show the same things instead. Each
-    goes to the barycenter of its neighbours, and the set keeps its mean colour and contrast.
+    With ``match="range"``, the common palette has all the pictures' kinds of colour in their mean
+    dyes. If `match` pairs pixels, pictures are compared where they overlap instead. Each goes to
+    the barycenter of its neighbours, and the set keeps its mean colour and contrast.
 
     X is a list of images of any sizes, a 4-D stack, or a table of pixels with `groups` naming
     each row's image. A table without groups is one image.
@@ -48,11 +52,12 @@ class OTBarycenterNormalizer(ColorEstimator):
 
     Parameters
     ----------
-    match : {"palette", "overlap", "pixels"}, default="palette"
+    match : {"palette", "range", "overlap", "pixels"}, default="palette"
         What the pictures have in common. "palette": their colours, in the same proportions.
-        "overlap": parts of their views, as in a panorama, which are found with the ``overlap``
-        extra. "pixels": one view at any sizes, or the same rows of tables. The last two solve no
-        plan, so of the method's parameters `kappa` and those of plans and solvers have no effect.
+        "range": the same kinds of thing in any proportions, as in stained tissue. "overlap":
+        parts of their views, as in a panorama, which are found with the ``overlap`` extra.
+        "pixels": one view at any sizes, or the same rows of tables. The last two solve no plan,
+        so of the method's parameters `kappa` and those of plans and solvers have no effect.
     weights : array-like of shape (n_images,), default=None
         How much each image given to `fit` shapes the result; equal if None. (1, 0, 0) leaves the
         first as it is. Groups are in sorted order.
@@ -97,12 +102,14 @@ class OTBarycenterNormalizer(ColorEstimator):
         Its masses, summing to m.
     source_palettes_, source_masses_, displacements_ : list of ndarray
         For each image: its palette, masses that sum to its size, and how far each colour moves.
+        With ``match="range"``, each kind of colour has about the same mass.
         With `window`, a palette's columns are the quantiles of its channels, and `palette_` is
         their mean over the frames.
     energies_ : ndarray of shape (n_rounds,)
         The barycenter's energy in each round. With `align`, it is that of the aligned palettes,
         scaled to a standard spread. If `match` pairs pixels, it is the mean squared distance
-        between the colours that two results have at one place.
+        between the colours that two results have at one place. With ``match="range"``, it is the
+        mean misfit of the palettes' shapes.
     converged_ : bool
         Whether the barycenter converged.
     n_iter_ : int
@@ -212,6 +219,7 @@ class OTBarycenterNormalizer(ColorEstimator):
 
         As :meth:`RegularizedOTColorTransfer.score`, averaged over the images. The target is the
         weighted mean of the fitted images' quantiles, which no parameter but `weights` moves.
+        With ``match="range"`` it is the common palette.
 
         If `match` pairs pixels, it is minus the seam: the root mean square difference, in 8-bit
         levels, between each result and those of the other fitted images, where they overlap.
@@ -260,12 +268,12 @@ class OTBarycenterNormalizer(ColorEstimator):
         lightings = [color_map.lighting for color_map in maps]
         self._lightings = lightings if recipe.parameters.local else None
         self._match, self._window = recipe.parameters.match, recipe.parameters.window
-        if fit.survey:
-            self._goal = None
-        elif self._window:
+        if self._window:
             self._goal = describe_pooled(ArraySubject(batch.pictures, scales, background), d)
-        else:
+        elif self._match == "palette":
             self._goal = describe_set(subjects, weights, recipe, d)
+        else:
+            self._goal = None
         self._finish_fit(X, batch, scales, recipe.seed, recipe.aligns)
         return batch, scales
 
@@ -317,5 +325,8 @@ class OTBarycenterNormalizer(ColorEstimator):
         if survey := self._survey():
             fitted = FittedSet(self._fitted_way().recipe, survey, self._fitted_maps())
             return seam_score_parts(batch, scales, maps, fitted)
-        assert self._goal is not None
-        return score_parts(batch, scales, maps, self._goal, self.n_features_in_)
+        if self._goal is None:
+            distance = partial(distance_to_range, Goal(self.palette_, self.masses_).palette)
+        else:
+            distance = partial(distance_to_palette, self._goal, self.n_features_in_)
+        return score_parts(batch, scales, maps, distance)

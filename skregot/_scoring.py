@@ -1,7 +1,7 @@
 """The score of the transfer and the normaliser."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,18 +13,22 @@ from skregot._containers import Batch
 from skregot._fit._mosaic._joining import FittedSet
 from skregot._fit._pairing._agreement import agreement_of
 from skregot._fit._pairing._pairs import Pairs
+from skregot._fit._range._kinds import evened
+from skregot._fit._range._misfit import mean_gap
 from skregot._fit._recipe import Recipe
 from skregot._fit._subject import Subject
 from skregot.color._channels import with_channels
 from skregot.color._lighting import lit_colors
 from skregot.color._map import ColorMap
 from skregot.color._mapping import map_colors
+from skregot.color._palette import Palette, find_palette
 from skregot.color._quality import LEVELS, map_roughness, sliced_distance, sliced_quantiles
 from skregot.color._scale import Scale
 
 # Levels of palette distance that one level of added grain is worth.
 TRADE_OFF = 4.0
 SCORE_SAMPLE_SIZE = 2**13
+_SCORED_COLORS = 400
 
 
 class ScoreParts(NamedTuple):
@@ -34,7 +38,8 @@ class ScoreParts(NamedTuple):
     ----------
     distance : float
         The sliced 2-Wasserstein distance from the result's colours to the target's. Where
-        `match` pairs pixels, it is the root mean square error against their twins.
+        `match` pairs pixels, it is the root mean square error against their twins. With
+        ``match="range"`` it is the mean gap between like colours, whatever their proportions.
     roughness : float
         The grain that the map adds to noise of four levels, by stretching and by bending it.
         It is 0 for pairs, whose error includes any grain.
@@ -62,7 +67,7 @@ def describe_set(subjects: Sequence[Subject], weights: NDArray, recipe: Recipe, 
     """Return the weighted mean of the descriptions of the pictures that are not blank."""
     descriptions, shares = [], []
     for subject, weight in zip(subjects, weights, strict=True):
-        sample = subject.sample(recipe.seed, recipe.sample_size)
+        sample = recipe.sample(subject)
         if weight and len(sample):
             descriptions.append(describe(sample, d))
             shares.append(weight)
@@ -101,17 +106,34 @@ def seam_score_parts(
     return ScoreParts(LEVELS * float(np.sqrt(np.mean(squares))), 0.0)
 
 
+def distance_to_palette(target: NDArray, d: int, sample: NDArray) -> float:
+    """`target` describes the colours to reach."""
+    return sliced_distance(describe(sample, d), target)
+
+
+def distance_to_range(target: Palette, sample: NDArray) -> float:
+    if not len(target.colors):
+        return 0.0
+    return LEVELS * mean_gap(range_of(sample, target.colors.shape[1]), target)
+
+
+def range_of(sample: NDArray, d: int) -> Palette:
+    return evened(find_palette(with_channels(sample, d), _SCORED_COLORS, None, 0))
+
+
 def score_parts(
-    batch: Batch, scales: Sequence[Scale], maps: Sequence[ColorMap], target: NDArray, d: int
+    batch: Batch,
+    scales: Sequence[Scale],
+    maps: Sequence[ColorMap],
+    distance_of: Callable[[NDArray], float],
 ) -> ScoreParts:
-    """Average over the pictures that are not blank. `target` describes the colours to reach."""
+    """Average over the pictures that are not blank."""
     parts = []
     subjects = each_subject(batch.pictures, scales, maps[0].background)
     for subject, color_map in zip(subjects, maps, strict=True):
         sample = subject.sample(0, SCORE_SAMPLE_SIZE)
         if not len(sample):
             continue
-        result = map_colors(color_map, sample, subject.scale)
-        distance = sliced_distance(describe(result, d), target)
+        distance = distance_of(map_colors(color_map, sample, subject.scale))
         parts.append((distance, map_roughness(partial(map_colors, color_map), sample)))
     return ScoreParts(*np.mean(parts or [(0.0, 0.0)], axis=0).tolist())

@@ -27,7 +27,10 @@ from skregot._scoring import (
     SCORE_SAMPLE_SIZE,
     ScoreParts,
     describe,
+    distance_to_palette,
+    distance_to_range,
     paired_score_parts,
+    range_of,
     score_parts,
     thinned,
 )
@@ -61,11 +64,12 @@ class RegularizedOTColorTransfer(ColorEstimator):
     ----------
     reference : image, pixels or "uniform", default=None
         The colours to reach. "uniform" equalises the histogram. If None, `fit` takes y.
-    match : {"palette", "overlap", "pixels"}, default="palette"
+    match : {"palette", "range", "overlap", "pixels"}, default="palette"
         What the pictures have in common. "palette": their colours, in the same proportions.
-        "overlap": part of a view, which is found with the ``overlap`` extra. "pixels": the same
-        view at any size, or the same rows of two tables. With the last two, places that
-        disagree, such as a cloud or a repainted patch, do not shape the map.
+        "range": the same kinds of thing in any proportions, as in stained tissue. "overlap":
+        part of a view, which is found with the ``overlap`` extra. "pixels": the same view at any
+        size, or the same rows of two tables. With the last two, places that disagree, such as a
+        cloud or a repainted patch, do not shape the map.
     strength : float, default=1.0
         The share of the change to apply. It can be set after `fit`, as `regrain`, `lightness`
         and `interpolation` can.
@@ -102,7 +106,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
     align : {"auto", True, False}, default="auto"
         Take out the global change, such as exposure or white balance, and transport what is
         left. "auto" is True, except for plain transport (``lam=0`` with a strict `kappa`) and
-        for ``mass="uniform"``. If `match` pairs pixels, the pairs align, and "auto" is True.
+        for ``mass="uniform"``. With any `match` but "palette", "auto" is True.
     n_colors : int, default=400
         The most colours in each palette, up to 4096. Ignored if `quantizer` is given.
     quantizer : clusterer, default=None
@@ -130,7 +134,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
     source_palette_, reference_palette_ : ndarray of shape (n, d) and (m, d)
         The palettes before any alignment, with the data range as [0, 1].
     source_masses_, reference_masses_ : ndarray of shape (n,) and (m,)
-        Their masses, each summing to n.
+        Their masses, each summing to n. With ``match="range"``, they are not the pixels' shares:
+        each kind of colour that both pictures have weighs about the same, and others little.
     plan_ : scipy.sparse.csr_array of shape (n, m)
         The transport plan. With `align`, it and its certificate are for the aligned source
         palette, with both palettes scaled to a standard spread.
@@ -146,7 +151,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         The iteration, the energy and the lower bound at each of the solver's checks.
     overlap_ : float or None
         The share of X's frame that the reference shows too, averaged over several images. It is
-        1 for ``match="pixels"``, and None for "palette".
+        1 for ``match="pixels"``, and None unless `match` pairs pixels.
     data_range_ : pair of floats
         The values of X that stand for 0 and 1.
     n_features_in_ : int
@@ -355,8 +360,11 @@ class RegularizedOTColorTransfer(ColorEstimator):
             return self._paired_score_parts(X, y, batch, scales)
         maps = [self._map()] * len(scales)
         d = self.n_features_in_
+        if self.match == "range" and self._goal is None:
+            target = range_of(self._reference_sample.astype(float), d)
+            return score_parts(batch, scales, maps, partial(distance_to_range, target))
         goal = describe(self._reference_sample, d) if self._goal is None else self._goal
-        return score_parts(batch, scales, maps, goal, d)
+        return score_parts(batch, scales, maps, partial(distance_to_palette, goal, d))
 
     def _paired_score_parts(self, X: Any, y: Any, batch: Batch, scales: list[Scale]) -> ScoreParts:
         other = self._reference_batch(X, y, batch)

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._matching import Match, match_palettes, unit_of
 from skregot._fit._parameters import NormalizerParameters
+from skregot._fit._range._barycenter import barycenter_of_ranges
 from skregot._fit._recipe import Recipe, plan_displacements
 from skregot._utils._memo import digest
 from skregot._utils._workers import shared_out
@@ -72,6 +74,8 @@ def _match_distinct(
     d = max(palette.colors.shape[1] for palette in distinct)
     clouds = [Palette(with_channels(palette.colors, d), palette.masses) for palette in distinct]
     find = _aligned_barycenter if recipe.aligns else _barycenter
+    if recipe.aligns_ranges:
+        find = barycenter_of_ranges
     result = find(recipe, clouds, np.bincount(which, weights), on_round)
 
     settings, target = recipe.settings, Palette(result.points, result.masses / result.masses.sum())
@@ -82,7 +86,7 @@ def _match_distinct(
             for plan, palette in zip(result.plans, distinct, strict=True)
         ]
     else:
-        starts = zip(distinct, result._transports, strict=True)
+        starts = zip_longest(distinct, result._transports)  # ranges leave no plans to start from
         pairs = [(palette, target, plan) for palette, plan in starts]
         shifts = match_to_palettes(recipe, pairs, recipe.parameters.n_jobs)
     return result, [shifts[place] for place in which]

@@ -7,6 +7,7 @@ import ot
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from skimage import color, data
+from sklearn.model_selection import GridSearchCV, KFold
 
 from skregot import PRESETS, RegularizedOTColorTransfer
 from tests.pictures import difference, levels, pixels
@@ -195,6 +196,13 @@ def test_signed_values_work():
     source = (pixels(STROMA) - 150.0) / 400
     truth = 1.2 * source + 0.02
     assert_allclose(matched(source, truth), truth, atol=0.01)
+
+
+def test_a_search_prefers_the_right_dye_whatever_the_proportions():
+    transfer, folds = model(LYMPHOCYTES, n_colors=100), KFold(2, shuffle=True, random_state=0)
+    search = GridSearchCV(transfer, {"strength": [0, 0.6, 1, 1.4]}, cv=folds)
+    assert search.fit(pixels(restained(STROMA, 0))).best_params_ == {"strength": 1}
+    assert search.best_score_ > -5
 
 
 def test_a_pickle_and_the_inverse_work():
