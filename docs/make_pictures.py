@@ -1,4 +1,4 @@
-"""Regenerate the pictures of the manual, or the named ones: ``python docs/make_pictures.py``."""
+"""Regenerate the pictures of the manual, or the named ones: ``python -m docs.make_pictures``."""
 
 import sys
 from pathlib import Path
@@ -19,6 +19,7 @@ from skregot import (
 )
 from skregot._cli._demo import captioned, two_shots
 from skregot.plot import ConvergenceDisplay, ParameterGridDisplay, PlanDisplay
+from tests.tissue import restained, tissue
 
 FOLDER = Path(__file__).parent / "pictures"
 CHINA, FLOWER = load_sample_images().images
@@ -39,15 +40,14 @@ def before_and_after():
 def presets():
     blocked = CHELSEA.copy()
     blocked[:120, :170] = np.random.default_rng(0).normal((30, 70, 190), 6, (120, 170, 3))
-    tissue = skimage.data.immunohistochemistry()[100:440].astype(float)
-    edge = np.linspace(-4, 3, tissue.shape[1]).clip(0, 1)[:, None]
+    slide = skimage.data.immunohistochemistry()
     pairs = {
         "scene": (_changed(COFFEE, (0.3, 0.36, 0.5), 1.2), COFFEE),
         "look": (ROCKET, COFFEE),
         "partial": (_changed(CHELSEA, (0.45, 0.55, 0.6), 1), blocked),
         "slides": (
-            _changed(tissue, 1, np.array([1.3, 1.7, 0.8])) * (1 - edge) + 244 * edge,
-            tissue[::-1],
+            _changed(slide[180:, 12:], (0.9, 0.93, 1), np.array([1.3, 1.5, 0.8])),
+            slide[:220, :330],
         ),
     }
     columns = []
@@ -84,6 +84,19 @@ def roll():
     model = RegularizedOTColorTransfer(CHINA, match="pixels").fit(scans[0])
     titles = ["Learnt here", "Applied", "Applied", "Applied"]
     return _sheet([scans, model.transform(scans)], titles, ["Faded", "Corrected"])
+
+
+def stains():
+    stroma, lymphocytes = (
+        tissue(seed, nuclei, glass, side=300)[:200]
+        for seed, nuclei, glass in [(0, 0.03, 0.15), (1, 0.55, 0.05)]
+    )
+    rows = []
+    for seed, (truth, reference) in enumerate([(stroma, lymphocytes), (lymphocytes, stroma)]):
+        source = restained(truth, seed + 2)
+        results = [_transferred(source, reference, match=match) for match in ("palette", "range")]
+        rows.append([source, reference, *results])
+    return _sheet(rows, ["Source", "Reference", 'match="palette"', 'match="range"'])
 
 
 def mosaic():
@@ -288,6 +301,7 @@ PICTURES = {
     "two-cameras.jpg": two_cameras,
     "inpainting.jpg": inpainting,
     "roll.jpg": roll,
+    "stains.jpg": stains,
     "mosaic.jpg": mosaic,
     "uneven-light.jpg": uneven_light,
     "controls.jpg": controls,
