@@ -1,0 +1,108 @@
+"""match="range" beside torchstain's Macenko and Reinhard, on generated tissue."""
+
+import time
+from functools import partial
+
+import numpy as np
+from torchstain import normalizers
+
+from benchmarks.measure import forget, header, row
+from benchmarks.methods import ours
+from benchmarks.photos import levels, photo
+from skregot import PRESETS, RegularizedOTColorTransfer
+from tests.tissue import psnr, restained, tissue
+
+N_CASES, SIDE = 12, 256
+
+
+def by_torchstain(kind, reference):
+    """Return a function of a tile, so that the reference is measured once."""
+    model = kind(backend="numpy")
+    model.fit(reference)
+
+    def normalized(tile):
+        try:
+            result = model.normalize(tile)
+        except np.linalg.LinAlgError:  # Macenko's, if no pixel is dark in all three channels
+            print(f"{kind.__name__} failed on a tile, which counts as unchanged.")
+            return tile
+        return levels((result[0] if isinstance(result, tuple) else result) / 255)
+
+    return normalized
+
+
+METHODS = {
+    "as they came": lambda reference: lambda tile: tile,
+    "the `slides` preset": lambda reference: partial(
+        ours, reference=reference, **PRESETS["slides"]
+    ),
+    "the default": lambda reference: partial(ours, reference=reference),
+    "torchstain Macenko": partial(by_torchstain, normalizers.MacenkoNormalizer),
+    "torchstain Reinhard": partial(by_torchstain, normalizers.ReinhardNormalizer),
+}
+
+
+def cases():
+    """Return sets of (source, reference, truth)."""
+    rng = np.random.default_rng(0)
+
+    def any_tissue():
+        nuclei, glass = rng.choice([0.03, 0.1, 0.3, 0.55]), rng.choice([0.03, 0.2, 0.7])
+        return tissue(rng.integers(10**6), nuclei, glass, side=SIDE)
+
+    def immunostain():
+        y, x = rng.integers(512 - 160, size=2)
+        return photo("immunohistochemistry")[y : y + 160, x : x + 160]
+
+    def inked(tile):
+        marked = tile.copy()
+        marked[110:146] = marked[110:146] * rng.choice([(0.15, 0.6, 0.45), (0.2, 0.35, 0.8)])
+        return marked
+
+    seeds = range(N_CASES)
+    pairs = {
+        "other tissue": [(any_tissue(), any_tissue()) for _ in seeds],
+        "inked": [(inked(any_tissue()), any_tissue()) for _ in seeds],
+        "eosin alone": [(tissue(seed, nuclei=0, side=SIDE), any_tissue()) for seed in seeds],
+        "same field": [2 * (any_tissue(),) for _ in seeds],
+        "real immunostain": [(immunostain(), immunostain()) for _ in seeds],
+    }
+    return {
+        name: [(restained(truth, seed), other, truth) for seed, (truth, other) in enumerate(found)]
+        for name, found in pairs.items()
+    }
+
+
+def quality(sets):
+    header("PSNR, dB", *sets)
+    for name, prepared in METHODS.items():
+        by_set = ([psnr(prepared(y)(x), truth) for x, y, truth in found] for found in sets.values())
+        row(name, *(f"{np.mean(values):.1f}" for values in by_set))
+
+
+def seconds_each(work, items):
+    work(items[0])
+    start = time.perf_counter()
+    for item in items[1:]:
+        work(item)
+    return (time.perf_counter() - start) / (len(items) - 1)
+
+
+def speed(tiles, reference):
+    models = [RegularizedOTColorTransfer(reference, **PRESETS["slides"]).fit(x) for x in tiles]
+    jobs = {name: (prepared(reference), tiles) for name, prepared in list(METHODS.items())[1:]}
+    jobs["`transform` alone"] = models[0].transform, tiles
+    jobs["`transform`, by another model each time"] = lambda m: m.transform(tiles[0]), models
+    seconds = {}
+    for name, job in 3 * list(jobs.items()):
+        forget()
+        seconds[name] = min(seconds_each(*job), seconds.get(name, np.inf))
+    header("a 256-pixel tile", "ms", "time / Macenko's")
+    for name, value in seconds.items():
+        row(name, 1000 * value, value / seconds["torchstain Macenko"])
+
+
+if __name__ == "__main__":
+    sets = cases()
+    quality(sets)
+    speed([source for source, _, _ in sets["other tissue"]], sets["other tissue"][0][1])
