@@ -45,9 +45,13 @@ def with_moments(palette: Palette, goal: Moments, ridge: float = RIDGE) -> NDArr
     centred = palette.colors - own.mean
     if not own.spread:
         return centred + goal.mean
-    root, inverse_root = (power(own.widened(ridge), exponent) for exponent in (0.5, -0.5))
-    matrix = inverse_root @ power(root @ goal.widened(ridge) @ root, 0.5) @ inverse_root
-    return centred @ matrix + goal.mean
+    return centred @ matrix_between(own.widened(ridge), goal.widened(ridge)) + goal.mean
+
+
+def matrix_between(covariance: NDArray, goal: NDArray) -> NDArray:
+    """Return the symmetric matrix that turns one covariance into the other."""
+    root, inverse_root = (power(covariance, exponent) for exponent in (0.5, -0.5))
+    return np.asarray(inverse_root @ power(root @ goal @ root, 0.5) @ inverse_root)
 
 
 def slopes(palette: Palette, values: NDArray) -> NDArray:

@@ -13,7 +13,7 @@ from skregot.color._palette import Palette
 _N_POINTS = 128  # of each cloud, in the search
 # What a unit of misfit weighs against the surprise of a change, for each channel.
 _EVIDENCE = 5.0
-_SEARCH = {"maxiter": 50, "gtol": 0.3}
+_SEARCH = {"gtol": 0.3}  # at this slope, a term is well within its usual size of the best
 
 
 class Alignment(NamedTuple):

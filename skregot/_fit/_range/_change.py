@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._range._kinds import bright_end, brightest_level
-from skregot.color._global import moments, power
+from skregot.color._global import matrix_between, moments
 from skregot.color._palette import Palette
 
 _FLARE = 0.01  # of the brightest level. It keeps the logarithm of black finite.
@@ -57,9 +57,8 @@ class Changes:
         same = np.eye(len(self._white))
         unmoved = self._white + np.log(self._tops[0] / self._tops[1])
         own, goal = moments(self._source), moments(self._reference)
-        own_shape, goal_shape = (side.widened(0.005) + 1e-4 * same for side in (own, goal))
-        root, inverse_root = power(own_shape, 0.5), power(own_shape, -0.5)
-        matrix = inverse_root @ power(root @ goal_shape @ root, 0.5) @ inverse_root
+        # The floor keeps a plain ground's noise from being stretched.
+        matrix = matrix_between(*(side.widened(0.005) + 1e-4 * same for side in (own, goal)))
         return [
             self._nearest_to(same, unmoved),
             self._nearest_to(same, bright_end(self._reference)),
