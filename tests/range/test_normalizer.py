@@ -60,6 +60,13 @@ def test_all_the_weight_on_one_leaves_it_and_gives_the_others_its_dye(parameters
     assert psnr(second, TILES[0]) > 33
 
 
+def test_a_blank_gets_the_glass_of_the_one_tile_that_has_some():
+    pale = [tissue(seed, glass=0, eosin=0.4) for seed in range(5)]
+    *_, glassy, blank = model(n_colors=100).fit_transform([*pale, TILES[2], BLANK])
+    assert_allclose(blank[0, 0], np.median(glassy, axis=(0, 1)), atol=2)
+    assert np.ptp(blank) < 5
+
+
 def test_a_set_of_blanks_gets_one_glass():
     first, second = model().fit_transform([BLANK, BLANK - 10])
     assert difference(first, second).max() <= 1

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from skregot._fit._parameters import NormalizerParameters
 from skregot._fit._range._alignment import Alignment, dyed_like
 from skregot._fit._range._evidence import glass_of, share_of_detail
-from skregot._fit._range._kinds import reduced, weighted
+from skregot._fit._range._kinds import nearness, reduced, size_of, weighted
 from skregot._fit._recipe import Recipe
 from skregot._utils._workers import shared_out
 from skregot.color._global import moments
@@ -36,12 +36,17 @@ def barycenter_of_ranges(
             on_round()
         return [alignment.colors for alignment in alignments]
 
-    typical = _most_typical(palettes, weights)
+    glasses = {r: own for r, p in enumerate(palettes) if (own := glass_of(p)) is not None}
+    with_glass = list(glasses) or list(range(len(palettes)))
+    typical = _most_typical([palettes[r] for r in with_glass], weights[with_glass])
     in_each_dye = one_round(partial(dyed_like, typical))
     mean = Palette(np.average(in_each_dye, axis=0, weights=weights), typical.masses)
+    if glasses:
+        mean = _with_glass(mean, np.average([*glasses.values()], 0, weights[with_glass]))
     in_mean_dye = one_round(partial(dyed_like, reference=mean))
     masses = [weight * palette.masses for palette, weight in zip(palettes, weights, strict=True)]
-    pooled = weighted(np.concatenate(in_mean_dye), np.concatenate(masses))
+    # The mean is half of the pool, which keeps its glass a sharp peak where few others have any.
+    pooled = weighted(np.concatenate([mean.colors, *in_mean_dye]), np.r_[mean.masses, *masses])
     return _result(reduced(pooled, max(len(palette.colors) for palette in palettes)), misfits)
 
 
@@ -51,17 +56,24 @@ def _those_with_a_say(palettes: list[Palette], weights: NDArray) -> tuple[list[P
     widest = palettes[np.where(weights > 0, spreads, -1).argmax()]
     if moments(widest).spread:
         weights = weights * [share_of_detail(palette, widest) for palette in palettes]
+    weights = (weights / weights.sum()).round(12)  # the last digits depend on their order
     kept = np.flatnonzero(weights)
-    weights = (weights[kept] / weights.sum()).round(12)  # the last digits depend on their order
-    return [palettes[index] for index in kept], weights
+    return [palettes[index] for index in kept], weights[kept]
 
 
 def _most_typical(palettes: Sequence[Palette], weights: NDArray) -> Palette:
-    """Take the median by spread, since the widest may be so for its ink. It should show glass."""
-    has_glass = np.array([glass_of(palette) is not None for palette in palettes])
-    say = weights * has_glass if has_glass.any() else weights
+    """Take the median by spread, since ink may be what makes the widest wide."""
     order = np.argsort([-moments(palette).spread for palette in palettes])
-    return palettes[order[np.searchsorted(np.cumsum(say[order]), say.sum() / 2)]]
+    return palettes[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]]
+
+
+def _with_glass(palette: Palette, glass: NDArray) -> Palette:
+    """Undo the tint that glass takes from the palest tissue of pictures that have none."""
+    own = glass_of(palette)
+    if own is None:
+        return palette
+    near = nearness(palette.colors, own[None], size_of(palette) / 2)
+    return Palette(palette.colors + near * (glass - own), palette.masses)
 
 
 def _result(palette: Palette, misfits: list[float]) -> BarycenterResult:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from skregot._fit._range._kinds import bright_end, brightest_level
+from skregot._fit._range._kinds import bright_end, brightest_level, nearness
 from skregot.color._global import moments
 from skregot.color._palette import Palette
 
@@ -64,4 +64,7 @@ def glass_of(palette: Palette) -> NDArray | None:
     if inner.sum() < max(_LEAST_GLASS, outer.sum() / 2):
         return None
     glass = np.average(colors, axis=0, weights=inner)
+    for _ in range(3):  # climb to the very peak, away from any pale tissue beside it
+        near = nearness(glass[None], colors, radius / 3)[0]
+        glass = np.average(colors, axis=0, weights=inner * near)
     return glass if glass.min() > 0 else None
