@@ -6,6 +6,7 @@ import numpy as np
 import ot
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import binary_dilation, gaussian_filter
 from skimage import color, data
 from sklearn.model_selection import GridSearchCV, KFold
 
@@ -162,6 +163,15 @@ def test_an_immunostain_is_not_invented(brown, depth):
     result = matched(levels((truth / 255) ** depth), reference)
     assert positive(reference) > 0.05
     assert positive(result) == pytest.approx(positive(truth), abs=0.005)
+
+
+@pytest.mark.parametrize("depth", sweep([1.3, 0.7]))
+def test_real_negative_tissue_does_not_turn_brown_beside_a_mostly_brown_reference(depth):
+    slide = data.immunohistochemistry()
+    is_brown = gaussian_filter(color.rgb2hed(slide)[..., 2], 2) > 0.035
+    negative = slide[~binary_dilation(is_brown, iterations=3)]
+    result = matched(levels((negative / 255) ** depth), slide[:256, :256])
+    assert (color.rgb2hed(result)[..., 2] > 0.06).mean() < 0.01
 
 
 @pytest.mark.parametrize("d", sweep([6, 2, 12]))

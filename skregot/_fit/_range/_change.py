@@ -31,6 +31,8 @@ class Terms(NamedTuple):
 # The usual size of each part, and Student's degrees of freedom: fewer allow more exceptions.
 _SIZES = 0.35, 0.08, 0.2, 0.1, 0.05, 0.015
 _FREEDOMS = 10, 4, 1, 3, 4, 4
+# In radians. A dye that turns much further has become another, as if blue nuclei went brown.
+_FURTHEST_TURN = 0.22
 
 
 class Changes:
@@ -43,6 +45,7 @@ class Changes:
         self._source = Palette(self._logs(source.colors, self._tops[0]), source.masses)
         self._reference = Palette(self._logs(reference.colors, self._tops[1]), reference.masses)
         self._white = bright_end(self._source)
+        self._mean_dye = moments(self._source).mean - self._white
         self._axes = np.linalg.eigh(moments(self._source).covariance)[1][:, -_MOST_MIXED:]
 
         d, k = self._axes.shape
@@ -74,25 +77,39 @@ class Changes:
 
     def gradient(self, change: NDArray, moved: NDArray, by_color: NDArray) -> NDArray:
         """Carry a gradient in the source's moved colours back to the change."""
-        terms, densities = self._terms(change), self._source.colors - self._white
         by_log = by_color * (moved + self._lift * self._tops[1])
-        by_dye = by_log * _growth(terms.depth)
-        parts = Terms(
-            depth=np.sum(by_log * self._dyed(terms, densities)),
-            gains=np.sum(by_dye * densities, axis=0),
-            saturation=np.sum(by_dye * _chroma(densities)) * _growth(terms.saturation),
-            mixing=(densities @ self._axes).T @ by_dye,
-            exposure=by_log.sum(),
-            cast=by_log.sum(axis=0),
-        )
-        return _flat(parts) * self._sizes
+        parts = self._by_terms(self._terms(change), self._source.colors - self._white, by_log)
+        return _flat(parts._replace(exposure=by_log.sum(), cast=by_log.sum(axis=0))) * self._sizes
 
     def surprise(self, change: NDArray) -> tuple[float, NDArray]:
         """Return minus the logarithm of the change's probability, and its gradient."""
         squares, freedoms = np.bincount(self._part, change**2), np.array(_FREEDOMS)
         value = (freedoms + self._directions) @ np.log1p(squares / freedoms) / 2
         stiffness = (freedoms + self._directions) / (freedoms + squares)
-        return float(value), stiffness[self._part] * change
+        of_turn, by_turn = self._surprise_of_turn(self._terms(change))
+        return float(value + of_turn), stiffness[self._part] * change + by_turn
+
+    def _surprise_of_turn(self, terms: Terms) -> tuple[float, NDArray]:
+        """It is next to nothing, and then soars, as the hue of the mean dye turns."""
+        before, (after,) = self._mean_dye, self._dyed(terms, self._mean_dye[None])
+        length = np.linalg.norm(after) + 1e-12
+        before, after = before / (np.linalg.norm(before) + 1e-12), after / length
+        turn = np.sum((after - before) ** 2) / _FURTHEST_TURN**2
+        by_after = 6 * turn**2 * (after * (after @ before) - before) / (length * _FURTHEST_TURN**2)
+        parts = self._by_terms(terms, self._mean_dye[None], by_after[None])
+        return turn**3, _flat(parts) * self._sizes
+
+    def _by_terms(self, terms: Terms, densities: NDArray, by_dyed: NDArray) -> Terms:
+        """Carry a gradient in the result of `_dyed` back to the terms."""
+        by_mixed = by_dyed * _growth(terms.depth)
+        return Terms(
+            depth=np.sum(by_dyed * self._dyed(terms, densities)),
+            gains=np.sum(by_mixed * densities, axis=0),
+            saturation=np.sum(by_mixed * _chroma(densities)) * _growth(terms.saturation),
+            mixing=(densities @ self._axes).T @ by_mixed,
+            exposure=np.zeros_like(terms.exposure),
+            cast=np.zeros_like(terms.cast),
+        )
 
     def _logs(self, colors: NDArray, top: float) -> NDArray:
         return np.log(np.maximum(colors / top + self._lift, _FLARE / 2))
