@@ -16,7 +16,7 @@ from skregot._utils._memo import digest
 from skregot._utils._workers import shared_out
 from skregot.color._channels import with_channels
 from skregot.color._global import mean_moments, moments, with_moments
-from skregot.color._palette import Palette
+from skregot.color._palette import Palette, weighted
 from skregot.transport._barycenter import BarycenterResult, barycenter, round_settings
 from skregot.transport._solve import TransportResult, warn_if_short
 
@@ -78,7 +78,7 @@ def _match_distinct(
         find = barycenter_of_ranges
     result = find(recipe, clouds, np.bincount(which, weights), on_round)
 
-    settings, target = recipe.settings, Palette(result.points, result.masses / result.masses.sum())
+    settings, target = recipe.settings, weighted(result.points, result.masses)
     same_problem = replace(round_settings(settings), verbose=settings.verbose) == settings
     if same_problem and not recipe.aligns and all(p.colors.shape[1] == d for p in distinct):
         shifts = [
@@ -109,7 +109,7 @@ def _aligned_barycenter(
     if np.count_nonzero(weights) == 1:  # its own colours, to the last digit
         return replace(result, points=palettes[weights.argmax()].colors.copy())
     # Each point is a mean of several colours, which would leave every picture drab.
-    points = Palette(result.points * unit, result.masses / result.masses.sum())
+    points = weighted(result.points * unit, result.masses)
     return replace(result, points=with_moments(points, goal, ridge=0.002))
 
 

@@ -12,7 +12,7 @@ from skregot._fit._range._evidence import share_of_detail
 from skregot._fit._range._shared import shared
 from skregot._fit._recipe import Recipe, plan_displacements
 from skregot.color._global import Moments, mismatch, moments, slopes, with_curves, with_moments
-from skregot.color._palette import Palette, palette_with_channels
+from skregot.color._palette import Palette, palette_with_channels, weighted
 from skregot.transport._settings import Settings
 from skregot.transport._solve import TransportResult
 
@@ -32,10 +32,10 @@ _ROUGH_TOL = 0.02
 
 
 class Match(NamedTuple):
+    source: Palette  # with the masses that the plan gave it
     target: Palette  # the reference's, in the source's channels
     result: TransportResult
     displacements: NDArray
-    sent: NDArray | None = None  # the source's masses in the plan, if they are not its own
 
 
 def match_palettes(
@@ -45,14 +45,16 @@ def match_palettes(
     if not len(source.colors) or not len(target.colors):  # blank pictures move nothing
         plan = sparse.csr_array((len(source.colors), len(target.colors)))
         nothing = TransportResult(plan, 0.0, 0.0, 0, True, np.zeros((1, 3)))
-        return Match(target, nothing, np.zeros_like(source.colors))
+        return Match(source, target, nothing, np.zeros_like(source.colors))
     if recipe.aligns_ranges:
         return _match_ranges(recipe, source, target)
     if recipe.aligns:
         result, ends = _fit_aligned(recipe, source, target, warm_start)
-        return Match(target, result, ends - source.colors)
+        return Match(source, target, result, ends - source.colors)
     result = recipe.plan(source, target, warm_start)
-    return Match(target, result, plan_displacements(result.plan, source.colors, target.colors))
+    return Match(
+        source, target, result, plan_displacements(result.plan, source.colors, target.colors)
+    )
 
 
 def match_aligned(recipe: Recipe, source: Palette, aligned: NDArray, target: Palette) -> Match:
@@ -67,7 +69,7 @@ def match_aligned(recipe: Recipe, source: Palette, aligned: NDArray, target: Pal
     start = Palette((aligned + shape) / unit, source.masses)
     result = recipe.plan(start, Palette((target.colors + shape) / unit, target.masses))
     moves = plan_displacements(result.plan, aligned, target.colors)
-    return Match(target, result, _undulled(result, aligned + moves, target) - source.colors)
+    return Match(source, target, result, _undulled(result, aligned + moves, target) - source.colors)
 
 
 def unit_of(goal: Moments, settings: Settings) -> float:
@@ -85,7 +87,8 @@ def _match_ranges(recipe: Recipe, source: Palette, target: Palette) -> Match:
     result = recipe.plan(start, end)
     moves = plan_displacements(result.plan, colors, target.colors)
     moves *= share_of_detail(source, target) * has_like[:, None]
-    return Match(received, result, colors + moves - source.colors, sent.masses)
+    shifts = colors + moves - source.colors
+    return Match(Palette(source.colors, sent.masses), received, result, shifts)
 
 
 def _fit_aligned(
@@ -171,4 +174,4 @@ def _is_loose(settings: Settings) -> bool:
 def _as_planned(result: TransportResult, *clouds: NDArray) -> tuple[Palette, Palette]:
     """Weigh the two clouds by what each colour sends and receives."""
     rows, columns = result.plan.sum(axis=1), result.plan.sum(axis=0)
-    return Palette(clouds[0], rows / rows.sum()), Palette(clouds[1], columns / columns.sum())
+    return weighted(clouds[0], rows), weighted(clouds[1], columns)

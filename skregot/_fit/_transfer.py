@@ -107,8 +107,7 @@ def fit_transfer(recipe: Recipe, source: Colors, reference: Reference) -> Transf
         goal = Colors(goal.name, recipe.palette(converted), source.icc)
     start = source.without_spare_band(goal.n_channels).palette
     end = goal.without_spare_band(source.n_channels).seen_in(source.icc)
-    target, result, displacements, sent = match_palettes(recipe, start, end)
-    source_palette = start if sent is None else Palette(start.colors, sent)
-    color_map = recipe.color_map(source_palette, displacements)
+    match = match_palettes(recipe, start, end)
+    color_map = recipe.color_map(match.source, match.displacements)
     on_flat = on_blank_reference if recipe.aligns_ranges else on_flat_reference
-    return Transfer(color_map, target, result, on_flat(start, end))
+    return Transfer(color_map, match.target, match.result, on_flat(start, end))

@@ -30,6 +30,10 @@ class Palette(NamedTuple):
     masses: NDArray  # (n,), summing to 1
 
 
+def weighted(colors: NDArray, weights: NDArray) -> Palette:
+    return Palette(colors, weights / weights.sum())
+
+
 def sample_colors(
     pictures: Sequence[Picture], scales: Sequence[Scale], seed: int, size: int = SAMPLE_SIZE
 ) -> NDArray:
@@ -114,7 +118,7 @@ def _cluster(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> Palet
         centres = _fit_quantizer(quantizer, sample, seed)
         counts = np.bincount(NearestColor(centres)(colors), counts, len(centres))
         colors, counts = centres[counts > 0], counts[counts > 0]
-    return Palette(colors, counts / counts.sum())
+    return weighted(colors, counts)
 
 
 def _fit_quantizer(quantizer: Any, sample: NDArray, seed: int) -> NDArray:

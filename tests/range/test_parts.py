@@ -7,10 +7,10 @@ from scipy import stats
 from scipy.optimize import approx_fprime
 
 from skregot._fit._range._change import Changes
-from skregot._fit._range._kinds import evened, weighted
+from skregot._fit._range._kinds import evened
 from skregot._fit._range._misfit import Misfit, mean_gap
 from skregot._fit._range._shared import shared
-from skregot.color._palette import Palette
+from skregot.color._palette import Palette, weighted
 
 CENTRES = np.array([[0.2, 0.1, 0.5], [0.9, 0.4, 0.6], [0.95, 0.95, 0.95]])
 

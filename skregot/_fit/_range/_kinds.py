@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from skregot.color._clustering import cluster
 from skregot.color._global import moments
-from skregot.color._palette import Palette
+from skregot.color._palette import Palette, weighted
 
 # Colours within about this share of the spread are one kind of thing.
 _KIND_WIDTH = 0.35
@@ -31,10 +31,6 @@ def evened(palette: Palette) -> Palette:
 
 def reduced(palette: Palette, n_colors: int) -> Palette:
     return weighted(*cluster(*palette, n_colors)) if len(palette.colors) > n_colors else palette
-
-
-def weighted(colors: NDArray, weights: NDArray) -> Palette:
-    return Palette(colors, weights / weights.sum())
 
 
 def nearness(first: NDArray, second: NDArray, width: float) -> NDArray:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._range._kinds import nearness, size_of, weighted
-from skregot.color._palette import Palette
+from skregot._fit._range._kinds import nearness, size_of
+from skregot.color._palette import Palette, weighted
 
 # Shares of the reference's spread: within which a colour finds its like, and over which the two
 # sides' masses are made to agree.
