@@ -1,6 +1,7 @@
 """Where a sequence is cut. Frames stream through, and memory stays bounded."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,12 @@ class _Step(NamedTuple):
 
 def with_cuts(sketches: Iterable[Sketch]) -> Iterator[tuple[Sketch, bool]]:
     """Yield each frame, and whether a new shot starts with it."""
+    for number, (_, sequence) in enumerate(groupby(sketches, lambda sketch: sketch.position)):
+        for index, (sketch, is_cut) in enumerate(_cuts_within(sequence)):
+            yield sketch, is_cut or (number > 0 and index == 0)
+
+
+def _cuts_within(sketches: Iterable[Sketch]) -> Iterator[tuple[Sketch, bool]]:
     for near, own in with_neighbors(_with_steps(without_lone_captions(sketches)), _CONTEXT):
         frames = [step.sketch for step in near]
         whole = _is_cut(frames, [step.whole for step in near], own, Sketch.unlikeness, np.inf)

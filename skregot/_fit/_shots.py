@@ -20,6 +20,7 @@ class Shot(NamedTuple):
     n_frames: int
     sample: NDArray
     spread: float
+    position: int
 
 
 def find_shots(sketches: Iterable[Sketch], as_one: bool = False) -> Iterator[Shot]:
@@ -54,7 +55,8 @@ class _Gathering:
 
     def finish(self) -> Shot:
         if not self._kept:  # it is all flat, and is treated as one flat picture would be
-            return Shot(self._n_frames, snapped(self._last.colors.astype(float)), 0.0)
+            sample = snapped(self._last.colors.astype(float))
+            return Shot(self._n_frames, sample, 0.0, self._last.position)
         spreads = np.array([spread for spread, _ in self._kept])
         # Noise on black is not flat, and may outnumber the frames that show something.
         usual = float(np.quantile(spreads[spreads > 0.2 * spreads.max()], 0.75))
@@ -62,4 +64,6 @@ class _Gathering:
             [colors for spread, colors in self._kept if spread >= _FADING * usual]
         )
         picks = np.random.default_rng(0).permutation(len(colors))[:SAMPLE_SIZE]
-        return Shot(self._n_frames, snapped(colors[picks].astype(float)), usual)
+        return Shot(
+            self._n_frames, snapped(colors[picks].astype(float)), usual, self._last.position
+        )

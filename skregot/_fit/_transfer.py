@@ -82,18 +82,19 @@ def _by_shot(clip: Footage, summarize: Callable[[NDArray], T]) -> list[tuple[int
     """Return the number of frames in each shot, and a summary of its sample."""
     lengths: list[int] = []
     summaries: list[T] = []
-    last_spread = 0.0
+    last_spread, last_position = 0.0, None
     for shot in find_shots(frame.sketch() for frame in clip.frames()):
-        if lengths and shot.n_frames < _BRIEF and shot.spread < _DIM * last_spread:
+        follows = shot.position == last_position
+        if follows and shot.n_frames < _BRIEF and shot.spread < _DIM * last_spread:
             lengths[-1] += shot.n_frames
             continue
         lead_in = 0
-        if lengths and lengths[-1] < _BRIEF and last_spread < _DIM * shot.spread:
+        if follows and lengths[-1] < _BRIEF and last_spread < _DIM * shot.spread:
             lead_in = lengths.pop()
             summaries.pop()
         lengths.append(lead_in + shot.n_frames)
         summaries.append(summarize(shot.sample))
-        last_spread = shot.spread
+        last_spread, last_position = shot.spread, shot.position
     return list(zip(lengths, summaries, strict=True))
 
 

@@ -1,5 +1,6 @@
 """Pixels that are read a window at a time, whether they are in memory or in a file."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,12 @@ class Raster:
     height: int
     width: int
     nbytes: int
+    position: int = 0  # of a microscope's stage. Each has a sequence of its own.
+
+    @property
+    def slices(self) -> Sequence["Raster"]:
+        """The pictures that it is made of: itself, unless it is a volume."""
+        return [self]
 
     @property
     def whole(self) -> Window:

@@ -30,7 +30,7 @@ class Writer:
         raise NotImplementedError
 
     def pieces(self, frame: Raster) -> list[Piece]:
-        """Cover the latest frame and its smaller copies, in the order of writing."""
+        """Cover a slice of the latest frame, and its smaller copies, in the order of writing."""
         return [Piece(frame, frame.whole)]
 
     def encode(self, piece: Piece, pixels: NDArray) -> Any:

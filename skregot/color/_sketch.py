@@ -29,9 +29,11 @@ def sketch_places() -> NDArray:
     return np.stack(np.meshgrid(_PLACES[1], _PLACES[0]), axis=-1).reshape(-1, 2)
 
 
-def sketch_of(points: Picture, scale: Scale, background: Background | None) -> "Sketch":
+def sketch_of(
+    points: Picture, scale: Scale, background: Background | None, position: int = 0
+) -> "Sketch":
     colors, used = counted_colors(points, scale, background)
-    return Sketch(np.ascontiguousarray(colors.T, np.float32), used)
+    return Sketch(np.ascontiguousarray(colors.T, np.float32), used, position)
 
 
 def counted_colors(
@@ -58,9 +60,12 @@ def spread_of(channels: NDArray, mask: NDArray) -> float:
 
 
 class Sketch:
-    def __init__(self, channels: NDArray, used: NDArray) -> None:
-        """Take the values (d, SIDE²) on the unit scale, and which points count."""
-        self.channels, self.used = channels, used
+    def __init__(self, channels: NDArray, used: NDArray, position: int = 0) -> None:
+        """Take the values (d, SIDE²) on the unit scale, and which points count.
+
+        Frames from different positions of a microscope's stage are never neighbours.
+        """
+        self.channels, self.used, self.position = channels, used, position
         self.grid, self.shown = channels.reshape(-1, SIDE, SIDE), used.reshape(SIDE, SIDE)
 
     @cached_property

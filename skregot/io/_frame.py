@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from skregot._fit._subject import Draw, Subject, draws_in_memory
 from skregot._formats._nodata import as_mask, missing
 from skregot._formats._photo import Photo
 from skregot._formats._raster import Block, Raster, Window
+from skregot._formats._volume import through_depth
 from skregot._utils._threads import in_order
 from skregot.color._background import Background
 from skregot.color._extent import Extent, merged
@@ -18,11 +20,13 @@ from skregot.color._palette import sample_colors
 from skregot.color._picture import Picture, Place
 from skregot.color._ranges import extent_of
 from skregot.color._scale import UNIT, Range, Scale
+from skregot.color._sketch import Sketch, sketch_axes, sketch_of
 from skregot.io._selection import Selection
 
 # A larger picture is sampled from some of its tiles, with about this many pixels in all.
 _WHOLE_BYTES, _SAMPLED_PIXELS = 2**26, 2**24
 _SKIMMED_TILES = 64
+_WINDOW_PIXELS = 2**20
 # The levels of a mask from which a pixel is recoloured, and from which it shapes the fit.
 _PAINTED, _COUNTED = 1, 128
 
@@ -37,6 +41,11 @@ class Reading:
     georeference: Georeference | None
     scale: Scale = UNIT  # until the values have been measured
     background: Background | None = None
+
+
+class _Tile(NamedTuple):
+    frame: "Frame"  # a flat one
+    window: Window
 
 
 class Frame(Subject):
@@ -54,35 +63,48 @@ class Frame(Subject):
         for selection in filter(None, (painted, counted)):
             selection.check_size(reading.name, raster)
 
+    @property
+    def slices(self) -> list["Frame"]:
+        """The flat pictures that it is made of, each with its part of any mask."""
+        if len(self.raster.slices) == 1:
+            return [self]
+        masks = self._painted, self._counted
+        return [
+            Frame(raster, self.reading, *(mask and mask.of_slice(z) for mask in masks))
+            for z, raster in enumerate(self.raster.slices)
+        ]
+
     def extent(self, kind: str, stated: Range | None, skims: bool) -> Extent:
         """Measure the values that are to be recoloured or learnt from."""
         n_jobs = self.reading.n_jobs
 
-        def of_window(window: Window) -> Extent:
-            levels = None
-            if self._painted and self._counted:
-                both = {self._painted, self._counted}
-                levels = np.maximum.reduce([part.within(self.raster, window) for part in both])
-            picture = self._hiding(self.raster.read(window), levels, _PAINTED)
-            return extent_of(picture, stated, n_jobs)
+        def of_tile(tile: _Tile) -> Extent:
+            return extent_of(tile.frame._to_measure(tile.window), stated, n_jobs)
 
-        windows = self.raster.windows()
+        tiles = self._tiles(_WINDOW_PIXELS)
         if skims and self.is_tiled:
-            tiles = self.raster.windows(1)
-            windows = _some_of(tiles, min(len(tiles), _SKIMMED_TILES), 0)
-        return merged(kind, in_order(of_window, windows, n_jobs))
+            tiles = self._tiles(1)
+            tiles = _some_of(tiles, min(len(tiles), _SKIMMED_TILES), 0)
+        return merged(kind, in_order(of_tile, tiles, n_jobs))
 
     def draws(self, seed: int, size: int) -> Iterator[Draw]:
-        raster, tiles = self.raster, self.raster.windows(1)
-        if raster.nbytes <= _WHOLE_BYTES or len(tiles) == 1:
-            picture = self._to_count(raster.whole)
-            yield from draws_in_memory([picture], [self.scale], seed, size)
+        tiles = self._tiles(1)
+        if self.raster.nbytes <= _WHOLE_BYTES or len(tiles) == 1:
+            pictures = [part._to_count(part.raster.whole) for part in self.slices]
+            yield from draws_in_memory(pictures, [self.scale] * len(pictures), seed, size)
             return
-        count = max(_SAMPLED_PIXELS * len(tiles) // raster.whole.n_pixels, 16)
+        n_pixels = self.raster.whole.n_pixels * len(self.raster.slices)
+        count = max(_SAMPLED_PIXELS * len(tiles) // n_pixels, 16)
         while count < len(tiles):
             yield self._draw_from_some(tiles, count, seed, size)
             count *= 8
         yield self._draw_from_some(tiles, len(tiles), seed, size)
+
+    def sketch(self) -> Sketch:
+        rows, columns = sketch_axes(self.height, self.width)
+        levels = self._counted.through_depth(rows, columns) if self._counted else None
+        points = self._hiding(through_depth(self.raster, rows, columns), levels, _COUNTED)
+        return sketch_of(points, self.scale, self.background, self.raster.position)
 
     def points(self, rows: NDArray, columns: NDArray) -> Picture:
         levels = self._counted.at(rows, columns) if self._counted else None
@@ -102,17 +124,29 @@ class Frame(Subject):
         place = Place(window.rows.start, window.columns.start, level.height, level.width)
         return replace(picture, place=place, n_spare=picture.n_channels - d), levels
 
-    def _draw_from_some(self, tiles: list[Window], count: int, seed: int, size: int) -> Draw:
-        chosen = _some_of(tiles, count, seed)
-        share = 4 * size / sum(tile.n_pixels for tile in chosen)
+    def _tiles(self, n_pixels: int) -> list[_Tile]:
+        return [
+            _Tile(part, window) for part in self.slices for window in part.raster.windows(n_pixels)
+        ]
 
-        def draw(tile: Window) -> NDArray:
-            picture = self._to_count(tile)
+    def _draw_from_some(self, tiles: list[_Tile], count: int, seed: int, size: int) -> Draw:
+        chosen = _some_of(tiles, count, seed)
+        share = 4 * size / sum(tile.window.n_pixels for tile in chosen)
+
+        def draw(tile: _Tile) -> NDArray:
+            picture = tile.frame._to_count(tile.window)
             wanted = int(share * picture.visible_counts().sum() + 0.9)
             return sample_colors([picture], [self.scale], seed, wanted)
 
         parts = list(in_order(draw, chosen, self.reading.n_jobs))
         return Draw(np.concatenate(parts), np.arange(count).repeat([len(part) for part in parts]))
+
+    def _to_measure(self, window: Window) -> Picture:
+        levels = None
+        if self._painted and self._counted:
+            both = {self._painted, self._counted}
+            levels = np.maximum.reduce([part.within(self.raster, window) for part in both])
+        return self._hiding(self.raster.read(window), levels, _PAINTED)
 
     def _to_count(self, window: Window) -> Picture:
         levels = self._counted.within(self.raster, window) if self._counted else None
@@ -126,6 +160,6 @@ class Frame(Subject):
         return Picture(pixels, as_mask(hidden, pixels), photo.has_alpha, self.name)
 
 
-def _some_of(tiles: list[Window], count: int, seed: int) -> list[Window]:
+def _some_of(tiles: list[_Tile], count: int, seed: int) -> list[_Tile]:
     offsets = np.random.default_rng(seed).random(count)
     return [tiles[k] for k in ((np.arange(count) + offsets) * (len(tiles) / count)).astype(int)]

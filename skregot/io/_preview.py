@@ -21,9 +21,14 @@ _GAP = 8
 
 
 class Thumbnail:
-    """Of a frame as it is and, once it has been shown the painted windows, as it comes out."""
+    """Of a frame as it is and, once it has been shown the painted windows, as it comes out.
+
+    A volume is shown by its middle slice, which is `raster`.
+    """
 
     def __init__(self, frame: Frame) -> None:
+        frame = frame.slices[len(frame.raster.slices) // 2]
+        self.raster = frame.raster
         self._photo, self._scale = frame.reading.photo, frame.scale
         step = max(1, frame.height // (2 * _HEIGHT), frame.width // (2 * _MAX_WIDTH))
         self._axes = np.arange(0, frame.height, step), np.arange(0, frame.width, step)

@@ -54,8 +54,9 @@ def save(
             if job.preview and index == medium.n_frames // 3:
                 preview = thumbnail = Thumbnail(frame)
                 inputs = panels(frame, preview.before) if panels else [preview.before]
-            painter = FramePainter(frame, color_map, options.progress)
-            _write_frame(writer, frame, painter, thumbnail, bar)
+            for part in frame.slices:
+                painter = FramePainter(part, color_map, options.progress)
+                _write_frame(writer, part, painter, thumbnail, bar)
         next(maps, None)  # their last checks, while the file can still be withheld
     if job.preview and preview:
         sheet = side_by_side([*inputs, preview.after()], job.preview)
@@ -68,7 +69,7 @@ def _write_frame(
 ) -> None:
     def prepare(piece: Piece) -> Any:
         pixels = painter.paint(piece)
-        if thumbnail and piece.raster is frame.raster:
+        if thumbnail and piece.raster is thumbnail.raster:
             thumbnail.update(piece.window, pixels)
         return writer.encode(piece, pixels)
 

@@ -1,7 +1,7 @@
 """A mask file, read as levels from 0 for "leave alone" to 255 for "recolour"."""
 
-from collections.abc import Iterator
-from itertools import repeat
+from collections.abc import Iterator, Sequence
+from itertools import islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from skregot._formats._medium import Medium
 from skregot._formats._raster import Raster, Window
+from skregot._formats._volume import as_frame, through_depth
 
 # A codec leaves a video's black and white a few levels off.
 _VIDEO_BLACK, _VIDEO_WHITE = 0.04 * 65535, 0.96 * 65535
@@ -45,6 +46,16 @@ class Selection:
             raise ValueError(
                 f"{name} is {sizes[0]}, but the mask {self._name} is {sizes[1]}. Resize the mask."
             )
+        depth, own_depth = len(picture.slices), len(self._raster.slices)
+        if own_depth not in (1, depth):
+            raise ValueError(
+                f"The mask {self._name} has {own_depth} slices, but {name} has {depth}. Give one "
+                "picture, or a slice for each."
+            )
+
+    def of_slice(self, z: int) -> "Selection":
+        slices = self._raster.slices
+        return self if len(slices) == 1 else Selection(self._name, slices[z], self._scale)
 
     def within(self, picture: Raster, window: Window) -> NDArray:
         """Return the levels in a window of the picture, or of a smaller copy of it."""
@@ -57,6 +68,9 @@ class Selection:
 
     def at(self, rows: NDArray, columns: NDArray) -> NDArray:
         return self._levels(self._raster.gather(rows, columns).pixels)
+
+    def through_depth(self, rows: NDArray, columns: NDArray) -> NDArray:
+        return self._levels(through_depth(self._raster, rows, columns).pixels)
 
     def pick(self, rows: NDArray, columns: NDArray) -> NDArray:
         return self._levels(self._raster.pick(rows, columns).pixels)
@@ -71,11 +85,36 @@ class Selection:
         return np.rint(255 * shares.clip(0, 1)).astype(np.uint8)
 
 
+class _Regrouped(Medium):
+    def __init__(self, mask: Medium, depths: Sequence[int]) -> None:
+        self._mask, self.depths = mask, depths
+        self.photo = mask.photo
+        self.n_frames, self.is_sequence = len(depths), len(depths) > 1
+
+    def rasters(self, upright: bool = False) -> Iterator[Raster]:
+        slices = _slices_of(self._mask, upright)
+        return (as_frame(list(islice(slices, depth))) for depth in self.depths)
+
+
+def grouped_like(source: Medium, mask: Medium) -> Medium:
+    """A mask with a page for each of a stack's goes page by page, whatever it calls its axes."""
+    if mask.is_video or not (mask.depths or source.depths):
+        return mask
+    n_pages = sum(mask.depths) or mask.n_frames
+    if source.depths:
+        return _Regrouped(mask, source.depths) if n_pages == sum(source.depths) else mask
+    return _Regrouped(mask, [1] * n_pages) if source.is_sequence else mask
+
+
+def _slices_of(medium: Medium, upright: bool = False) -> Iterator[Raster]:
+    return (part for frame in medium.rasters(upright) for part in frame.slices)
+
+
 def _levels_of(medium: Medium) -> _Levels:
     if medium.is_video:
         return _Levels(False, 0, _VIDEO_BLACK, _VIDEO_WHITE)
     has_alpha, brightest, alphas = medium.photo.has_alpha, 0.0, []
-    for raster in medium.rasters():
+    for raster in _slices_of(medium):
         for window in raster.windows():
             pixels = raster.read(window).pixels
             brightest = max(brightest, float(pixels[..., : pixels.shape[2] - has_alpha].max()))

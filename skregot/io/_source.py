@@ -23,7 +23,7 @@ from skregot.color._ranges import VIDEO, depends_on_values, scales_of
 from skregot.color._scale import Range, Scale
 from skregot.io._frame import Frame, Reading
 from skregot.io._partners import Partner, check_as_long
-from skregot.io._selection import Mask, Selection
+from skregot.io._selection import Mask, Selection, grouped_like
 
 T = TypeVar("T")
 
@@ -62,7 +62,8 @@ def open_source(path: Path, options: Options, scale: Scale | None = None) -> Ite
             if partner is None:
                 return None
             file = partner.of(path)
-            mask = Mask(str(file), stack.enter_context(closing(open_medium(file, request))))
+            opened = stack.enter_context(closing(open_medium(file, request)))
+            mask = Mask(str(file), grouped_like(medium, opened))
             # One of many may be black, where the thing that they follow is out of view.
             if mask.is_blank and not partner.is_folder:
                 raise ValueError(f"The mask {file} is all black. Paint white what should count.")

@@ -42,7 +42,7 @@ def evenly_lit(
         lighting = _lighting(_of_shot(near[own::-1]), _of_shot(near[own + 1 :]), window)
         if lighting is not None:
             lit = lit_colors(lighting, sketch.channels.T, sketch_places())
-            sketch = Sketch(np.ascontiguousarray(lit.T, np.float32), sketch.used)
+            sketch = Sketch(np.ascontiguousarray(lit.T, np.float32), sketch.used, sketch.position)
         yield sketch, lighting
 
 
