@@ -9,10 +9,10 @@ import numpy as np
 from skregot._formats._exif import orientation_of
 from skregot._formats._photo import Photo, Refusal, Request
 from skregot._formats._profiles import settle_profile
-from skregot._formats._tiff._format import JPEG, check_one_frame_a_page, has_extra
+from skregot._formats._tiff._codes import GREY, JPEG, RGB, YCBCR
+from skregot._formats._tiff._format import check_one_frame_a_page, has_extra
 from skregot._formats._tiff._level import Level
 from skregot._formats._tiff._pages import Role, Tag, read_pages, size_of
-from skregot._formats._tiff._samples import GREY, RGB, YCBCR
 from skregot._formats._tiff._segments import Segments
 from skregot._formats._tiff._tags import describe
 from skregot._utils._extras import required

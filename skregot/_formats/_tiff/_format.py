@@ -11,8 +11,23 @@ from PIL import Image, TiffImagePlugin
 from skregot._formats._exif import make_upright
 from skregot._formats._photo import DAMAGED_EXIF, GEO, IPTC, STACK, Photo, Refusal, Request
 from skregot._formats._pillow import PillowFormat
+from skregot._formats._tiff._codes import (
+    CIELAB,
+    CLASSIC_LIMIT,
+    DEFLATE,
+    GREY,
+    ICCLAB,
+    JPEG,
+    LZW,
+    NONE,
+    OLD_DEFLATE,
+    OLD_JPEG,
+    PACKBITS,
+    RGB,
+    YCBCR,
+)
 from skregot._formats._tiff._pages import Page, Role, Tag, read_pages, size_of
-from skregot._formats._tiff._samples import CIELAB, GREY, ICCLAB, RGB, YCBCR, Samples, lab_to_srgb
+from skregot._formats._tiff._samples import Samples, lab_to_srgb
 from skregot._formats._tiff._tags import (
     LAYERS,
     LOST_LAYERS,
@@ -25,11 +40,8 @@ from skregot._formats._tiff._tags import (
 from skregot._utils._extras import optional, required
 from skregot.color._scale import Range
 
-CLASSIC_LIMIT = 2**32 - 2**26
-JPEG = 7
 _UNSIGNED, _FLOAT = 1, 3
-# None, LZW, JPEG, Deflate under both its numbers, and PackBits.
-_COMMON_COMPRESSIONS = (1, 5, 6, 7, 8, 32946, 32773)
+_COMMON_COMPRESSIONS = NONE, LZW, OLD_JPEG, JPEG, DEFLATE, OLD_DEFLATE, PACKBITS
 _SMALLER_PAGES = "pyramid, thumbnail or label"
 
 

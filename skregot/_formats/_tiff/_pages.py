@@ -1,4 +1,4 @@
-"""A TIFF's directories, read through Pillow, and the part that each page plays."""
+"""A TIFF's directories through Pillow, and what can be told of its pages without tifffile."""
 
 import re
 from enum import Enum
@@ -10,8 +10,9 @@ from skregot._formats._photo import Refusal
 
 Tag = ExifTags.Base
 _REDUCED, _MASK = 1, 4
-_LABELS = "label", "macro", "overview"
-_NOT_THE_SCENE = re.compile(f"^({'|'.join(_LABELS)})", re.I | re.M)
+LABELS = "label", "macro", "overview"
+_NOT_THE_SCENE = re.compile(f"^({'|'.join(LABELS)})", re.I | re.M)
+ONLY_A_PREVIEW = "It is a camera's raw file, or only a preview. Export it as TIFF first."
 _OME_IMAGE = re.compile(r'<Image\b[^>]*\bName="(?P<name>[^"]*)"(?P<content>.*?)</Image>', re.S)
 
 
@@ -54,22 +55,39 @@ def read_pages(file: BinaryIO) -> list[Page]:
         is_label = index in labels and frame is not None
         pages.append(Page(tags, Role.OTHER if is_label else _role(tags, frame)))
         frame = tags if pages[-1].role is Role.FRAME else frame
-    file.seek(8)
-    # Raw files are TIFFs whose readable page is a mere preview.
-    if frame is None or file.read(2) == b"CR" or Tag.DNGVersion in pages[0].tags:
-        raise Refusal("It is a camera's raw file, or only a preview. Export it as TIFF first.")
+    check_not_raw(file, pages[0].tags)
+    if frame is None:
+        raise Refusal(ONLY_A_PREVIEW)
     return pages
+
+
+def check_not_raw(file: BinaryIO, tags: Any) -> None:
+    """Raw files are TIFFs whose readable page is a mere preview."""
+    file.seek(8)
+    if file.read(2) == b"CR" or Tag.DNGVersion in tags:
+        raise Refusal(ONLY_A_PREVIEW)
 
 
 def size_of(tags: Any) -> tuple[int, int]:
     return tags.get(Tag.ImageWidth, 0), tags.get(Tag.ImageLength, 0)
 
 
+def says_label(description: str) -> bool:
+    return bool(_NOT_THE_SCENE.search(description))
+
+
+def has_same_shape(small: tuple[int, int], large: tuple[int, int]) -> bool:
+    """Tell whether one size could be the other, reduced and rounded."""
+    (width, height), (full_width, full_height) = small, large
+    skew = abs(width * full_height - height * full_width)
+    return skew <= 2 * (full_width + full_height) + 0.01 * width * full_height
+
+
 def _ome_labels(first: Any) -> set[int]:
     """Return the pages of the images that an OME description names as a label or the like."""
     labels = set()
     for image in _OME_IMAGE.finditer(str(first.get(Tag.ImageDescription, ""))):
-        if image["name"].lower().removesuffix(" image") in _LABELS:
+        if image["name"].lower().removesuffix(" image") in LABELS:
             labels |= {int(page) for page in re.findall(r'\bIFD="(\d+)"', image["content"])}
     return labels
 
@@ -83,16 +101,14 @@ def _role(tags: Any, frame: Any) -> Role:
     (width, height), (full_width, full_height) = size_of(tags), size_of(frame)
     if (width, height) == (full_width, full_height) and not flags & _REDUCED:
         return Role.FRAME
-    if _NOT_THE_SCENE.search(str(tags.get(Tag.ImageDescription, ""))):
+    if says_label(str(tags.get(Tag.ImageDescription, ""))):
         return Role.OTHER
     # Slides do not flag their smaller pages.
     slide = Tag.TileWidth in frame or str(frame.get(Tag.ImageDescription)).startswith("Aperio")
     smaller = width < full_width and height < full_height
     if not flags & _REDUCED and not (slide and smaller):
         return Role.FRAME
-    skew = abs(width * full_height - height * full_width)
-    same_view = skew <= 2 * (full_width + full_height) + 0.01 * width * full_height
-    if same_view:
+    if has_same_shape(size_of(tags), size_of(frame)):
         return Role.COPY
     described = str(frame.get(Tag.ImageDescription)).startswith(("Aperio", "<?xml"))
     return Role.OTHER if flags & _REDUCED or described else Role.FRAME

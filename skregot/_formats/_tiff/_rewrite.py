@@ -12,12 +12,13 @@ from PIL import ExifTags
 from skregot._formats._iptc import without_previews
 from skregot._formats._photo import DAMAGED_EXIF
 from skregot._formats._raster import Piece, Raster
+from skregot._formats._tiff._codes import CLASSIC_LIMIT, NONE
 from skregot._formats._tiff._document import Document
-from skregot._formats._tiff._format import CLASSIC_LIMIT
+from skregot._formats._tiff._encoder import Encoder
 from skregot._formats._tiff._layout import Directory, Entry, Layout
 from skregot._formats._tiff._level import Level
 from skregot._formats._tiff._pages import Tag
-from skregot._formats._tiff._segments import NONE, Encoder, Segments
+from skregot._formats._tiff._segments import Segments
 from skregot._formats._tiff._tags import (
     GDAL_METADATA,
     GDAL_NODATA,

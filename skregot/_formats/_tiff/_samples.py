@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._formats._levels import premultiplied, unpremultiplied
+from skregot._formats._tiff._codes import CIELAB
 from skregot._formats._tiff._tags import ALPHAS, PREMULTIPLIED
 from skregot.color._srgb import from_linear
 
-GREY, RGB, YCBCR, CIELAB, ICCLAB = 1, 2, 6, 8, 9
 # From XYZ under D50, with white as (1, 1, 1), to linear sRGB.
 _D50_TO_SRGB = np.array(
     [[3.0217, -1.6169, -0.4048], [-0.9438, 1.9162, 0.0276], [0.0694, -0.2290, 1.1596]]
