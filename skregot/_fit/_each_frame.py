@@ -26,6 +26,7 @@ from skregot.transport._solve import TransportResult, worst_shortfall
 
 _WINDOW = 15
 _KEY_SPACING = 4
+_SHORT = 8  # frames. So few, as in a time-lapse, may each be far from the next, and are all keys.
 _PAIRS = 2**13  # of a frame. An eighth of a still's, which makes its fit twice as fast.
 # A frame with less than this share of the contrast of its shot's best is fading, and is no key.
 _FADING = 0.25
@@ -99,6 +100,8 @@ def _keys_of(frames: Sequence[Steadied], shot: range) -> list[int]:
     if not best:  # nothing to steady it by, as under a small mask
         return list(shot)
     clear = [k for k in shot if frames[k].spread > _FADING * best]
+    if len(clear) <= _SHORT:
+        return clear
     return sorted({*clear[::_KEY_SPACING], *clear[-1:]})
 
 

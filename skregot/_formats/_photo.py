@@ -11,6 +11,7 @@ StrPath = str | os.PathLike[str]
 
 # The extras that more than one format knows, by the words that a note would use.
 IPTC, COMMENTS, GEO, STACK = "IPTC data", "comment", "georeferencing", "OME or ImageJ description"
+LUT = "display LUT"
 DAMAGED_EXIF = "Its EXIF data is damaged, and was left out."
 LOST_CREDENTIALS = "Its content credentials sign the old pixels, and were left out."
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from skregot._fit._normalization import choose_way
 from skregot._fit._parameters import NormalizerParameters
@@ -27,6 +27,20 @@ from skregot.io._setup import configure, find_sources
 from skregot.io._source import Options, open_source
 
 T = TypeVar("T")
+
+_ONE_VOLUME = (
+    "Its pages are slices in depth, which share one map, so there was nothing to even out. If "
+    "they are points in time, call them frames, as in ImageJ's Image > Properties."
+)
+
+
+class _Share(NamedTuple):
+    """What one file takes from the fit."""
+
+    goal: Goal
+    maps: list[ColorMap]
+    unmatched: str | None
+    is_alone: bool
 
 
 def normalize_files(
@@ -107,14 +121,11 @@ def _normalize(
     if first is None:
         return batch.write({})
     fit = way.fit(chain([first], members), _Files(batch, options))
-    return batch.write(
-        {
-            job: partial(
-                _recolor, way, job, options, fit.goal, fit.maps.get(job, []), fit.unmatched.get(job)
-            )
-            for job in batch.remaining
-        }
-    )
+    work = {}
+    for job in batch.remaining:
+        share = _Share(fit.goal, fit.maps.get(job, []), fit.unmatched.get(job), len(jobs) == 1)
+        work[job] = partial(_recolor, way, job, options, share)
+    return batch.write(work)
 
 
 class _Files:
@@ -142,12 +153,13 @@ def _summarize(way: Way, job: Job, options: Options) -> list[Any]:
         return way.summarize(source)
 
 
-def _recolor(
-    way: Way, job: Job, options: Options, goal: Goal, known: list[ColorMap], note: str | None
-) -> list[str]:
+def _recolor(way: Way, job: Job, options: Options, share: _Share) -> list[str]:
+    goal, known, note, is_alone = share
     notes = [note] if note else []
     with open_source(job.source, options, job.scale) as source:
         if not source.is_sequence:
+            if is_alone and source.medium.depths:
+                notes.append(_ONE_VOLUME)
             return notes + save(source, job, known)
         if not known and way.recipe.parameters.weights is not None:
             notes.append("weights has no effect on a clip, which a window steadies on its own.")

@@ -1,137 +1,170 @@
 """A TIFF that is open for reading piece by piece, with its frames, pyramids and masks."""
 
 import threading
+from collections import defaultdict
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from skregot._formats._exif import orientation_of
-from skregot._formats._photo import Photo, Refusal, Request
+from skregot._formats._photo import LUT, Photo, Refusal, Request
 from skregot._formats._profiles import settle_profile
-from skregot._formats._tiff._codes import GREY, JPEG, RGB, YCBCR
-from skregot._formats._tiff._format import check_one_frame_a_page, has_extra
+from skregot._formats._tiff._codes import PALETTE, RGB, YCBCR
 from skregot._formats._tiff._level import Level
-from skregot._formats._tiff._pages import Role, Tag, read_pages, size_of
+from skregot._formats._tiff._offsets import holds_offsets
+from skregot._formats._tiff._pages import Tag, check_not_raw, directory, size_of
+from skregot._formats._tiff._palettes import has_display_lut
+from skregot._formats._tiff._samples import Samples, check_real, is_plain
 from skregot._formats._tiff._segments import Segments
+from skregot._formats._tiff._series import Plane, open_tiff
+from skregot._formats._tiff._structure import Slice, Structure, pages_named, read_structure
 from skregot._formats._tiff._tags import describe
-from skregot._utils._extras import required
 from skregot._utils._limits import MAX_CHANNELS, MAX_STREAMED_PIXELS
 
-_OLD_JPEG = 6
 _LARGE_SEGMENT = 2**22  # pixels
 
 
 class Document:
-    """`frames` holds the levels of each frame, largest first. `photo` has no pixels."""
+    """`frames` holds the slices of each time point, and `copies` the smaller sizes of each slice.
+
+    `photo` has no pixels.
+    """
 
     def __init__(
-        self, name: str, tiff: Any, photo: Photo, roles: list[Role], request: Request
+        self, name: str, tiff: Any, photo: Photo, structure: Structure, request: Request
     ) -> None:
         self.tiff, self.photo, self.lock = tiff, photo, threading.Lock()
-        self.pages = [(page, list(page.pages or ())) for page in tiff.pages]
-        stacks: list[list[Segments]] = []
-        masks: list[list[Segments]] = []
-        for (page, inner), role in zip(self.pages, roles, strict=True):
-            if role is Role.FRAME:
-                check_one_frame_a_page(tiff, page)
-                stacks.append([])
-                masks.append([])
-            for part in [page, *inner] if stacks and role is not Role.OTHER else ():
-                if part.is_mask:
-                    masks[-1].append(Segments(part, self.lock, name))
-                elif not stacks[-1] or (_is_plain(part) and _alike(part, stacks[-1][0].page)):
-                    stacks[-1].append(segments := Segments(part, self.lock, name))
-                    _check_size(segments, request)
-        self.frames = [
-            [Level(pages, photo.nodata) for pages in zip(*(stacks[k] for k in group), strict=True)]
-            for group in _channel_groups(tiff, len(stacks))
-        ]
-        for levels, own in zip(self.frames, masks, strict=False):
-            by_size = {(mask.height, mask.width): Level([mask]) for mask in own}
-            for level in levels:
-                level.mask = by_size.get((level.height, level.width))
-        first = self.frames[0][0]
-        if first.n_samples > MAX_CHANNELS:
-            raise Refusal(f"It has {first.n_samples} bands, past the limit of {MAX_CHANNELS}.")
-        photo.pixels = np.empty((0, 0, first.n_samples), first.dtype)
-        photo.alpha, photo.icc = first.samples.alpha is not None, first.pages[0].page.iccprofile
-        photo.is_rgb = first.pages[0].page.photometric != GREY
+        self.labels, self._name, self._request = structure.labels, name, request
+        planes = structure.time_points[0].slices[0].planes
+        self._kind, self._masks = _kind_of(planes), _masks_by_page(tiff)
+        n_samples, dtype = self._kind
+        if n_samples > MAX_CHANNELS:
+            raise Refusal(f"It has {n_samples} bands, past the limit of {MAX_CHANNELS}.")
+        page = planes[0].page.keyframe
+        self._may_have_luts = page.photometric == PALETTE or tiff.is_ome or tiff.is_imagej
+        samples = Samples.of(n_samples, page)
+        photo.nodata = samples.shown(request.nodata if photo.nodata is None else photo.nodata)
+        photo.pixels, photo.icc = np.empty((0, 0, n_samples), dtype), page.iccprofile
+        photo.alpha = samples.alpha is not None
+        photo.is_rgb = page.photometric in (RGB, YCBCR) and n_samples >= 3
         settle_profile(photo)
+
+        self.frames: list[list[Level]] = []
+        self.copies: dict[Level, list[Level]] = {}
+        self.stale: list[Plane] = []  # copies that no map of their frame fits
+        unlike: list[Plane] = []
+        for position, slices in structure.time_points:
+            unlike += [p for part in slices if not self._fits(part.planes) for p in part.planes]
+            if fitting := [part for part in slices if self._fits(part.planes)]:
+                self.frames.append([self._open_slice(part, position) for part in fitting])
+        photo.notes += structure.notes
+        if unlike:
+            photo.notes.append(
+                f"{pages_named(unlike)} not recoloured, having other channels or another depth "
+                "than the first picture. Save each kind in a file of its own."
+            )
 
     @classmethod
     def open(cls, path: Path, request: Request) -> Self | None:
         """Return None if the file has to be decoded whole."""
-        photo = Photo(np.empty((0, 0, 1)), "TIFF")
-        with path.open("rb") as file:
-            pages = read_pages(file)
-            frames = [k for k, page in enumerate(pages) if page.role is Role.FRAME]
-            describe(photo, file, pages[frames[0]].tags, size_of(pages[frames[0]].tags))
-        for module in ("tifffile", "imagecodecs") if len(frames) > 1 else ():
-            required(module, "A TIFF stack")
-        if not has_extra():
-            return None
-        turned = pages[frames[0]].tags.get(Tag.Orientation, orientation_of(photo.xmp)) != 1
-        tiff = required("tifffile", "TIFF").TiffFile(path)
+        tiff, document = open_tiff(path), None
         try:
-            tiff.pages.useframes, tiff.pages.cache = False, True
-            if len(tiff.pages) != len(pages):
-                raise ValueError("its chain of pages is broken")
-            kinds = {(tiff.pages[k].samplesperpixel, tiff.pages[k].dtype) for k in frames}
-            plain = len(kinds) == 1 and all(_is_plain(tiff.pages[k]) for k in frames)
-            if plain and not (turned and len(frames) == 1) and not _to_interleave(tiff, photo):
-                return cls(str(path), tiff, photo, [page.role for page in pages], request)
-        except BaseException:
-            tiff.close()
-            raise
-        tiff.close()
-        return None
+            structure = read_structure(path, tiff)
+            planes = structure.planes
+            page, photo = planes[0].page.keyframe, Photo(np.empty((0, 0, 1)), "TIFF")
+            check_real(page.sampleformat)
+            if page.is_ndpi or _describe_and_admit(photo, path, page, len(planes)):
+                document = cls(str(path), tiff, photo, structure, request)
+            return document
+        finally:
+            if document is None:
+                tiff.close()
+
+    @property
+    def levels(self) -> list[Level]:
+        """All that is recoloured."""
+        return [level for full, smaller in self.copies.items() for level in (full, *smaller)]
 
     def close(self) -> None:
         self.tiff.close()
 
+    def _fits(self, planes: list[Plane]) -> bool:
+        pages = [plane.page.keyframe for plane in planes]
+        if not self._may_have_luts and any(page.photometric == PALETTE for page in pages):
+            return False  # its values are numbers of colours
+        return all(map(is_plain, pages)) and _kind_of(planes) == self._kind
 
-def _is_plain(page: Any) -> bool:
-    """Tell whether a page's samples are grey, RGB or bands, just as they are stored."""
-    as_rgb = page.photometric == YCBCR and page.compression == JPEG and page.planarconfig == 1
-    return bool(
-        (page.photometric in (GREY, RGB) or as_rgb)
-        and page.dtype is not None
-        and page.dtype.kind in "uif"
-        and page.bitspersample == 8 * page.dtype.itemsize
-        and page.compression != _OLD_JPEG
-        and page.fillorder == 1
-        and not page.is_ndpi
-    )
+    def _open_slice(self, part: Slice, position: int) -> Level:
+        inner = zip(*(_inner_pictures(plane.page) for plane in part.planes), strict=False)
+        copies = [*map(list, inner), *part.copies]
+        self.stale += [plane for planes in copies if not self._fits(planes) for plane in planes]
+        full, *smaller = (
+            Level([self._segments(plane) for plane in planes], self.photo.nodata)
+            for planes in (part.planes, *filter(self._fits, copies))
+        )
+        masks = {
+            (mask.imagelength, mask.imagewidth): Level([self._segments(Plane(mask))])
+            for planes in (part.planes, *part.copies)
+            for mask in self._masks.get(planes[0].page.offset, ())
+        }
+        for level in (full, *smaller):
+            level.mask = masks.get((level.height, level.width))
+        full.position, self.copies[full] = position, smaller
+        return full
+
+    def _segments(self, plane: Plane) -> Segments:
+        segments, request = Segments(plane, self.lock, self._name), self._request
+        limit = max(MAX_STREAMED_PIXELS, request.max_pixels)
+        Request(None, limit).check_size(segments.width, segments.height)
+        if len(segments) == segments.n_planes or segments.rows * segments.columns > _LARGE_SEGMENT:
+            request.check_size(segments.columns, segments.rows)  # each of these is decoded whole
+        return segments
 
 
-def _to_interleave(tiff: Any, photo: Photo) -> bool:
+def _describe_and_admit(photo: Photo, path: Path, page: Any, n_planes: int) -> bool:
+    """Fill in the photo from its page's tags, and tell whether that can be read in pieces."""
+    with path.open("rb") as file:
+        first, tags = directory(file, page.parent.pages.first.offset), directory(file, page.offset)
+        check_not_raw(file, first)
+        describe(photo, file, tags, size_of(tags))
+    if page.photometric == PALETTE:
+        if not has_display_lut(first, tags):
+            return False
+        photo.extras[LUT] = tags[Tag.ColorMap]
+    is_turned = tags.get(Tag.Orientation, orientation_of(photo.xmp)) != 1
+    if n_planes == 1 and (is_turned or _to_interleave(page, photo)):
+        return False
+    return is_plain(page)
+
+
+def _to_interleave(page: Any, photo: Photo) -> bool:
     """Programs may rely on an ordinary planar picture coming back interleaved."""
-    page = tiff.pages[0]
-    ordinary = len(tiff.pages) == 1 and not (page.is_tiled or page.subifds or photo.extras)
+    has_more = page.is_tiled or page.subifds or photo.extras or holds_offsets(page.parent)
+    ordinary = len(page.parent.pages) == 1 and not has_more
     return ordinary and page.axes[0] == "S" and page.nbytes < 2**26
 
 
-def _alike(page: Any, other: Any) -> bool:
-    return (page.samplesperpixel, page.dtype) == (other.samplesperpixel, other.dtype)
+def _kind_of(planes: list[Plane]) -> tuple[int, np.dtype]:
+    pages = [plane.page.keyframe for plane in planes]
+    return sum(page.samplesperpixel for page in pages), pages[0].dtype
 
 
-def _check_size(segments: Segments, request: Request) -> None:
-    limit = max(MAX_STREAMED_PIXELS, request.max_pixels)
-    Request(None, limit).check_size(segments.width, segments.height)
-    if len(segments) == segments.n_planes or segments.rows * segments.columns > _LARGE_SEGMENT:
-        request.check_size(segments.columns, segments.rows)  # each of these is decoded whole
+def _inner_pages(page: Any) -> list[Any]:
+    return list(page.pages or ()) if page.subifds else []
 
 
-def _channel_groups(tiff: Any, n_pages: int) -> list[list[int]]:
-    """Group the pages that OME or ImageJ calls the channels of one frame."""
-    order = np.arange(n_pages)
-    if n_pages > 1 and (tiff.is_ome or tiff.is_imagej):
-        # Working out the series makes tifffile drop tags, so it gets a file of its own.
-        with type(tiff)(tiff.filehandle.path) as other:
-            series = other.series[0]
-            outer = {a: n for a, n in zip(series.axes, series.shape, strict=True) if a not in "YXS"}
-        if "C" in outer and np.prod(list(outer.values())) == n_pages:
-            stack = np.moveaxis(order.reshape(*outer.values()), list(outer).index("C"), -1)
-            return stack.reshape(-1, outer["C"]).tolist()
-    return order[:, None].tolist()
+def _inner_pictures(page: Any) -> list[Plane]:
+    return [Plane(inner) for inner in _inner_pages(page) if not inner.is_mask]
+
+
+def _masks_by_page(tiff: Any) -> dict[int, list[Any]]:
+    """A mask lies within its picture's page, or after it."""
+    masks, owner = defaultdict(list), 0
+    for page in tiff.pages:
+        if page.keyframe.is_mask:
+            masks[owner].append(page)
+        else:
+            owner = page.offset
+            masks[owner] += [inner for inner in _inner_pages(page) if inner.is_mask]
+    return masks

@@ -37,6 +37,7 @@ class Encoder:
         self.compression, self._order = int(page.compression), page.parent.byteorder
         self.changes: dict[int, int | None] = {Tag.JPEGTables: None}
         self._predictor = page.predictor if self.compression in _OF_BYTES else 1
+        self._bits = page.bitspersample
         self._floats = codecs.floatpred_encode
         self.note = None
         self._of_images = self._image_codec(segments, codecs, quality, exact)
@@ -64,6 +65,8 @@ class Encoder:
         segment = np.ascontiguousarray(segment)
         if self._of_images:
             return self._of_images(segment[..., 0] if segment.shape[2] == 1 else segment)
+        if self._bits % 8:
+            return self._of_bytes(_packed(segment, self._bits))
         if self._predictor == 3:
             segment = self._floats(segment, axis=-2)
         else:
@@ -79,7 +82,7 @@ class Encoder:
 
     def _image_codec(self, segments: Segments, codecs: Any, quality: int, exact: bool) -> Any:
         page, colour = segments.page, segments.n_samples == 3
-        if self._is_lossy(page) and exact:
+        if (self._is_lossy(page) and exact) or self._bits % 8:
             return None
         if self.compression == JPEG and self._is_lossy(page) and segments.n_samples in (1, 3):
             if not colour:
@@ -102,3 +105,10 @@ class Encoder:
             return partial(codecs.webp_encode, level=quality, lossless=lossless)
         name = _OF_IMAGES.get(self.compression)
         return name and getattr(codecs, f"{name}_encode")
+
+
+def _packed(segment: NDArray, bits: int) -> NDArray:
+    """Return each row's samples as a run of bits, the highest first, filled up to a whole byte."""
+    as_bytes = segment.astype(">u2").view(np.uint8).reshape(len(segment), -1)
+    each = np.unpackbits(as_bytes, axis=1).reshape(len(segment), -1, 16)
+    return np.packbits(each[..., 16 - bits :].reshape(len(segment), -1), axis=1)

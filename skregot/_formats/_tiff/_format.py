@@ -1,33 +1,42 @@
 """Whole TIFFs: pixels through tifffile where it is installed, and tags through Pillow."""
 
+import threading
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from numpy.typing import NDArray
 from PIL import Image, TiffImagePlugin
 
 from skregot._formats._exif import make_upright
-from skregot._formats._photo import DAMAGED_EXIF, GEO, IPTC, STACK, Photo, Refusal, Request
+from skregot._formats._photo import DAMAGED_EXIF, GEO, IPTC, LUT, STACK, Photo, Request
 from skregot._formats._pillow import PillowFormat
 from skregot._formats._tiff._codes import (
+    APERIO_YCBCR,
     CIELAB,
     CLASSIC_LIMIT,
     DEFLATE,
     GREY,
     ICCLAB,
+    INVERTED,
     JPEG,
     LZW,
     NONE,
     OLD_DEFLATE,
     OLD_JPEG,
     PACKBITS,
+    PALETTE,
     RGB,
     YCBCR,
 )
+from skregot._formats._tiff._level import Level
+from skregot._formats._tiff._offsets import MAKERS_BY_TAG
 from skregot._formats._tiff._pages import Page, Role, Tag, read_pages, size_of
-from skregot._formats._tiff._samples import Samples, lab_to_srgb
+from skregot._formats._tiff._palettes import expand, has_display_lut, is_table_for, table_of
+from skregot._formats._tiff._samples import Samples, check_real, is_plain, lab_to_srgb, shown_value
+from skregot._formats._tiff._segments import Segments
+from skregot._formats._tiff._series import Plane, open_tiff
+from skregot._formats._tiff._structure import read_structure
 from skregot._formats._tiff._tags import (
     LAYERS,
     LOST_LAYERS,
@@ -50,30 +59,48 @@ class Tiff(PillowFormat):
     extensions = ".tif", ".tiff", ".svs", ".btf"
     signatures = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
     holds_bands = holds_nodata = True
-    holds_extras = frozenset({GEO, IPTC, STACK})
+    holds_extras = frozenset({GEO, IPTC, LUT, STACK})
 
     def read(self, path: Path, request: Request) -> Photo:
         with path.open("rb") as file:
             pages = read_pages(file)
-            frames = [k for k, page in enumerate(pages) if page.role is Role.FRAME]
-            index = frames[request.pick_frame(len(frames))]
+            frames = _frames_of(path, pages)
+            index, number = frames[request.pick_frame(len(frames))]
             tags = pages[index].tags
             request.check_size(*size_of(tags))
+            check_real(max(tags.get(Tag.SampleFormat, (_UNSIGNED,))))
             file.seek(0)
             if file.read(4) == b"MM\0+":
                 required("tifffile", "A big-endian BigTIFF")
+            is_palette = tags.get(Tag.PhotometricInterpretation) == PALETTE
+            has_lut = is_palette and has_display_lut(pages[0].tags, tags)
             by_tifffile = _needs_or_has_tifffile(tags)
             if by_tifffile:
-                photo = _decode(path, index)
+                photo = _decode(path, index, number)
             else:
                 photo = self._decode_with_pillow(path, replace(request, frame=index), tags)
             photo.exif = photo.xmp = photo.dpi = None
             describe(photo, file, tags, photo.pixels.shape)
-        _add_other_pages(photo, path, pages, index)
+        if has_lut:
+            photo.extras[LUT] = tags[Tag.ColorMap]
+        elif is_palette:
+            expand(photo, tags[Tag.ColorMap])
+        else:
+            stated = request.nodata if photo.nodata is None else photo.nodata
+            is_inverted = tags.get(Tag.PhotometricInterpretation) == INVERTED
+            is_inverted &= photo.pixels.dtype.kind == "u"
+            photo.nodata = shown_value(stated, max(tags.get(Tag.BitsPerSample, (1,))), is_inverted)
+        _add_other_pages(photo, path, pages, index, {index for index, _ in frames})
+        if makers := {MAKERS_BY_TAG[code] for code in MAKERS_BY_TAG if code in pages[0].tags}:
+            photo.extras[f"{' and '.join(sorted(makers))} metadata"] = None
         if LAYERS in tags:
             photo.notes.append(LOST_LAYERS)
         make_upright(photo, rotate=by_tifffile)
         return photo
+
+    def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
+        if image.mode in ("P", "PA"):  # `read` knows what the numbers stand for
+            photo.pixels = np.atleast_3d(np.asarray(image))
 
     def load(self, image: Any, file: BinaryIO) -> None:
         # Pillow's loader applies its pixel limit too, unless the memory is there.
@@ -93,24 +120,30 @@ class Tiff(PillowFormat):
             if photo.pixels.shape[: len(shape)] != shape:
                 photo.extras = {k: v for k, v in photo.extras.items() if k != name}
                 photo.notes.append(f"Its {name} is for another size of picture, and was left out.")
+        if LUT in photo.extras and not is_table_for(photo.extras[LUT], photo.pixels):
+            photo.extras = {k: v for k, v in photo.extras.items() if k != LUT}
+            photo.notes.append(f"Its {LUT} is for other pixels, and was left out.")
         super().fit_metadata(photo)
 
     def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
         big = photo.pixels.nbytes > CLASSIC_LIMIT
         simple = photo.pixels.dtype == np.uint8 and photo.n_channels in (1, 3)
-        if simple and not optional("tifffile"):
+        if simple and photo.valid is None and not optional("tifffile"):
             info = TiffImagePlugin.ImageFileDirectory_v2()
             for code, kind, value in extra_tags(photo):
                 info.tagtype[code], info[code] = kind, value
             options = self.options(replace(photo, exif=None, xmp=None), quality)
-            Image.fromarray(photo.plane).save(file, "TIFF", tiffinfo=info, **options)
+            image = Image.fromarray(photo.plane)
+            if LUT in photo.extras:
+                image.putpalette((table_of(photo.extras[LUT]).T >> 8).astype(np.uint8).tobytes())
+            image.save(file, "TIFF", tiffinfo=info, **options)
         else:
             _encode(file, photo, big)
         if photo.exif and big:
             photo.notes.append("Its EXIF data cannot go in a TIFF over 4 GB, and was left out.")
         elif photo.exif:
             try:
-                append_exif(file, photo.exif)
+                append_exif(file, photo.exif, photo.notes)
             except OSError:
                 raise
             except Exception:  # Pillow has no one error for a tag of the wrong type
@@ -122,7 +155,7 @@ class Tiff(PillowFormat):
             photo.notes.append(
                 f"It has {bits} bits, and was read at 8. Save it as RGB to keep them."
             )
-        white_is_zero = tags.get(Tag.PhotometricInterpretation) == 0
+        white_is_zero = tags.get(Tag.PhotometricInterpretation) == INVERTED
         if white_is_zero and photo.pixels.dtype.itemsize == 2:  # Pillow inverts 8 bits only
             photo.pixels = ~photo.pixels
         return photo
@@ -132,18 +165,36 @@ def has_extra() -> bool:
     return bool(optional("tifffile") and optional("imagecodecs"))
 
 
+def require_extra(purpose: str) -> None:
+    for module in ("imagecodecs", "tifffile"):
+        required(module, purpose)
+
+
+def _frames_of(path: Path, pages: list[Page]) -> list[tuple[int, int]]:
+    """Return the page of each plane at full size, and how many planes of that page precede it."""
+    if not has_extra():
+        return [(index, 0) for index, page in enumerate(pages) if page.role is Role.FRAME]
+    with open_tiff(path) as tiff:
+        planes = read_structure(path, tiff).planes
+    return sorted((plane.page.index, plane.number) for plane in planes)
+
+
 def _needs_or_has_tifffile(tags: Any) -> bool:
     """Tell whether tifffile is to decode a page, and ask for it if Pillow cannot."""
     bits = max(tags.get(Tag.BitsPerSample, (1,)))
     photometric = tags.get(Tag.PhotometricInterpretation)
     if photometric in (CIELAB, ICCLAB) and bits == 16:
         feature: str | None = "16-bit Lab"
+    elif photometric == PALETTE and bits > 8:
+        feature = "a colour table of over 8 bits"
+    elif photometric == YCBCR and tags.get(Tag.Compression) == APERIO_YCBCR:
+        feature = "this compression"
     elif photometric in (GREY, RGB) and bits >= 8:
         feature = _beyond_pillow(tags, bits)
     else:
         return photometric == YCBCR and tags.get(Tag.Compression) == JPEG and has_extra()
-    for module in ("imagecodecs", "tifffile") if feature else ():
-        required(module, f"A TIFF with {feature}")
+    if feature:
+        require_extra(f"A TIFF with {feature}")
     return has_extra()
 
 
@@ -171,32 +222,33 @@ def _beyond_pillow(tags: Any, bits: int) -> str | None:
     return None
 
 
-def check_one_frame_a_page(tiff: Any, page: Any) -> None:
-    stated = tiff.imagej_metadata.get("images", 1) if tiff.is_imagej else 1
-    if page.imagedepth > 1 or len(tiff.pages) < stated:
-        raise Refusal("It holds several frames on one page. Split it into a file for each.")
-
-
-def _decode(path: Path, index: int) -> Photo:
-    with required("tifffile", "TIFF").TiffFile(path) as tiff:
-        page = tiff.pages[index]
-        check_one_frame_a_page(tiff, page)
-        pixels: NDArray = page.asarray(maxworkers=1)
-        pixels = np.moveaxis(pixels, 0, 2) if page.axes[0] == "S" else np.atleast_3d(pixels)
-        if 8 < (bits := page.bitspersample) < 16:
-            pixels = (pixels << (16 - bits)) | (pixels >> (2 * bits - 16))
-        samples = Samples.of(pixels.shape[2], page.extrasamples)
-        photo = Photo(np.ascontiguousarray(samples.unpack(pixels)), "TIFF", icc=page.iccprofile)
-        photo.alpha, photo.is_rgb = samples.alpha is not None, page.photometric != GREY
+def _decode(path: Path, index: int, number: int) -> Photo:
+    with open_tiff(path) as tiff:
+        plane = Plane(tiff.pages[index], number)
+        page = plane.page.keyframe
+        samples = Samples.of(page.samplesperpixel, page)
+        if is_plain(page):
+            fill = samples.shown(page.nodata)
+            level = Level([Segments(plane, threading.Lock(), str(path))], fill)
+            pixels = level.read(level.whole).pixels
+        else:
+            pixels = plane.page.asarray(maxworkers=1)
+            pixels = np.moveaxis(pixels, 0, 2) if page.axes[0] == "S" else np.atleast_3d(pixels)
+            pixels = samples.unpack(pixels)
+        photo = Photo(np.ascontiguousarray(pixels), "TIFF", icc=page.iccprofile)
+        photo.alpha = samples.alpha is not None
+        photo.is_rgb = page.photometric not in (GREY, PALETTE) and samples.size >= 3
         if page.photometric in (CIELAB, ICCLAB):
             photo.pixels, photo.icc = lab_to_srgb(photo.pixels, page.photometric), None
             photo.notes.append("It is LAB, and was converted to sRGB.")
         return photo
 
 
-def _add_other_pages(photo: Photo, path: Path, pages: list[Page], index: int) -> None:
+def _add_other_pages(
+    photo: Photo, path: Path, pages: list[Page], index: int, frames: set[int]
+) -> None:
     for k, page in enumerate(pages[index + 1 :], index + 1):
-        if page.role is Role.FRAME:
+        if k in frames:
             break
         if page.role is not Role.MASK:
             photo.extras[_SMALLER_PAGES] = None
@@ -210,7 +262,7 @@ def _add_other_pages(photo: Photo, path: Path, pages: list[Page], index: int) ->
 
 
 def _encode(file: BinaryIO, photo: Photo, big: bool) -> None:
-    tifffile = required("tifffile", "Writing a TIFF of over 8 bits or four channels")
+    tifffile = required("tifffile", "Writing a TIFF with a mask, or over 8 bits or four channels")
     d = photo.n_channels
     rgb = d >= 3 and (d == 3 if photo.is_rgb is None else photo.is_rgb)
     extras = [0] * (d - (3 if rgb else 1))  # bands with no stated meaning
@@ -218,11 +270,13 @@ def _encode(file: BinaryIO, photo: Photo, big: bool) -> None:
         extras.append(STRAIGHT)
     tags = {code: (kind, value) for code, kind, value in extra_tags(photo)}
     description = tags.pop(Tag.ImageDescription, (2, None))[1]
+    table = table_of(photo.extras[LUT]) if LUT in photo.extras else None
     plain = {"compression": "zlib", "maxworkers": 1, "metadata": None, "software": False}
     with tifffile.TiffWriter(file, bigtiff=big) as writer:
         writer.write(
             photo.plane,
-            photometric="rgb" if rgb else "minisblack",
+            photometric="rgb" if rgb else "minisblack" if table is None else "palette",
+            colormap=table,
             planarconfig="contig" if photo.plane.ndim == 3 else None,
             extrasamples=extras or None,
             compressionargs={"level": 3},

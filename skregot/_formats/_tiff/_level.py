@@ -25,9 +25,10 @@ class Level(Raster):
             for plane in range(segments.n_planes):
                 first, self.n_samples = self.n_samples, self.n_samples + segments.n_samples
                 self._planes.append((segments, plane, slice(first, self.n_samples)))
-        self.samples = Samples.of(self.n_samples, pages[0].page.extrasamples)
+        self.samples = Samples.of(self.n_samples, pages[0].page)
         self.nbytes = self.height * self.width * self.n_samples * self.dtype.itemsize
-        self._fill = representable(nodata, self.dtype) or 0
+        self._nodata = representable(nodata, self.dtype)
+        self._fill = 0 if self._nodata is None else self.samples.stored(self._nodata)
 
     def windows(self, n_pixels: int = 2**20) -> list[Window]:
         grid = self._grid
@@ -81,7 +82,7 @@ class Level(Raster):
 
     def split(self, window: Window, pixels: NDArray) -> Iterator[tuple[Segments, int, NDArray]]:
         """Cut one of `windows` into segments, each with its page and its index there."""
-        pixels = self.samples.pack(pixels)
+        pixels = self.samples.pack(pixels, self._nodata)
         for row, column, _, outside in self._crossed(window):
             for segments, plane, channels in self._planes:
                 if not segments.is_empty(index := segments.index(plane, row, column)):

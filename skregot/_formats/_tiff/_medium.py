@@ -1,7 +1,7 @@
 """A TIFF that is recoloured piece by piece."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,20 +9,37 @@ from skregot._formats._medium import Medium
 from skregot._formats._photo import Photo, Request
 from skregot._formats._raster import Raster
 from skregot._formats._tiff._document import Document
-from skregot._formats._tiff._format import Tiff
-from skregot._formats._tiff._rewrite import rewriting
+from skregot._formats._tiff._format import Tiff, has_extra, require_extra
+from skregot._formats._tiff._pages import Role, read_pages
+from skregot._formats._tiff._patch import Patch, needs_patch
+from skregot._formats._tiff._rewrite import Rewrite
+from skregot._formats._volume import as_frame
 from skregot._formats._writer import Destination, Writer
+from skregot._utils._atomic import atomic_write
 
 
 class StreamedTiff(Tiff):
     def open(self, path: Path, request: Request, whole: Callable[[], Medium]) -> Medium:
+        if not has_extra():
+            with path.open("rb") as file:
+                if sum(page.role is Role.FRAME for page in read_pages(file)) > 1:
+                    require_extra("A TIFF stack")
+            return whole()
         document = Document.open(path, request)
         return TiffMedium(path, document, whole) if document else whole()
 
     def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
         if isinstance(medium, TiffMedium):
-            return rewriting(medium.document, to)
+            return _writing(medium.document, to)
         return super().open_writer(medium, to)
+
+
+@contextmanager
+def _writing(document: Document, to: Destination) -> Iterator[Writer]:
+    with atomic_write(to.path, to.overwrite) as file:
+        writer = (Patch if needs_patch(document) else Rewrite)(document, file, to.quality)
+        yield writer
+        writer.finish()
 
 
 class TiffMedium(Medium):
@@ -31,15 +48,17 @@ class TiffMedium(Medium):
         self._path, self._whole = path, whole
         self.document, self.photo = document, document.photo
         self.n_frames = len(document.frames)
-        self.n_pixels = sum(x.height * x.width for levels in document.frames for x in levels)
+        self.n_pixels = sum(level.height * level.width for level in document.levels)
+        if len(document.copies) > self.n_frames:
+            self.depths = [len(slices) for slices in document.frames]
         self.is_sequence = self.n_frames > 1
-        self.is_streamed = len(document.frames[0][0].windows()) > 1
+        self.is_streamed = bool(self.depths) or len(document.frames[0][0].windows()) > 1
 
     def rasters(self, upright: bool = False) -> Iterator[Raster]:
-        return (levels[0] for levels in self.document.frames)
+        return map(as_frame, self.document.frames)
 
     def as_one_photo(self) -> Photo:
-        if self.is_sequence or len(self.document.frames[0][0].pages) > 1:
+        if self.is_sequence or self.depths or len(self.document.frames[0][0].pages) > 1:
             raise ValueError(f"{self._path}: Only a TIFF can hold its pages. End the name so.")
         return replace(self._whole().photo, nodata=self.photo.nodata)
 

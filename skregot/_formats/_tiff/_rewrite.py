@@ -1,22 +1,30 @@
 """A copy of a TIFF with new pixels, and everything else as it was."""
 
 import struct
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any, BinaryIO
 
-import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags
 
 from skregot._formats._iptc import without_previews
 from skregot._formats._photo import DAMAGED_EXIF
-from skregot._formats._raster import Piece, Raster
+from skregot._formats._raster import Piece
 from skregot._formats._tiff._codes import CLASSIC_LIMIT, NONE
 from skregot._formats._tiff._document import Document
 from skregot._formats._tiff._encoder import Encoder
 from skregot._formats._tiff._layout import Directory, Entry, Layout
 from skregot._formats._tiff._level import Level
+from skregot._formats._tiff._level_writer import STALE_THUMBNAIL, LevelWriter
+from skregot._formats._tiff._offsets import (
+    LOST_MAKER_NOTE,
+    MAKER_NOTE,
+    MAKERS_BY_TAG,
+    is_movable_note,
+    maker_in_header,
+    on_lost_data,
+)
 from skregot._formats._tiff._pages import Tag
 from skregot._formats._tiff._segments import Segments
 from skregot._formats._tiff._tags import (
@@ -28,58 +36,52 @@ from skregot._formats._tiff._tags import (
     nodata_text,
     without_statistics,
 )
-from skregot._formats._writer import Destination, Writer
 from skregot._formats._xmp import without_stale_parts
-from skregot._utils._atomic import atomic_write
 from skregot._utils._extras import required
 
 _STRIPS, _TILES = (Tag.StripOffsets, Tag.StripByteCounts), (Tag.TileOffsets, Tag.TileByteCounts)
 _POINTERS = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo, ExifTags.IFD.Interop
-# Offsets into the old file: of segments, free space, inner pages and an old JPEG thumbnail.
-_OFFSETS = {*_STRIPS, *_TILES, 288, 289, Tag.SubIFDs, 513, 514}
+# Offsets into the old file: of segments, free space, inner pages, a fax profile and old JPEG.
+_OFFSETS = {*_STRIPS, *_TILES, 288, 289, Tag.SubIFDs, 400, 513, 514, 519, 520, 521}
 _EXTREMES = Tag.MinSampleValue, Tag.MaxSampleValue, Tag.SMinSampleValue, Tag.SMaxSampleValue
 _BYTE, _ASCII, _SHORT, _LONG, _IFD, _IFD8 = 1, 2, 3, 4, 13, 18
 
 _Encoded = list[tuple[Directory, int, bytes]]  # segments, each with its page and its index there
 
 
-@contextmanager
-def rewriting(document: Document, to: Destination) -> Iterator[Writer]:
-    with atomic_write(to.path, to.overwrite) as file:
-        rewrite = _Rewrite(document, file, to.quality)
-        yield rewrite
-        rewrite.layout.finish()
-
-
-class _Rewrite(Writer):
+class Rewrite(LevelWriter):
     def __init__(self, document: Document, file: BinaryIO, quality: int) -> None:
-        self._document, self._order = document, document.tiff.byteorder
-        self._nodata = document.photo.nodata
-        self._levels_of = {levels[0]: levels for levels in document.frames}
-        levels = [level for levels in document.frames for level in levels]
+        super().__init__(document)
+        tiff, levels, nodata = document.tiff, document.levels, document.photo.nodata
+        self._order = tiff.byteorder
+        self._nodata = None if nodata is None else levels[0].samples.stored(nodata)
         self._encoders = {
-            segments.page.offset: (segments, Encoder(segments, quality, self._nodata is not None))
+            segments.page.offset: (segments, Encoder(segments, quality, nodata is not None))
             for level in levels
             for segments in level.pages
         }
         self._directories: dict[int, tuple[Any, Directory]] = {}
-        self.notes = [encoder.note for _, encoder in self._encoders.values() if encoder.note]
-        pages = [self._page(page, inner) for page, inner in document.pages]
+        self.notes += [encoder.note for _, encoder in self._encoders.values() if encoder.note]
+        if maker := maker_in_header(tiff):
+            self.notes.append(on_lost_data(maker))
+        if document.stale:
+            self.notes.append(STALE_THUMBNAIL)
+        pages = [self._page(page, list(page.pages or ())) for page in tiff.pages]
 
-        tiff, raw = document.tiff, sum(level.nbytes for level in levels)
+        raw = sum(level.nbytes for level in levels)
         big = tiff.is_bigtiff or min(1.5 * raw, 20 * tiff.filehandle.size) > CLASSIC_LIMIT
-        self._is_cloud_optimised = b"LAYOUT=IFDS_BEFORE_DATA" in self._bytes(0, 256)
-        self.layout = Layout(file, pages, self._order, big, self._is_cloud_optimised)
+        self._is_cloud_optimised = b"LAYOUT=IFDS_BEFORE_DATA" in self.source_bytes(0, 256)
+        self._layout = Layout(file, pages, self._order, big, self._is_cloud_optimised)
         self._start_pages()
 
-    def frames(self) -> Iterator[Raster]:
-        return iter(self._levels_of)
-
     def pieces(self, frame: Any) -> list[Piece]:
-        levels = self._levels_of[frame]
-        if self._is_cloud_optimised:
-            levels = levels[::-1]
-        return [Piece(level, window) for level in levels for window in level.windows()]
+        pieces = super().pieces(frame)
+        if self._is_cloud_optimised:  # whose smallest level comes first
+            pieces.sort(key=lambda piece: piece.raster.nbytes)
+        return pieces
+
+    def finish(self) -> None:
+        self._layout.finish()
 
     def encode(self, piece: Piece, pixels: NDArray) -> _Encoded:
         assert isinstance(piece.raster, Level)
@@ -92,7 +94,7 @@ class _Rewrite(Writer):
 
     def write(self, encoded: _Encoded) -> None:
         for directory, index, data in encoded:
-            self.layout.put(directory, index, data)
+            self._layout.put(directory, index, data)
 
     def _start_pages(self) -> None:
         """Copy the pages that keep their pixels, and keep room for those with no compression."""
@@ -100,11 +102,11 @@ class _Rewrite(Writer):
             if offset in self._encoders:
                 segments, encoder = self._encoders[offset]
                 if encoder.compression == NONE and not self._is_cloud_optimised:
-                    self.layout.reserve(directory, _raw_sizes(segments))
+                    self._layout.reserve(directory, _raw_sizes(segments))
                 continue
             places = zip(page.dataoffsets, page.databytecounts, strict=True)
             for index, (at, count) in enumerate(places):
-                self.layout.put(directory, index, self._bytes(at, count))
+                self._layout.put(directory, index, self.source_bytes(at, count))
 
     def _page(self, page: Any, inner: list[Any]) -> Directory:
         directory = self._copy(page.tags.values())
@@ -122,12 +124,16 @@ class _Rewrite(Writer):
     def _copy(self, tags: Iterable[Any], depth: int = 0) -> Directory:
         directory = Directory({})
         for tag in tags:
-            data = self._bytes(tag.valueoffset, tag.valuebytecount)
+            data = self.source_bytes(tag.valueoffset, tag.valuebytecount)
             if tag.code in _POINTERS:
                 try:
                     directory.children[tag.code] = [self._copy(self._follow(tag, depth), depth + 1)]
                 except (ValueError, struct.error):
                     self.notes.append(DAMAGED_EXIF)
+            elif tag.code in MAKERS_BY_TAG:
+                self.notes.append(on_lost_data(MAKERS_BY_TAG[tag.code]))
+            elif tag.code == MAKER_NOTE and not is_movable_note(data):
+                self.notes.append(LOST_MAKER_NOTE)
             elif tag.code not in _OFFSETS and tag.dtype in (_IFD, _IFD8):
                 self.notes.append(f"Its private directory, tag {tag.code}, was left out.")
             elif tag.code == Tag.ImageDescription and tag.code in directory.entries:
@@ -140,11 +146,13 @@ class _Rewrite(Writer):
         """Return the tags of the directory to which a tag points."""
         if depth > 1:
             raise ValueError
-        tiff, tifffile = self._document.tiff, required("tifffile", "TIFF")
+        tiff, tifffile = self.document.tiff, required("tifffile", "TIFF")
         layout = tiff.tiff
-        raw = self._bytes(pointer.offset + layout.tagsize - layout.offsetsize, layout.offsetsize)
+        raw = self.source_bytes(
+            pointer.offset + layout.tagsize - layout.offsetsize, layout.offsetsize
+        )
         (at,) = struct.unpack_from(self._order + ("Q" if pointer.dtype > _IFD else "I"), raw)
-        (count,) = struct.unpack(layout.tagnoformat, self._bytes(at, layout.tagnosize))
+        (count,) = struct.unpack(layout.tagnoformat, self.source_bytes(at, layout.tagnosize))
         places = (at + layout.tagnosize + k * layout.tagsize for k in range(min(count, 4096)))
         return [tifffile.TiffTag.fromfile(tiff, offset=place) for place in places]
 
@@ -176,17 +184,6 @@ class _Rewrite(Writer):
                 if data := cleaners[code](data):
                     entries[code] = Entry(_ASCII if kind == _ASCII else _BYTE, len(data), data)
 
-    def _bytes(self, offset: int, count: int) -> bytes:
-        file = self._document.tiff.filehandle
-        with self._document.lock:
-            file.seek(offset)
-            return file.read(count)
-
 
 def _raw_sizes(segments: Segments) -> list[int]:
-    itemsize = segments.page.dtype.itemsize
-    rows = np.arange(len(segments)) // segments.across % segments.down
-    return [
-        0 if segments.is_empty(index) else itemsize * int(np.prod(segments.shape(row)))
-        for index, row in enumerate(rows.tolist())
-    ]
+    return [0 if segments.is_empty(k) else segments.raw_size(k) for k in range(len(segments))]

@@ -2,13 +2,13 @@
 
 import threading
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skregot._formats._errors import decoding
 from skregot._formats._tiff._codes import NONE
+from skregot._formats._tiff._series import Plane
 
 _STRIP_BYTES = 2**20
 
@@ -16,14 +16,17 @@ _STRIP_BYTES = 2**20
 class Segments:
     """Safe to read from several threads."""
 
-    def __init__(self, page: Any, lock: threading.Lock, name: str) -> None:
-        self.page, self._lock, self._name = page, lock, name
+    def __init__(self, plane: Plane, lock: threading.Lock, name: str) -> None:
+        page = plane.page.keyframe  # whose tags hold for it
+        self.plane, self.page, self._lock, self._name = plane, page, lock, name
         self.n_planes, _, self.height, self.width, self.n_samples = page.shaped
         self.rows = page.tilelength or min(page.rowsperstrip or self.height, self.height)
         self.columns = page.tilewidth or self.width
-        self._offsets, self._counts = page.dataoffsets, page.databytecounts
-        self._decode = partial(page.decode, jpegtables=page.jpegtables)
-        self._row_bytes = self.columns * self.n_samples * page.bitspersample // 8
+        self._offsets, self._counts = plane.page.dataoffsets, plane.page.databytecounts
+        if plane.number:
+            self._offsets = [at + plane.number * page.nbytes for at in self._offsets]
+        self._decode = partial(page.decode, jpegtables=page.jpegtables, jpegheader=page.jpegheader)
+        self._row_bytes = -(-self.columns * self.n_samples * page.bitspersample // 8)
         # Plain strips can be cut anywhere, so that even a file of one strip comes in pieces.
         self._stored_rows = 0
         plain = page.compression == NONE and page.predictor == 1 and page.bitspersample % 8 == 0
@@ -33,7 +36,10 @@ class Segments:
         stored = self.n_planes * -(-self.height // (self._stored_rows or self.rows)) * self.across
         if min(len(self._offsets), len(self._counts)) < stored:
             raise ValueError("some of its tiles or strips are missing")
-        if np.add(self._offsets, self._counts).max() > page.parent.filehandle.size:
+        counts = self._counts
+        if page.compression == NONE:  # some writers count a short last strip in full
+            counts = [*counts[:-1], min(counts[-1], self._last_strip_size())]
+        if np.add(self._offsets, counts).max() > page.parent.filehandle.size:
             raise ValueError("it ends before its pixels do")
 
     def __len__(self) -> int:
@@ -47,32 +53,44 @@ class Segments:
         rows = self.rows if self.page.is_tiled else min(self.rows, self.height - row * self.rows)
         return rows, self.columns, self.n_samples
 
+    def raw_size(self, index: int) -> int:
+        """Return a segment's length in bytes if it is not compressed."""
+        return self.shape(index // self.across % self.down)[0] * self._row_bytes
+
     def is_empty(self, index: int) -> bool:
         return not self._stored_rows and not self._counts[index]
 
     def stored(self, index: int) -> bytes:
-        return self._read(self._offsets[index], self._counts[index])
+        return b"".join(self._read(*span) for span in self.spans(index))
+
+    def spans(self, index: int) -> list[tuple[int, int]]:
+        """Return the offset and the length of each part of the file that holds a segment."""
+        if not self._stored_rows:
+            return [(self._offsets[index], self._counts[index])]
+        plane, row = divmod(index, self.down)
+        y, stop, spans = row * self.rows, row * self.rows + self.shape(row)[0], []
+        while y < stop:
+            strip, inside = divmod(y, self._stored_rows)
+            count = min(self._stored_rows - inside, stop - y)
+            at = self._offsets[plane * -(-self.height // self._stored_rows) + strip]
+            spans.append((at + inside * self._row_bytes, count * self._row_bytes))
+            y += count
+        return spans
 
     def decoded(self, plane: int, row: int, column: int) -> NDArray | None:
         """Return (rows, columns, samples), or None for a segment that a sparse file leaves out."""
-        if self._stored_rows:
-            return self._cut(plane, row)
         index = self.index(plane, row, column)
+        if self._stored_rows:
+            dtype = self.page.dtype.newbyteorder(self.page.parent.byteorder)
+            return np.frombuffer(self.stored(index), dtype).reshape(self.shape(row))
         if self.is_empty(index):
             return None
         with decoding(self._name, "TIFF"):
             return self._decode(self.stored(index), index)[0][0]
 
-    def _cut(self, plane: int, row: int) -> NDArray:
-        y, stop, parts = row * self.rows, row * self.rows + self.shape(row)[0], []
-        while y < stop:
-            strip, inside = divmod(y, self._stored_rows)
-            count = min(self._stored_rows - inside, stop - y)
-            at = self._offsets[plane * -(-self.height // self._stored_rows) + strip]
-            parts.append(self._read(at + inside * self._row_bytes, count * self._row_bytes))
-            y += count
-        dtype = self.page.dtype.newbyteorder(self.page.parent.byteorder)
-        return np.frombuffer(b"".join(parts), dtype).reshape(self.shape(row))
+    def _last_strip_size(self) -> int:
+        rows = self._stored_rows or self.rows
+        return self._row_bytes * (rows if self.page.is_tiled else (self.height - 1) % rows + 1)
 
     def _read(self, offset: int, count: int) -> bytes:
         file = self.page.parent.filehandle

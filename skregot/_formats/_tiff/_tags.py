@@ -10,6 +10,7 @@ from PIL import ExifTags, Image
 from skregot._formats._exif import PREFIX, byte_order, entries, parsed
 from skregot._formats._iptc import captions_in, resource_of, without_previews
 from skregot._formats._photo import GEO, IPTC, STACK, Photo
+from skregot._formats._tiff._offsets import LOST_MAKER_NOTE, MAKER_NOTE, is_movable_note
 from skregot._formats._tiff._pages import Tag, directory
 
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
@@ -65,7 +66,7 @@ def nodata_text(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def append_exif(file: BinaryIO, exif: bytes) -> None:
+def append_exif(file: BinaryIO, exif: bytes, notes: list[str]) -> None:
     """Give a finished TIFF a new main directory, with its old entries and those of the EXIF.
 
     tifffile writes no EXIF directories, and Pillow writes them only without compression.
@@ -78,7 +79,7 @@ def append_exif(file: BinaryIO, exif: bytes) -> None:
     end = file.seek(0, SEEK_END)
     end += file.write(bytes(end % 2))
     tags = parsed(exif)
-    added = _described(tags, lambda code, _: tags.get_ifd(code), order).tobytes(end)
+    added = _described(tags, lambda code, _: tags.get_ifd(code), order, notes).tobytes(end)
     added = added[len(PREFIX) + 8 :]
     added += bytes(len(added) % 2)
     merged = {tag: part[at] for part in (added, stored) for tag, at in entries(part, 0, order)}
@@ -89,7 +90,7 @@ def append_exif(file: BinaryIO, exif: bytes) -> None:
     file.write(struct.pack(order + "I", end + len(added)))
 
 
-def _described(tags: Any, follow: Any, order: str) -> Image.Exif:
+def _described(tags: Any, follow: Any, order: str, notes: list[str]) -> Image.Exif:
     kept = Image.Exif()
     kept.endian = order
     for code in filter(tags.__contains__, _DESCRIPTIVE):
@@ -98,12 +99,15 @@ def _described(tags: Any, follow: Any, order: str) -> Image.Exif:
         kept[code] = inner = dict(follow(code, tags[code]))
         if (interop := ExifTags.IFD.Interop) in inner:
             inner[interop] = dict(follow(interop, inner[interop]))
+        if MAKER_NOTE in inner and not is_movable_note(inner[MAKER_NOTE]):
+            del inner[MAKER_NOTE]
+            notes.append(LOST_MAKER_NOTE)
     return kept
 
 
 def _read_exif(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
     order = byte_order(tags.prefix)
-    kept = _described(tags, lambda code, at: directory(file, at, code), order)
+    kept = _described(tags, lambda code, at: directory(file, at, code), order, photo.notes)
     text = str(kept.get(Tag.ImageDescription))
     if text.startswith(("{", "ImageJ=", "<?xml", "Aperio")):  # these describe the layout too
         del kept[Tag.ImageDescription]

@@ -1,0 +1,32 @@
+"""What the writers of a TIFF that is read in pieces have in common."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from skregot._formats._raster import Piece, Raster
+from skregot._formats._tiff._document import Document
+from skregot._formats._volume import as_frame
+from skregot._formats._writer import Writer
+
+STALE_THUMBNAIL = "Its thumbnail has other channels or another depth, and keeps the old colours."
+
+
+class LevelWriter(Writer):
+    def __init__(self, document: Document) -> None:
+        self.document, self.notes = document, []
+
+    def frames(self) -> Iterator[Raster]:
+        return map(as_frame, self.document.frames)
+
+    def pieces(self, frame: Any) -> list[Piece]:
+        levels = frame, *self.document.copies[frame]
+        return [Piece(level, window) for level in levels for window in level.windows()]
+
+    def finish(self) -> None:
+        """Write what has to wait for all the pixels."""
+
+    def source_bytes(self, offset: int, count: int) -> bytes:
+        file = self.document.tiff.filehandle
+        with self.document.lock:
+            file.seek(offset)
+            return file.read(count)
