@@ -105,7 +105,7 @@ def test_frames_that_share_nothing_are_counted_and_a_clip_of_them_is_refused(hol
     with pytest.raises(ValueError, match="match='palette'"):
         hold([other] * 3, scene, match="overlap")
     result, (warning,) = hold([other] * 3 + [faded(scene)] * 3, scene, match="overlap")
-    assert warning.startswith("2 of the 4 frames")
+    assert warning.startswith("3 of the 6 frames")
     assert_array_equal(result[1], other)
     assert errors(result[3:], scene).max() < 1.5
 
