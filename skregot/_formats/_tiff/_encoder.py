@@ -12,6 +12,7 @@ from skregot._formats._tiff._codes import (
     DEFLATE,
     JPEG,
     JPEG_2000,
+    JPEG_XL,
     LZW,
     NONE,
     OLD_DEFLATE,
@@ -20,12 +21,14 @@ from skregot._formats._tiff._codes import (
     WEBP,
     YCBCR,
 )
+from skregot._formats._tiff._codestreams import is_lossy_jpeg_xl, read_jpeg_2000
 from skregot._formats._tiff._pages import Tag
 from skregot._formats._tiff._segments import Segments
 from skregot._utils._extras import required
 
 _OF_BYTES = {LZW: "lzw", DEFLATE: "deflate", OLD_DEFLATE: "deflate", 34925: "lzma", 50000: "zstd"}
-_OF_IMAGES = {34933: "png", 50002: "jpegxl"}
+_PNG = 34933
+_NEVER_EXACT = JPEG, APERIO_RGB, APERIO_YCBCR
 _LERC_PARAMETERS = 50674
 
 
@@ -40,11 +43,15 @@ class Encoder:
         self._bits = page.bitspersample
         self._floats = codecs.floatpred_encode
         self.note = None
-        self._of_images = self._image_codec(segments, codecs, quality, exact)
+        self._of_images = _image_codec(segments, codecs, quality, exact)
         self._of_bytes: Any = bytes
         if self._of_images is None:
             if self.compression not in (NONE, PACKBITS, *_OF_BYTES):
-                why = "would blur its nodata" if self._is_lossy(page) else "cannot be written"
+                why = (
+                    "would blur its nodata"
+                    if exact and _is_lossy(segments)
+                    else "cannot be written"
+                )
                 name = getattr(page.compression, "name", page.compression)
                 self.note = f"Its {name} compression {why}, so Deflate was used."
                 self.compression = DEFLATE
@@ -53,8 +60,10 @@ class Encoder:
                 self._of_bytes = lambda rows: codecs.packbits_encode(rows, out=2 * rows.size + 8)
             elif self.compression != NONE:
                 self._of_bytes = getattr(codecs, f"{_OF_BYTES[self.compression]}_encode")
-            if page.photometric == YCBCR:
-                self.changes |= {Tag.PhotometricInterpretation: RGB, Tag.ReferenceBlackWhite: None}
+        elif self.compression == APERIO_YCBCR:  # which not every reader would turn into RGB
+            self.compression = APERIO_RGB
+        if page.photometric == YCBCR and self.compression != JPEG:
+            self.changes |= {Tag.PhotometricInterpretation: RGB, Tag.ReferenceBlackWhite: None}
         if self.changes.get(Tag.PhotometricInterpretation, page.photometric) != YCBCR:
             self.changes[Tag.YCbCrSubSampling] = None
         if self._predictor not in (2, 3):
@@ -76,35 +85,45 @@ class Encoder:
             segment = segment.astype(segment.dtype.newbyteorder(self._order), copy=False)
         return self._of_bytes(segment.view(np.uint8).reshape(len(segment), -1))
 
-    @staticmethod
-    def _is_lossy(page: Any) -> bool:
-        return page.compression in (JPEG, APERIO_RGB, APERIO_YCBCR) and page.dtype == np.uint8
 
-    def _image_codec(self, segments: Segments, codecs: Any, quality: int, exact: bool) -> Any:
-        page, colour = segments.page, segments.n_samples == 3
-        if (self._is_lossy(page) and exact) or self._bits % 8:
-            return None
-        if self.compression == JPEG and self._is_lossy(page) and segments.n_samples in (1, 3):
-            if not colour:
-                return partial(codecs.jpeg8_encode, level=quality)
-            mixed = page.photometric == YCBCR
-            return partial(
-                codecs.jpeg8_encode,
-                level=quality,
-                colorspace="rgb",
-                outcolorspace="ycbcr" if mixed else "rgb",
-                subsampling=tuple(page.subsampling or (2, 2)) if mixed else (1, 1),
-            )
-        if self.compression in (APERIO_RGB, APERIO_YCBCR, JPEG_2000):
-            lossy = self._is_lossy(page) and quality < 100
-            self.compression = JPEG_2000 if self.compression == JPEG_2000 else APERIO_RGB
-            level = 25 + quality / 4 if lossy else None  # in decibels
-            return partial(codecs.jpeg2k_encode, level=level, codecformat="j2k")
-        if self.compression == WEBP:
-            lossless = exact or quality == 100 or b"VP8L" in segments.stored(0)[:64]
-            return partial(codecs.webp_encode, level=quality, lossless=lossless)
-        name = _OF_IMAGES.get(self.compression)
-        return name and getattr(codecs, f"{name}_encode")
+def _is_lossy(segments: Segments) -> bool:
+    page = segments.page
+    if page.compression in JPEG_XL:
+        return is_lossy_jpeg_xl(segments.first_stored())
+    if page.compression == WEBP:
+        return b"VP8L" not in segments.first_stored()[:64]
+    if page.dtype != np.uint8:
+        return False
+    if page.compression == JPEG_2000:
+        return read_jpeg_2000(segments.first_stored()).is_lossy
+    return page.compression in (JPEG, APERIO_RGB, APERIO_YCBCR)
+
+
+def _image_codec(segments: Segments, codecs: Any, quality: int, exact: bool) -> Any:
+    """Return None unless the page's codec takes pictures, and can be used again."""
+    page, is_lossy = segments.page, _is_lossy(segments)
+    if page.bitspersample % 8 or (exact and is_lossy and page.compression in _NEVER_EXACT):
+        return None
+    if page.compression == JPEG and is_lossy and segments.n_samples == 1:
+        return partial(codecs.jpeg8_encode, level=quality)
+    if page.compression == JPEG and is_lossy and segments.n_samples == 3:
+        mixed = page.photometric == YCBCR
+        return partial(
+            codecs.jpeg8_encode,
+            level=quality,
+            colorspace="rgb",
+            outcolorspace="ycbcr" if mixed else "rgb",
+            subsampling=tuple(page.subsampling or (2, 2)) if mixed else (1, 1),
+        )
+    may_lose = is_lossy and quality < 100 and not exact
+    if page.compression in (APERIO_RGB, APERIO_YCBCR, JPEG_2000):
+        level = 25 + quality / 4 if may_lose else None  # in decibels
+        return partial(codecs.jpeg2k_encode, level=level, codecformat="j2k")
+    if page.compression == WEBP:
+        return partial(codecs.webp_encode, level=quality, lossless=not may_lose)
+    if page.compression in JPEG_XL:
+        return partial(codecs.jpegxl_encode, level=quality if may_lose else None)
+    return codecs.png_encode if page.compression == _PNG else None
 
 
 def _packed(segment: NDArray, bits: int) -> NDArray:

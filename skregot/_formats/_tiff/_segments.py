@@ -7,10 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._formats._errors import decoding
-from skregot._formats._tiff._codes import NONE
+from skregot._formats._tiff._codes import APERIO_YCBCR, JPEG, NONE
+from skregot._formats._tiff._codestreams import read_jpeg_2000
 from skregot._formats._tiff._series import Plane
+from skregot._utils._extras import required
 
 _STRIP_BYTES = 2**20
+_GREY = np.array([0, 128, 128], np.float32)
+_YCBCR_TO_RGB = np.array([[1, 0, 1.402], [1, -0.344136, -0.714136], [1, 1.772, 0]], np.float32)
 
 
 class Segments:
@@ -86,7 +90,28 @@ class Segments:
         if self.is_empty(index):
             return None
         with decoding(self._name, "TIFF"):
-            return self._decode(self.stored(index), index)[0][0]
+            data = self.stored(index)
+            if self.page.is_ndpi and self.page.compression == JPEG and len(self) == 1:
+                return self._whole_jpeg(data)
+            pixels = self._decode(data, index)[0][0]
+            return _to_rgb(pixels) if self._is_left_as_ycbcr(data) else pixels
+
+    def first_stored(self) -> bytes:
+        """Return a segment that shows how the page was compressed."""
+        return next((self.stored(k) for k in range(len(self)) if not self.is_empty(k)), b"")
+
+    def _whole_jpeg(self, data: bytes) -> NDArray:
+        """An NDPI's small levels may be a pixel off the size that their tags state."""
+        pixels = np.atleast_3d(required("imagecodecs", "NDPI").jpeg_decode(data))
+        rows, columns = (np.arange(n) for n in self.shape(0)[:2])
+        return pixels.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
+
+    def _is_left_as_ycbcr(self, data: bytes) -> bool:
+        """The decoder knows Aperio's YCbCr only by its subsampling, which it need not have."""
+        if self.page.compression != APERIO_YCBCR or self.n_samples != 3 or self.page.dtype != "u1":
+            return False
+        header = read_jpeg_2000(data)
+        return not (header.is_subsampled or header.mixes_colors)
 
     def _last_strip_size(self) -> int:
         rows = self._stored_rows or self.rows
@@ -97,3 +122,7 @@ class Segments:
         with self._lock:
             file.seek(offset)
             return file.read(count)
+
+
+def _to_rgb(ycbcr: NDArray) -> NDArray:
+    return np.rint((ycbcr - _GREY) @ _YCBCR_TO_RGB.T).clip(0, 255).astype(np.uint8)
