@@ -40,6 +40,10 @@ class AnimatedFormat(PillowFormat):
             several = getattr(image, "is_animated", False)
         return Animation(path, self, request) if several else whole()
 
+    def check_holds(self, medium: Medium, to: Destination) -> None:
+        if not isinstance(medium, Animation):
+            super().check_holds(medium, to)
+
     def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
         if isinstance(medium, Animation):
             return self._writing_frames(medium, to)
@@ -103,7 +107,7 @@ class Animation(Medium):
     def rasters(self, upright: bool = False) -> Iterator[Raster]:
         return (ArrayRaster(pixels) for pixels, _ in self.timed_frames())
 
-    def as_one_photo(self) -> Photo:
+    def check_is_one_photo(self) -> None:
         raise ValueError(
             f"{self._path}: It is animated, so end the output's name in .gif, .png or .webp."
         )

@@ -44,6 +44,14 @@ class Format:
         """Open a file for a job. `whole` reads it as one picture in memory."""
         return whole()
 
+    def name_for_copy(self, path: Path) -> str:
+        """Name a file's result in a folder. It changes only if its kind cannot be written."""
+        return path.name
+
+    def check_holds(self, medium: Medium, to: Destination) -> None:
+        """Raise a ValueError, before any work, if `open_writer` could not copy an open file."""
+        medium.check_is_one_photo()
+
     def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
         """Start an atomic copy of an open file, in this format."""
         return self._writing_whole(medium.as_one_photo(), to)

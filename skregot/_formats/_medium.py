@@ -19,8 +19,11 @@ class Medium:
         """Yield the frames. Turning a video's as they are shown is slower, so it is asked for."""
         raise NotImplementedError
 
+    def check_is_one_photo(self) -> None:
+        """If a format of single pictures cannot hold it, say which format it needs."""
+
     def as_one_photo(self) -> Photo:
-        """Return it whole, for a format of single pictures, or say which format it needs."""
+        """Return it whole, once `check_is_one_photo` has passed."""
         raise NotImplementedError
 
     def close(self) -> None:

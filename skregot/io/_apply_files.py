@@ -25,7 +25,7 @@ from skregot.io._paths import (
     plan_jobs,
     writes_of,
 )
-from skregot.io._save import save
+from skregot.io._save import check_output, save
 from skregot.io._setup import configure, find_sources
 from skregot.io._source import Options, open_source
 
@@ -110,6 +110,7 @@ def apply_files(
 
 def _apply(lut: Lut, strength: float, job: Job, options: Options) -> list[str]:
     with open_source(job.source, options, job.scale) as source:
+        check_output(source, job)
         photo, notes = source.medium.photo, []
         if photo.n_channels > 4:
             raise ValueError(

@@ -22,7 +22,7 @@ from skregot.io._batch import Batch, FileResult
 from skregot.io._mosaic_hint import on_partial_overlaps
 from skregot.io._partners import files_of
 from skregot.io._paths import Job, check_outputs, create_folders, names_a_file, plan_jobs, writes_of
-from skregot.io._save import save
+from skregot.io._save import check_output, save
 from skregot.io._setup import configure, find_sources
 from skregot.io._source import Options, open_source
 
@@ -148,6 +148,7 @@ def _with_source(work: Callable[[Footage], T], job: Job, options: Options) -> T:
 
 def _summarize(way: Way, job: Job, options: Options) -> list[Any]:
     with open_source(job.source, options, job.scale) as source:
+        check_output(source, job)
         if job.lut and source.is_sequence:
             raise ValueError("Each of its frames gets a map of its own, so leave out --lut.")
         return way.summarize(source)

@@ -23,7 +23,7 @@ from skregot.color._palette import SAMPLE_SIZE
 from skregot.io._batch import Batch, FileResult
 from skregot.io._paths import Job
 from skregot.io._reference import References
-from skregot.io._save import save
+from skregot.io._save import check_output, save
 from skregot.io._source import Options, open_source
 from skregot.io._transfer_job import notes_on
 
@@ -67,6 +67,7 @@ def _share_of(
 ) -> _Share:
     look = references.of(job.source)
     with open_source(job.source, options, job.scale) as file:
+        check_output(file, job)
         source = look.source_beside(file)
         if not recipe.parameters.is_paired:
             own = None

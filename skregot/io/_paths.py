@@ -80,7 +80,7 @@ def plan_jobs(
 ) -> list[Job]:
     if not to_file and not output.is_dir() and format_of_name(output):
         raise ValueError(f"{output} is named like a picture, but the results need a folder.")
-    outputs = [output] if to_file else [output / source.name for source in sources]
+    outputs = [output] if to_file else [output / _name_for_copy(source) for source in sources]
     format = output_format(output) if to_file else None
     luts, previews = side_files(sources, lut, ".cube"), side_files(sources, preview, ".jpg")
     for path in filter(None, previews):
@@ -142,6 +142,13 @@ def create_folders(writes: Iterable[tuple[Path, Path | None]]) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise PermissionError(f"The folder {folder} cannot be written to. Choose another.")
+
+
+def _name_for_copy(source: Path) -> str:
+    with suppress(OSError):
+        if source.is_file() and (format := format_of_content(source)):
+            return format.name_for_copy(source)
+    return source.name
 
 
 def _visible_in(folder: Path) -> list[Path]:

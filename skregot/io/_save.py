@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from skregot._formats._files import write_photo
+from skregot._formats._format import Format
 from skregot._formats._raster import Piece
 from skregot._formats._registry import FORMATS
 from skregot._formats._writer import Destination, Writer
@@ -27,22 +28,33 @@ _SPARE_BAND = "Band {} has no counterpart to be matched with, and was left as it
 _SIDECARS = ".tfw", ".jgw", ".pgw", ".wld", ".aux.xml", ".ovr", ".msk"
 
 
+def check_output(source: Source, job: Job) -> None:
+    """Refuse at once what `save` could refuse only after the fit."""
+    _format_for(source, job).check_holds(
+        source.medium, Destination(job.output, source.options.quality)
+    )
+
+
+def _format_for(source: Source, job: Job) -> Format:
+    return FORMATS[job.format or source.medium.photo.format]
+
+
 def save(
     source: Source, job: Job, maps: Iterable[ColorMap], panels: Panels | None = None
 ) -> list[str]:
     """Write the job's files, with a map for each frame, and return notes on what was lost.
 
-    `panels` takes a frame and its thumbnail, and returns what a preview shows before the result.
+    The job has passed `check_output`. `panels` takes a frame and its thumbnail, and returns what a
+    preview shows before the result.
     """
     options, medium, maps = source.options, source.medium, iter(maps)
-    format = FORMATS[job.format or medium.photo.format]
     upright = bool(job.preview or source.is_upright)
     to = Destination(job.output, options.quality, options.force, source.scale.range, upright)
     notes, preview, inputs = list(source.notes), None, []
     shown = options.progress and (medium.is_streamed or medium.is_sequence)
     with (
         progress_bar("Recolouring", medium.n_pixels or None, shown, "pixel") as bar,
-        format.open_writer(medium, to) as writer,
+        _format_for(source, job).open_writer(medium, to) as writer,
     ):
         for index, frame in enumerate(source.frames_of(writer.frames())):
             color_map = next(maps)

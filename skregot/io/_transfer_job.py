@@ -13,7 +13,7 @@ from skregot.color._map import ColorMap
 from skregot.io._luts import write_lut
 from skregot.io._paths import Job
 from skregot.io._reference import ReferenceFile, References
-from skregot.io._save import save
+from skregot.io._save import check_output, save
 from skregot.io._source import Options, Source, open_source
 from skregot.transport._solve import worst_shortfall
 
@@ -25,6 +25,7 @@ def transfer_file(
 ) -> list[str]:
     look = references.of(job.source)
     with open_source(job.source, options) as file:
+        check_output(file, job)
         source = look.source_beside(file)
         if each_frame and source.is_sequence:
             return _save_frames(recipe, job, source, look)

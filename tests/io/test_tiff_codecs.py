@@ -5,25 +5,20 @@ from fractions import Fraction
 import av
 import imagecodecs
 import numpy as np
-import openslide
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from skregot._formats._tiff import _format, _rewrite
+from skregot._formats._tiff import _format, _level_writer
 from skregot._formats._tiff._codestreams import is_lossy_jpeg_xl
 from skregot.io import imread, imwrite
 from tests.io.files import exif, save
+from tests.io.makers import as_openslide_shows
 from tests.pictures import clouds, difference, levels, photo
 from tests.sweeps import sweep
 
 TISSUE = photo("immunohistochemistry", 256)
-
-
-def as_openslide_shows(path, level=0):
-    with openslide.OpenSlide(path) as slide:
-        return np.asarray(slide.read_region((0, 0), level, slide.level_dimensions[level]))[..., :3]
 
 
 def ycbcr_tile(layout):
@@ -85,7 +80,7 @@ def test_a_result_that_may_pass_4_gb_is_a_bigtiff(tmp_path, recolor, monkeypatch
         tiff.write(TISSUE, tile=(64, 64), subifds=1, description="Mine", metadata=None)
         tiff.write(TISSUE[::2, ::2], tile=(64, 64), subfiletype=1, metadata=None)
     expected = imread(recolor(path, "classic.tif").output)
-    monkeypatch.setattr(_rewrite, "CLASSIC_LIMIT", TISSUE.nbytes)
+    monkeypatch.setattr(_level_writer, "CLASSIC_LIMIT", TISSUE.nbytes)
     with tifffile.TiffFile(output := recolor(path, "out.tif").output) as tiff:
         assert (tiff.is_bigtiff, tiff.pages[0].description) == (True, "Mine")
         assert_array_equal(tiff.series[0].levels[1].asarray(), expected[::2, ::2])

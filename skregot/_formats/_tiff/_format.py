@@ -56,7 +56,20 @@ _SMALLER_PAGES = "pyramid, thumbnail or label"
 
 class Tiff(PillowFormat):
     name, plugin = "TIFF", "Tiff"
-    extensions = ".tif", ".tiff", ".svs", ".btf"
+    extensions = (
+        ".tif",
+        ".tiff",
+        ".btf",
+        ".tf2",
+        ".tf8",
+        ".svs",
+        ".qptiff",
+        ".scn",
+        ".bif",
+        ".ndpi",
+        ".lsm",
+        ".stk",
+    )
     signatures = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
     holds_bands = holds_nodata = True
     holds_extras = frozenset({GEO, IPTC, LUT, STACK})

@@ -11,28 +11,35 @@ from PIL import Image as PillowImage
 from skregot._formats._tiff._pages import LABELS, has_same_shape, says_label
 from skregot._formats._tiff._series import PLAIN_KINDS, Image
 
-_NDPI_LENS = 65421  # negative for the photograph of the glass, and for the map of it
+NDPI_LENS = 65421  # negative for the photograph of the glass, and for the map of it
 _QPI_TYPE = re.compile(r"<ImageType>\s*(\w+)")
 _DECODED_BYTES = 2**26
 _ALIKE, _COARSE = 0.8, 16  # a correlation, and a side in pixels
 
 
+def is_label_page(page: Any) -> bool:
+    """Tell whether a page calls itself a label, or a view of the whole glass."""
+    if page.is_ndpi:
+        return bool(page.tags.valueof(NDPI_LENS, 0) < 0)
+    if page.is_qpi and (stated := _QPI_TYPE.search(page.description)):
+        return stated[1].lower() in LABELS
+    is_first_of_stack = page.is_imagej or page.is_ome  # whose descriptions may say anything
+    return not is_first_of_stack and says_label(page.description)
+
+
 def is_label(image: Image) -> bool:
-    """Tell whether the file calls it a label, or a view of the whole glass."""
     page = image.page
     if image.level_of and image.kind not in PLAIN_KINDS:
         return is_label(image.level_of)
-    if page.is_ndpi:
-        return bool(page.tags.valueof(_NDPI_LENS, 0) < 0)
-    if page.is_qpi and (stated := _QPI_TYPE.search(page.description)):
-        return stated[1].lower() in LABELS
     if image.kind == "scn":
         return image.name in _leica_overviews(page.parent.pages.first.description)
-    # tifffile names these formats' last pages by their place, even if they are tiled levels.
-    is_misnamed = image.kind in ("svs", "qpi") and page.is_tiled
+    # tifffile names these formats' last pages by their place, whatever they are.
+    is_misnamed = image.kind in ("svs", "qpi") and (
+        page.is_tiled or "<ImageType>" in page.description
+    )
     words = re.findall("[a-z]+", image.name.lower())
     is_named = words[-2:] in [[word, "image"] for word in LABELS] or " ".join(words) in LABELS
-    return says_label(page.description) or (is_named and not is_misnamed)
+    return is_label_page(page) or (is_named and not is_misnamed)
 
 
 def could_be_copy(image: Image, scene: Image) -> bool:

@@ -5,12 +5,13 @@ and puts each directory beside its pixels, where a cloud-optimised file needs th
 """
 
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-_LONG, _LONG8 = 4, 16
+BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED, _LONG8 = 1, 2, 3, 4, 5, 7, 16
 # The promises of a cloud-optimised file, in the words that GDAL looks for.
 _LAYOUT = (
     b"LAYOUT=IFDS_BEFORE_DATA\nBLOCK_ORDER=ROW_MAJOR\nBLOCK_LEADER=SIZE_AS_UINT4\n"
@@ -22,6 +23,15 @@ class Entry(NamedTuple):
     kind: int
     length: int
     data: bytes  # in the file's byte order
+
+
+def entry_of(kind: int, value: str | bytes | Sequence[int], order: str = "<") -> Entry:
+    if isinstance(value, str):
+        value = value.encode() + b"\0"
+    if isinstance(value, bytes):
+        return Entry(kind, len(value), value)
+    data = np.array(value, order + ("u2" if kind == SHORT else "u4")).tobytes()
+    return Entry(kind, len(value) // 2 if kind == RATIONAL else len(value), data)
 
 
 @dataclass(eq=False)
@@ -93,7 +103,7 @@ class Layout:
         entries, word = dict(directory.entries), struct.calcsize(self._word)
         for code, numbers in arrays.items():
             data = np.array(numbers, f"{self._order}u{word}").tobytes()
-            entries[code] = Entry(_LONG8 if self._big else _LONG, len(numbers), data)
+            entries[code] = Entry(_LONG8 if self._big else LONG, len(numbers), data)
         directory.at = self._pad(2)
         listed = sorted([*entries.items(), *directory.repeats], key=lambda pair: pair[0])
         table, values = [self._pack("Q" if self._big else "H", len(listed))], bytearray()

@@ -36,6 +36,10 @@ class Level(Raster):
         n_pixels = 3 * n_pixels // max(self.n_samples * self.dtype.itemsize, 3)
         count = max(n_pixels // (grid.rows * grid.columns), 1)
         down, across = grid.rows * max(count // grid.across, 1), grid.columns * count
+        return self.covered_by(down, across)
+
+    def covered_by(self, down: int, across: int) -> list[Window]:
+        """Return windows of this size, or less at the edges."""
         return [
             Window(range(y, min(y + down, self.height)), range(x, min(x + across, self.width)))
             for y, x in product(range(0, self.height, down), range(0, self.width, across))

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from skregot._formats._raster import Piece, Raster
+from skregot._formats._raster import Piece, Raster, Window
+from skregot._formats._tiff._codes import CLASSIC_LIMIT
 from skregot._formats._tiff._document import Document
+from skregot._formats._tiff._level import Level
 from skregot._formats._volume import as_frame
 from skregot._formats._writer import Writer
 
@@ -20,7 +22,15 @@ class LevelWriter(Writer):
 
     def pieces(self, frame: Any) -> list[Piece]:
         levels = frame, *self.document.copies[frame]
-        return [Piece(level, window) for level in levels for window in level.windows()]
+        return [Piece(level, window) for level in levels for window in self.windows_of(level)]
+
+    def windows_of(self, level: Level) -> list[Window]:
+        return level.windows()
+
+    def may_be_large(self) -> bool:
+        """Tell whether the result could outgrow a classic TIFF."""
+        raw = sum(level.nbytes for level in self.document.levels)
+        return min(1.5 * raw, 20 * self.document.tiff.filehandle.size) > CLASSIC_LIMIT
 
     def finish(self) -> None:
         """Write what has to wait for all the pixels."""

@@ -1,13 +1,14 @@
 """A TIFF that is recoloured piece by piece."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 from skregot._formats._medium import Medium
 from skregot._formats._photo import Photo, Request
 from skregot._formats._raster import Raster
+from skregot._formats._tiff._convert import Convert, is_one_plane
 from skregot._formats._tiff._document import Document
 from skregot._formats._tiff._format import Tiff, has_extra, require_extra
 from skregot._formats._tiff._pages import Role, read_pages
@@ -16,6 +17,9 @@ from skregot._formats._tiff._rewrite import Rewrite
 from skregot._formats._volume import as_frame
 from skregot._formats._writer import Destination, Writer
 from skregot._utils._atomic import atomic_write
+from skregot._utils._limits import MAX_STREAMED_PIXELS
+
+_MAKERS_OWN = ".ndpi", ".lsm"
 
 
 class StreamedTiff(Tiff):
@@ -28,16 +32,47 @@ class StreamedTiff(Tiff):
         document = Document.open(path, request)
         return TiffMedium(path, document, whole) if document else whole()
 
+    def name_for_copy(self, path: Path) -> str:
+        if path.suffix.lower() in _MAKERS_OWN and has_extra():
+            # What is wrong with a file is told when it is read.
+            with suppress(Exception):
+                return path.stem + _suffix_for_copy(path)
+        return path.name
+
+    def check_holds(self, medium: Medium, to: Destination) -> None:
+        if not isinstance(medium, TiffMedium):
+            super().check_holds(medium, to)
+        elif _writer_for(medium.document) is Convert and to.path.suffix.lower() in _MAKERS_OWN:
+            raise ValueError("Its maker's layout cannot be written. End the output's name in .tif.")
+
     def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
         if isinstance(medium, TiffMedium):
             return _writing(medium.document, to)
         return super().open_writer(medium, to)
 
 
+def _suffix_for_copy(path: Path) -> str:
+    document = Document.open(path, Request(None, MAX_STREAMED_PIXELS))
+    if document is None:
+        return ".tif"
+    with closing(document):
+        if _writer_for(document) is not Convert:
+            return path.suffix
+        return ".tif" if is_one_plane(document) else ".ome.tif"
+
+
+def _writer_for(document: Document) -> type[Patch | Convert | Rewrite]:
+    if document.tiff.is_ndpi:
+        return Convert
+    if needs_patch(document):
+        return Patch
+    return Convert if document.tiff.is_lsm else Rewrite
+
+
 @contextmanager
 def _writing(document: Document, to: Destination) -> Iterator[Writer]:
     with atomic_write(to.path, to.overwrite) as file:
-        writer = (Patch if needs_patch(document) else Rewrite)(document, file, to.quality)
+        writer = _writer_for(document)(document, file, to.quality)
         yield writer
         writer.finish()
 
@@ -57,9 +92,11 @@ class TiffMedium(Medium):
     def rasters(self, upright: bool = False) -> Iterator[Raster]:
         return map(as_frame, self.document.frames)
 
-    def as_one_photo(self) -> Photo:
+    def check_is_one_photo(self) -> None:
         if self.is_sequence or self.depths or len(self.document.frames[0][0].pages) > 1:
             raise ValueError(f"{self._path}: Only a TIFF can hold its pages. End the name so.")
+
+    def as_one_photo(self) -> Photo:
         return replace(self._whole().photo, nodata=self.photo.nodata)
 
     def close(self) -> None:

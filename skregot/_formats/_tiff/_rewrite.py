@@ -11,10 +11,19 @@ from PIL import ExifTags
 from skregot._formats._iptc import without_previews
 from skregot._formats._photo import DAMAGED_EXIF
 from skregot._formats._raster import Piece
-from skregot._formats._tiff._codes import CLASSIC_LIMIT, NONE
+from skregot._formats._tiff._codes import NONE
 from skregot._formats._tiff._document import Document
 from skregot._formats._tiff._encoder import Encoder
-from skregot._formats._tiff._layout import Directory, Entry, Layout
+from skregot._formats._tiff._layout import (
+    ASCII,
+    BYTE,
+    LONG,
+    SHORT,
+    Directory,
+    Entry,
+    Layout,
+    entry_of,
+)
 from skregot._formats._tiff._level import Level
 from skregot._formats._tiff._level_writer import STALE_THUMBNAIL, LevelWriter
 from skregot._formats._tiff._offsets import (
@@ -44,7 +53,7 @@ _POINTERS = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo, ExifTags.IFD.Interop
 # Offsets into the old file: of segments, free space, inner pages, a fax profile and old JPEG.
 _OFFSETS = {*_STRIPS, *_TILES, 288, 289, Tag.SubIFDs, 400, 513, 514, 519, 520, 521}
 _EXTREMES = Tag.MinSampleValue, Tag.MaxSampleValue, Tag.SMinSampleValue, Tag.SMaxSampleValue
-_BYTE, _ASCII, _SHORT, _LONG, _IFD, _IFD8 = 1, 2, 3, 4, 13, 18
+_IFD, _IFD8 = 13, 18
 
 _Encoded = list[tuple[Directory, int, bytes]]  # segments, each with its page and its index there
 
@@ -68,8 +77,7 @@ class Rewrite(LevelWriter):
             self.notes.append(STALE_THUMBNAIL)
         pages = [self._page(page, list(page.pages or ())) for page in tiff.pages]
 
-        raw = sum(level.nbytes for level in levels)
-        big = tiff.is_bigtiff or min(1.5 * raw, 20 * tiff.filehandle.size) > CLASSIC_LIMIT
+        big = tiff.is_bigtiff or self.may_be_large()
         self._is_cloud_optimised = b"LAYOUT=IFDS_BEFORE_DATA" in self.source_bytes(0, 256)
         self._layout = Layout(file, pages, self._order, big, self._is_cloud_optimised)
         self._start_pages()
@@ -163,14 +171,11 @@ class Rewrite(LevelWriter):
         for code, value in (dict.fromkeys([*_EXTREMES, LAYERS]) | encoder.changes).items():
             entries.pop(code, None)
             if value is not None:
-                entries[code] = Entry(_SHORT, 1, struct.pack(self._order + "H", value))
+                entries[code] = entry_of(SHORT, [value], self._order)
         if not segments.page.is_tiled:
-            entries[Tag.RowsPerStrip] = Entry(
-                _LONG, 1, struct.pack(self._order + "I", segments.rows)
-            )
+            entries[Tag.RowsPerStrip] = entry_of(LONG, [segments.rows], self._order)
         if self._nodata is not None and GDAL_NODATA not in entries:
-            text = nodata_text(self._nodata).encode() + b"\0"
-            entries[GDAL_NODATA] = Entry(_ASCII, len(text), text)
+            entries[GDAL_NODATA] = entry_of(ASCII, nodata_text(self._nodata))
         cleaners: dict[int, Callable[[bytes], bytes]] = {
             GDAL_METADATA: lambda data: without_statistics(data.decode("latin-1")).encode(
                 "latin-1"
@@ -182,7 +187,7 @@ class Rewrite(LevelWriter):
             kind, _, data = entries.pop(code)
             with suppress(ValueError):  # reading it has left a note
                 if data := cleaners[code](data):
-                    entries[code] = Entry(_ASCII if kind == _ASCII else _BYTE, len(data), data)
+                    entries[code] = Entry(ASCII if kind == ASCII else BYTE, len(data), data)
 
 
 def _raw_sizes(segments: Segments) -> list[int]:

@@ -1,7 +1,7 @@
 """The images of a TIFF as tifffile finds them, with their pages laid out along their axes."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
@@ -65,21 +65,27 @@ def open_tiff(path: Path) -> Any:
     return tiff
 
 
-def read_images(path: Path, tiff: Any, notes: list[str]) -> list[Image]:
-    """Return every page that is no mask in some image, in the order of the file."""
+def read_images(
+    path: Path, tiff: Any, stands_alone: Callable[[Any], bool], notes: list[str]
+) -> list[Image]:
+    """Return every page that is no mask in some image, in the order of the file.
+
+    tifffile would group a page that `stands_alone` with any others of its size.
+    """
     _check_chain(path, tiff)
     pages = {page.offset: page for page in tiff.pages if not page.keyframe.is_mask}
+    grouped = {offset: page for offset, page in pages.items() if not stands_alone(page.keyframe)}
     # Working out the series makes tifffile drop tags, so it gets a file of its own.
     with _Alone(io.FileIO(path)) as file:
         try:
             with type(tiff)(file, name=_name_of(path)) as other:
-                images = list(_images_of(other.series, pages))
+                images = list(_images_of(other.series, grouped))
         except Refusal:
             raise
         except Exception:  # each convention has its own ways to be broken
             images = []
     is_described = any(getattr(tiff, f"is_{kind}") for kind in _DESCRIBED_KINDS)
-    if len(pages) > 1 and is_described and all(image.kind == "generic" for image in images):
+    if len(grouped) > 1 and is_described and all(image.kind == "generic" for image in images):
         notes.append(_AXES_UNREAD)
     placed = {plane.page.offset for image in images for plane in image.planes}
     for offset in pages.keys() - placed:
@@ -112,7 +118,7 @@ def _images_of(all_series: list[Any], pages: dict[int, Any]) -> Iterator[Image]:
         full = None
         for level in series.levels:
             # Inner pages go with the page that holds them.
-            if level.keyframe.offset in pages and (image := _image_of(level, pages)).planes:
+            if not level.keyframe.is_subifd and (image := _image_of(level, pages)).planes:
                 image.level_of, full = full, full or image
                 yield image
 
@@ -122,7 +128,8 @@ def _image_of(series: Any, pages: dict[int, Any]) -> Image:
         raise Refusal("It holds several frames on one page. Split it into a file for each.")
     if series.is_truncated:
         count = series.size // series.keyframe.size
-        planes: list[Any] = [Plane(pages[series.keyframe.offset], k) for k in range(count)]
+        first = pages.get(series.keyframe.offset)
+        planes = [None if first is None else Plane(first, k) for k in range(count)]
     else:
         found = (None if page is None else pages.get(page.offset) for page in series)
         planes = [None if page is None else Plane(page) for page in found]

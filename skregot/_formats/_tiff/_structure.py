@@ -10,7 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skregot._formats._photo import Refusal
-from skregot._formats._tiff._labels import could_be_copy, is_label, looks_alike, size_of_page
+from skregot._formats._tiff._labels import (
+    could_be_copy,
+    is_label,
+    is_label_page,
+    looks_alike,
+    size_of_page,
+)
 from skregot._formats._tiff._pages import ONLY_A_PREVIEW
 from skregot._formats._tiff._series import PLAIN_KINDS, Image, Plane, read_images
 
@@ -41,7 +47,7 @@ class Structure(NamedTuple):
 
 def read_structure(path: Path, tiff: Any) -> Structure:
     notes: list[str] = []
-    images = read_images(path, tiff, notes)
+    images = read_images(path, tiff, is_label_page, notes)
     labels = list(filter(is_label, images))
     if len(labels) == len(images):  # then it is the very thing to be recoloured
         labels = []

@@ -33,9 +33,12 @@ class Video(Format):
                 raise Refusal("It is cut short: it ends before its data do. Copy it again.")
         return VideoMedium(path, self.container, request)
 
-    def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
+    def check_holds(self, medium: Medium, to: Destination) -> None:
         if not medium.is_video:
-            return super().open_writer(medium, to)  # which says why it cannot
+            medium.check_is_one_photo()
+            raise ValueError(f"{to.path}: One picture cannot be saved as a video.")
+
+    def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
         from skregot._formats._video._writer import writing_video
 
         return writing_video(medium, self.container, to)

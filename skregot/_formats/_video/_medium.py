@@ -44,7 +44,7 @@ class VideoMedium(Medium):
             for frame in file.decode(main_stream(file)):
                 yield self.raster_of(frame, upright)
 
-    def as_one_photo(self) -> Photo:
+    def check_is_one_photo(self) -> None:
         raise ValueError(
             f"{self._path}: It is a video, so end the output's name in .mp4 or the like."
         )

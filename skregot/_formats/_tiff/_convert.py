@@ -1,0 +1,185 @@
+"""A new tiled TIFF, for pixels from a maker's layout that cannot be written again.
+
+One plane becomes a plain pyramid, which OpenSlide reads. Anything more becomes an OME-TIFF.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._formats._raster import Piece, Window
+from skregot._formats._tiff._codes import DEFLATE, GREY, JPEG, RGB, YCBCR
+from skregot._formats._tiff._document import Document
+from skregot._formats._tiff._layout import (
+    ASCII,
+    LONG,
+    RATIONAL,
+    SHORT,
+    UNDEFINED,
+    Directory,
+    Entry,
+    Layout,
+    entry_of,
+)
+from skregot._formats._tiff._level import Level
+from skregot._formats._tiff._level_writer import LevelWriter
+from skregot._formats._tiff._ome import label_name, ome_description, pixel_size
+from skregot._formats._tiff._pages import Tag
+from skregot._utils._extras import required
+
+_TILE = 256
+_WIDE = 4  # a window spans this many of the source's segments, so that few are decoded twice
+_LEAST_WIDTH = 4096
+_REDUCED, _CENTIMETRE = 1, 3
+_SAMPLE_FORMATS = {"u": 1, "i": 2, "f": 3}
+_KEPT_TEXTS = Tag.Make, Tag.Model, Tag.DateTime
+
+_Encoded = list[tuple[Directory, int, bytes]]  # tiles, each with its page and its index there
+
+
+class _Page(NamedTuple):
+    directory: Directory
+    channels: slice
+    compress: Callable[[NDArray], bytes]
+
+
+def is_one_plane(document: Document) -> bool:
+    photo = document.photo
+    return len(document.copies) == 1 and (photo.n_channels == 1 or _is_one_page(document))
+
+
+def _is_one_page(document: Document) -> bool:
+    """An LSM calls any three channels RGB, whatever its dyes."""
+    return bool(document.photo.is_rgb) and not document.tiff.is_lsm
+
+
+class Convert(LevelWriter):
+    def __init__(self, document: Document, file: BinaryIO, quality: int) -> None:
+        super().__init__(document)
+        maker = "NDPI" if document.tiff.is_ndpi else "A compressed LSM"
+        kind = "pyramidal TIFF" if is_one_plane(document) else "OME-TIFF"
+        self.notes.append(
+            f"{maker} cannot be written, so it became a tiled {kind}. That has its pixel size, but "
+            "not its maker's other metadata."
+        )
+        self._codecs, self._quality = required("imagecodecs", "TIFF"), quality
+        self._pages = {level: self._pages_for(level) for level in document.levels}
+        labels = [(label_name(label), label.page.asarray()) for label in document.labels]
+        labels = [(name, np.atleast_3d(pixels)) for name, pixels in labels]
+        label_pages = [_label_page(*label) for label in labels]
+        chain = self._chain()
+        if not is_one_plane(document):
+            description = ome_description(document, _is_one_page(document), labels)
+            chain[0].entries[Tag.ImageDescription] = entry_of(ASCII, description)
+        self._layout = Layout(file, chain + label_pages, "<", self.may_be_large(), cloud=False)
+        for directory, (_, pixels) in zip(label_pages, labels, strict=True):
+            self._layout.put(directory, 0, self._deflate(pixels))
+
+    def windows_of(self, level: Level) -> list[Window]:
+        source = level.pages[0]
+        sides = source.rows, max(_WIDE * source.columns, _LEAST_WIDTH)
+        return level.covered_by(*(_TILE * _n_tiles(side) for side in sides))
+
+    def encode(self, piece: Piece, pixels: NDArray) -> _Encoded:
+        assert isinstance(piece.raster, Level)
+        top, left = (axis.start // _TILE for axis in piece.window)
+        missing = [(0, -n % _TILE) for n in piece.window.shape]
+        pixels = np.pad(pixels, [*missing, (0, 0)], "edge")  # or JPEG would ring along the border
+        encoded = []
+        for row, column in np.ndindex(len(pixels) // _TILE, pixels.shape[1] // _TILE):
+            tile = pixels[row * _TILE :, column * _TILE :][:_TILE, :_TILE]
+            index = (top + row) * _n_tiles(piece.raster.width) + left + column
+            for directory, channels, compress in self._pages[piece.raster]:
+                encoded.append((directory, index, compress(tile[..., channels].copy())))
+        return encoded
+
+    def write(self, encoded: _Encoded) -> None:
+        for directory, index, data in encoded:
+            self._layout.put(directory, index, data)
+
+    def finish(self) -> None:
+        self._layout.finish()
+
+    def _chain(self) -> list[Directory]:
+        """OME wants the smaller levels inside their page, and OpenSlide after it."""
+        chain = []
+        for full, smaller in self.document.copies.items():
+            smaller = sorted(smaller, key=lambda level: -level.width)
+            for pages in zip(*(self._pages[level] for level in (full, *smaller)), strict=True):
+                first, *reduced = (page.directory for page in pages)
+                for directory in reduced:
+                    directory.entries[Tag.NewSubfileType] = entry_of(LONG, [_REDUCED])
+                chain.append(first)
+                if is_one_plane(self.document):
+                    chain += reduced
+                elif reduced:
+                    first.children[Tag.SubIFDs] = reduced
+        return chain
+
+    def _pages_for(self, level: Level) -> list[_Page]:
+        step = level.n_samples if _is_one_page(self.document) else 1
+        is_jpeg = level.pages[0].page.compression == JPEG and level.dtype == np.uint8
+        compress: Any = self._deflate
+        if is_jpeg:
+            compress = partial(self._codecs.jpeg8_encode, level=self._quality, subsampling=(1, 1))
+        return [
+            _Page(self._directory(level, step, is_jpeg), slice(first, first + step), compress)
+            for first in range(0, level.n_samples, step)
+        ]
+
+    def _directory(self, level: Level, n_samples: int, is_jpeg: bool) -> Directory:
+        entries = _entries((level.height, level.width, n_samples), level.dtype)
+        entries |= dict.fromkeys((Tag.TileWidth, Tag.TileLength), entry_of(LONG, [_TILE]))
+        if is_jpeg:
+            entries[Tag.Compression] = entry_of(SHORT, [JPEG])
+        if is_jpeg and n_samples == 3:
+            entries[Tag.PhotometricInterpretation] = entry_of(SHORT, [YCBCR])
+            entries[Tag.YCbCrSubSampling] = entry_of(SHORT, [1, 1])
+        if size := pixel_size(self.document):
+            full = self.document.frames[0][0]
+            shares = level.width / full.width, level.height / full.height
+            codes = Tag.XResolution, Tag.YResolution
+            for code, microns, share in zip(codes, size, shares, strict=True):
+                entries[code] = entry_of(RATIONAL, [round(1e6 * share / microns), 100])
+            entries[Tag.ResolutionUnit] = entry_of(SHORT, [_CENTIMETRE])
+        source = self.document.tiff.pages.first
+        for code in _KEPT_TEXTS:
+            if isinstance(text := source.tags.valueof(code), str):
+                entries[code] = entry_of(ASCII, text)
+        if source.iccprofile:
+            entries[Tag.InterColorProfile] = entry_of(UNDEFINED, source.iccprofile)
+        count = _n_tiles(level.height) * _n_tiles(level.width)
+        tags = Tag.TileOffsets, Tag.TileByteCounts
+        return Directory(entries, segment_tags=tags, offsets=[0] * count, counts=[0] * count)
+
+    def _deflate(self, pixels: NDArray) -> bytes:
+        return self._codecs.deflate_encode(pixels.astype(pixels.dtype.newbyteorder("<")).tobytes())
+
+
+def _entries(shape: tuple[int, ...], dtype: np.dtype) -> dict[int, Entry]:
+    height, width, n_samples = shape
+    return {
+        Tag.ImageWidth: entry_of(LONG, [width]),
+        Tag.ImageLength: entry_of(LONG, [height]),
+        Tag.BitsPerSample: entry_of(SHORT, [8 * dtype.itemsize] * n_samples),
+        Tag.Compression: entry_of(SHORT, [DEFLATE]),
+        Tag.PhotometricInterpretation: entry_of(SHORT, [RGB if n_samples == 3 else GREY]),
+        Tag.SamplesPerPixel: entry_of(SHORT, [n_samples]),
+        Tag.PlanarConfiguration: entry_of(SHORT, [1]),
+        Tag.SampleFormat: entry_of(SHORT, [_SAMPLE_FORMATS[dtype.kind]] * n_samples),
+    }
+
+
+def _label_page(name: str, pixels: NDArray) -> Directory:
+    entries = _entries(pixels.shape, pixels.dtype)
+    entries[Tag.ImageDescription] = entry_of(ASCII, name)
+    entries[Tag.RowsPerStrip] = entry_of(LONG, [len(pixels)])
+    tags = Tag.StripOffsets, Tag.StripByteCounts
+    return Directory(entries, segment_tags=tags, offsets=[0], counts=[0])
+
+
+def _n_tiles(length: int) -> int:
+    return -(-length // _TILE)
