@@ -7,11 +7,12 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
 from skregot._cli._arguments import parse_arguments
 from skregot._utils._atomic import discard_drafts
+from skregot._utils._wording import in_words, one_line
 
 _log = logging.getLogger("skregot")
 # Each job holds a picture and its result in memory.
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             return _run(arguments.pop("command"), arguments)
         except (ValueError, OSError, ImportError) as error:
-            _log.error("%s", error)
+            _log.error("%s", in_words(error))
         except MemoryError:
             _log.error("There is not enough memory. Close other programs, or use fewer colours.")
         except KeyboardInterrupt:
@@ -40,6 +41,8 @@ def run_and_exit() -> NoReturn:
     gc.set_threshold(50_000)
     os.environ.setdefault("SVT_LOG", "1")  # or the AV1 encoder prints a page of its settings
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # by nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     status = main()
     if status == 130:  # an orderly exit would wait for encoders that cannot be stopped
         discard_drafts(for_good=True)
@@ -77,7 +80,8 @@ class _Console(logging.Handler):
         text = record.getMessage().removeprefix("skregot: ")
         plain = record.levelno <= logging.INFO or text != record.getMessage()
         label = "" if plain else f"{record.levelname.lower()}: "
-        Bar.write(f"skregot: {label}{text}", file=sys.stderr)  # keeps clear of the progress bar
+        with suppress(OSError):  # the terminal may have gone
+            Bar.write(one_line(f"skregot: {label}{text}"), file=sys.stderr)  # clear of any bar
 
 
 @contextmanager
@@ -85,10 +89,14 @@ def _one_line_messages() -> Iterator[None]:
     handler, level = _Console(), _log.level
     _log.addHandler(handler)
     _log.setLevel(logging.INFO)
+    # With no handler, tifffile's remarks on a file's quirks would be printed.
+    tifffile_log, silence = logging.getLogger("tifffile"), logging.NullHandler()
+    tifffile_log.addHandler(silence)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _log.warning("%s", message)
             yield
     finally:
+        tifffile_log.removeHandler(silence)
         _log.removeHandler(handler)
         _log.setLevel(level)

@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from skregot import __version__
 from skregot._cli._flags import EVERYDAY_FLAGS, METHOD_FLAGS, PRESET_JOBS, Flag
@@ -13,13 +13,19 @@ from skregot._utils._limits import (
     MAX_PIXELS,
     QUALITY,
 )
+from skregot._utils._wording import one_line
 
 AddFlag = Callable[..., Any]
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(one_line(message))  # it may quote the names of files
+
+
 def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     """Return the command, and keyword arguments for the function behind it."""
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="skregot",
         description="Colour transfer and normalisation by relaxed, regularised optimal transport.",
         epilog="Start with: skregot demo",

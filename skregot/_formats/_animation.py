@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +27,16 @@ class Timing(NamedTuple):
     plays: int  # 0 is for ever
     has_cover: bool  # a first frame that only plain viewers show
     is_opaque: bool
+
+    def in_ticks(self, tick: int, shortest: int) -> list[int]:
+        """Round the durations by the times at which frames end, so that errors do not add up."""
+        if not any(duration % tick for duration in self.durations):
+            return [int(duration) for duration in self.durations]
+        rounded, shown = [], 0
+        for end in accumulate(self.durations):
+            rounded.append(max(tick * round((end - shown) / tick), shortest))
+            shown += rounded[-1]
+        return rounded
 
 
 class AnimatedFormat(PillowFormat):
@@ -53,7 +64,7 @@ class AnimatedFormat(PillowFormat):
         """Return a frame as the image that Pillow should be given."""
         return Image.fromarray(photo.plane)
 
-    def timing(self, timing: Timing) -> dict[str, Any]:
+    def timing(self, timing: Timing, notes: list[str]) -> dict[str, Any]:
         """Return the keywords for Pillow's `save`."""
         return {"duration": timing.durations, "loop": timing.plays}
 
@@ -74,7 +85,7 @@ class AnimatedFormat(PillowFormat):
             images.append(self.frame(photo))
         options = self.options(photo, to.quality) | {"save_all": True, "append_images": images[1:]}
         timing = Timing(writer.durations, animation.plays, animation.has_cover, opaque)
-        options |= self.timing(timing)
+        options |= self.timing(timing, writer.notes)
         with atomic_write(to.path, to.overwrite) as file:
             self.save(file, images[0], photo, options)
 

@@ -17,8 +17,8 @@ def has_gain_map(data: bytes) -> bool:
 def properties(data: bytes) -> list[tuple[bytes, bytes]]:
     """Return the name and the content of each property of the main picture."""
     meta = _meta(data)
-    groups = dict(_boxes(meta.get(b"iprp", b"")))
-    listed, table = list(_boxes(groups.get(b"ipco", b""))), groups.get(b"ipma", b"")
+    groups = dict(boxes(meta.get(b"iprp", b"")))
+    listed, table = list(boxes(groups.get(b"ipco", b""))), groups.get(b"ipma", b"")
     primary = int.from_bytes(meta.get(b"pitm", b"")[4:])
     id_size, index_size = 4 if any(table[:1]) else 2, 1 + (int.from_bytes(table[3:4]) & 1)
     at = 8
@@ -35,10 +35,11 @@ def properties(data: bytes) -> list[tuple[bytes, bytes]]:
 
 
 def _meta(data: bytes) -> dict[bytes, bytes]:
-    return dict(_boxes(next((body for name, body in _boxes(data) if name == b"meta"), b"")[4:]))
+    return dict(boxes(next((body for name, body in boxes(data) if name == b"meta"), b"")[4:]))
 
 
-def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+def boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Yield the name and the content of each box in a run of them."""
     at = 0
     while at + 8 <= len(data):
         size, start = int.from_bytes(data[at : at + 4]) or len(data) - at, at + 8

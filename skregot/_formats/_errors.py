@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from skregot._formats._photo import Refusal
+from skregot._utils._wording import decoders_detail
 
 
 @contextmanager
@@ -20,8 +21,8 @@ def decoding(path: Path | str, format: str) -> Iterator[None]:
         if isinstance(error, ImportError | Refusal):
             kind = ImportError if isinstance(error, ImportError) else ValueError
             raise kind(f"{path}: {error}") from None
-        detail = " ".join(str(error).split()).rstrip(".")
+        detail = f" ({said})" if (said := decoders_detail(error)) else ""
         raise ValueError(
-            f"{path}: It cannot be decoded as {format} ({detail}). It may be damaged or cut "
-            "short; save or copy it again."
+            f"{path}: It cannot be decoded as {format}{detail}. It may be damaged or cut short; "
+            "save or copy it again."
         ) from error

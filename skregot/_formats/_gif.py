@@ -8,6 +8,7 @@ from skregot._formats._animation import AnimatedFormat, Timing
 from skregot._formats._photo import COMMENTS, Photo
 
 _CLEAR = 255
+_TICK, _SHORTEST = 10, 20  # milliseconds. Browsers show a shorter frame for 100.
 
 
 class Gif(AnimatedFormat):
@@ -41,8 +42,10 @@ class Gif(AnimatedFormat):
         indexed.info["transparency"] = _CLEAR
         return indexed
 
-    def timing(self, timing: Timing) -> dict[str, Any]:
-        options: dict[str, Any] = {"duration": [10 * round(t / 10) for t in timing.durations]}
+    def timing(self, timing: Timing, notes: list[str]) -> dict[str, Any]:
+        options: dict[str, Any] = {"duration": timing.in_ticks(_TICK, _SHORTEST)}
+        if sum(options["duration"]) > 1.02 * sum(timing.durations) + _SHORTEST:
+            notes.append("GIF shows 50 frames a second at most, so it plays slower. Use WebP.")
         if timing.plays != 1:  # GIF counts the repeats
             options["loop"] = max(timing.plays - 1, 0)
         if not timing.is_opaque:

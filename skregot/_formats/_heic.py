@@ -6,11 +6,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from skregot._formats._boxes import brands, has_gain_map
+from skregot._formats._boxes import boxes, brands, has_gain_map, properties
 from skregot._formats._exif import PREFIX, make_upright
 from skregot._formats._format import Format
 from skregot._formats._levels import unpremultiplied
-from skregot._formats._photo import Photo, Request
+from skregot._formats._photo import Photo, Refusal, Request
 from skregot._formats._xmp import LOST_GAIN_MAP
 from skregot._utils._extras import required
 from skregot._utils._threads import interruptibly
@@ -25,10 +25,14 @@ class Heic(Format):
     bits = 10
 
     def recognizes(self, head: bytes) -> bool:
-        return bool(brands(head) & {b"heic", b"heix", b"hevc", b"hevx", b"mif1"})
+        return bool(brands(head) & {b"heic", b"heix", b"hevc", b"hevx", b"mif1", b"msf1"})
 
     def read(self, path: Path, request: Request) -> Photo:
-        frames = required("pillow_heif", "HEIC").open_heif(path, convert_hdr_to_8bit=False)
+        data = path.read_bytes()
+        is_sequence = b"moov" in dict(boxes(data))
+        if is_sequence and not properties(data):
+            raise Refusal("It is a sequence with no still picture. Export it as a video first.")
+        frames = required("pillow_heif", "HEIC").open_heif(data, convert_hdr_to_8bit=False)
         image = frames[request.pick_frame(len(frames))]
         request.check_size(*image.size)
         pixels, info = np.atleast_3d(np.array(image)), image.info
@@ -47,10 +51,12 @@ class Heic(Format):
             bits=info["bit_depth"] if pixels.dtype == np.uint16 else 16,
         )
         kinds = list(info.get("aux") or ())
-        if has_gain_map(path.read_bytes()) or any("gainmap" in kind for kind in kinds):
+        if has_gain_map(data) or any("gainmap" in kind for kind in kinds):
             photo.notes.append(LOST_GAIN_MAP)
         if info.get("depth_images") or any("gainmap" not in kind for kind in kinds):
             photo.notes.append("Its depth map or portrait mattes were left out.")
+        if is_sequence:
+            photo.notes.append("It also holds a sequence, which was left out.")
         make_upright(photo, rotate=False)  # the decoder has turned the pixels
         return photo
 

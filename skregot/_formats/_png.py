@@ -89,10 +89,10 @@ class Png(AnimatedFormat):
             PngImagePlugin.putchunk(file, name, content)
         file.write(encoded.getbuffer()[_HEADER:])
 
-    def timing(self, timing: Timing) -> dict[str, Any]:
+    def timing(self, timing: Timing, notes: list[str]) -> dict[str, Any]:
         if timing.has_cover:
             timing = timing._replace(durations=timing.durations[1:])
-        return super().timing(timing) | {"default_image": timing.has_cover}
+        return super().timing(timing, notes) | {"default_image": timing.has_cover}
 
     def options(self, photo: Photo, quality: int) -> dict[str, Any]:
         info = PngImagePlugin.PngInfo()

@@ -19,9 +19,9 @@ class WebP(AnimatedFormat):
     def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
         photo.lossless = b"VP8L" in _chunk_names(file)
 
-    def timing(self, timing: Timing) -> dict[str, Any]:
-        whole = [round(duration) for duration in timing.durations]
-        return super().timing(timing) | {"duration": whole, "background": (0, 0, 0, 0)}
+    def timing(self, timing: Timing, notes: list[str]) -> dict[str, Any]:
+        whole = timing.in_ticks(1, 0)
+        return super().timing(timing, notes) | {"duration": whole, "background": (0, 0, 0, 0)}
 
     def options(self, photo: Photo, quality: int) -> dict[str, Any]:
         own = {"quality": quality, "lossless": photo.lossless or quality == 100, "exact": True}

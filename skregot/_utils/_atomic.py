@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from skregot._utils._wording import reworded
+
 # Workers are daemon threads, which die at exit without reaching their `finally`.
 _drafts: set[Path] = set()
 _exiting = threading.Event()
@@ -42,8 +44,14 @@ def atomic_write(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
         if path.exists():
             draft.chmod(path.stat().st_mode)
         draft.replace(path)
+    except OSError as error:
+        is_of_draft = error.filename is None or draft.name in str(error.filename)
+        if error.strerror and is_of_draft:  # whose name would mean nothing to anyone
+            raise reworded(error, f"{path} could not be written") from error
+        raise
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
         _drafts.discard(draft)
 
 

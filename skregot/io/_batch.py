@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 
 from skregot._formats._registry import FORMATS, format_of_content
 from skregot._utils._progress import progress_bar
+from skregot._utils._wording import in_words, one_line
 from skregot._utils._workers import shared_out
 from skregot.color._extent import Extent
 from skregot.color._ranges import scales_of
@@ -108,10 +109,6 @@ def report_notes(path: Path, notes: Iterable[str]) -> None:
         _log.warning("%s", one_line(f"{path}: {note}"))
 
 
-def one_line(text: str) -> str:
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def _measure(job: Job, options: Options) -> Extent | None:
     """Return None for a file that need not be decoded, since its range can only be its depth's."""
     if options.data_range is None and format_of_content(job.source) is not FORMATS["TIFF"]:
@@ -127,4 +124,4 @@ def _guarded(is_alone: bool, work: Callable[[], T]) -> T | _Failure:
         cure = "Close other programs, or save it as a tiled TIFF." if is_alone else "Try --jobs 1."
         return _Failure(f"There is not enough memory for it. {cure}")
     except Exception as error:  # whatever one file does, the others go on
-        return _Failure(str(error).strip() or type(error).__name__)
+        return _Failure(in_words(error))

@@ -63,7 +63,9 @@ def save(
             if index == 0 and job.lut:
                 notes += write_lut(source, job.lut, color_map)
             thumbnail = None
-            if job.preview and index == medium.n_frames // 3:
+            # A video may be shorter than it seemed, so its first frame stands by.
+            is_shown = index == medium.n_frames // 3 or (index == 0 and medium.is_video)
+            if job.preview and is_shown:
                 preview = thumbnail = Thumbnail(frame)
                 inputs = panels(frame, preview.before) if panels else [preview.before]
             for part in frame.slices:

@@ -13,7 +13,7 @@ from skregot._formats._photo import StrPath
 from skregot._utils._checks import check_integer, check_lut_size
 from skregot._utils._limits import LUT_SIZE
 from skregot._utils._warn import warn
-from skregot.io._batch import one_line
+from skregot._utils._wording import one_line
 from skregot.io._partners import Partner
 from skregot.io._paths import is_video, list_pictures
 from skregot.io._source import Options

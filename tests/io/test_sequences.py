@@ -47,6 +47,20 @@ def test_an_animation_keeps_its_timing_and_its_alpha(
     assert difference(after, expected)[:, hole].mean() < 4
 
 
+@pytest.mark.parametrize(
+    ("suffix", "duration", "total"),
+    [("gif", 100 / 3, 400), ("webp", 50 / 3, 200), ("gif", 50 / 3, 240)],
+)
+def test_rounded_durations_do_not_drift(tmp_path, recolor, suffix, duration, total):
+    rest = [Image.fromarray(frame) for frame in FRAMES[1:]]
+    source = save(
+        tmp_path / "in.png", FRAMES[0], save_all=True, append_images=rest, duration=duration
+    )
+    result = recolor(source, f"out.{suffix}")
+    assert sum(read(result.output)[1]) == total
+    assert ("plays slower" in str(result.warnings)) == (total > 12.1 * duration)
+
+
 def test_an_animation_is_steadied_and_may_change_format(tmp_path):
     (result,) = normalize_files(
         animation(tmp_path / "in.png"), tmp_path / "out.webp", window=7, quality=100

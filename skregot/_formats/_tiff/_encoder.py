@@ -94,7 +94,7 @@ def _is_lossy(segments: Segments) -> bool:
         return b"VP8L" not in segments.first_stored()[:64]
     if page.dtype != np.uint8:
         return False
-    if page.compression == JPEG_2000:
+    if page.compression in JPEG_2000:
         return read_jpeg_2000(segments.first_stored()).is_lossy
     return page.compression in (JPEG, APERIO_RGB, APERIO_YCBCR)
 
@@ -116,7 +116,7 @@ def _image_codec(segments: Segments, codecs: Any, quality: int, exact: bool) -> 
             subsampling=tuple(page.subsampling or (2, 2)) if mixed else (1, 1),
         )
     may_lose = is_lossy and quality < 100 and not exact
-    if page.compression in (APERIO_RGB, APERIO_YCBCR, JPEG_2000):
+    if page.compression in (APERIO_RGB, APERIO_YCBCR, *JPEG_2000):
         level = 25 + quality / 4 if may_lose else None  # in decibels
         return partial(codecs.jpeg2k_encode, level=level, codecformat="j2k")
     if page.compression == WEBP:

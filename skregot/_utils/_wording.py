@@ -1,0 +1,51 @@
+"""Other people's text, made fit for a message: file names, and libraries' errors."""
+
+import errno
+import re
+
+_CURES = {
+    errno.EACCES: "Check its permissions, and its folder's.",
+    errno.EPERM: "Check its permissions, and its folder's.",
+    errno.EROFS: "Choose another folder.",
+    errno.ENOSPC: "Free some space, or choose another folder.",
+    errno.EDQUOT: "Free some space, or choose another folder.",
+    errno.EFBIG: "Choose a disk that holds larger files.",
+    errno.ENAMETOOLONG: "Shorten the name.",
+}
+# Names of functions and codes, brackets and quotes, and what Python says of a slip in a parser.
+_INTERNALS = re.compile(r"""[_<>()\[\]{}'"=@]|[a-z][A-Z]|\b0x|returned|index|object|buffer|array""")
+
+
+def one_line(text: str) -> str:
+    """Spell out control codes, which a terminal would obey."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def listed(names: list[str], most: int = 4) -> str:
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def reworded(error: OSError, subject: str) -> OSError:
+    """Return an error of the same kind that gives the cause and a cure in words."""
+    cure = _CURES.get(error.errno or 0, "")
+    kind = type(OSError(error.errno, ""))  # the built-in one, even for a library's subclass
+    new = kind(f"{subject}: {error.strerror}. {cure}".strip())
+    new.errno = error.errno
+    return new
+
+
+def in_words(error: BaseException) -> str:
+    """Return the message for an error that reached the top."""
+    if isinstance(error, OSError) and error.strerror:
+        return str(reworded(error, str(error.filename or "The system said")))
+    if isinstance(error, ValueError | OSError | ImportError) and str(error).strip():
+        return str(error).strip()
+    return f"It failed in a way that skregot did not foresee, which is a bug: {error!r}"
+
+
+def decoders_detail(error: BaseException) -> str:
+    """Return what a decoder said if that is prose, and otherwise nothing."""
+    text = " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
+    return "" if _INTERNALS.search(text) or " " not in text else text
