@@ -6,9 +6,19 @@ from typing import NamedTuple
 class Container(NamedTuple):
     name: str
     demuxer: str
-    muxer: str
-    video_codecs: tuple[str, ...]  # the first serves for any other
+    muxer: str = ""  # none if it is only read
+    video_codecs: tuple[str, ...] = ()  # the first serves for any other
     audio_encoder: str = "aac"
+
+    @property
+    def is_boxed(self) -> bool:
+        """Whether it is QuickTime's or MPEG-4's."""
+        return self.demuxer == "mov"
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether it is a broadcast stream, whose times start anew where pieces were joined."""
+        return self.demuxer in ("mpegts", "mpeg")
 
 
 MOV = Container("MOV", "mov", "mov", ("h264", "hevc", "prores", "mpeg4", "png", "qtrle"))
