@@ -1,0 +1,145 @@
+"""The boxes of a MOV or an MP4 that FFmpeg does not copy: what phones and cameras say of a clip.
+
+They are carried over byte for byte, since phones find them only in their own places and types.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from io import SEEK_END
+from typing import BinaryIO
+
+import numpy as np
+
+from skregot._formats._boxes import boxes
+
+Box = tuple[bytes, bytes]
+
+_TABLES = b"mdia", b"minf", b"stbl"
+_SHOWN_BY = b"gama", b"sv3d", b"st3d"  # gamma, the projection of a sphere, and stereo packing
+_PICTURE_FIELDS = 78  # bytes in a video's sample entry, ahead of its boxes
+_XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
+_CREDENTIALS = bytes.fromhex("d8fec3d61b0e483c92975828877ec481")
+_ITEMS = b"iloc", b"iinf", b"idat", b"pitm"  # thumbnails, which are reached by offsets
+_MOVED_AT_ONCE, _SHORT_OFFSETS = 2**22, 2**32
+
+
+class Movie:
+    def __init__(self, file: BinaryIO) -> None:
+        self._header, self._trailers, self.is_signed = b"", [], False
+        for name, start, end in _outer_boxes(file):
+            file.seek(start)
+            kind = file.read(16) if name == b"uuid" else name
+            self.is_signed |= kind == _CREDENTIALS
+            file.seek(start)
+            if kind == b"moov":
+                self._header = file.read(end - start)
+            elif kind == b"meta":  # as Sony describes its camera
+                body = file.read(end - start)
+                kept = (box for box in boxes(body[4:]) if box[0] not in _ITEMS)
+                self._trailers.append((name, body[:4] + _packed(kept)))
+            elif kind in (_XMP, b"sefd"):  # the latter is Samsung's, and must stay last
+                self._trailers.append((name, file.read(end - start)))
+
+    def track(self, number: int) -> bytes:
+        for name, track in boxes(self._header):
+            head = _found(track, b"tkhd") if name == b"trak" else b""
+            if head and int.from_bytes(head[20:24] if head[0] else head[12:16]) == number:
+                return track
+        return b""
+
+    def sample_entry(self, number: int) -> Box:
+        """Return the four letters for what a track holds, and its description."""
+        return next(boxes(_found(self.track(number), *_TABLES, b"stsd")[8:]), (b"", b""))
+
+    def picture_boxes(self, number: int) -> dict[bytes, bytes]:
+        return dict(boxes(self.sample_entry(number)[1][_PICTURE_FIELDS:]))
+
+    def with_own_boxes(self, header: bytes, video: int) -> bytes:
+        """Add to the header of a copy, whose first track shows this one's track `video`."""
+        parts = list(boxes(header))
+        first = next(k for k, (name, _) in enumerate(parts) if name == b"trak")
+        parts[first] = b"trak", self._video_track(parts[first][1], video)
+        own = [box for box in boxes(self._header) if box[0] in (b"udta", b"meta", b"uuid")]
+        if not any(name == b"udta" for name, _ in own):
+            return _packed([*parts, *own])
+        return _packed([*(box for box in parts if box[0] != b"udta"), *own])
+
+    def trailers(self) -> bytes:
+        return _packed(self._trailers)
+
+    def _video_track(self, track: bytes, video: int) -> bytes:
+        marks = _packed(box for box in self.picture_boxes(video).items() if box[0] in _SHOWN_BY)
+
+        def marked(table: bytes) -> bytes:
+            return table[:8] + _packed((name, entry + marks) for name, entry in boxes(table[8:]))
+
+        own = (box for box in boxes(self.track(video)) if box[0] in (b"meta", b"uuid"))
+        return _changed(track, [*_TABLES, b"stsd"], marked) + _packed(own)
+
+
+def finish_movie(file: BinaryIO, source: Movie | None, video: int) -> None:
+    """Give a file that FFmpeg has closed its source's boxes, with its header moved to the front."""
+    *others, (_, start, end) = _outer_boxes(file)
+    file.seek(start)
+    header = file.read(end - start)
+    header = source.with_own_boxes(header, video) if source else header
+    first, last = others[0][2], others[-1][2]  # all between the file's type and its header moves
+    is_long = last + 2 * len(header) >= _SHORT_OFFSETS
+    distance = len(_with_chunks_moved(header, 0, is_long))
+    for stop in range(last, first, -_MOVED_AT_ONCE):
+        at = file.seek(max(stop - _MOVED_AT_ONCE, first))
+        data = file.read(stop - at)
+        file.seek(at + distance)
+        file.write(data)
+    file.seek(first)
+    file.write(_with_chunks_moved(header, distance, is_long))
+    file.seek(last + distance)
+    file.write(source.trailers() if source else b"")
+    file.truncate()
+
+
+def _with_chunks_moved(header: bytes, distance: int, is_long: bool) -> bytes:
+    def moved(name: bytes, table: bytes) -> Box:
+        if name not in (b"stco", b"co64"):
+            return name, table
+        offsets = np.frombuffer(table[8:], ">u4" if name == b"stco" else ">u8").astype(np.int64)
+        new = (offsets + distance).astype(">u8" if is_long else ">u4")
+        return b"co64" if is_long else b"stco", table[:8] + new.tobytes()
+
+    def of_tables(tables: bytes) -> bytes:
+        return _packed(moved(*box) for box in boxes(tables))
+
+    return _packed([(b"moov", _changed(header, [b"trak", *_TABLES], of_tables))])
+
+
+def _outer_boxes(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
+    """Yield each name, with the start and the end of its content."""
+    at, size = 0, file.seek(0, SEEK_END)
+    while at + 8 <= size:
+        file.seek(at)
+        head = file.read(16)
+        length, start = int.from_bytes(head[:4]) or size - at, at + 8
+        if length == 1:
+            length, start = int.from_bytes(head[8:]), at + 16
+        if not start <= at + length <= size:
+            return
+        yield head[4:8], start, at + length
+        at += length
+
+
+def _found(data: bytes, *path: bytes) -> bytes:
+    for wanted in path:
+        data = next((body for name, body in boxes(data) if name == wanted), b"")
+    return data
+
+
+def _changed(data: bytes, path: list[bytes], change: Callable[[bytes], bytes]) -> bytes:
+    if not path:
+        return change(data)
+    return _packed(
+        (name, _changed(body, path[1:], change) if name == path[0] else body)
+        for name, body in boxes(data)
+    )
+
+
+def _packed(parts: Iterable[Box]) -> bytes:
+    return b"".join((8 + len(body)).to_bytes(4) + name + body for name, body in parts)
