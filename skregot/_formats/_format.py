@@ -23,6 +23,7 @@ class Format:
     extensions: tuple[str, ...]
     signatures: tuple[bytes, ...] = ()
     is_video = False
+    is_written = True
     holds_alpha = True
     holds_grey = True
     holds_metadata = True  # ICC, EXIF and XMP
@@ -33,7 +34,7 @@ class Format:
     bits = 8
 
     def recognizes(self, head: bytes) -> bool:
-        """Tell the format from a file's first 64 bytes."""
+        """Tell the format from a file's first kilobyte."""
         return head.startswith(self.signatures)
 
     def read(self, path: Path, request: Request) -> Photo:

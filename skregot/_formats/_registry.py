@@ -10,7 +10,7 @@ from skregot._formats._heic import Heic
 from skregot._formats._jpeg import Jpeg
 from skregot._formats._png import Png
 from skregot._formats._tiff._medium import StreamedTiff
-from skregot._formats._video._format import Mkv, Mov, Mp4, WebM
+from skregot._formats._video._format import ONLY_READ, Mkv, Mov, Mp4, WebM
 from skregot._formats._webp import WebP
 
 # Of two that share a structure, the more particular comes first.
@@ -29,6 +29,7 @@ FORMATS = {
         Mp4(),
         WebM(),
         Mkv(),
+        *ONLY_READ,
     )
 }
 NAMES = ", ".join(FORMATS)
@@ -36,7 +37,7 @@ NAMES = ", ".join(FORMATS)
 
 def format_of_content(path: Path) -> Format | None:
     with path.open("rb") as file:
-        head = file.read(64)
+        head = file.read(1024)
     return next((format for format in FORMATS.values() if format.recognizes(head)), None)
 
 
@@ -46,7 +47,8 @@ def format_of_name(path: Path) -> Format | None:
 
 def output_format(path: Path) -> str:
     format = format_of_name(path)
-    if format is None:
-        usual = ", ".join(format.extensions[0] for format in FORMATS.values())
-        raise ValueError(f"{path}: The extension names no picture format. Use one of {usual}.")
+    if format is None or not format.is_written:
+        cause = f"{format.name} is only read" if format else "The extension names no picture format"
+        usual = ", ".join(f.extensions[0] for f in FORMATS.values() if f.is_written)
+        raise ValueError(f"{path}: {cause}. Use one of {usual}.")
     return format.name

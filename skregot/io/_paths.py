@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -80,13 +81,12 @@ def plan_jobs(
 ) -> list[Job]:
     if not to_file and not output.is_dir() and format_of_name(output):
         raise ValueError(f"{output} is named like a picture, but the results need a folder.")
-    outputs = [output] if to_file else [output / _name_for_copy(source) for source in sources]
-    format = output_format(output) if to_file else None
+    outputs = [(output, output_format(output))] if to_file else _copies_in(output, sources)
     luts, previews = side_files(sources, lut, ".cube"), side_files(sources, preview, ".jpg")
     for path in filter(None, previews):
         output_format(path)
     paths = zip(sources, outputs, luts, previews, strict=True)
-    return [Job(source, path, format, cube, sheet) for source, path, cube, sheet in paths]
+    return [Job(source, *copy, cube, sheet) for source, copy, cube, sheet in paths]
 
 
 def writes_of(jobs: Sequence[Job]) -> list[tuple[Path, Path | None]]:
@@ -142,6 +142,20 @@ def create_folders(writes: Iterable[tuple[Path, Path | None]]) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise PermissionError(f"The folder {folder} cannot be written to. Choose another.")
+
+
+def _copies_in(folder: Path, sources: list[Path]) -> list[tuple[Path, str | None]]:
+    """Return each source's output, and its format if that may not be the source's."""
+    copies, listing = [], cache(_visible_in)
+    for source in sources:
+        name = _name_for_copy(source)
+        if name != source.name:
+            twins = (p for p in listing(source.parent) if p.stem == source.stem and p != source)
+            if name.casefold() in (_name_for_copy(twin).casefold() for twin in twins):
+                name = source.name + name.removeprefix(source.stem)  # as in clip.avi.mov
+        is_named = name != source.name or (source.suffix.lower() == ".webm" and is_video(source))
+        copies.append((folder / name, output_format(Path(name)) if is_named else None))
+    return copies
 
 
 def _name_for_copy(source: Path) -> str:

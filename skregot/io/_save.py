@@ -36,7 +36,8 @@ def check_output(source: Source, job: Job) -> None:
 
 
 def _format_for(source: Source, job: Job) -> Format:
-    return FORMATS[job.format or source.medium.photo.format]
+    format = FORMATS[job.format or source.medium.photo.format]
+    return format if format.is_written else FORMATS["MP4"]  # it was named like its copy
 
 
 def save(

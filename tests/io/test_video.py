@@ -2,7 +2,6 @@
 
 import socket
 import sys
-from fractions import Fraction
 
 import av
 import numpy as np
@@ -13,67 +12,10 @@ from skregot import RegularizedOTColorTransfer
 from skregot._cli import main
 from skregot._formats._video._format import Mp4
 from skregot.io import imread, normalize_files, transfer_files
+from tests.io.clips import CLIP, read, sound, write
 from tests.io.files import save
 from tests.pictures import difference, flicker, flickering, footage, levels, patchy
 from tests.sweeps import sweep
-
-CLIP = levels(footage("coffee", 12) / 255)
-
-
-def write(path, frames=CLIP, codec="libx264", pixel_format="yuv420p", **more):
-    times = more.get("times", 40 * np.arange(len(frames)))
-    matrix, span = more.get("matrix", 1), more.get("span", 1)
-    with av.open(str(path), "w") as file:
-        options = {"crf": "8", "x265-params": "log-level=none", "b": "9M"}
-        video = file.add_stream(codec, 25, options=options)
-        video.height, video.width = frames.shape[1:3]
-        video.pix_fmt = pixel_format
-        context = video.codec_context
-        context.time_base = Fraction(1, 1000)
-        tags = {}
-        if "yuv" in pixel_format:
-            context.colorspace, context.color_range = matrix, span
-            tags = {"dst_colorspace": matrix, "dst_color_range": span}
-        if "rotation" in more:
-            video.set_display_rotation(more["rotation"])
-        if "sound" in more:
-            audio = file.add_stream(more["sound"], 48_000, layout="mono")
-            wave = np.sin(np.arange(24_000, dtype="f4") / 20)[None] / 2
-            tone = av.AudioFrame.from_ndarray(wave, "flt", "mono")
-            tone.sample_rate, tone.pts = 48_000, 0
-            file.mux([*audio.encode(tone), *audio.encode()])
-        for pixels, time in zip(frames, times, strict=True):
-            frame = av.VideoFrame.from_ndarray(pixels, "rgb24").reformat(
-                format=pixel_format, **tags
-            )
-            frame.pts, frame.time_base = int(time), context.time_base
-            file.mux(video.encode(frame))
-        file.mux(video.encode())
-    return path
-
-
-def read(path):
-    with av.open(str(path)) as file:
-        frames, context = list(file.decode(video=0)), file.streams.video[0].codec_context
-        first = frames[0]
-        facts = {
-            "codec": context.codec.canonical_name,
-            "times": [round(frame.time, 3) for frame in frames],
-            "colour": (first.format.name, first.colorspace, first.color_range),
-            "shape": (first.width, first.height, first.rotation),
-        }
-    exact = av.video.reformatter.Interpolation
-    how = exact.BILINEAR | exact.ACCURATE_RND | exact.FULL_CHR_H_INT
-    return np.array([f.to_ndarray(format="rgb24", interpolation=how) for f in frames]), facts
-
-
-def sound(path):
-    with av.open(str(path)) as file:
-        return [
-            (bytes(packet), packet.pts * packet.time_base)
-            for packet in file.demux(audio=0)
-            if packet.size
-        ]
 
 
 @pytest.mark.parametrize(
@@ -232,7 +174,7 @@ def test_a_playlist_that_reaches_ffmpeg_is_not_followed(tmp_path, reference_file
 
     assert "not a picture" in error()
     monkeypatch.setattr(Mp4, "recognizes", lambda *_: True)
-    monkeypatch.setattr(Mp4, "stated_size", lambda *_: 0)
+    monkeypatch.setattr(Mp4, "is_whole", lambda *_: True)
     assert "cannot be decoded as MP4" in error()
 
 

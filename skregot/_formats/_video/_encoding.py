@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import av
 
 from skregot._formats._video._container import Container
-from skregot._formats._video._planes import bits_of, is_planar_yuv
+from skregot._formats._video._decoder import is_marked_as_alpha
+from skregot._formats._video._planes import bits_of, has_alpha, is_planar_yuv, is_rgb
 
 _ENCODERS = {
     "h264": "libx264",
@@ -20,6 +21,7 @@ _PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3", "4444":
 
 
 class Encoding(NamedTuple):
+    codec: str
     encoder: str
     pixel_format: str
     options: dict[str, str]
@@ -30,7 +32,7 @@ def choose_encoding(stream: Any, frame: Any, container: Container, quality: int)
     """Keep the codec and the pixel format if that can be done, and the depth before either."""
     own, stored = stream.codec_context.codec.canonical_name, frame.format
     codecs = sorted(container.video_codecs, key=lambda codec: codec != own)
-    able = [(codec, found) for codec in codecs if (found := _pixel_format(codec, frame))]
+    able = [(codec, found) for codec in codecs if (found := _pixel_format(codec, frame, container))]
     if not able:
         raise ValueError(f"This PyAV has no encoder for {container.name}. Choose another format.")
     deep_enough = [
@@ -43,43 +45,45 @@ def choose_encoding(stream: Any, frame: Any, container: Container, quality: int)
     new = av.VideoFormat(pixel_format)
     if bits_of(new) < bits_of(stored):
         notes.append(f"{codec} holds {bits_of(new)} bits, so depth was lost.")
-    if (_has_alpha(stored) and not _has_alpha(new)) or stream.metadata.get("alpha_mode") == "1":
+    if (has_alpha(stored) or is_marked_as_alpha(stream)) and not has_alpha(new):
         notes.append("Its alpha was left out.")
     if codec in _EVEN_SIZES_ONLY and _is_odd(frame) and "444" not in stored.name:
         notes.append("Its size is odd, so it was written as 4:4:4, which some players lack.")
     options = _options(codec, quality, stream.profile if codec == own else None)
     if codec == "prores" and "444" in pixel_format and options["profile"] < "4":
         options["profile"] = "4"
-    return Encoding(_ENCODERS.get(codec, codec), pixel_format, options, notes)
+    if codec == "vp8" and has_alpha(new):  # which its hidden frames cannot have
+        options["auto-alt-ref"] = "0"
+    if codec == "h264" and stream.container.format.name == "mpegts":
+        options["udu_sei"] = "1"  # AVCHD keeps the date and the camera's settings with each frame
+    return Encoding(codec, _ENCODERS.get(codec, codec), pixel_format, options, notes)
 
 
 def _is_odd(frame: Any) -> bool:
     return bool(frame.width % 2 or frame.height % 2)
 
 
-def _has_alpha(pixel_format: Any) -> bool:
-    return any(component.is_alpha for component in pixel_format.components)
-
-
-def _pixel_format(codec: str, frame: Any) -> str | None:
+def _pixel_format(codec: str, frame: Any, container: Container) -> str | None:
     if (encoder := _ENCODERS.get(codec, codec)) not in av.codecs_available:
         return None
-    stored = frame.format
+    stored, is_grey = frame.format, len(frame.format.components) < 3
     offered = [
         f for f in av.Codec(encoder, "w").video_formats or () if is_planar_yuv(f.name) or f.is_rgb
     ]
     if codec in _EVEN_SIZES_ONLY and _is_odd(frame):
         offered = [f for f in offered if "444" in f.name]
+    if codec in ("vp8", "vp9") and container.is_boxed:  # only Matroska has a place for their alpha
+        offered = [f for f in offered if not has_alpha(f)]
 
     def distance(other: Any) -> tuple[Any, ...]:
         lost_bits = max(bits_of(stored) - bits_of(other), 0)
-        # RGB that has to become YUV gets the 4:2:0 that every player shows.
-        wanted = (2, 2) if stored.is_rgb and not other.is_rgb else _chroma(stored)
+        # RGB or grey that has to become YUV gets the 4:2:0 that every player shows.
+        wanted = (2, 2) if (is_rgb(stored) or is_grey) and not other.is_rgb else _chroma(stored)
         return (
             other.name != stored.name,
             lost_bits,
-            _has_alpha(other) != _has_alpha(stored),
-            other.is_rgb != stored.is_rgb,
+            has_alpha(other) != has_alpha(stored),
+            other.is_rgb != is_rgb(stored),
             _chroma(other) != wanted,
             "yuvj" in other.name,
             bits_of(other),
@@ -96,7 +100,7 @@ def _options(codec: str, quality: int, profile: str | None) -> dict[str, str]:
     rate, wide_rate = f"{51 - 0.35 * quality:.1f}", str(round(63 - 0.45 * quality))
     return {
         "h264": {"crf": rate, "preset": "faster"},
-        "hevc": {"crf": rate, "preset": "faster", "x265-params": "log-level=error"},
+        "hevc": {"crf": rate, "preset": "faster", "x265-params": "log-level=none"},
         "av1": {"crf": wide_rate, "preset": "8"},
         "vp9": {"crf": wide_rate, "b": "0", "cpu-used": "4", "row-mt": "1"},
         "vp8": {"crf": str(max(4, round(63 - 0.6 * quality))), "b": "100M", "cpu-used": "2"},

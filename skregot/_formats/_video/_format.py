@@ -1,5 +1,6 @@
-"""The formats of video: how to recognise each, and where its data should end."""
+"""The formats of video: how to recognise each, and which are only read."""
 
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -10,6 +11,7 @@ from skregot._formats._format import Format
 from skregot._formats._medium import Medium
 from skregot._formats._photo import Photo, Refusal, Request
 from skregot._formats._video._container import MKV, MOV, MP4, WEBM, Container
+from skregot._formats._video._ends import are_boxes_whole, is_matroska_whole
 from skregot._formats._writer import Destination, Writer
 from skregot._utils._extras import required
 
@@ -29,7 +31,7 @@ class Video(Format):
         from skregot._formats._video._medium import VideoMedium
 
         with path.open("rb") as file:
-            if self.stated_size(file, size := path.stat().st_size) > size:
+            if not self.is_whole(file, path.stat().st_size):
                 raise Refusal("It is cut short: it ends before its data do. Copy it again.")
         return VideoMedium(path, self.container, request)
 
@@ -37,23 +39,17 @@ class Video(Format):
         if not medium.is_video:
             medium.check_is_one_photo()
             raise ValueError(f"{to.path}: One picture cannot be saved as a video.")
+        from skregot._formats._video._writer import rehearse
+
+        rehearse(medium, self.container, to)
 
     def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
         from skregot._formats._video._writer import writing_video
 
         return writing_video(medium, self.container, to)
 
-    def stated_size(self, file: BinaryIO, size: int) -> int:
-        """Return where the file says it ends. FFmpeg takes one cut short for a shorter clip."""
-        at = 0
-        while at + 8 <= size:
-            file.seek(at)
-            head = file.read(16)
-            length = int.from_bytes(head[8:] if head[:4] == b"\0\0\0\1" else head[:4])
-            if length < 8 or not head[4:8].isalnum():  # to the end, or a trailer of some maker's
-                return size
-            at += length
-        return at
+    def is_whole(self, file: BinaryIO, size: int) -> bool:
+        return are_boxes_whole(file, size)
 
 
 class Mov(Video):
@@ -75,21 +71,46 @@ class Mkv(Video):
     name, extensions, container = MKV.name, (".mkv",), MKV
     signatures = (_MATROSKA,)
 
-    def stated_size(self, file: BinaryIO, size: int) -> int:
-        at = 0
-        for _ in ("header", "segment"):
-            file.seek(at + 4)
-            head = file.read(8).ljust(8, b"\0")
-            width = 9 - max(head[0].bit_length(), 1)
-            unknown = 2 ** (7 * width) - 1  # as a live recording has it
-            if (length := int.from_bytes(head[:width]) & unknown) == unknown:
-                return size
-            at += 4 + width + length
-        return at
+    def is_whole(self, file: BinaryIO, size: int) -> bool:
+        return is_matroska_whole(file, size)
 
 
 class WebM(Mkv):
     name, extensions, container = WEBM.name, (".webm",), WEBM
 
     def recognizes(self, head: bytes) -> bool:
-        return head.startswith(_MATROSKA) and b"webm" in head
+        return head.startswith(_MATROSKA) and b"webm" in head[:64]
+
+
+class OnlyRead(Video):
+    """The container of a camcorder, a broadcast or an old program. Its copy gets another."""
+
+    is_written = False
+
+    def __init__(self, name: str, demuxer: str, extensions: str, copy: str, start: bytes) -> None:
+        """`copy` is the extension of its copy, and `start` a pattern for its first bytes."""
+        self.name, self.container = name, Container(name, demuxer)
+        self.extensions, self._copy = tuple(extensions.split()), copy
+        self._start = re.compile(start, re.DOTALL)
+
+    def recognizes(self, head: bytes) -> bool:
+        return bool(self._start.match(head))
+
+    def name_for_copy(self, path: Path) -> str:
+        return path.stem + self._copy
+
+    def is_whole(self, file: BinaryIO, size: int) -> bool:
+        return True  # these play on wherever they are cut, so that is only worth a note
+
+
+# MOV is for those whose sound is usually uncompressed. ".ts" is left to TypeScript.
+ONLY_READ = (
+    OnlyRead("AVI", "avi", ".avi", ".mov", rb"RIFF....AVI[ X]"),
+    OnlyRead("MTS", "mpegts", ".mts .m2ts", ".mp4", rb"(G.{187}){3}|(.{4}G.{187}){3}"),
+    OnlyRead("MXF", "mxf", ".mxf", ".mov", rb"\x06\x0e\x2b\x34\x02\x05\x01\x01\x0d\x01\x02"),
+    OnlyRead("MPG", "mpeg", ".mpg .mpeg .vob", ".mp4", rb"\0\0\x01\xba"),
+    OnlyRead("M2V", "mpegvideo", ".m2v", ".mp4", rb"\0\0\x01\xb3"),
+    OnlyRead("FLV", "flv", ".flv", ".mp4", rb"FLV\x01"),
+    OnlyRead("WMV", "asf", ".wmv", ".mp4", rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11"),
+    OnlyRead("DV", "dv", ".dv", ".mov", rb"\x1f\x07\0[\x3f\xbf]"),
+)

@@ -40,6 +40,14 @@ def bits_of(pixel_format: Any) -> int:
     return max(component.bits for component in pixel_format.components)
 
 
+def has_alpha(pixel_format: Any) -> bool:
+    return any(component.is_alpha for component in pixel_format.components)
+
+
+def is_rgb(pixel_format: Any) -> bool:
+    return bool(pixel_format.is_rgb or pixel_format.has_palette)
+
+
 class FrameRaster(Raster):
     """16-bit RGB, turned by quarter `turns` to be as it is shown. Alpha stays in the frame."""
 
@@ -54,11 +62,12 @@ class FrameRaster(Raster):
 
     def read(self, window: Window) -> Block:
         rows, columns = (slice(axis.start, axis.stop) for axis in window)
-        return Block(np.rot90(self._rgb, self._turns)[rows, columns], None)
+        shown = None if self._shown is None else np.rot90(self._shown, self._turns)
+        return Block(np.rot90(self._rgb, self._turns), shown).at((rows, columns))
 
     def gather(self, rows: NDArray, columns: NDArray) -> Block:
-        if self._turns or not self._is_yuv:
-            return Block(self.read(self.whole).pixels[np.ix_(rows, columns)], None)
+        if self._turns or not self._is_yuv or self._shown is not None:
+            return self.read(self.whole).at(np.ix_(rows, columns))
         return Block(self._converted(rows, columns), None)
 
     def with_pixels(self, pixels: NDArray) -> Any:
@@ -86,6 +95,15 @@ class FrameRaster(Raster):
     @cached_property
     def _rgba(self) -> NDArray:
         return self.frame.to_ndarray(format=self._packing)
+
+    @cached_property
+    def _shown(self) -> NDArray | None:
+        """Where it is not fully transparent, if it has alpha."""
+        if not has_alpha(self.frame.format):
+            return None
+        if not self._is_yuv:
+            return self._rgba[..., 3] > 0
+        return self._codes(self.frame.planes[3])[:, : self.frame.width] > 0
 
     @cached_property
     def _rgb(self) -> NDArray:
@@ -127,9 +145,12 @@ class FrameRaster(Raster):
         )
         return out
 
-    def _planes(self) -> _Planes:
+    def _codes(self, plane: Any) -> NDArray:
         dtype = np.uint8 if bits_of(self.frame.format) == 8 else np.uint16
-        planes = [np.frombuffer(p, dtype).reshape(p.height, -1) for p in self.frame.planes[:3]]
+        return np.frombuffer(plane, dtype).reshape(plane.height, -1)
+
+    def _planes(self) -> _Planes:
+        planes = [self._codes(plane) for plane in self.frame.planes[:3]]
         match = _PLANAR.fullmatch(self.frame.format.name)
         assert match
         return _Planes(planes[0], planes[1], planes[2], *_SHIFTS[match[1]])

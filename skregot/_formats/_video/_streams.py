@@ -1,23 +1,26 @@
-"""The streams of a new video file, set up after those of its source."""
+"""The video stream of a new file, set up after that of its source."""
 
 from fractions import Fraction
 from typing import Any
 
+import av
 import numpy as np
 
-from skregot._formats._video._container import Container
 from skregot._formats._video._encoding import Encoding
-from skregot._formats._video._planes import is_planar_yuv
+from skregot._formats._video._marks import side_data_of
+from skregot._formats._video._medium import rate_of
+from skregot._formats._video._planes import is_planar_yuv, is_rgb
+from skregot._formats._video._tags import fresh_tags
 
 _COLOR_TAGS = "colorspace", "color_range", "color_primaries", "color_trc"
 _BT_709, _LIMITED = 1, 1
-_STALE = {"MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL", "DOVI_METADATA", "DYNAMIC_HDR_PLUS"}
+_INTERLACING = "h264", "mpeg4", "prores", "ffv1"
 
 
 def conformed(frame: Any, first: Any, encoding: Encoding) -> Any:
     """Return the frame in the encoder's pixel format, at the size of the first."""
     tags = {}
-    if frame.format.is_rgb and is_planar_yuv(encoding.pixel_format):
+    if is_rgb(frame.format) and is_planar_yuv(encoding.pixel_format):
         tags = {"dst_colorspace": _BT_709, "dst_color_range": _LIMITED}
     elif frame.format.name != encoding.pixel_format:
         tags = {"src_color_range": frame.color_range, "dst_color_range": frame.color_range}
@@ -26,7 +29,9 @@ def conformed(frame: Any, first: Any, encoding: Encoding) -> Any:
 
 def add_video(target: Any, old: Any, first: Any, encoding: Encoding) -> Any:
     """Return a stream like the old one, whose first frame is `first`."""
-    rate = old.average_rate or old.guessed_rate or Fraction(25)
+    rate = rate_of(old)
+    if encoding.codec == "av1":  # to its encoder it is only a hint, but one with a limit
+        rate = min(rate, Fraction(240))
     new = target.add_stream(encoding.encoder, rate=rate, options=encoding.options)
     context, model = new.codec_context, conformed(first, first, encoding)
     context.width, context.height = first.width, first.height
@@ -49,48 +54,18 @@ def add_video(target: Any, old: Any, first: Any, encoding: Encoding) -> Any:
             encoding.notes.append("Its pixels are not square, and are no longer marked so.")
     if encoding.encoder == "libx265" and "matroska" not in target.format.name:
         context.codec_tag = "hvc1"  # the only one that Apple's players take
-    new.metadata.update(_fresh(old.metadata))
-    attached = {kind.name: first.side_data[kind] for kind in first.side_data.keys()}  # noqa: SIM118
+    new.metadata.update(fresh_tags(old.metadata))
+    attached = side_data_of(first)
     if "DISPLAYMATRIX" in attached:
         new.set_display_matrix(np.frombuffer(attached["DISPLAYMATRIX"], np.int32).tolist())
-    if _STALE & attached.keys():
-        encoding.notes.append("Its HDR metadata describes the old light, and was left out.")
     if first.interlaced_frame:
-        encoding.notes.append("It is interlaced, and is no longer marked so. Deinterlace it first.")
+        _mark_fields(context, old, encoding)
     return new
 
 
-def _fresh(metadata: dict[str, str]) -> dict[str, str]:
-    """Leave out what an earlier encoder or muxer counted."""
-    stale = "encoder", "duration", "bps", "number_of_", "_statistics", "alpha_mode"
-    return {key: value for key, value in metadata.items() if not key.lower().startswith(stale)}
-
-
-def add_other_streams(
-    source: Any, target: Any, video: Any, container: Container, notes: list[str]
-) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """Return the new stream for each that is copied, and for each whose sound is encoded anew."""
-    target.metadata.update(_fresh(source.metadata))
-    if chapters := source.chapters():
-        target.set_chapters(chapters)
-    copied, converted = {}, {}
-    for stream in source.streams:
-        codec = stream.codec_context and stream.codec_context.codec.canonical_name
-        if stream == video or (
-            stream.type == "data" and (chapters or "timecode" in stream.metadata)
-        ):
-            continue  # the muxer writes chapters and timecodes itself
-        if stream.type in ("audio", "subtitle") and codec in target.supported_codecs:
-            copied[stream] = new = target.add_stream_from_template(stream, opaque=True)
-        elif stream.type == "audio" and codec:
-            converted[stream] = new = target.add_stream(container.audio_encoder, 48_000)
-            channels, layout = stream.codec_context.channels, stream.codec_context.layout.name
-            new.codec_context.layout = {1: "mono", 2: "stereo"}.get(channels, layout)
-            new.codec_context.bit_rate = 96_000 * channels
-            notes.append(f"{container.name} cannot hold its {codec} sound, which was encoded anew.")
-        else:
-            notes.append(f"Its {stream.type} stream, number {stream.index}, was left out.")
-            continue
-        new.metadata.update(_fresh(stream.metadata))
-        new.disposition = stream.disposition
-    return copied, converted
+def _mark_fields(context: Any, old: Any, encoding: Encoding) -> None:
+    if encoding.codec in _INTERLACING and context.height % 4 == 0:
+        context.flags |= av.codec.context.Flags.interlaced_dct
+        context.field_order = old.codec_context.field_order
+    else:
+        encoding.notes.append("It is interlaced, and is no longer marked so. Deinterlace it first.")
