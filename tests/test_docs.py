@@ -13,8 +13,8 @@ from matplotlib import pyplot
 
 from skregot import PRESETS
 from skregot._cli import main
+from tests.io.clips import write as write_video
 from tests.io.files import save
-from tests.io.test_video import write as write_video
 from tests.pictures import exposed, faded, pasted, photo
 from tests.sweeps import sweep
 

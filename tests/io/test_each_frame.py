@@ -7,8 +7,8 @@ from numpy.testing import assert_array_equal
 
 from skregot._cli import main
 from skregot.io import imread, transfer_files
+from tests.io.clips import read, write
 from tests.io.files import save
-from tests.io.test_video import read, write
 from tests.pictures import difference, faded, flicker, flickering, footage, levels, photo, resized
 from tests.sweeps import sweep
 

@@ -7,10 +7,10 @@ from numpy.testing import assert_array_equal
 from skregot import RegularizedOTColorTransfer
 from skregot._cli import main
 from skregot.io import imread, transfer_files
+from tests.io.clips import read, write
 from tests.io.files import adobe_profile, in_adobe_rgb, save
 from tests.io.test_cube import by_opencolorio
 from tests.io.test_masks import animation
-from tests.io.test_video import read, write
 from tests.pictures import difference, faded, footage, levels, photo, resized
 
 SCENE = photo("china", 300)
