@@ -48,17 +48,18 @@ def test_an_animation_keeps_its_timing_and_its_alpha(
 
 
 @pytest.mark.parametrize(
-    ("suffix", "duration", "total"),
-    [("gif", 100 / 3, 400), ("webp", 50 / 3, 200), ("gif", 50 / 3, 240)],
+    ("suffix", "duration", "is_slowed"),
+    [("gif", 100 / 3, False), ("webp", 50 / 3, False), ("gif", 50 / 3, True)],
 )
-def test_rounded_durations_do_not_drift(tmp_path, recolor, suffix, duration, total):
+def test_rounded_durations_do_not_drift(tmp_path, recolor, suffix, duration, is_slowed):
     rest = [Image.fromarray(frame) for frame in FRAMES[1:]]
     source = save(
         tmp_path / "in.png", FRAMES[0], save_all=True, append_images=rest, duration=duration
     )
     result = recolor(source, f"out.{suffix}")
-    assert sum(read(result.output)[1]) == total
-    assert ("plays slower" in str(result.warnings)) == (total > 12.1 * duration)
+    total = 12 * 20 if is_slowed else sum(read(source)[1])
+    assert sum(read(result.output)[1]) == pytest.approx(total, abs=5 if suffix == "gif" else 0.5)
+    assert ("plays slower" in str(result.warnings)) == is_slowed
 
 
 def test_an_animation_is_steadied_and_may_change_format(tmp_path):

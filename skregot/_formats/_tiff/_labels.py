@@ -1,6 +1,7 @@
 """Telling a slide's label, and a smaller copy of a scene, from a scene in its own right."""
 
 import re
+from functools import lru_cache
 from typing import Any
 from xml.etree import ElementTree
 
@@ -23,6 +24,8 @@ def is_label_page(page: Any) -> bool:
         return bool(page.tags.valueof(NDPI_LENS, 0) < 0)
     if page.is_qpi and (stated := _QPI_TYPE.search(page.description)):
         return stated[1].lower() in LABELS
+    if page.parent.is_scn:
+        return page.index in _leica_overviews(page.parent.pages.first.description)
     is_first_of_stack = page.is_imagej or page.is_ome  # whose descriptions may say anything
     return not is_first_of_stack and says_label(page.description)
 
@@ -31,8 +34,6 @@ def is_label(image: Image) -> bool:
     page = image.page
     if image.level_of and image.kind not in PLAIN_KINDS:
         return is_label(image.level_of)
-    if image.kind == "scn":
-        return image.name in _leica_overviews(page.parent.pages.first.description)
     # tifffile names these formats' last pages by their place, whatever they are.
     is_misnamed = image.kind in ("svs", "qpi") and (
         page.is_tiled or "<ImageType>" in page.description
@@ -65,14 +66,16 @@ def size_of_page(page: Any) -> tuple[int, int]:
     return page.imagewidth, page.imagelength
 
 
-def _leica_overviews(description: str) -> set[str]:
-    """Return the names of the images whose view is all of their collection's."""
+@lru_cache(maxsize=1)
+def _leica_overviews(description: str) -> set[int]:
+    """Return the pages of the images whose view is all of their collection's."""
     return {
-        image.get("name", "Unknown")
+        int(level.get("ifd", -1))
         for collection in ElementTree.fromstring(description)
         for image in collection
         for view in image.iterfind("{*}view")
         if all(view.get(side) == collection.get(side) for side in ("sizeX", "sizeY"))
+        for level in image.iterfind("{*}pixels/{*}dimension")
     }
 
 

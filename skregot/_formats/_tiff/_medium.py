@@ -40,10 +40,13 @@ class StreamedTiff(Tiff):
         return path.name
 
     def check_holds(self, medium: Medium, to: Destination) -> None:
+        own_suffix = None
         if not isinstance(medium, TiffMedium):
             super().check_holds(medium, to)
-        elif _writer_for(medium.document) is Convert and to.path.suffix.lower() in _MAKERS_OWN:
-            raise ValueError("Its maker's layout cannot be written. End the output's name in .tif.")
+        elif _writer_for(medium.document) is not Convert:
+            own_suffix = medium.path.suffix.lower()
+        if (suffix := to.path.suffix.lower()) in _MAKERS_OWN and suffix != own_suffix:
+            raise ValueError(f"It cannot be written as {suffix}. End the output's name in .tif.")
 
     def open_writer(self, medium: Medium, to: Destination) -> AbstractContextManager[Writer]:
         if isinstance(medium, TiffMedium):
@@ -80,7 +83,7 @@ def _writing(document: Document, to: Destination) -> Iterator[Writer]:
 class TiffMedium(Medium):
     def __init__(self, path: Path, document: Document, whole: Callable[[], Medium]) -> None:
         """`whole` opens the file for another format, which has to be written in one piece."""
-        self._path, self._whole = path, whole
+        self.path, self._whole = path, whole
         self.document, self.photo = document, document.photo
         self.n_frames = len(document.frames)
         self.n_pixels = sum(level.height * level.width for level in document.levels)
@@ -94,7 +97,7 @@ class TiffMedium(Medium):
 
     def check_is_one_photo(self) -> None:
         if self.is_sequence or self.depths or len(self.document.frames[0][0].pages) > 1:
-            raise ValueError(f"{self._path}: Only a TIFF can hold its pages. End the name so.")
+            raise ValueError(f"{self.path}: Only a TIFF can hold its pages. End the name so.")
 
     def as_one_photo(self) -> Photo:
         return replace(self._whole().photo, nodata=self.photo.nodata)
