@@ -15,6 +15,7 @@ from skregot import PRESETS
 from skregot._cli import main
 from tests.io.clips import write as write_video
 from tests.io.files import save
+from tests.io.stacks import cells, recorded, write_images
 from tests.pictures import exposed, faded, pasted, photo
 from tests.sweeps import sweep
 
@@ -47,6 +48,7 @@ def sample_files(tmp_path, monkeypatch):
     save(Path("edited.png"), faded(pasted(picture, photo("flower", 30), 20, 30)))
     save(Path("left.jpg"), faded(photo("china", 240)[:, :170]))
     save(Path("right.jpg"), photo("china", 240)[:, 70:])
+    write_images(Path("cells.ome.tif"), [(recorded(cells(), np.array([1, 0.8, 0.6])), "TZYX")])
     Path("shots").mkdir()
     for number, gain in enumerate((1, 0.8, 0.6)):
         save(Path(f"shots/{number}.png"), exposed(picture, gain, 1))

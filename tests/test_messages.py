@@ -9,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 import tifffile
@@ -73,6 +74,8 @@ def test_the_systems_errors_come_without_their_number(capsys):
 
 def test_only_a_decoders_prose_is_passed_on():
     assert decoders_detail(OSError("image file is truncated")) == "image file is truncated"
+    assert decoders_detail(ZeroDivisionError("division by zero")) == ""
+    assert decoders_detail(av.error.PermissionError(1, "Operation not permitted")) == ""
     for text in ("imcd_lzw_decode returned IMCD_LZW_CORRUPT", "list index out of range", "259"):
         assert decoders_detail(RuntimeError(text)) == ""
 

@@ -11,6 +11,7 @@ class Medium:
     n_frames = 1  # an estimate for video, and 0 if there is none
     n_pixels = 0  # in all that is written
     is_sequence = False
+    n_positions = 1  # of a microscope's stage
     depths: Sequence[int] = ()  # the number of slices in each frame, if any has several
     is_streamed = False  # whether a frame comes in many windows
     is_video = False  # whose values fill their dtype, whatever data_range says

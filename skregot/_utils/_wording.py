@@ -47,5 +47,8 @@ def in_words(error: BaseException) -> str:
 
 def decoders_detail(error: BaseException) -> str:
     """Return what a decoder said if that is prose, and otherwise nothing."""
+    is_code = getattr(error, "errno", None) and type(error).__module__ != "builtins"  # as FFmpeg's
+    if is_code or isinstance(error, ArithmeticError | AttributeError | LookupError | TypeError):
+        return ""
     text = " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
     return "" if _INTERNALS.search(text) or " " not in text else text

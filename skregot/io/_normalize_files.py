@@ -32,6 +32,10 @@ _ONE_VOLUME = (
     "Its pages are slices in depth, which share one map, so there was nothing to even out. If "
     "they are points in time, call them frames, as in ImageJ's Image > Properties."
 )
+_NO_TIME = (
+    "Each of its images has one point in time, so a window has nothing to steady. To match them "
+    "to each other, leave out --window."
+)
 
 
 class _Share(NamedTuple):
@@ -164,6 +168,8 @@ def _recolor(way: Way, job: Job, options: Options, share: _Share) -> list[str]:
             return notes + save(source, job, known)
         if not known and way.recipe.parameters.weights is not None:
             notes.append("weights has no effect on a clip, which a window steadies on its own.")
+        if way.recipe.parameters.window and source.medium.n_positions == source.n_frames > 1:
+            notes.append(_NO_TIME)
         # Counted here, so that a worker of a cluster does not share its frames out again.
         maps = way.maps_of_clip(source, goal, known, thread_count(options.n_threads))
         return notes + save(source, job, maps)

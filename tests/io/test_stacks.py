@@ -134,6 +134,13 @@ def test_a_lone_volume_is_said_to_have_no_time(tmp_path, options):
     assert_allclose(signal(tifffile.imread(result.output), 1), signal(stack, 1), rtol=0.02)
 
 
+def test_a_window_is_said_to_find_no_time_among_positions(tmp_path):
+    path = write_images(tmp_path / "in.ome.tif", [(volume, "ZYX") for volume in BLEACHED])
+    (result,) = normalize_files(path, tmp_path / "out", window=5)
+    assert "leave out --window" in result.warnings[0]
+    assert_array_equal(all_series(result.output), BLEACHED)
+
+
 def test_pages_that_were_written_one_by_one_are_one_sequence(tmp_path):
     stack = recorded(VOLUME[3], FLICKER)
     with tifffile.TiffWriter(path := tmp_path / "in.tif") as tiff:

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._formats._errors import decoding
 from skregot._formats._raster import Piece, Window
 from skregot._formats._tiff._codes import DEFLATE, GREY, JPEG, RGB, YCBCR
 from skregot._formats._tiff._document import Document
@@ -67,8 +68,8 @@ class Convert(LevelWriter):
         )
         self._codecs, self._quality = required("imagecodecs", "TIFF"), quality
         self._pages = {level: self._pages_for(level) for level in document.levels}
-        labels = [(label_name(label), label.page.asarray()) for label in document.labels]
-        labels = [(name, np.atleast_3d(pixels)) for name, pixels in labels]
+        with decoding(document.name, "TIFF"):
+            labels = [(label_name(label), _pixels_of(label.page)) for label in document.labels]
         label_pages = [_label_page(*label) for label in labels]
         chain = self._chain()
         if not is_one_plane(document):
@@ -171,6 +172,12 @@ def _entries(shape: tuple[int, ...], dtype: np.dtype) -> dict[int, Entry]:
         Tag.PlanarConfiguration: entry_of(SHORT, [1]),
         Tag.SampleFormat: entry_of(SHORT, [_SAMPLE_FORMATS[dtype.kind]] * n_samples),
     }
+
+
+def _pixels_of(page: Any) -> NDArray:
+    pixels = np.moveaxis(page.asarray(squeeze=False)[:, 0], 0, 2)
+    pixels = pixels.reshape(*pixels.shape[:2], -1)
+    return 255 * pixels.astype(np.uint8) if pixels.dtype == bool else pixels
 
 
 def _label_page(name: str, pixels: NDArray) -> Directory:

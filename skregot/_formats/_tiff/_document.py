@@ -35,7 +35,7 @@ class Document:
         self, name: str, tiff: Any, photo: Photo, structure: Structure, request: Request
     ) -> None:
         self.tiff, self.photo, self.lock = tiff, photo, threading.Lock()
-        self.labels, self._name, self._request = structure.labels, name, request
+        self.labels, self.name, self._request = structure.labels, name, request
         planes = structure.time_points[0].slices[0].planes
         self._kind, self._masks = _kind_of(planes), _masks_by_page(tiff)
         n_samples, dtype = self._kind
@@ -114,7 +114,7 @@ class Document:
         return full
 
     def _segments(self, plane: Plane) -> Segments:
-        segments, request = Segments(plane, self.lock, self._name), self._request
+        segments, request = Segments(plane, self.lock, self.name), self._request
         limit = max(MAX_STREAMED_PIXELS, request.max_pixels)
         Request(None, limit).check_size(segments.width, segments.height)
         if len(segments) == segments.n_planes or segments.rows * segments.columns > _LARGE_SEGMENT:

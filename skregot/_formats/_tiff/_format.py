@@ -185,7 +185,8 @@ def require_extra(purpose: str) -> None:
 
 def _frames_of(path: Path, pages: list[Page]) -> list[tuple[int, int]]:
     """Return the page of each plane at full size, and how many planes of that page precede it."""
-    if not has_extra():
+    is_uniform = len(pages) > 1 and len({size_of(page.tags) for page in pages}) == 1
+    if is_uniform or not has_extra():  # the first needs no series, which are slow to work out
         return [(index, 0) for index, page in enumerate(pages) if page.role is Role.FRAME]
     with open_tiff(path) as tiff:
         planes = read_structure(path, tiff).planes

@@ -16,6 +16,8 @@ class Level(Raster):
     """Its channels lie in one page or, in a microscope's stack, in a page each."""
 
     def __init__(self, pages: Sequence[Segments], nodata: float | None = None) -> None:
+        if len({(page.height, page.width, page.rows, page.columns) for page in pages}) > 1:
+            raise ValueError("its channels differ in their size or their tiles")
         self.pages, self._grid = pages, pages[0]
         self.height, self.width, self.dtype = pages[0].height, pages[0].width, pages[0].page.dtype
         self.mask: Level | None = None

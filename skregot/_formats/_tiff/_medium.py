@@ -89,6 +89,7 @@ class TiffMedium(Medium):
         self.n_pixels = sum(level.height * level.width for level in document.levels)
         if len(document.copies) > self.n_frames:
             self.depths = [len(slices) for slices in document.frames]
+        self.n_positions = len({slices[0].position for slices in document.frames})
         self.is_sequence = self.n_frames > 1
         self.is_streamed = bool(self.depths) or len(document.frames[0][0].windows()) > 1
 

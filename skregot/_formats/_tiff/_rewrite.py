@@ -112,7 +112,7 @@ class Rewrite(LevelWriter):
                 if encoder.compression == NONE and not self._is_cloud_optimised:
                     self._layout.reserve(directory, _raw_sizes(segments))
                 continue
-            places = zip(page.dataoffsets, page.databytecounts, strict=True)
+            places = zip(page.dataoffsets, page.databytecounts, strict=False)
             for index, (at, count) in enumerate(places):
                 self._layout.put(directory, index, self.source_bytes(at, count))
 

@@ -111,6 +111,8 @@ def is_plain(page: Any) -> bool:
     """Tell whether `Samples` can unpack a page of tifffile's, and pack it again."""
     if page.dtype is None or page.compression == OLD_JPEG or page.fillorder != 1:
         return False
+    if not isinstance(page.compression, int):  # a damaged tag
+        return False
     is_unsigned, bits = page.dtype.kind == "u", page.bitspersample
     if bits != 8 * page.dtype.itemsize and not (is_unsigned and bits in range(9, 16)):
         return False

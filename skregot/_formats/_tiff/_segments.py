@@ -84,13 +84,13 @@ class Segments:
     def decoded(self, plane: int, row: int, column: int) -> NDArray | None:
         """Return (rows, columns, samples), or None for a segment that a sparse file leaves out."""
         index = self.index(plane, row, column)
-        if self._stored_rows:
-            dtype = self.page.dtype.newbyteorder(self.page.parent.byteorder)
-            return np.frombuffer(self.stored(index), dtype).reshape(self.shape(row))
         if self.is_empty(index):
             return None
         with decoding(self._name, "TIFF"):
             data = self.stored(index)
+            if self._stored_rows:
+                dtype = self.page.dtype.newbyteorder(self.page.parent.byteorder)
+                return np.frombuffer(data, dtype).reshape(self.shape(row))
             if self.page.is_ndpi and self.page.compression == JPEG and len(self) == 1:
                 return self._whole_jpeg(data)
             pixels = self._decode(data, index)[0][0]

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ _POSITION, _TIME, _DEPTH, _CHANNEL = range(4)
 _UNNAMED_AXES = "IQ"
 # Series that tifffile made up from the pages' shapes, or from the calls that wrote them.
 PLAIN_KINDS = "generic", "uniform", "shaped"
-_DESCRIBED_KINDS = "ome", "imagej"
+_DESCRIBED_KINDS = "ome", "imagej", "lsm", "micromanager"
+_MOST_PLANES = 2**22  # in a set of files. A damaged index can claim any number.
 _AXES_UNREAD = (
     "Its axes are described in another file, or in a way that could not be read, so its pages "
     "were taken as points in time."
@@ -41,7 +43,7 @@ class Image:
     has_time: bool = False  # as an axis that the file names so
     level_of: "Image | None" = None
 
-    @property
+    @cached_property
     def planes(self) -> list[Plane]:
         return [plane for plane in self.grid.flat if plane]
 
@@ -85,7 +87,7 @@ def read_images(
         except Exception:  # each convention has its own ways to be broken
             images = []
     is_described = any(getattr(tiff, f"is_{kind}") for kind in _DESCRIBED_KINDS)
-    if len(grouped) > 1 and is_described and all(image.kind == "generic" for image in images):
+    if len(grouped) > 1 and is_described and all(x.kind in PLAIN_KINDS for x in images):
         notes.append(_AXES_UNREAD)
     placed = {plane.page.offset for image in images for plane in image.planes}
     for offset in pages.keys() - placed:
@@ -126,6 +128,8 @@ def _images_of(all_series: list[Any], pages: dict[int, Any]) -> Iterator[Image]:
 def _image_of(series: Any, pages: dict[int, Any]) -> Image:
     if series.keyframe.imagedepth > 1 or (series.is_truncated and not series.keyframe.is_final):
         raise Refusal("It holds several frames on one page. Split it into a file for each.")
+    if series.size > _MOST_PLANES * series.keyframe.size:
+        raise ValueError("it claims too many planes")
     if series.is_truncated:
         count = series.size // series.keyframe.size
         first = pages.get(series.keyframe.offset)
