@@ -17,6 +17,7 @@ import tifffile
 from skregot._cli import main
 from skregot._utils._wording import decoders_detail, in_words
 from skregot.io import imread, imwrite, transfer_files
+from tests.io.clips import write
 from tests.io.files import save
 
 INTERNALS = re.compile(r"Errno|\.skregot-|\.tmp|_[a-z]+\(|returned|<\w|Error|\x1b")
@@ -61,6 +62,26 @@ def test_a_full_disk_is_named_with_the_output_and_a_cure(tmp_path, monkeypatch, 
         imwrite("out.png", source)
     assert caught.value.errno == errno.ENOSPC
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.png", "ref.png"]
+
+
+@on_posix
+@pytest.mark.slow
+def test_a_video_that_does_not_fit_on_the_disk_is_told_in_words(tmp_path):
+    import resource
+
+    write(tmp_path / "in.mov", codec="png", pixel_format="rgb24")
+    command = [sys.executable, "-m", "skregot", "transfer", "in.mov", "ref.png", "-o", "out/a.mov"]
+    subprocess.run(command, check=True)  # which fills the cache of kernels
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+
+    said = subprocess.run(
+        [*command, "--force"], preexec_fn=limit, capture_output=True, text=True
+    ).stderr
+    assert "a.mov could not be written: File too large. Choose a disk" in said
+    assert not INTERNALS.search(said)
+    assert [path.name for path in Path("out").iterdir()] == ["a.mov"]
 
 
 def test_the_systems_errors_come_without_their_number(capsys):

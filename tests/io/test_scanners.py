@@ -125,6 +125,16 @@ def test_another_picture_of_the_same_shape_is_no_thumbnail(tmp_path):
     assert_array_equal(imread(path, frame=1), LABEL)
 
 
+@pytest.mark.parametrize("description", ["Macrophages", "Label: DAPI", "Day 3\nOverview of well 2"])
+def test_a_stack_may_be_described_in_any_words(tmp_path, recolor, description):
+    with tifffile.TiffWriter(path := tmp_path / "in.tif") as tiff:
+        for text in (description, None, description):
+            tiff.write(LABEL, description=text, metadata=None)
+    first, *rest = all_pages(recolor(path, "out.tif").output)
+    assert_array_equal(rest, [first] * 2)
+    assert difference(first, LABEL).mean() > 10
+
+
 @pytest.mark.parametrize("ome", [False, True])
 def test_a_label_with_no_name_is_not_recoloured(tmp_path, recolor, ome):
     with tifffile.TiffWriter(path := tmp_path / "in.tif", ome=ome) as tiff:

@@ -34,6 +34,8 @@ def test_a_stack_with_a_display_lut_is_data_and_keeps_the_lut(tmp_path, kind, ta
         assert_array_equal(tiff.asarray(), expected)
         assert_array_equal(tiff.pages[0].colormap, table)
     assert_array_equal(imread(path, frame=3)[..., 0], STACK[3])
+    tifffile.imwrite(path, STACK, colormap=table, imagej=True, truncate=True)  # as past 4 GB
+    assert_array_equal(imread(path, frame=3)[..., 0], STACK[3])
 
 
 @pytest.mark.parametrize("has_extra", [True, False])

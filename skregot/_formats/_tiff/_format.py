@@ -87,7 +87,8 @@ class Tiff(PillowFormat):
                 required("tifffile", "A big-endian BigTIFF")
             is_palette = tags.get(Tag.PhotometricInterpretation) == PALETTE
             has_lut = is_palette and has_display_lut(pages[0].tags, tags)
-            by_tifffile = _needs_or_has_tifffile(tags)
+            # Pillow knows nothing of makers' ways, such as planes with no directory.
+            by_tifffile = _needs_or_has_tifffile(tags) or number > 0 or (has_lut and has_extra())
             if by_tifffile:
                 photo = _decode(path, index, number)
             else:

@@ -26,8 +26,13 @@ def is_label_page(page: Any) -> bool:
         return stated[1].lower() in LABELS
     if page.parent.is_scn:
         return page.index in _leica_overviews(page.parent.pages.first.description)
-    is_first_of_stack = page.is_imagej or page.is_ome  # whose descriptions may say anything
-    return not is_first_of_stack and says_label(page.description)
+    if not says_label(page.description):
+        return False
+    # Anyone may have written that word, so the page has to stand out as well.
+    pages = page.parent.pages
+    if page.index == 0:
+        return any(other.keyframe.imagewidth > page.imagewidth for other in pages)
+    return bool(page.is_reduced or size_of_page(page) != size_of_page(pages.first))
 
 
 def is_label(image: Image) -> bool:
@@ -35,9 +40,8 @@ def is_label(image: Image) -> bool:
     if image.level_of and image.kind not in PLAIN_KINDS:
         return is_label(image.level_of)
     # tifffile names these formats' last pages by their place, whatever they are.
-    is_misnamed = image.kind in ("svs", "qpi") and (
-        page.is_tiled or "<ImageType>" in page.description
-    )
+    knows_better = page.is_tiled or _QPI_TYPE.search(page.description)
+    is_misnamed = image.kind in ("svs", "qpi") and knows_better
     words = re.findall("[a-z]+", image.name.lower())
     is_named = words[-2:] in [[word, "image"] for word in LABELS] or " ".join(words) in LABELS
     return is_label_page(page) or (is_named and not is_misnamed)

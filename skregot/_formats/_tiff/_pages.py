@@ -11,7 +11,7 @@ from skregot._formats._photo import Refusal
 Tag = ExifTags.Base
 _REDUCED, _MASK = 1, 4
 LABELS = "label", "macro", "overview"
-_NOT_THE_SCENE = re.compile(f"^({'|'.join(LABELS)})", re.I | re.M)
+_NOT_THE_SCENE = re.compile(f"^({'|'.join(LABELS)})(?![a-z])", re.I | re.M)
 ONLY_A_PREVIEW = "It is a camera's raw file, or only a preview. Export it as TIFF first."
 _OME_IMAGE = re.compile(r'<Image\b[^>]*\bName="(?P<name>[^"]*)"(?P<content>.*?)</Image>', re.S)
 

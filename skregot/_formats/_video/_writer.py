@@ -64,7 +64,7 @@ def _writing(
             writer.flush()
     except av.FFmpegError as error:
         if isinstance(error, MemoryError) or (
-            isinstance(error, OSError) and isinstance(place, str)
+            isinstance(error, OSError) and error.filename == place
         ):
             raise  # it is the machine that fails
         first = video.first
