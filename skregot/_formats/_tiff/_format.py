@@ -1,6 +1,5 @@
 """Whole TIFFs: pixels through tifffile where it is installed, and tags through Pillow."""
 
-import threading
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,64 +11,39 @@ from skregot._formats._exif import make_upright
 from skregot._formats._photo import DAMAGED_EXIF, GEO, IPTC, LUT, STACK, Photo, Request
 from skregot._formats._pillow import PillowFormat
 from skregot._formats._tiff._codes import (
-    APERIO_YCBCR,
-    CIELAB,
     CLASSIC_LIMIT,
-    DEFLATE,
-    GREY,
-    ICCLAB,
     INVERTED,
-    JPEG,
-    LZW,
-    NONE,
-    OLD_DEFLATE,
-    OLD_JPEG,
-    PACKBITS,
     PALETTE,
-    RGB,
-    YCBCR,
 )
-from skregot._formats._tiff._level import Level
 from skregot._formats._tiff._offsets import MAKERS_BY_TAG
 from skregot._formats._tiff._pages import Page, Role, Tag, read_pages, size_of
 from skregot._formats._tiff._palettes import expand, has_display_lut, is_table_for, table_of
-from skregot._formats._tiff._samples import Samples, check_real, is_plain, lab_to_srgb, shown_value
-from skregot._formats._tiff._segments import Segments
-from skregot._formats._tiff._series import Plane, open_tiff
-from skregot._formats._tiff._structure import read_structure
+from skregot._formats._tiff._samples import check_real, shown_value
 from skregot._formats._tiff._tags import (
     LAYERS,
     LOST_LAYERS,
-    PREMULTIPLIED,
-    STRAIGHT,
     append_exif,
     describe,
     extra_tags,
 )
+from skregot._formats._tiff._whole_reader import (
+    UNSIGNED,
+    decode_page,
+    frames_of,
+    has_extra,
+    needs_or_has_tifffile,
+)
+from skregot._formats._tiff._whole_writer import encode_photo
 from skregot._utils._extras import optional, required
 from skregot.color._scale import Range
 
-_UNSIGNED, _FLOAT = 1, 3
-_COMMON_COMPRESSIONS = NONE, LZW, OLD_JPEG, JPEG, DEFLATE, OLD_DEFLATE, PACKBITS
 _SMALLER_PAGES = "pyramid, thumbnail or label"
 
 
 class Tiff(PillowFormat):
     name, plugin = "TIFF", "Tiff"
-    extensions = (
-        ".tif",
-        ".tiff",
-        ".btf",
-        ".tf2",
-        ".tf8",
-        ".svs",
-        ".qptiff",
-        ".scn",
-        ".bif",
-        ".ndpi",
-        ".lsm",
-        ".stk",
-    )
+    extensions: tuple[str, ...] = ".tif", ".tiff", ".btf", ".tf2", ".tf8"
+    extensions += ".svs", ".qptiff", ".scn", ".bif", ".ndpi", ".lsm", ".stk"  # of makers
     signatures = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
     holds_bands = holds_nodata = True
     holds_extras = frozenset({GEO, IPTC, LUT, STACK})
@@ -77,20 +51,20 @@ class Tiff(PillowFormat):
     def read(self, path: Path, request: Request) -> Photo:
         with path.open("rb") as file:
             pages = read_pages(file)
-            frames = _frames_of(path, pages)
+            frames = frames_of(path, pages)
             index, number = frames[request.pick_frame(len(frames))]
             tags = pages[index].tags
             request.check_size(*size_of(tags))
-            check_real(max(tags.get(Tag.SampleFormat, (_UNSIGNED,))))
+            check_real(max(tags.get(Tag.SampleFormat, (UNSIGNED,))))
             file.seek(0)
             if file.read(4) == b"MM\0+":
                 required("tifffile", "A big-endian BigTIFF")
             is_palette = tags.get(Tag.PhotometricInterpretation) == PALETTE
             has_lut = is_palette and has_display_lut(pages[0].tags, tags)
             # Pillow knows nothing of makers' ways, such as planes with no directory.
-            by_tifffile = _needs_or_has_tifffile(tags) or number > 0 or (has_lut and has_extra())
+            by_tifffile = needs_or_has_tifffile(tags) or number > 0 or (has_lut and has_extra())
             if by_tifffile:
-                photo = _decode(path, index, number)
+                photo = decode_page(path, index, number)
             else:
                 photo = self._decode_with_pillow(path, replace(request, frame=index), tags)
             photo.exif = photo.xmp = photo.dpi = None
@@ -100,10 +74,7 @@ class Tiff(PillowFormat):
         elif is_palette:
             expand(photo, tags[Tag.ColorMap])
         else:
-            stated = request.nodata if photo.nodata is None else photo.nodata
-            is_inverted = tags.get(Tag.PhotometricInterpretation) == INVERTED
-            is_inverted &= photo.pixels.dtype.kind == "u"
-            photo.nodata = shown_value(stated, max(tags.get(Tag.BitsPerSample, (1,))), is_inverted)
+            _show_nodata(photo, tags, request)
         _add_other_pages(photo, path, pages, index, {index for index, _ in frames})
         if makers := {MAKERS_BY_TAG[code] for code in MAKERS_BY_TAG if code in pages[0].tags}:
             photo.extras[f"{' and '.join(sorted(makers))} metadata"] = None
@@ -152,7 +123,7 @@ class Tiff(PillowFormat):
                 image.putpalette((table_of(photo.extras[LUT]).T >> 8).astype(np.uint8).tobytes())
             image.save(file, "TIFF", tiffinfo=info, **options)
         else:
-            _encode(file, photo, big)
+            encode_photo(file, photo, big)
         if photo.exif and big:
             photo.notes.append("Its EXIF data cannot go in a TIFF over 4 GB, and was left out.")
         elif photo.exif:
@@ -175,88 +146,11 @@ class Tiff(PillowFormat):
         return photo
 
 
-def has_extra() -> bool:
-    return bool(optional("tifffile") and optional("imagecodecs"))
-
-
-def require_extra(purpose: str) -> None:
-    for module in ("imagecodecs", "tifffile"):
-        required(module, purpose)
-
-
-def _frames_of(path: Path, pages: list[Page]) -> list[tuple[int, int]]:
-    """Return the page of each plane at full size, and how many planes of that page precede it."""
-    is_uniform = len(pages) > 1 and len({size_of(page.tags) for page in pages}) == 1
-    if is_uniform or not has_extra():  # the first needs no series, which are slow to work out
-        return [(index, 0) for index, page in enumerate(pages) if page.role is Role.FRAME]
-    with open_tiff(path) as tiff:
-        planes = read_structure(path, tiff).planes
-    return sorted((plane.page.index, plane.number) for plane in planes)
-
-
-def _needs_or_has_tifffile(tags: Any) -> bool:
-    """Tell whether tifffile is to decode a page, and ask for it if Pillow cannot."""
-    bits = max(tags.get(Tag.BitsPerSample, (1,)))
-    photometric = tags.get(Tag.PhotometricInterpretation)
-    if photometric in (CIELAB, ICCLAB) and bits == 16:
-        feature: str | None = "16-bit Lab"
-    elif photometric == PALETTE and bits > 8:
-        feature = "a colour table of over 8 bits"
-    elif photometric == YCBCR and tags.get(Tag.Compression) == APERIO_YCBCR:
-        feature = "this compression"
-    elif photometric in (GREY, RGB) and bits >= 8:
-        feature = _beyond_pillow(tags, bits)
-    else:
-        return photometric == YCBCR and tags.get(Tag.Compression) == JPEG and has_extra()
-    if feature:
-        require_extra(f"A TIFF with {feature}")
-    return has_extra()
-
-
-def _beyond_pillow(tags: Any, bits: int) -> str | None:
-    """Name what Pillow would fail on, drop or misread in a grey or RGB page."""
-    samples = tags.get(Tag.SamplesPerPixel, 1)
-    extras = tags.get(Tag.ExtraSamples, ())
-    interleaved = tags.get(Tag.PlanarConfiguration, 1) == 1
-    if tags[Tag.PhotometricInterpretation] == RGB:
-        alpha = extras == (STRAIGHT,) or (extras == (PREMULTIPLIED,) and interleaved)
-        channels_known = samples == 3 or (samples == 4 and alpha)
-    else:
-        channels_known = samples == 1 or (samples == 2 and extras == (STRAIGHT,) and interleaved)
-    if not channels_known:
-        return "extra channels"
-    types = [(8, _UNSIGNED)]
-    if samples == 1:
-        types.append((16, _UNSIGNED))
-        if tags.prefix == b"II":  # Pillow swaps compressed big-endian floats twice
-            types.append((32, _FLOAT))
-    if (bits, max(tags.get(Tag.SampleFormat, (_UNSIGNED,)))) not in types:
-        return f"{bits}-bit samples of this kind"
-    if tags.get(Tag.Compression, 1) not in _COMMON_COMPRESSIONS:
-        return "this compression"
-    return None
-
-
-def _decode(path: Path, index: int, number: int) -> Photo:
-    with open_tiff(path) as tiff:
-        plane = Plane(tiff.pages[index], number)
-        page = plane.page.keyframe
-        samples = Samples.of(page.samplesperpixel, page)
-        if is_plain(page):
-            fill = samples.shown(page.nodata)
-            level = Level([Segments(plane, threading.Lock(), str(path))], fill)
-            pixels = level.read(level.whole).pixels
-        else:
-            pixels = plane.page.asarray(maxworkers=1)
-            pixels = np.moveaxis(pixels, 0, 2) if page.axes[0] == "S" else np.atleast_3d(pixels)
-            pixels = samples.unpack(pixels)
-        photo = Photo(np.ascontiguousarray(pixels), "TIFF", icc=page.iccprofile)
-        photo.alpha = samples.alpha is not None
-        photo.is_rgb = page.photometric not in (GREY, PALETTE) and samples.size >= 3
-        if page.photometric in (CIELAB, ICCLAB):
-            photo.pixels, photo.icc = lab_to_srgb(photo.pixels, page.photometric), None
-            photo.notes.append("It is LAB, and was converted to sRGB.")
-        return photo
+def _show_nodata(photo: Photo, tags: Any, request: Request) -> None:
+    stated = request.nodata if photo.nodata is None else photo.nodata
+    is_unsigned = photo.pixels.dtype.kind == "u"
+    is_inverted = is_unsigned and tags.get(Tag.PhotometricInterpretation) == INVERTED
+    photo.nodata = shown_value(stated, max(tags.get(Tag.BitsPerSample, (1,))), is_inverted)
 
 
 def _add_other_pages(
@@ -274,34 +168,3 @@ def _add_other_pages(
         photo.extras[_SMALLER_PAGES] = None
     if STACK in photo.extras and (len(pages) > 1 or _SMALLER_PAGES in photo.extras):
         photo.extras["description of its other pages"] = photo.extras.pop(STACK)
-
-
-def _encode(file: BinaryIO, photo: Photo, big: bool) -> None:
-    tifffile = required("tifffile", "Writing a TIFF with a mask, or over 8 bits or four channels")
-    d = photo.n_channels
-    rgb = d >= 3 and (d == 3 if photo.is_rgb is None else photo.is_rgb)
-    extras = [0] * (d - (3 if rgb else 1))  # bands with no stated meaning
-    if photo.has_alpha:
-        extras.append(STRAIGHT)
-    tags = {code: (kind, value) for code, kind, value in extra_tags(photo)}
-    description = tags.pop(Tag.ImageDescription, (2, None))[1]
-    table = table_of(photo.extras[LUT]) if LUT in photo.extras else None
-    plain = {"compression": "zlib", "maxworkers": 1, "metadata": None, "software": False}
-    with tifffile.TiffWriter(file, bigtiff=big) as writer:
-        writer.write(
-            photo.plane,
-            photometric="rgb" if rgb else "minisblack" if table is None else "palette",
-            colormap=table,
-            planarconfig="contig" if photo.plane.ndim == 3 else None,
-            extrasamples=extras or None,
-            compressionargs={"level": 3},
-            predictor=photo.pixels.dtype in (np.uint8, np.uint16),
-            iccprofile=photo.icc,
-            description=description,
-            resolution=photo.dpi or photo.pixels_per_unit,
-            resolutionunit="inch" if photo.dpi else "none" if photo.pixels_per_unit else None,
-            extratags=[(code, kind, len(value), value) for code, (kind, value) in tags.items()],
-            **plain,
-        )
-        if photo.valid is not None:
-            writer.write(photo.valid, photometric="mask", subfiletype=4, **plain)

@@ -10,10 +10,11 @@ from skregot._formats._photo import Photo, Request
 from skregot._formats._raster import Raster
 from skregot._formats._tiff._convert import Convert, is_one_plane
 from skregot._formats._tiff._document import Document
-from skregot._formats._tiff._format import Tiff, has_extra, require_extra
+from skregot._formats._tiff._format import Tiff
 from skregot._formats._tiff._pages import Role, read_pages
 from skregot._formats._tiff._patch import Patch, needs_patch
 from skregot._formats._tiff._rewrite import Rewrite
+from skregot._formats._tiff._whole_reader import has_extra, require_extra
 from skregot._formats._volume import as_frame
 from skregot._formats._writer import Destination, Writer
 from skregot._utils._atomic import atomic_write
