@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from skregot._formats._files import write_photo
 from skregot._formats._format import Format
 from skregot._formats._raster import Piece
-from skregot._formats._registry import FORMATS
+from skregot._formats._registry import FORMATS, output_format
 from skregot._formats._writer import Destination, Writer
 from skregot._utils._progress import Bar, progress_bar
 from skregot._utils._threads import in_order
@@ -37,7 +37,7 @@ def check_output(source: Source, job: Job) -> None:
 
 def _format_for(source: Source, job: Job) -> Format:
     format = FORMATS[job.format or source.medium.photo.format]
-    return format if format.is_written else FORMATS["MP4"]  # it was named like its copy
+    return format if format.is_written else FORMATS[output_format(job.output)]
 
 
 def save(

@@ -42,6 +42,7 @@ LONG = np.tile(CLIP, (4, 1, 1, 1))
             ("a.wmv", "a.mp4", FRAMES | {"codec": "wmv2", "options": {"qmax": "2"}}),
             ("a.m2v", "a.mp4", MPEG_2),
             ("ts.mp4", "ts.mp4", {"muxer": "mpegts"}),
+            ("avi.mov", "avi.mov", FRAMES | {"muxer": "avi", "options": {"bf": "0"}}),
         ],
         6,
     ),
