@@ -145,6 +145,7 @@ def test_without_opencv_plain_files_name_the_extra(tmp_path):
     assert all("[overlap]" in result.error for result in results)
 
 
+@pytest.mark.slow
 def test_a_pyramid_is_lit_in_tiles_as_an_array_is_whole_and_a_lut_says_what_it_lacks(tmp_path):
     truth = resized(photo("coffee", 300), 1600, 1024)
     source = vignetted(faded(truth))
@@ -163,6 +164,7 @@ def test_a_pyramid_is_lit_in_tiles_as_an_array_is_whole_and_a_lut_says_what_it_l
 
 
 @pytest.mark.parametrize("how", ["each_frame", "one_map", "by shot"])
+@pytest.mark.slow
 def test_a_clip_is_lit_to_a_still(tmp_path, how):
     truth = photo("coffee", 96)
     frames = np.array([patchy(truth, 0, 0.15)] * 6)

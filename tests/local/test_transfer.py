@@ -73,6 +73,7 @@ def detail(picture):
     return picture - gaussian_filter(picture.astype(float), (2, 2, 0))
 
 
+@pytest.mark.slow
 def test_each_pictures_detail_stays_its_own():
     scene = 0.8 * photo("astronaut", 400) + 20
     own, others = np.random.default_rng(0).normal(0, 5, (2, 400, 400, 1))
@@ -84,6 +85,7 @@ def test_each_pictures_detail_stays_its_own():
         assert result[half].std() == pytest.approx(detail(truth)[half].std(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_it_fades_out_beyond_an_overlap():
     whole = photo("china", 480)
     source = whole[:, :320]
@@ -112,6 +114,7 @@ def test_local_and_strength_are_shares(fitted):
     assert_array_equal(model.set_params(strength=0).transform(source), source)
 
 
+@pytest.mark.slow
 def test_the_score_the_inverse_and_regrain_know_of_it(fitted):
     source = vignetted(TRUTH)
     assert fitted.score(source) > -1.5 > -5 > lit_like(TRUTH, local=0).fit(source).score(source)

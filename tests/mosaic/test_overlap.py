@@ -112,6 +112,7 @@ def test_a_new_picture_is_matched_to_the_fitted_ones(anchored):
     assert_array_equal(unrelated, photo("china", 200))
 
 
+@pytest.mark.slow
 def test_the_score_is_minus_the_seam_and_a_search_can_use_it(even):
     model = pickle.loads(pickle.dumps(even[0]))
     assert -1.5 < model.score(PIECES[:1]) < 0
@@ -139,6 +140,7 @@ def test_local_takes_out_vignetting_and_leaves_an_anchor_alone():
         model.to_lut(3)
 
 
+@pytest.mark.slow
 def test_many_pictures_are_not_all_compared(monkeypatch):
     truth, _ = cut(photo("astronaut", 512), 4, 4)
     calls, compare = [], _meetings.overlap_by_features

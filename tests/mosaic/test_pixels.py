@@ -44,6 +44,7 @@ def test_shots_of_any_size_and_a_new_one_come_together():
         assert difference(result, large).mean() < 1.5
 
 
+@pytest.mark.slow
 def test_a_long_stack_is_linked_sparsely_and_in_any_order():
     stack = np.array(spoilt([SCENE[:32, 16:48]] * 20))
     model = normalizer(n_colors=50)

@@ -130,6 +130,7 @@ def test_the_score_is_the_error_against_y():
         model.score(y / 2)
 
 
+@pytest.mark.slow
 def test_cross_validation_splits_both_tables():
     y = pixels(photo("coffee", 64))
     X, folds = faded(y), KFold(3, shuffle=True, random_state=0)
