@@ -75,6 +75,17 @@ def test_a_jpeg_xl_header_tells_whether_it_is_lossy(shape, dtype):
         assert not is_lossy_jpeg_xl(exact)
 
 
+def test_rgb_may_have_a_stale_tag_for_subsampling(tmp_path, recolor):
+    stale = [(65000, "H", 2, (2, 2))]  # tifffile refuses to write 530, so it is renumbered
+    tifffile.imwrite(
+        path := tmp_path / "in.tif", TISSUE, compression="zlib", extratags=stale, byteorder="<"
+    )
+    path.write_bytes(path.read_bytes().replace(b"\xe8\xfd\3\0\2", b"\x12\2\3\0\2", 1))
+    with tifffile.TiffFile(path) as tiff:
+        assert tiff.pages[0].subsampling == (2, 2)
+    assert_array_equal(tifffile.imread(recolor(path, "out.tif", strength=0).output), TISSUE)
+
+
 def test_a_result_that_may_pass_4_gb_is_a_bigtiff(tmp_path, recolor, monkeypatch):
     with tifffile.TiffWriter(path := tmp_path / "in.tif") as tiff:
         tiff.write(TISSUE, tile=(64, 64), subifds=1, description="Mine", metadata=None)

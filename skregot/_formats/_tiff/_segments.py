@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._formats._errors import decoding
-from skregot._formats._tiff._codes import APERIO_YCBCR, JPEG, NONE
+from skregot._formats._tiff._codes import APERIO_YCBCR, JPEG, NONE, RGB
 from skregot._formats._tiff._codestreams import read_jpeg_2000
 from skregot._formats._tiff._series import Plane
 from skregot._utils._extras import required
@@ -29,6 +29,8 @@ class Segments:
         self._offsets, self._counts = plane.page.dataoffsets, plane.page.databytecounts
         if plane.number:
             self._offsets = [at + plane.number * page.nbytes for at in self._offsets]
+        if page.photometric == RGB and page.compression != JPEG:
+            page.subsampling = None  # converters leave this tag behind, and tifffile would stop
         self._decode = partial(page.decode, jpegtables=page.jpegtables, jpegheader=page.jpegheader)
         self._row_bytes = -(-self.columns * self.n_samples * page.bitspersample // 8)
         # Plain strips can be cut anywhere, so that even a file of one strip comes in pieces.
