@@ -204,6 +204,17 @@ def test_transparent_pixels_shape_no_palette(tmp_path, recolor, name, codec, pix
     assert "Its alpha was left out." in recolor(source, "out.mp4").warnings
 
 
+def test_matroskas_stereo_mark_stays_in_matroska(tmp_path, recolor):
+    source = write(
+        tmp_path / "a.mkv",
+        prepare=lambda file: file.streams[0].metadata.update(stereo_mode="left_right"),
+    )
+    result = recolor(source, "out.mkv")
+    with av.open(str(result.output)) as file:
+        assert (file.streams[0].metadata["stereo_mode"], result.warnings) == ("left_right", ())
+    assert recolor(source, "out.mp4").warnings[0].startswith("Its stereo mark")
+
+
 def test_a_name_ending_in_webm_gets_webms_codecs(tmp_path, recolor):
     source = write(tmp_path / "a.webm", muxer="matroska", sound="aac")
     with av.open(str(recolor(source, "out").output)) as file:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from skregot._formats._photo import LOST_CREDENTIALS, Refusal
+from skregot._formats._video._container import Container
 from skregot._formats._video._movie import Movie
 
 _HDR = {"MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL", "DYNAMIC_HDR_PLUS"}
@@ -15,7 +16,12 @@ def side_data_of(frame: Any) -> dict[str, Any]:
     return {kind.name: frame.side_data[kind] for kind in frame.side_data}
 
 
-def on_lost_marks(stream: Any, frame: Any, movie: Movie | None, keeps_boxes: bool) -> list[str]:
+def has_stereo_tag(stream: Any) -> bool:
+    """Matroska's mark is copied as a tag, which gives the right shape only to square pixels."""
+    return "stereo_mode" in stream.metadata and (stream.sample_aspect_ratio or 1) == 1
+
+
+def on_lost_marks(stream: Any, frame: Any, movie: Movie | None, container: Container) -> list[str]:
     """`movie` is the source's, if it is a MOV or an MP4."""
     attached, notes = side_data_of(frame).keys(), []
     marks = movie.picture_boxes(stream.id) if movie else {}
@@ -34,10 +40,11 @@ def on_lost_marks(stream: Any, frame: Any, movie: Movie | None, keeps_boxes: boo
         notes.append("It is a spatial video, and only one eye's view was kept.")
     if movie and movie.is_signed:
         notes.append(LOST_CREDENTIALS)
-    if not keeps_boxes:
+    if not (movie and container.is_boxed):
+        keeps_stereo = has_stereo_tag(stream) and not container.is_boxed
         shown_by = {
             "360°": "SPHERICAL" in attached,
-            "stereo": "STEREO3D" in attached and not is_spatial,
+            "stereo": "STEREO3D" in attached and not (is_spatial or keeps_stereo),
             "gamma": b"gama" in marks,
         }
         notes += [

@@ -7,7 +7,7 @@ import av
 import numpy as np
 
 from skregot._formats._video._encoding import Encoding
-from skregot._formats._video._marks import side_data_of
+from skregot._formats._video._marks import has_stereo_tag, side_data_of
 from skregot._formats._video._medium import rate_of
 from skregot._formats._video._planes import is_planar_yuv, is_rgb
 from skregot._formats._video._tags import fresh_tags
@@ -55,6 +55,8 @@ def add_video(target: Any, old: Any, first: Any, encoding: Encoding) -> Any:
     if encoding.encoder == "libx265" and "matroska" not in target.format.name:
         context.codec_tag = "hvc1"  # the only one that Apple's players take
     new.metadata.update(fresh_tags(old.metadata))
+    if not has_stereo_tag(old):
+        new.metadata.pop("stereo_mode", None)
     attached = side_data_of(first)
     if "DISPLAYMATRIX" in attached:
         new.set_display_matrix(np.frombuffer(attached["DISPLAYMATRIX"], np.int32).tolist())

@@ -83,8 +83,7 @@ class _VideoWriter(Writer):
         if video.container.is_boxed:
             with video.path.open("rb") as file:
                 self.movie = Movie(file)
-        keeps_boxes = bool(self.movie) and container.is_boxed
-        marks = on_lost_marks(self._old, video.first, self.movie, keeps_boxes)
+        marks = on_lost_marks(self._old, video.first, self.movie, container)
         self._pictures = PictureTrack(video, self._old, target, container, to.quality)
         self._others = Tracks(video, self._old, target, container, self.movie)
         self.notes = [*self._pictures.notes, *marks, *self._others.notes]
