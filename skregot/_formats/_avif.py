@@ -6,6 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from skregot._formats._boxes import brands, has_gain_map, properties
+from skregot._formats._levels import stretched
 from skregot._formats._photo import Photo
 from skregot._formats._pillow import PillowFormat, lossy_options
 from skregot._formats._xmp import LOST_GAIN_MAP
@@ -31,7 +32,7 @@ class Avif(PillowFormat):
         flags = data[data.index(b"av1C") + 6]
         if flags & 0x40:
             levels, bits = _codecs().avif_decode(data, image.tell()), 12 if flags & 0x20 else 10
-            photo.pixels = np.atleast_3d((levels << (16 - bits)) | (levels >> (2 * bits - 16)))
+            photo.pixels = np.atleast_3d(stretched(levels, bits))
             photo.bits = 12
         _crop(photo, dict(found))
         photo.notes += [LOST_GAIN_MAP] * has_gain_map(data)

@@ -1,5 +1,7 @@
 """Pixels brought to the 8 or 16 bits, and the opacity, that a format holds."""
 
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,6 +10,8 @@ from skregot._formats._photo import Photo
 from skregot.color._picture import Picture
 from skregot.color._ranges import scale_of
 from skregot.color._scale import UNIT, Range
+
+Levels = TypeVar("Levels", int, NDArray)
 
 
 def to_levels(
@@ -24,6 +28,11 @@ def to_levels(
         unit = np.nan_to_num(scale.to_unit(photo.pixels[region])).clip(0, 1)
         levels[region] = np.rint(unit * np.iinfo(dtype).max)
     return levels
+
+
+def stretched(levels: Levels, bits: int) -> Levels:
+    """Make 9 to 15 bits fill 16, by repeating the highest ones."""
+    return (levels << (16 - bits)) | (levels >> (2 * bits - 16))
 
 
 def flattened(levels: NDArray) -> NDArray:

@@ -26,19 +26,17 @@ from skregot._formats._tiff._layout import (
     entry_of,
 )
 from skregot._formats._tiff._level import Level
-from skregot._formats._tiff._level_writer import LevelWriter
+from skregot._formats._tiff._level_writer import Encoded, LayoutWriter
 from skregot._formats._tiff._ome import label_name, ome_description, pixel_size
-from skregot._formats._tiff._pages import Tag
+from skregot._formats._tiff._pages import REDUCED, Tag
 from skregot._utils._extras import required
 
 _TILE = 256
 _WIDE = 4  # a window spans this many of the source's segments, so that few are decoded twice
 _LEAST_WIDTH = 4096
-_REDUCED, _CENTIMETRE = 1, 3
+_CENTIMETRE = 3
 _SAMPLE_FORMATS = {"u": 1, "i": 2, "f": 3}
 _KEPT_TEXTS = Tag.Make, Tag.Model, Tag.DateTime
-
-_Encoded = list[tuple[Directory, int, bytes]]  # tiles, each with its page and its index there
 
 
 class _Page(NamedTuple):
@@ -57,7 +55,7 @@ def _is_one_page(document: Document) -> bool:
     return bool(document.photo.is_rgb) and not document.tiff.is_lsm
 
 
-class Convert(LevelWriter):
+class Convert(LayoutWriter):
     def __init__(self, document: Document, file: BinaryIO, quality: int) -> None:
         super().__init__(document)
         maker = "NDPI" if document.tiff.is_ndpi else "A compressed LSM"
@@ -75,16 +73,16 @@ class Convert(LevelWriter):
         if not is_one_plane(document):
             description = ome_description(document, _is_one_page(document), labels)
             chain[0].entries[Tag.ImageDescription] = entry_of(ASCII, description)
-        self._layout = Layout(file, chain + label_pages, "<", self.may_be_large(), cloud=False)
+        self.layout = Layout(file, chain + label_pages, "<", self.may_be_large(), cloud=False)
         for directory, (_, pixels) in zip(label_pages, labels, strict=True):
-            self._layout.put(directory, 0, self._deflate(pixels))
+            self.layout.put(directory, 0, self._deflate(pixels))
 
     def windows_of(self, level: Level) -> list[Window]:
         source = level.pages[0]
         sides = source.rows, max(_WIDE * source.columns, _LEAST_WIDTH)
         return level.covered_by(*(_TILE * _n_tiles(side) for side in sides))
 
-    def encode(self, piece: Piece, pixels: NDArray) -> _Encoded:
+    def encode(self, piece: Piece, pixels: NDArray) -> Encoded:
         assert isinstance(piece.raster, Level)
         top, left = (axis.start // _TILE for axis in piece.window)
         missing = [(0, -n % _TILE) for n in piece.window.shape]
@@ -97,13 +95,6 @@ class Convert(LevelWriter):
                 encoded.append((directory, index, compress(tile[..., channels].copy())))
         return encoded
 
-    def write(self, encoded: _Encoded) -> None:
-        for directory, index, data in encoded:
-            self._layout.put(directory, index, data)
-
-    def finish(self) -> None:
-        self._layout.finish()
-
     def _chain(self) -> list[Directory]:
         """OME wants the smaller levels inside their page, and OpenSlide after it."""
         chain = []
@@ -112,7 +103,7 @@ class Convert(LevelWriter):
             for pages in zip(*(self._pages[level] for level in (full, *smaller)), strict=True):
                 first, *reduced = (page.directory for page in pages)
                 for directory in reduced:
-                    directory.entries[Tag.NewSubfileType] = entry_of(LONG, [_REDUCED])
+                    directory.entries[Tag.NewSubfileType] = entry_of(LONG, [REDUCED])
                 chain.append(first)
                 if is_one_plane(self.document):
                     chain += reduced

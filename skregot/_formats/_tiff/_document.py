@@ -52,12 +52,17 @@ class Document:
 
         self.frames: list[list[Level]] = []
         self.copies: dict[Level, list[Level]] = {}
-        self.stale: list[Plane] = []  # copies that no map of their frame fits
+        self.has_stale_copies = False  # which no map of their frame fits
         unlike: list[Plane] = []
         for position, slices in structure.time_points:
-            unlike += [p for part in slices if not self._fits(part.planes) for p in part.planes]
-            if fitting := [part for part in slices if self._fits(part.planes)]:
-                self.frames.append([self._open_slice(part, position) for part in fitting])
+            volume = []
+            for part in slices:
+                if self._fits(part.planes):
+                    volume.append(self._open_slice(part, position))
+                else:
+                    unlike += part.planes
+            if volume:
+                self.frames.append(volume)
         photo.notes += structure.notes
         if unlike:
             photo.notes.append(
@@ -98,10 +103,11 @@ class Document:
     def _open_slice(self, part: Slice, position: int) -> Level:
         inner = zip(*(_inner_pictures(plane.page) for plane in part.planes), strict=False)
         copies = [*map(list, inner), *part.copies]
-        self.stale += [plane for planes in copies if not self._fits(planes) for plane in planes]
+        fitting = list(filter(self._fits, copies))
+        self.has_stale_copies |= len(fitting) < len(copies)
         full, *smaller = (
             Level([self._segments(plane) for plane in planes], self.photo.nodata)
-            for planes in (part.planes, *filter(self._fits, copies))
+            for planes in (part.planes, *fitting)
         )
         masks = {
             (mask.imagelength, mask.imagewidth): Level([self._segments(Plane(mask))])
@@ -150,12 +156,12 @@ def _kind_of(planes: list[Plane]) -> tuple[int, np.dtype]:
     return sum(page.samplesperpixel for page in pages), pages[0].dtype
 
 
-def _inner_pages(page: Any) -> list[Any]:
+def inner_pages(page: Any) -> list[Any]:
     return list(page.pages or ()) if page.subifds else []
 
 
 def _inner_pictures(page: Any) -> list[Plane]:
-    return [Plane(inner) for inner in _inner_pages(page) if not inner.is_mask]
+    return [Plane(inner) for inner in inner_pages(page) if not inner.is_mask]
 
 
 def _masks_by_page(tiff: Any) -> dict[int, list[Any]]:
@@ -166,5 +172,5 @@ def _masks_by_page(tiff: Any) -> dict[int, list[Any]]:
             masks[owner].append(page)
         else:
             owner = page.offset
-            masks[owner] += [inner for inner in _inner_pages(page) if inner.is_mask]
+            masks[owner] += [inner for inner in inner_pages(page) if inner.is_mask]
     return masks

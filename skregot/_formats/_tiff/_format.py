@@ -16,7 +16,7 @@ from skregot._formats._tiff._codes import (
     PALETTE,
 )
 from skregot._formats._tiff._offsets import MAKERS_BY_TAG
-from skregot._formats._tiff._pages import Page, Role, Tag, read_pages, size_of
+from skregot._formats._tiff._pages import Page, Role, Tag, bits_of, read_pages, size_of
 from skregot._formats._tiff._palettes import expand, has_display_lut, is_table_for, table_of
 from skregot._formats._tiff._samples import check_real, shown_value
 from skregot._formats._tiff._tags import (
@@ -135,7 +135,7 @@ class Tiff(PillowFormat):
                 photo.notes.append(DAMAGED_EXIF)
 
     def _decode_with_pillow(self, path: Path, request: Request, tags: Any) -> Photo:
-        photo, bits = self.decode(path, request), max(tags.get(Tag.BitsPerSample, (1,)))
+        photo, bits = self.decode(path, request), bits_of(tags)
         if bits > 8 * photo.pixels.itemsize:
             photo.notes.append(
                 f"It has {bits} bits, and was read at 8. Save it as RGB to keep them."
@@ -150,7 +150,7 @@ def _show_nodata(photo: Photo, tags: Any, request: Request) -> None:
     stated = request.nodata if photo.nodata is None else photo.nodata
     is_unsigned = photo.pixels.dtype.kind == "u"
     is_inverted = is_unsigned and tags.get(Tag.PhotometricInterpretation) == INVERTED
-    photo.nodata = shown_value(stated, max(tags.get(Tag.BitsPerSample, (1,))), is_inverted)
+    photo.nodata = shown_value(stated, bits_of(tags), is_inverted)
 
 
 def _add_other_pages(

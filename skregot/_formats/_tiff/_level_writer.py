@@ -6,11 +6,14 @@ from typing import Any
 from skregot._formats._raster import Piece, Raster, Window
 from skregot._formats._tiff._codes import CLASSIC_LIMIT
 from skregot._formats._tiff._document import Document
+from skregot._formats._tiff._layout import Directory, Layout
 from skregot._formats._tiff._level import Level
 from skregot._formats._volume import as_frame
 from skregot._formats._writer import Writer
 
 STALE_THUMBNAIL = "Its thumbnail has other channels or another depth, and keeps the old colours."
+
+Encoded = list[tuple[Directory, int, bytes]]  # segments, each with its page and its index there
 
 
 class LevelWriter(Writer):
@@ -27,16 +30,23 @@ class LevelWriter(Writer):
     def windows_of(self, level: Level) -> list[Window]:
         return level.windows()
 
+    def finish(self) -> None:
+        """Write what has to wait for all the pixels."""
+
+
+class LayoutWriter(LevelWriter):
+    """Lays a file out anew. A subclass sets `layout`."""
+
+    layout: Layout
+
+    def write(self, encoded: Encoded) -> None:
+        for directory, index, data in encoded:
+            self.layout.put(directory, index, data)
+
+    def finish(self) -> None:
+        self.layout.finish()
+
     def may_be_large(self) -> bool:
         """Tell whether the result could outgrow a classic TIFF."""
         raw = sum(level.nbytes for level in self.document.levels)
         return min(1.5 * raw, 20 * self.document.tiff.filehandle.size) > CLASSIC_LIMIT
-
-    def finish(self) -> None:
-        """Write what has to wait for all the pixels."""
-
-    def source_bytes(self, offset: int, count: int) -> bytes:
-        file = self.document.tiff.filehandle
-        with self.document.lock:
-            file.seek(offset)
-            return file.read(count)

@@ -9,7 +9,7 @@ from PIL import ExifTags, TiffImagePlugin
 from skregot._formats._photo import Refusal
 
 Tag = ExifTags.Base
-_REDUCED, _MASK = 1, 4
+REDUCED, _MASK = 1, 4
 LABELS = "label", "macro", "overview"
 _NOT_THE_SCENE = re.compile(f"^({'|'.join(LABELS)})(?![a-z])", re.I | re.M)
 ONLY_A_PREVIEW = "It is a camera's raw file, or only a preview. Export it as TIFF first."
@@ -72,6 +72,10 @@ def size_of(tags: Any) -> tuple[int, int]:
     return tags.get(Tag.ImageWidth, 0), tags.get(Tag.ImageLength, 0)
 
 
+def bits_of(tags: Any) -> int:
+    return max(tags.get(Tag.BitsPerSample, (1,)))
+
+
 def says_label(description: str) -> bool:
     return bool(_NOT_THE_SCENE.search(description))
 
@@ -97,18 +101,18 @@ def _role(tags: Any, frame: Any) -> Role:
     if flags & _MASK:
         return Role.MASK
     if frame is None:
-        return Role.OTHER if flags & _REDUCED else Role.FRAME
+        return Role.OTHER if flags & REDUCED else Role.FRAME
     (width, height), (full_width, full_height) = size_of(tags), size_of(frame)
-    if (width, height) == (full_width, full_height) and not flags & _REDUCED:
+    if (width, height) == (full_width, full_height) and not flags & REDUCED:
         return Role.FRAME
     if says_label(str(tags.get(Tag.ImageDescription, ""))):
         return Role.OTHER
     # Slides do not flag their smaller pages.
     slide = Tag.TileWidth in frame or str(frame.get(Tag.ImageDescription)).startswith("Aperio")
     smaller = width < full_width and height < full_height
-    if not flags & _REDUCED and not (slide and smaller):
+    if not flags & REDUCED and not (slide and smaller):
         return Role.FRAME
     if has_same_shape(size_of(tags), size_of(frame)):
         return Role.COPY
     described = str(frame.get(Tag.ImageDescription)).startswith(("Aperio", "<?xml"))
-    return Role.OTHER if flags & _REDUCED or described else Role.FRAME
+    return Role.OTHER if flags & REDUCED or described else Role.FRAME

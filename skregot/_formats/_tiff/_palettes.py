@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._formats._photo import Photo
-from skregot._formats._tiff._pages import Tag
+from skregot._formats._tiff._pages import Tag, bits_of
 
 _MICROSCOPE_TAGS = 33628, 34361, 34412, 51123  # MetaMorph, FluoView, LSM and Micro-Manager
 _GEO_KEYS = 34735
@@ -16,7 +16,7 @@ _SMOOTH = 0.03 * 65535  # the mean step between the entries of a ramp
 
 def has_display_lut(first: Any, tags: Any) -> bool:
     """Tell from Pillow's tags, of a file's first page and of this one, that its values are data."""
-    bits = max(tags.get(Tag.BitsPerSample, (1,)))
+    bits = bits_of(tags)
     if _GEO_KEYS in tags or Tag.ColorMap not in tags or bits < 8:
         return False
     description = str(first.get(Tag.ImageDescription, ""))

@@ -30,7 +30,7 @@ class Patch(LevelWriter):
     def __init__(self, document: Document, file: BinaryIO, quality: int) -> None:
         super().__init__(document)
         self._file, self._encoder = file, Encoder(document.levels[0].pages[0], quality, exact=True)
-        if document.stale:
+        if document.has_stale_copies:
             self.notes.append(STALE_THUMBNAIL)
         document.tiff.filehandle.seek(0)
         shutil.copyfileobj(document.tiff.filehandle, file, 2**22)

@@ -12,7 +12,7 @@ from skregot._formats._iptc import without_previews
 from skregot._formats._photo import DAMAGED_EXIF
 from skregot._formats._raster import Piece
 from skregot._formats._tiff._codes import NONE
-from skregot._formats._tiff._document import Document
+from skregot._formats._tiff._document import Document, inner_pages
 from skregot._formats._tiff._encoder import Encoder
 from skregot._formats._tiff._layout import (
     ASCII,
@@ -25,7 +25,7 @@ from skregot._formats._tiff._layout import (
     entry_of,
 )
 from skregot._formats._tiff._level import Level
-from skregot._formats._tiff._level_writer import STALE_THUMBNAIL, LevelWriter
+from skregot._formats._tiff._level_writer import STALE_THUMBNAIL, Encoded, LayoutWriter
 from skregot._formats._tiff._offsets import (
     LOST_MAKER_NOTE,
     MAKER_NOTE,
@@ -55,10 +55,8 @@ _OFFSETS = {*_STRIPS, *_TILES, 288, 289, Tag.SubIFDs, 400, 513, 514, 519, 520, 5
 _EXTREMES = Tag.MinSampleValue, Tag.MaxSampleValue, Tag.SMinSampleValue, Tag.SMaxSampleValue
 _IFD, _IFD8 = 13, 18
 
-_Encoded = list[tuple[Directory, int, bytes]]  # segments, each with its page and its index there
 
-
-class Rewrite(LevelWriter):
+class Rewrite(LayoutWriter):
     def __init__(self, document: Document, file: BinaryIO, quality: int) -> None:
         super().__init__(document)
         tiff, levels, nodata = document.tiff, document.levels, document.photo.nodata
@@ -73,13 +71,13 @@ class Rewrite(LevelWriter):
         self.notes += [encoder.note for _, encoder in self._encoders.values() if encoder.note]
         if maker := maker_in_header(tiff):
             self.notes.append(on_lost_data(maker))
-        if document.stale:
+        if document.has_stale_copies:
             self.notes.append(STALE_THUMBNAIL)
-        pages = [self._page(page, list(page.pages or ())) for page in tiff.pages]
+        pages = [self._page(page, inner_pages(page)) for page in tiff.pages]
 
         big = tiff.is_bigtiff or self.may_be_large()
-        self._is_cloud_optimised = b"LAYOUT=IFDS_BEFORE_DATA" in self.source_bytes(0, 256)
-        self._layout = Layout(file, pages, self._order, big, self._is_cloud_optimised)
+        self._is_cloud_optimised = b"LAYOUT=IFDS_BEFORE_DATA" in self._bytes(0, 256)
+        self.layout = Layout(file, pages, self._order, big, self._is_cloud_optimised)
         self._start_pages()
 
     def pieces(self, frame: Any) -> list[Piece]:
@@ -88,10 +86,7 @@ class Rewrite(LevelWriter):
             pieces.sort(key=lambda piece: piece.raster.nbytes)
         return pieces
 
-    def finish(self) -> None:
-        self._layout.finish()
-
-    def encode(self, piece: Piece, pixels: NDArray) -> _Encoded:
+    def encode(self, piece: Piece, pixels: NDArray) -> Encoded:
         assert isinstance(piece.raster, Level)
         encoded = []
         for segments, index, part in piece.raster.split(piece.window, pixels):
@@ -100,21 +95,17 @@ class Rewrite(LevelWriter):
             encoded.append((directory, index, encoder(part)))
         return encoded
 
-    def write(self, encoded: _Encoded) -> None:
-        for directory, index, data in encoded:
-            self._layout.put(directory, index, data)
-
     def _start_pages(self) -> None:
         """Copy the pages that keep their pixels, and keep room for those with no compression."""
         for offset, (page, directory) in self._directories.items():
             if offset in self._encoders:
                 segments, encoder = self._encoders[offset]
                 if encoder.compression == NONE and not self._is_cloud_optimised:
-                    self._layout.reserve(directory, _raw_sizes(segments))
+                    self.layout.reserve(directory, _raw_sizes(segments))
                 continue
             places = zip(page.dataoffsets, page.databytecounts, strict=False)
             for index, (at, count) in enumerate(places):
-                self._layout.put(directory, index, self.source_bytes(at, count))
+                self.layout.put(directory, index, self._bytes(at, count))
 
     def _page(self, page: Any, inner: list[Any]) -> Directory:
         directory = self._copy(page.tags.values())
@@ -132,7 +123,7 @@ class Rewrite(LevelWriter):
     def _copy(self, tags: Iterable[Any], depth: int = 0) -> Directory:
         directory = Directory({})
         for tag in tags:
-            data = self.source_bytes(tag.valueoffset, tag.valuebytecount)
+            data = self._bytes(tag.valueoffset, tag.valuebytecount)
             if tag.code in _POINTERS:
                 try:
                     directory.children[tag.code] = [self._copy(self._follow(tag, depth), depth + 1)]
@@ -156,11 +147,9 @@ class Rewrite(LevelWriter):
             raise ValueError
         tiff, tifffile = self.document.tiff, required("tifffile", "TIFF")
         layout = tiff.tiff
-        raw = self.source_bytes(
-            pointer.offset + layout.tagsize - layout.offsetsize, layout.offsetsize
-        )
+        raw = self._bytes(pointer.offset + layout.tagsize - layout.offsetsize, layout.offsetsize)
         (at,) = struct.unpack_from(self._order + ("Q" if pointer.dtype > _IFD else "I"), raw)
-        (count,) = struct.unpack(layout.tagnoformat, self.source_bytes(at, layout.tagnosize))
+        (count,) = struct.unpack(layout.tagnoformat, self._bytes(at, layout.tagnosize))
         places = (at + layout.tagnosize + k * layout.tagsize for k in range(min(count, 4096)))
         return [tifffile.TiffTag.fromfile(tiff, offset=place) for place in places]
 
@@ -188,6 +177,12 @@ class Rewrite(LevelWriter):
             with suppress(ValueError):  # reading it has left a note
                 if data := cleaners[code](data):
                     entries[code] = Entry(ASCII if kind == ASCII else BYTE, len(data), data)
+
+    def _bytes(self, offset: int, count: int) -> bytes:
+        file = self.document.tiff.filehandle
+        with self.document.lock:
+            file.seek(offset)
+            return file.read(count)
 
 
 def _raw_sizes(segments: Segments) -> list[int]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._formats._levels import premultiplied, unpremultiplied
+from skregot._formats._levels import premultiplied, stretched, unpremultiplied
 from skregot._formats._photo import Refusal
 from skregot._formats._tiff._codes import (
     APERIO_YCBCR,
@@ -50,7 +50,7 @@ class Samples(NamedTuple):
 
     def unpack(self, pixels: NDArray) -> NDArray:
         if self.is_packed:
-            pixels = (pixels << (16 - self.bits)) | (pixels >> (2 * self.bits - 16))
+            pixels = stretched(pixels, self.bits)
         if self.is_inverted:
             pixels = ~pixels
         if self.alpha not in (None, self.size - 1):
@@ -95,7 +95,7 @@ def shown_value(stored: float | None, bits: int, is_inverted: bool) -> float | N
         return None
     level = 2**bits - 1 - int(stored) if is_inverted else int(stored)
     if 8 < bits < 16:
-        return (level << (16 - bits)) | (level >> (2 * bits - 16))
+        return stretched(level, bits)
     return level * 255 // (2**bits - 1) if bits < 8 else level
 
 

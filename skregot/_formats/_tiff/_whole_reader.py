@@ -24,7 +24,7 @@ from skregot._formats._tiff._codes import (
     YCBCR,
 )
 from skregot._formats._tiff._level import Level
-from skregot._formats._tiff._pages import Page, Role, Tag, size_of
+from skregot._formats._tiff._pages import Page, Role, Tag, bits_of, size_of
 from skregot._formats._tiff._samples import Samples, is_plain, lab_to_srgb
 from skregot._formats._tiff._segments import Segments
 from skregot._formats._tiff._series import Plane, open_tiff
@@ -60,7 +60,7 @@ def frames_of(path: Path, pages: list[Page]) -> list[tuple[int, int]]:
 
 def needs_or_has_tifffile(tags: Any) -> bool:
     """Tell whether tifffile is to decode a page, and ask for it if Pillow cannot."""
-    bits = max(tags.get(Tag.BitsPerSample, (1,)))
+    bits = bits_of(tags)
     photometric = tags.get(Tag.PhotometricInterpretation)
     if photometric in (CIELAB, ICCLAB) and bits == 16:
         feature: str | None = "16-bit Lab"
