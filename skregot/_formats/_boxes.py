@@ -35,7 +35,14 @@ def properties(data: bytes) -> list[tuple[bytes, bytes]]:
 
 
 def _meta(data: bytes) -> dict[bytes, bytes]:
-    return dict(boxes(next((body for name, body in boxes(data) if name == b"meta"), b"")[4:]))
+    return dict(boxes(content_of(data, b"meta")[4:]))
+
+
+def content_of(data: bytes, *path: bytes) -> bytes:
+    """Follow names into nested boxes, taking the first of each. One that is missing is empty."""
+    for wanted in path:
+        data = next((body for name, body in boxes(data) if name == wanted), b"")
+    return data
 
 
 def boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:

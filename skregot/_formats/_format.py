@@ -17,6 +17,8 @@ from skregot._utils._atomic import atomic_write
 from skregot.color._icc import channels_of, same_look
 from skregot.color._scale import Range
 
+NOT_A_VIDEO = "One picture cannot be saved as a video."
+
 
 class Format:
     name: str
@@ -60,7 +62,7 @@ class Format:
     def write_file(self, photo: Photo, to: Destination) -> list[str]:
         """Write one picture atomically, and return notes on what was lost."""
         if self.is_video:
-            raise ValueError(f"{to.path}: One picture cannot be saved as a video.")
+            raise ValueError(f"{to.path}: {NOT_A_VIDEO}")
         if photo.n_channels > 4 and not self.holds_bands:
             raise ValueError(
                 f"{to.path}: {self.name} cannot hold {photo.n_channels} channels. Use TIFF."

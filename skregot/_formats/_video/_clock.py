@@ -19,7 +19,8 @@ class Clock:
         self._tick, self._least_step = tick, least_step
         self._ticks_per_unit = stream.time_base / tick
         self._may_jump = origin.may_jump and stream.type != "subtitle"
-        start = 0 if origin.muxer else stream.container.start_time or 0  # a broadcast's is anything
+        # A broadcast may start at any time at all.
+        start = (stream.container.start_time or 0) if origin.is_only_read else 0
         self._shift = -round(Fraction(start, av.time_base) / tick)
         self._last: int | None = None
         self._expected = 0

@@ -11,6 +11,10 @@ class Container(NamedTuple):
     audio_encoder: str = "aac"
 
     @property
+    def is_only_read(self) -> bool:
+        return not self.muxer
+
+    @property
     def is_boxed(self) -> bool:
         """Whether it is QuickTime's or MPEG-4's."""
         return self.demuxer == "mov"

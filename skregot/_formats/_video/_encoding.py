@@ -22,10 +22,13 @@ _PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3", "4444":
 
 class Encoding(NamedTuple):
     codec: str
-    encoder: str
     pixel_format: str
     options: dict[str, str]
     notes: list[str]
+
+    @property
+    def encoder(self) -> str:
+        return _ENCODERS.get(self.codec, self.codec)
 
 
 def choose_encoding(stream: Any, frame: Any, container: Container, quality: int) -> Encoding:
@@ -56,7 +59,7 @@ def choose_encoding(stream: Any, frame: Any, container: Container, quality: int)
         options["auto-alt-ref"] = "0"
     if codec == "h264" and stream.container.format.name == "mpegts":
         options["udu_sei"] = "1"  # AVCHD keeps the date and the camera's settings with each frame
-    return Encoding(codec, _ENCODERS.get(codec, codec), pixel_format, options, notes)
+    return Encoding(codec, pixel_format, options, notes)
 
 
 def _is_odd(frame: Any) -> bool:

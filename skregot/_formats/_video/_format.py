@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from skregot._formats._boxes import brands
-from skregot._formats._format import Format
+from skregot._formats._format import NOT_A_VIDEO, Format
 from skregot._formats._medium import Medium
 from skregot._formats._photo import Photo, Refusal, Request
 from skregot._formats._video._container import MKV, MOV, MP4, WEBM, Container
@@ -38,7 +38,7 @@ class Video(Format):
     def check_holds(self, medium: Medium, to: Destination) -> None:
         if not medium.is_video:
             medium.check_is_one_photo()
-            raise ValueError(f"{to.path}: One picture cannot be saved as a video.")
+            raise ValueError(f"{to.path}: {NOT_A_VIDEO}")
         from skregot._formats._video._writer import rehearse
 
         rehearse(medium, self.container, to)

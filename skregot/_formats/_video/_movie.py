@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from skregot._formats._boxes import boxes
+from skregot._formats._boxes import boxes, content_of
 
 Box = tuple[bytes, bytes]
 
@@ -41,14 +41,14 @@ class Movie:
 
     def track(self, number: int) -> bytes:
         for name, track in boxes(self._header):
-            head = _found(track, b"tkhd") if name == b"trak" else b""
+            head = content_of(track, b"tkhd") if name == b"trak" else b""
             if head and int.from_bytes(head[20:24] if head[0] else head[12:16]) == number:
                 return track
         return b""
 
     def sample_entry(self, number: int) -> Box:
         """Return the four letters for what a track holds, and its description."""
-        return next(boxes(_found(self.track(number), *_TABLES, b"stsd")[8:]), (b"", b""))
+        return next(boxes(content_of(self.track(number), *_TABLES, b"stsd")[8:]), (b"", b""))
 
     def picture_boxes(self, number: int) -> dict[bytes, bytes]:
         return dict(boxes(self.sample_entry(number)[1][_PICTURE_FIELDS:]))
@@ -124,12 +124,6 @@ def _outer_boxes(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
             return
         yield head[4:8], start, at + length
         at += length
-
-
-def _found(data: bytes, *path: bytes) -> bytes:
-    for wanted in path:
-        data = next((body for name, body in boxes(data) if name == wanted), b"")
-    return data
 
 
 def _changed(data: bytes, path: list[bytes], change: Callable[[bytes], bytes]) -> bytes:

@@ -6,13 +6,13 @@ from typing import Any
 import av
 import numpy as np
 
+from skregot._formats._video._decoder import COLOR_TAGS
 from skregot._formats._video._encoding import Encoding
 from skregot._formats._video._marks import has_stereo_tag, side_data_of
 from skregot._formats._video._medium import rate_of
 from skregot._formats._video._planes import is_planar_yuv, is_rgb
 from skregot._formats._video._tags import fresh_tags
 
-_COLOR_TAGS = "colorspace", "color_range", "color_primaries", "color_trc"
 _BT_709, _LIMITED = 1, 1
 _INTERLACING = "h264", "mpeg4", "prores", "ffv1"
 
@@ -41,7 +41,7 @@ def add_video(target: Any, old: Any, first: Any, encoding: Encoding) -> Any:
         ticks = Fraction(1, 60_000)
     context.time_base = new.time_base = ticks
     context.thread_type, context.thread_count = "AUTO", 0
-    for tag in _COLOR_TAGS:
+    for tag in COLOR_TAGS:
         setattr(context, tag, getattr(model, tag))
     if old.sample_aspect_ratio:
         context.sample_aspect_ratio = old.sample_aspect_ratio

@@ -87,7 +87,7 @@ class _VideoWriter(Writer):
         self._pictures = PictureTrack(video, self._old, target, container, to.quality)
         self._others = Tracks(video, self._old, target, container, self.movie)
         self.notes = [*self._pictures.notes, *marks, *self._others.notes]
-        if not video.container.muxer:
+        if video.container.is_only_read:
             became = f"{container.name}, in {self._pictures.codec}"
             self.notes.insert(0, f"{video.container.name} is only read, so it became {became}.")
         target.metadata.update(self.tags)
@@ -122,7 +122,7 @@ class _VideoWriter(Writer):
                 f"Some of its pieces, {n_damaged} in all, are damaged, and were skipped."
             )
         stated = self._video.seconds
-        if not self._video.container.muxer and self._seconds < _NEARLY_ALL * stated - _SLACK:
+        if self._video.container.is_only_read and self._seconds < _NEARLY_ALL * stated - _SLACK:
             self.notes.append(
                 f"Its pictures end after {self._seconds:.1f} of its {stated:.1f} seconds, so it "
                 "may be cut short."
