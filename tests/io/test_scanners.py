@@ -146,6 +146,17 @@ def test_a_label_with_no_name_is_not_recoloured(tmp_path, recolor, ome):
     assert_array_equal(all_pages(result.output)[1], LABEL)
 
 
+def test_a_label_that_lacks_some_of_its_strips_is_not_copied_in_part(tmp_path, reference_file):
+    with tifffile.TiffWriter(path := tmp_path / "in.tif") as tiff:
+        tiff.write(SLIDE, tile=(64, 64), metadata=None)
+        tiff.write(LABEL, rowsperstrip=20, description="label", metadata=None)
+    with tifffile.TiffFile(path, mode="r+") as tiff:
+        counts = tiff.pages[1].tags["StripByteCounts"]
+        counts.overwrite(counts.value[:3])
+    (result,) = transfer_files(path, reference_file, tmp_path / "out.tif", n_colors=9)
+    assert "in.tif: It cannot be decoded as TIFF. It may be damaged" in result.error
+
+
 def test_a_second_scene_of_a_slide_is_recoloured_whatever_its_size(tmp_path, recolor):
     with tifffile.TiffWriter(path := tmp_path / "in.ome.tif") as tiff:
         for scene in (SLIDE, SLIDE[:300, :100]):

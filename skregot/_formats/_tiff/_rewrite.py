@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 from numpy.typing import NDArray
 from PIL import ExifTags
 
+from skregot._formats._errors import decoding
 from skregot._formats._iptc import without_previews
 from skregot._formats._photo import DAMAGED_EXIF
 from skregot._formats._raster import Piece
@@ -103,7 +104,8 @@ class Rewrite(LayoutWriter):
                 if encoder.compression == NONE and not self._is_cloud_optimised:
                     self.layout.reserve(directory, _raw_sizes(segments))
                 continue
-            places = zip(page.dataoffsets, page.databytecounts, strict=False)
+            with decoding(self.document.name, "TIFF"):
+                places = list(zip(page.dataoffsets, page.databytecounts, strict=True))
             for index, (at, count) in enumerate(places):
                 self.layout.put(directory, index, self._bytes(at, count))
 
