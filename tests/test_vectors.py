@@ -1,0 +1,41 @@
+"""The vectors of kernels, against NumPy."""
+
+import numba
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skregot._utils import _vectors as v
+from skregot._utils._aligned import aligned_rows, aligned_zeros
+
+
+@numba.njit
+def arithmetic(x, out):
+    first, second = v.load(x, 1), v.load(x, 6)
+    v.store(out, 0, first * second - 2.0 * first + v.in_first_lane(5.0))
+    v.add_to(out, 4, v.clamped(second, 0.5))
+    v.store(out, 8, v.lesser(first, second))
+    return v.lane_sum(first), v.least_lane(v.load_wide(x, 2)), v.exceeds(first, 0.8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_lanes_are_computed_as_numpy_does(seed):
+    x, out = np.random.default_rng(seed).normal(size=20), np.ones(12)
+    total, least, is_over = arithmetic(x, out)
+    first, second = x[1:5], x[6:10]
+    assert_allclose(out[:4], first * second - 2 * first + [5, 0, 0, 0])
+    assert_allclose(out[4:8], 1 + second.clip(-0.5, 0.5))
+    assert_array_equal(out[8:], np.minimum(first, second))
+    assert (total, least, is_over) == (pytest.approx(first.sum()), x[2:18].min(), first.max() > 0.8)
+
+
+def test_a_lane_that_is_not_a_number_exceeds_any_limit():
+    assert arithmetic(np.full(20, np.nan), np.ones(12))[2]
+
+
+@pytest.mark.parametrize("length", [1, 7, 8, 100])
+def test_arrays_and_rows_start_at_cache_lines(length):
+    zeros, rows = aligned_zeros((length, 3), np.float32), aligned_rows(3, length)
+    assert (zeros.shape, zeros.dtype, rows.shape) == ((length, 3), np.float32, (3, length))
+    assert not zeros.any()
+    assert [part.ctypes.data % 64 for part in (zeros, *rows)] == [0] * 4
