@@ -2,7 +2,8 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
+
+from skregot._utils._neighbors import nearest_neighbors, squared_distances
 
 # Keeps the weight 1 / distance finite for coincident points.
 MIN_EDGE_LENGTH = 1e-4
@@ -12,7 +13,8 @@ def neighbor_edges(points: NDArray, n_neighbors: int) -> tuple[NDArray, NDArray,
     """Return the tails, heads and lengths of the edges from each point to its nearest others."""
     n = len(points)
     degree = min(n_neighbors, n - 1)
-    lengths, heads = KDTree(points).query(points, np.arange(1, degree + 2))
+    heads = nearest_neighbors(points, degree + 1)
+    lengths = np.sqrt(squared_distances(points, heads))
     # Among coincident points, a point need not come first in its own list, or be in it.
     others = heads != np.arange(n)[:, None]
     others[others.all(axis=1), -1] = False

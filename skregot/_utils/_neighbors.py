@@ -1,0 +1,32 @@
+"""The nearest neighbours of each point of a cloud, within that cloud."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from skregot._utils._smallest import Side, smallest_in_rows
+
+# Up to this size, comparing all points is quicker than a tree, let alone than importing one.
+_FEW_POINTS = 1500
+_ROUNDING = 1e-11  # of the largest squared distance from the centre
+
+
+def nearest_neighbors(points: NDArray, count: int) -> NDArray:
+    """Return the indices of the `count` points nearest to each, itself included, in order."""
+    n = len(points)
+    if count < n <= _FEW_POINTS:
+        centred = points - points.mean(axis=0)
+        squares = np.einsum("ic,ic->i", centred, centred)
+        found = smallest_in_rows(
+            Side(-2 * centred, squares), Side(centred, squares), np.full(n, count + 1)
+        )
+        # Ties are left to the tree, so that results never depend on which of the two was used.
+        if np.diff(found.values.reshape(n, -1)).min() > _ROUNDING * squares.max():
+            return found.columns.reshape(n, -1)[:, :count].copy()
+
+    from scipy.spatial import KDTree
+
+    return KDTree(points).query(points, np.arange(1, count + 1))[1]
+
+
+def squared_distances(points: NDArray, neighbors: NDArray) -> NDArray:
+    return np.asarray(sum((axis[neighbors] - axis[:, None]) ** 2 for axis in points.T))
