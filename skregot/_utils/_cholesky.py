@@ -3,47 +3,62 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._utils._aligned import aligned_zeros
 from skregot._utils._jit import kernel
+from skregot._utils._vectors import LANES, WIDE_LANES, lane_sum, load, load_wide, store
 
 # Below this order, BLAS's threads cost more than they give, and then spin on the cores that the
 # pixels need. They cannot be limited without changing the host process.
 _LAPACK_FROM = 800
 
 
-def solve_positive(matrix: NDArray, right: NDArray) -> NDArray:
-    """Solve for the columns of `right`, overwriting the matrix."""
-    if len(matrix) >= _LAPACK_FROM:
+def empty_system(order: int, n_right: int) -> NDArray:
+    """Return room for a matrix, in the first columns, and for right-hand sides, in the last."""
+    length = order + n_right
+    return aligned_zeros((order + order % 2, length + -length % WIDE_LANES))
+
+
+def solve_positive(system: NDArray, right: NDArray) -> NDArray:
+    """Solve for the columns of `right`. `system` has the upper triangle, and is overwritten."""
+    order = len(right)
+    if order >= _LAPACK_FROM:
         from scipy import linalg
 
-        return linalg.cho_solve(linalg.cho_factor(matrix, overwrite_a=True), right)
-    rows = np.array(right.T, order="C")
-    _factor_and_solve(matrix, rows)
-    return rows.T
+        return linalg.cho_solve(linalg.cho_factor(system[:order, :order], overwrite_a=True), right)
+    system[:order, -right.shape[1] :] = right
+    solution = np.zeros((right.shape[1], system.shape[1]))
+    _factor_and_solve(system, order, solution)
+    return solution[:, :order].T
 
 
 @kernel
-def _factor_and_solve(matrix: NDArray, rows: NDArray) -> None:
-    n = len(matrix)
-    for j in range(n):
-        pivot_row, square = matrix[j], 0.0
-        for k in range(j):
-            square += pivot_row[k] * pivot_row[k]
-        pivot_row[j] = pivot = np.sqrt(pivot_row[j] - square)
-        # Two rows at a time share the loads of the pivot's.
-        for i in range(j + 1, n, 2):
-            upper, lower = matrix[i], matrix[min(i + 1, n - 1)]
-            first, second = upper[j], lower[j]
+def _factor_and_solve(system: NDArray, order: int, solution: NDArray) -> None:
+    """Turn the rows into those of Cholesky's factor, which half solves the right-hand sides."""
+    length = system.shape[1]
+    # Two rows at a time share the loads of those above.
+    for j in range(0, order, 2):
+        columns = range(j - j % WIDE_LANES, length, WIDE_LANES)
+        for x in columns:
+            upper, lower = (
+                load_wide(system, j * length + x),
+                load_wide(system, (j + 1) * length + x),
+            )
             for k in range(j):
-                first -= upper[k] * pivot_row[k]
-                second -= lower[k] * pivot_row[k]
-            upper[j], lower[j] = first / pivot, second / pivot
-    for x in rows:
-        for i in range(n):
-            rest = x[i]
-            for k in range(i):
-                rest -= matrix[i, k] * x[k]
-            x[i] = rest / matrix[i, i]
-        for i in range(n - 1, -1, -1):
-            x[i] = value = x[i] / matrix[i, i]
-            for k in range(i):
-                x[k] -= value * matrix[i, k]
+                above = load_wide(system, k * length + x)
+                upper, lower = upper - system[k, j] * above, lower - system[k, j + 1] * above
+            store(system, j * length + x, upper)
+            store(system, (j + 1) * length + x, lower)
+        first = 1 / np.sqrt(system[j, j])
+        coupling = first * system[j, j + 1]
+        second = 1 / np.sqrt(system[j + 1, j + 1] - coupling * coupling) if j + 1 < order else 0.0
+        for x in columns:
+            upper = first * load_wide(system, j * length + x)
+            lower = second * (load_wide(system, (j + 1) * length + x) - coupling * upper)
+            store(system, j * length + x, upper)
+            store(system, (j + 1) * length + x, lower)
+    for i in range(order - 1, -1, -1):
+        for c in range(len(solution)):
+            rest = system[i, length - len(solution) + c]
+            for x in range(i - i % LANES, order, LANES):
+                rest -= lane_sum(load(system, i * length + x) * load(solution, c * length + x))
+            solution[c, i] = rest / system[i, i]

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._utils._cholesky import solve_positive
+from skregot._utils._aligned import aligned_zeros
+from skregot._utils._cholesky import empty_system, solve_positive
 from skregot._utils._jit import kernel
-from skregot._utils._simd import LANES
+from skregot._utils._vectors import LANES, WIDE_LANES, load, load_wide, store
 
 _NODES_PER_AXIS = {1: (1025, 2, 2), 2: (129, 129, 2), 3: (33, 33, 33)}
 # Lengths are in units of the palette's spread.
@@ -24,6 +25,7 @@ _TREND_VARIANCE = 10.0
 # A colour that holds the share s of the pixels is trusted with the variance NOISE / s.
 NOISE = 1e-4
 _NEGLIGIBLE = 1e-8
+_BAND = 100  # rows of the covariance, of which only the upper triangle is needed
 
 
 class Lattice(NamedTuple):
@@ -55,12 +57,7 @@ def fit_lattice(
     projected = points @ basis
 
     mean = masses @ displacements
-    covariance, distances = np.empty((2, len(colors), len(colors)))
-    _pairwise(points, np.ascontiguousarray(projected), covariance, distances)
-    single = distances.astype(np.float32)  # whose exponential is several times as fast
-    covariance += sum(np.float32(variance) * _gaussian(single, width) for width, variance in _BUMPS)
-    covariance[np.diag_indices(len(colors))] += noise / masses
-    weights = solve_positive(covariance, displacements - mean)
+    weights = solve_positive(_covariance(points, projected, noise / masses), displacements - mean)
     slopes = _TREND_VARIANCE * points.T @ weights
 
     # Beyond this box the displacement stays what it is on the surface.
@@ -96,6 +93,22 @@ def fit_lattice(
     return Lattice(origin, basis * per_unit / spread, -low * per_unit, table, trend)
 
 
+def _covariance(points: NDArray, projected: NDArray, noises: NDArray) -> NDArray:
+    """Return that of the palette's displacements, as a system for `solve_positive`."""
+    n = len(points)
+    system = empty_system(*points.shape)
+    across, along = points.T.copy(), projected.T.copy()
+    for top in range(0, n, _BAND):
+        # In single precision, whose exponential is several times as fast.
+        squares = np.empty((min(_BAND, n - top), n - top), np.float32)
+        _pairwise(across, along, top, system, squares)
+        system[top : top + len(squares), top:n] += sum(
+            np.float32(variance) * _gaussian(squares, width) for width, variance in _BUMPS
+        )
+    system[np.diag_indices(n)] += noises
+    return system
+
+
 def _gains(colors: NDArray, masses: NDArray, displacements: NDArray) -> NDArray:
     """Return the growth of each channel's standard deviation."""
     before, after = (masses @ (x - masses @ x) ** 2 for x in (colors, colors + displacements))
@@ -104,7 +117,8 @@ def _gains(colors: NDArray, masses: NDArray, displacements: NDArray) -> NDArray:
 
 def _gaussian(squared_distances: NDArray, width: float) -> NDArray:
     # The floor keeps products of three out of the denormal range, where arithmetic crawls.
-    return np.exp(np.maximum(squared_distances * np.float32(-0.5 / width**2), np.float32(-20)))
+    exponents = squared_distances * np.float32(-0.5 / width**2)
+    return np.exp(exponents.clip(-20, 0, out=exponents), out=exponents)
 
 
 def _bumps(ticks: list[NDArray], centres: NDArray, weights: NDArray) -> NDArray:
@@ -116,46 +130,67 @@ def _bumps(ticks: list[NDArray], centres: NDArray, weights: NDArray) -> NDArray:
         )
     )
     heights = np.vstack([variance * weights for _, variance in _BUMPS]).astype(np.float32)
-    lines = np.multiply(heights[:, :, None], first.T[:, None], order="C").reshape(len(heights), -1)
-    total = np.zeros((len(second), len(third), lines.shape[1]), np.float32)
-    _add_lines(second, third, lines, np.abs(heights).max(axis=1), total)
+    # A line of the lattice runs along the first axis, once for each channel.
+    length = heights.shape[1] * len(first)
+    lines = aligned_zeros((len(heights), -(-length // WIDE_LANES) * WIDE_LANES), np.float32)
+    lines[:, :length] = (heights[:, :, None] * first.T[:, None]).reshape(len(heights), -1)
+    fours = np.pad(third, ((0, -len(third) % 4), (0, 0))).reshape(-1, 4, len(heights))
+    reaches = fours.max(axis=1) * np.abs(heights).max(axis=1)
+    total = np.empty((len(second), 4 * len(fours), lines.shape[1]), np.float32)
+    near, shares = np.empty(len(heights), np.uint32), np.empty((len(heights), 4), np.float32)
+    _add_lines(second, fours.swapaxes(1, 2).copy(), reaches, lines, near, shares, total)
+    total = total[:, : len(third), :length]
     return total.reshape(len(second), len(third), -1, len(first)).transpose(3, 0, 1, 2)
 
 
 @kernel
-def _pairwise(points: NDArray, projected: NDArray, trend: NDArray, distances: NDArray) -> None:
-    across, along = points.T.copy(), projected.T.copy()
-    for i in range(len(points)):
-        for j in range(len(points)):
-            x, y, z = (
-                along[0, j] - along[0, i],
-                along[1, j] - along[1, i],
-                along[2, j] - along[2, i],
-            )
-            trend[i, j], distances[i, j] = _TREND_VARIANCE, x * x + y * y + z * z
-        for c in range(points.shape[1]):
-            factor = _TREND_VARIANCE * points[i, c]
-            for j in range(len(points)):
-                trend[i, j] += factor * across[c, j]
+def _pairwise(
+    points: NDArray, projected: NDArray, top: int, trend: NDArray, squares: NDArray
+) -> None:
+    """Find the trend's covariance and the squared distances, from the point `top` on.
+
+    The clouds have a row for each axis.
+    """
+    for row in range(len(squares)):
+        i = top + row
+        x, y, z = projected[0, i], projected[1, i], projected[2, i]
+        for j in range(np.uintp(top), np.uintp(points.shape[1])):
+            dx, dy, dz = projected[0, j] - x, projected[1, j] - y, projected[2, j] - z
+            squares[row, j - np.uintp(top)] = dx * dx + dy * dy + dz * dz
+            trend[i, j] = _TREND_VARIANCE
+        for c in range(len(points)):
+            factor = _TREND_VARIANCE * points[c, i]
+            for j in range(np.uintp(top), np.uintp(points.shape[1])):
+                trend[i, j] += factor * points[c, j]
 
 
 @kernel
 def _add_lines(
-    second: NDArray, third: NDArray, lines: NDArray, sizes: NDArray, out: NDArray
+    second: NDArray,
+    third: NDArray,
+    reaches: NDArray,
+    lines: NDArray,
+    near: NDArray,
+    shares: NDArray,
+    out: NDArray,
 ) -> None:
-    """Add up the bumps along each line of the lattice, four at a time, skipping those far away."""
-    near, shares = np.zeros(len(lines) + 4, np.uint32), np.zeros(len(lines) + 4, np.float32)
+    """Add up the bumps along four lines of the lattice at a time, skipping those far away."""
+    n_bumps, length = lines.shape
     for y in range(len(second)):
-        for z in range(len(third)):
-            count, total = 0, out[y, z]
-            for k in range(len(lines)):
-                near[count], shares[count] = k, second[y, k] * third[z, k]
-                count += shares[count] * sizes[k] > _NEGLIGIBLE
-            shares[count : count + 4] = 0
-            for k in range(0, count, 4):
-                a, b, c, e = near[k], near[k + 1], near[k + 2], near[k + 3]
-                u, v, w, t = shares[k], shares[k + 1], shares[k + 2], shares[k + 3]
-                for x in range(len(total)):
-                    total[x] += (
-                        u * lines[a, x] + v * lines[b, x] + w * lines[c, x] + t * lines[e, x]
-                    )
+        for four in range(len(third)):
+            count = 0
+            for k in range(n_bumps):
+                near[np.uintp(count)] = k * length
+                store(shares, 4 * count, second[y, k] * load(third, 4 * (four * n_bumps + k)))
+                count += second[y, k] * reaches[four, k] > _NEGLIGIBLE
+            for x in range(0, length, WIDE_LANES):
+                a = b = c = d = np.float32(0) * load_wide(lines, x)
+                for k in range(count):
+                    line = load_wide(lines, near[k] + x)
+                    a, b = a + shares[k, 0] * line, b + shares[k, 1] * line
+                    c, d = c + shares[k, 2] * line, d + shares[k, 3] * line
+                at = (y * len(third) + four) * 4 * length + x
+                store(out, at, a)
+                store(out, at + length, b)
+                store(out, at + 2 * length, c)
+                store(out, at + 3 * length, d)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._utils._jit import inlined, pixel_kernel
-from skregot._utils._simd import LANES, add, load, scaled, store
+from skregot._utils._vectors import LANES, load, store
 from skregot.color._lattice import Lattice
 from skregot.color._scale import Scale
 
@@ -151,14 +151,14 @@ def _recolor(
         for i in range(count):
             for lane in range(0, width, LANES):
                 near = corners[i] + lane
-                shift = scaled(weights[i], load(table, near))
-                shift = add(shift, scaled(weights[3 * _BLOCK + i], load(table, near + diagonal)))
-                for k in (_BLOCK, 2 * _BLOCK):
-                    shift = add(shift, scaled(weights[k + i], load(table, corners[k + i] + lane)))
+                shift = weights[i] * load(table, near)
+                shift += weights[3 * _BLOCK + i] * load(table, near + diagonal)
+                shift += weights[_BLOCK + i] * load(table, corners[_BLOCK + i] + lane)
+                shift += weights[2 * _BLOCK + i] * load(table, corners[2 * _BLOCK + i] + lane)
                 if len(trend):
                     for c in range(d):
                         value = np.float32(block[i * d + c] - origin[c])
-                        shift = add(shift, scaled(value, load(trend, c * width + lane)))
+                        shift += value * load(trend, c * width + lane)
                 store(shifts, i * d + lane, shift)  # the next pixel overwrites the padding
 
         if rounding:
