@@ -101,10 +101,9 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return Recipe(replace(self._parameters(), align=self._aligned), self._seed)
 
     def _draw_seed(self) -> int:
-        state = check_random_state(self.random_state)
-        if isinstance(self.random_state, Integral):
+        if isinstance(self.random_state, Integral) and 0 <= int(self.random_state) < 2**32:
             return int(self.random_state)
-        return int(state.randint(2**31 - 1))
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _read_for_fit(self, X: Any, groups: Any = None) -> tuple[Batch, list[Scale]]:
         given = self._parameters()

@@ -25,6 +25,9 @@ class Memo(Generic[T]):
         self._size = size
         self._values: dict[object, T] = {}
 
+    def __contains__(self, key: object) -> bool:
+        return key in self._values
+
     def get(self, key: object, compute: Callable[[], T]) -> T:
         value = self._values.get(key)
         if value is None:

@@ -6,88 +6,107 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._utils._jit import kernel, unrolled
-from skregot.color._nearest import NearestColor
+from skregot.color._nearest import improve_labels
 
 _LLOYD_STEPS = 4
-_LLOYD_NEIGHBORS = 10
+_MIXER, _HALF, _MINUS_ZERO = np.uint64(0x9E3779B97F4A7C15), np.uint64(32), np.uint64(2**63)
 
 
-def distinct_colors(pixels: NDArray) -> tuple[NDArray, NDArray]:
+def hashes_of(pixels: NDArray) -> NDArray:
+    """Return 64 well-mixed bits for each row."""
+    hashes = np.empty(len(pixels), np.uint64)
+    _hash_rows(
+        np.require(pixels, float, ["C", "W"]).view(np.uint64), hashes, unrolled(pixels.shape[1])
+    )
+    return hashes
+
+
+def distinct_colors(pixels: NDArray, hashes: NDArray | None = None) -> tuple[NDArray, NDArray]:
     """Return the distinct rows and their counts, in an order that ignores the rows' own."""
-    plain = np.ascontiguousarray(pixels + 0.0)  # adding 0 turns -0 into 0
-    colors, counts = np.empty_like(plain), np.empty(len(plain))
-    found = _sort_by_hash(plain, plain.view(np.uint64), colors, counts)
-    return colors[:found], counts[:found]
+    hashes = hashes_of(pixels) if hashes is None else hashes
+    width = max((len(pixels) - 1).bit_length(), 1)
+    starts = np.zeros((1 << width) + 1, np.uint32)
+    order, firsts, counts = np.empty((3, len(pixels)), np.uint32)
+    found = _sort_by_hash(hashes, np.uint64(64 - width), starts, order, firsts, counts)
+    colors = pixels.take(firsts[:found], axis=0)
+    colors += 0.0  # which turns -0 into 0
+    return colors, counts[:found].astype(float)
 
 
 def cluster(colors: NDArray, counts: NDArray, n_clusters: int) -> tuple[NDArray, NDArray]:
     """Return the centres and the total counts of at most `n_clusters` clusters."""
     colors, counts = colors.copy(), counts.copy()
-    labels = np.zeros(len(colors), np.intp)
-    boxes = np.zeros((n_clusters, 3), np.intp)
+    labels, unroll = np.zeros(len(colors), np.intp), unrolled(colors.shape[1])
+    boxes = np.zeros((n_clusters, 3), np.uintp)
     moments = np.zeros((n_clusters, 2))
-    _split_boxes(colors, counts, labels, boxes, moments, unrolled(colors.shape[1]))
+    _split_boxes(colors, counts, labels, boxes, moments, unroll)
     for step in range(_LLOYD_STEPS + 1):
         sums, totals = np.zeros((n_clusters, colors.shape[1])), np.zeros(n_clusters)
-        _add_by_label(colors, counts, labels, sums, totals)
+        _add_by_label(colors, counts, labels, sums, totals, unroll)
         used = totals > 0
         centres = sums[used] / totals[used, None]
         if step < _LLOYD_STEPS:
             labels = labels if used[: len(centres)].all() else (np.cumsum(used) - 1)[labels]
-            NearestColor(centres, _LLOYD_NEIGHBORS).improve(colors, labels)
+            improve_labels(colors, centres, labels)
     return centres, totals[used]
 
 
 @kernel
-def _sort_by_hash(pixels: NDArray, bits: NDArray, colors: NDArray, counts: NDArray) -> int:
-    """Hashes are spread evenly, so their top bits nearly sort them. Return how many differ."""
-    n, width = len(pixels), 1
-    while 1 << width < n:
-        width += 1
-    shift = np.uint64(64 - width)
-    keys, starts = np.empty(n, np.uint64), np.zeros((1 << width) + 1, np.int32)
-    for i in range(n):
+def _hash_rows(bits: NDArray, hashes: NDArray, unroll: tuple[int, ...]) -> None:
+    for i in range(len(bits)):
         key = np.uint64(0)
-        for c in range(bits.shape[1]):
-            key ^= bits[i, c]
-            for _ in range(2):
-                key = (key ^ (key >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-        keys[i] = key
-        starts[np.intp(key >> shift) + 1] += 1
-    for bucket in range(1 << width):
-        starts[bucket + 1] += starts[bucket]
-    order = np.empty(n, np.int32)
-    for i in range(n):
-        order[starts[keys[i] >> shift]] = i
-        starts[keys[i] >> shift] += 1
-    found, ranked, firsts = 0, np.empty(n, np.uint64), np.empty(n, np.int32)
-    for position in range(n):
-        i, place = int(order[position]), found
-        while place and ranked[place - 1] > keys[i]:
+        for c in range(len(unroll) or bits.shape[1]):
+            key ^= bits[i, c] if bits[i, c] != _MINUS_ZERO else np.uint64(0)
+            key = (key ^ (key >> _HALF)) * _MIXER
+            key = (key ^ (key >> _HALF)) * _MIXER
+        hashes[i] = key
+
+
+@kernel
+def _sort_by_hash(
+    hashes: NDArray, shift: int, starts: NDArray, order: NDArray, firsts: NDArray, counts: NDArray
+) -> int:
+    """List the first row and the count of each hash, in ascending order. Return how many differ.
+
+    Hashes are spread evenly, so their top bits nearly sort them.
+    """
+    for i in range(len(hashes)):
+        starts[(hashes[i] >> shift) + np.uint64(1)] += 1
+    for bucket in range(1, len(starts)):
+        starts[bucket] += starts[bucket - 1]
+    for i in range(len(hashes)):
+        order[starts[hashes[i] >> shift]] = i
+        starts[hashes[i] >> shift] += 1
+    found = 0
+    for i in order:
+        place = found
+        while place and hashes[firsts[place - 1]] > hashes[i]:
             place -= 1
-        if place and ranked[place - 1] == keys[i]:
+        if place and hashes[firsts[place - 1]] == hashes[i]:
             counts[place - 1] += 1
             continue
         for k in range(found, place, -1):
-            ranked[k], firsts[k], counts[k] = ranked[k - 1], firsts[k - 1], counts[k - 1]
-        ranked[place], firsts[place], counts[place] = keys[i], i, 1
+            firsts[k], counts[k] = firsts[k - 1], counts[k - 1]
+        firsts[place], counts[place] = i, 1
         found += 1
-    for k in range(found):
-        for c in range(pixels.shape[1]):
-            colors[k, c] = pixels[firsts[k], c]
     return found
 
 
 # A stored normaliser knows its images by their palettes, so these sums must never change a bit.
 @partial(kernel, fast_math=False)
 def _add_by_label(
-    colors: NDArray, counts: NDArray, labels: NDArray, sums: NDArray, totals: NDArray
+    colors: NDArray,
+    counts: NDArray,
+    labels: NDArray,
+    sums: NDArray,
+    totals: NDArray,
+    unroll: tuple[int, ...],
 ) -> None:
     for i in range(len(labels)):
-        label = np.uintp(labels[i])
-        totals[label] += counts[i]
-        for c in range(colors.shape[1]):
-            sums[label, c] += colors[i, c] * counts[i]
+        label, count = np.uintp(labels[i]), counts[i]
+        totals[label] += count
+        for c in range(len(unroll) or colors.shape[1]):
+            sums[label, c] += colors[i, c] * count
 
 
 @kernel
@@ -109,14 +128,16 @@ def _split_boxes(
     parent = 0
     for newest in range(len(boxes)):
         if newest:
+            largest = moments[parent, 0]
             for box in range(newest):
-                if moments[box, 0] > moments[parent, 0]:
-                    parent = box
-            if moments[parent, 0] <= 0:
+                if moments[box, 0] > largest:
+                    parent, largest = box, moments[box, 0]
+            if largest <= 0:
                 break
             middle, stop, channel = boxes[parent, 0], boxes[parent, 1], boxes[parent, 2]
-            for i in range(boxes[parent, 0], stop):
-                below = colors[i, channel] <= moments[parent, 1]
+            mean = moments[parent, 1]
+            for i in range(middle, stop):
+                below = np.uintp(colors[i, channel] <= mean)
                 for c in range(d):  # swapping every time is faster than a branch
                     colors[i, c], colors[middle, c] = colors[middle, c], colors[i, c]
                 counts[i], counts[middle] = counts[middle], counts[i]
@@ -129,7 +150,7 @@ def _split_boxes(
             moments[box, 0] = 0.0
             for c in range(d if stop > start else 0):
                 origin, total, first, second = colors[start, c], 0.0, 0.0, 0.0
-                for i in range(np.uintp(start), np.uintp(stop)):
+                for i in range(start, stop):
                     offset = colors[i, c] - origin
                     total += counts[i]
                     first += counts[i] * offset

@@ -1,6 +1,7 @@
 """Global changes between two palettes: the affine map, tone curves, and how much they explain."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -96,10 +97,15 @@ def mismatch(palette: Palette, goal: Palette) -> float:
     own = moments(goal)
     if not own.spread:
         return 0.0
-    directions = np.random.default_rng(0).normal(size=(len(own.mean), _N_DIRECTIONS))
-    axes = power(own.widened(RIDGE), -0.5) @ (directions / np.linalg.norm(directions, axis=0))
+    axes = power(own.widened(RIDGE), -0.5) @ _directions(len(own.mean))
     first, second = (_slice_means(p.colors @ axes, p.masses, _EVEN_SLICES) for p in (palette, goal))
     return float(np.sqrt(np.mean((first - second) ** 2)))
+
+
+@cache
+def _directions(d: int) -> NDArray:
+    vectors = np.random.default_rng(0).normal(size=(d, _N_DIRECTIONS))
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=0))
 
 
 def _slice_means(values: NDArray, masses: NDArray, edges: NDArray) -> NDArray:

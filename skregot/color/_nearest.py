@@ -2,12 +2,15 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
+from skregot._utils._aligned import aligned_zeros
 from skregot._utils._jit import inlined, kernel, unrolled
+from skregot._utils._neighbors import nearest_neighbors, squared_distances
+from skregot._utils._vectors import WIDE_LANES, either, exceeds, load_wide
 
-_N_NEIGHBORS = 32
+_N_NEIGHBORS, _N_NEXT_DOOR = 32, 10
 _LARGEST = 1e15
+_NEARLY_MIDWAY = np.float32(0.999)
 
 
 def check_magnitude(colors: NDArray, name: str) -> None:
@@ -22,32 +25,32 @@ def check_magnitude(colors: NDArray, name: str) -> None:
 class NearestColor:
     """Searches outwards from a guess, which in a picture is nearly always close."""
 
-    def __init__(self, colors: NDArray, n_neighbors: int = _N_NEIGHBORS) -> None:
+    def __init__(self, colors: NDArray) -> None:
         self.colors = np.array(colors, dtype=np.float64, order="C")
         check_magnitude(self.colors, "The palette")
-        ranks = np.arange(1, min(n_neighbors, len(colors)) + 1)
-        distances, self._neighbors = KDTree(self.colors).query(self.colors, ranks)
-        self._midway = (distances / 2) ** 2
+        self._neighbors = nearest_neighbors(self.colors, min(_N_NEIGHBORS, len(colors)))
+        self._midway = squared_distances(self.colors, self._neighbors) / 4
 
     def __call__(self, points: NDArray) -> NDArray:
         """Return the index of each point's nearest colour, the lowest one among ties."""
-        labels = np.zeros(len(points), np.intp)
-        self._search(points, labels, exact=True)
-        return labels
-
-    def improve(self, points: NDArray, labels: NDArray) -> None:
-        """Move each label to the nearest among its colour's neighbours, in place."""
-        self._search(points, labels, exact=False)
-
-    def _search(self, points: NDArray, labels: NDArray, exact: bool) -> None:
         points = np.require(points, np.float64, ["C", "W"])
-        if points.shape != (len(labels), self.colors.shape[1]):
+        if points.shape[1:] != self.colors.shape[1:]:
             raise ValueError(
                 f"The palette has {self.colors.shape[1]} channels and the pixels have "
                 f"{points.shape[-1]}. Fit again."
             )
-        unroll = unrolled(points.shape[1])
-        _search(points, self.colors, self._neighbors, self._midway, labels, exact, unroll)
+        labels = np.empty(len(points), np.intp)
+        _search(
+            points, self.colors, self._neighbors, self._midway, labels, unrolled(points.shape[1])
+        )
+        return labels
+
+
+def improve_labels(points: NDArray, colors: NDArray, labels: NDArray) -> None:
+    """Move each point's label, in place, from neighbour to nearer neighbour among the colours."""
+    neighbors = nearest_neighbors(colors, min(_N_NEXT_DOOR, len(colors)))
+    walls = aligned_zeros((*colors.shape, WIDE_LANES), np.float32)
+    _descend(points, colors, neighbors, walls, labels, unrolled(colors.shape[1]))
 
 
 @inlined
@@ -66,14 +69,11 @@ def _search(
     neighbors: NDArray,
     midway: NDArray,
     labels: NDArray,
-    exact: bool,
     unroll: tuple[int, ...],
 ) -> None:
     d = len(unroll) or points.shape[1]
     best = 0
     for i in range(len(points)):
-        if not exact:
-            best = labels[i]
         least = _squared_distance(points, i, colors, best, d)
         while True:
             guess, reach = best, least * (1 + 1e-9)
@@ -89,10 +89,47 @@ def _search(
                     best, least = j, distance
             if proven or best == guess:
                 break
-        if exact and not proven:
+        if not proven:
             least = np.inf
             for j in range(len(colors)):
                 distance = _squared_distance(points, i, colors, j, d)
                 if distance < least:
                     best, least = j, distance
+        labels[i] = best
+
+
+@kernel
+def _descend(
+    points: NDArray,
+    colors: NDArray,
+    neighbors: NDArray,
+    walls: NDArray,
+    labels: NDArray,
+    unroll: tuple[int, ...],
+) -> None:
+    d = len(unroll) or points.shape[1]
+    # An offset from a colour, times the normal of a wall, is 1 midway to that neighbour. Colours
+    # that coincide give NaN, which leaves every point in doubt.
+    for i in range(len(colors)):
+        for rank in range(1, neighbors.shape[1]):
+            j = np.uintp(neighbors[i, rank])
+            scale = 2 / _squared_distance(colors, i, colors, j, d)
+            for c in range(d):
+                walls[i, c, rank] = scale * (colors[j, c] - colors[i, c])
+    for i in range(len(points)):
+        guess, best = -1, labels[i]
+        while best != guess:
+            guess = best
+            way_out = np.float32(0) * load_wide(walls, guess * d * WIDE_LANES)
+            for c in range(d):
+                offset = np.float32(points[i, c] - colors[np.uintp(guess), c])
+                way_out += offset * load_wide(walls, (guess * d + c) * WIDE_LANES)
+            if not exceeds(way_out, _NEARLY_MIDWAY):  # as for most points
+                break
+            least = _squared_distance(points, i, colors, guess, d)
+            for rank in range(neighbors.shape[1]):
+                j = neighbors[np.uintp(guess), rank]
+                distance = _squared_distance(points, i, colors, j, d)
+                best = either((distance < least) | ((distance == least) & (j < best)), j, best)
+                least = distance if distance < least else least
         labels[i] = best

@@ -1,6 +1,7 @@
 """From pictures to a bounded sample of their colours, and from that to a palette."""
 
 from collections.abc import Sequence
+from functools import partial
 from pickle import PicklingError
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from skregot._utils._limits import MAX_COLORS
 from skregot._utils._memo import Memo, digest
 from skregot.color._channels import with_channels
-from skregot.color._clustering import cluster, distinct_colors
+from skregot.color._clustering import cluster, distinct_colors, hashes_of
 from skregot.color._nearest import NearestColor, check_magnitude
 from skregot.color._picture import Picture
 from skregot.color._scale import Scale
@@ -55,8 +56,9 @@ def sample_colors(
             pictures, scales, groups, ends - totals, counts, strict=True
         )
     ]
-    check_magnitude(sample := np.concatenate(parts), pictures[0].name)
-    return snapped(sample)
+    sample = np.concatenate(parts) if len(parts) > 1 else parts[0]
+    check_magnitude(sample, pictures[0].name)
+    return snapped(sample, out=sample)
 
 
 def require_colors(sample: NDArray, name: str) -> NDArray:
@@ -72,12 +74,27 @@ def find_palette(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> P
     """Cluster a sample, or take its colours as they are if they are few enough."""
     if not len(sample):
         return Palette(sample.copy(), np.empty(0))
-    try:
-        key = digest(sample), n_colors, quantizer is not None and (joblib.hash(quantizer), seed)
-    except (PicklingError, TypeError, AttributeError):  # it holds a lambda, a lock or the like
-        return _cluster(sample, n_colors, quantizer, seed)
-    palette = _palettes.get(key, lambda: _cluster(sample, n_colors, quantizer, seed))
+    hashes = hashes_of(sample)
+    work = partial(_cluster, sample, hashes, n_colors, quantizer, seed)
+    if quantizer is None:
+        key = _own_key(sample, hashes, n_colors)
+    else:
+        try:
+            key = digest(hashes), sample.shape, joblib.hash(quantizer), seed
+        except (PicklingError, TypeError, AttributeError):  # it holds a lambda, a lock or the like
+            return work()
+    palette = _palettes.get(key, work)
     return Palette(palette.colors.copy(), palette.masses.copy())
+
+
+def is_remembered(sample: NDArray, n_colors: int) -> bool:
+    """Tell whether `find_palette`, with no quantizer, has the answer at hand."""
+    return _own_key(sample, hashes_of(sample), n_colors) in _palettes
+
+
+def _own_key(sample: NDArray, hashes: NDArray, n_colors: int) -> tuple[Any, ...]:
+    """The order of the pixels makes no difference to our own clustering."""
+    return sample.shape, hashes.sum(), np.bitwise_xor.reduce(hashes), n_colors
 
 
 def uniform_palette(n_colors: int, d: int) -> Palette:
@@ -104,13 +121,13 @@ def palette_with_channels(palette: Palette, d: int) -> Palette:
     return Palette(colors, palette.masses)
 
 
-def snapped(colors: NDArray) -> NDArray:
-    scaled = colors * _GRID
+def snapped(colors: NDArray, out: NDArray | None = None) -> NDArray:
+    scaled = np.multiply(colors, _GRID, out=out)
     return np.divide(np.rint(scaled, out=scaled), _GRID, out=scaled)
 
 
-def _cluster(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> Palette:
-    colors, counts = distinct_colors(sample)
+def _cluster(sample: NDArray, hashes: NDArray, n_colors: int, quantizer: Any, seed: int) -> Palette:
+    colors, counts = distinct_colors(sample, hashes)
     if quantizer is None:
         if len(colors) > n_colors:
             colors, counts = cluster(colors, counts, n_colors)

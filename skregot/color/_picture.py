@@ -89,7 +89,8 @@ class Picture:
         """Return the colours of the visible pixels with these ascending ranks."""
         if self.all_visible:
             if self.data.flags.c_contiguous:
-                return self.data.reshape(-1, self.n_channels).take(ranks, axis=0)
+                table = self.data.reshape(-1, self.n_channels)
+                return table if len(ranks) == len(table) else table.take(ranks, axis=0)
             return self.data[np.unravel_index(ranks, self.data.shape[:-1])]
         ends = np.cumsum(counts)
         groups = np.split(ranks, np.searchsorted(ranks, ends[:-1]))
