@@ -5,6 +5,7 @@ or costs change, which is what keeps memory sparse and later solves cheap.
 """
 
 import copy
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -86,48 +87,53 @@ class Network:
         other._tree[:-1, _ARC] = (np.cumsum(kept) - 1)[self._tree[:-1, _ARC]]
         return other, kept[first:]
 
-    def optimize(self, costs: NDArray, magnitude: float) -> float:
+    def optimize(self, costs: NDArray, magnitude: float, slack: float = 0.0) -> float:
         """Pivot to the optimum, and return the reduced cost below which noise begins.
 
-        `magnitude` bounds the absolute cost of any arc that is or may be added.
+        `magnitude` bounds the absolute cost of any arc that is or may be added. An arc that
+        would gain less than `slack` for each unit of flow is not worth a pivot.
         """
         prohibitive = magnitude * self._root
-        noise = 2e-15 * prohibitive
+        noise = max(2e-15 * prohibitive, slack)
         costs = np.append(np.full(self._root, prohibitive), costs)
         arcs = _Arcs(self._tails, self._heads, self._capacities, costs, self._flows, self._states)
-        while not _pivot(arcs, self._tree, self._potentials, noise):
+        block = max(16, math.isqrt(len(costs)))
+        queue = np.empty(len(self._tree), np.uintp)
+        while not _pivot(arcs, self._tree, self._potentials, queue, noise, block):
             pass
         return noise
 
 
 @kernel
-def _pivot(arcs: _Arcs, tree: NDArray, potentials: NDArray, noise: float) -> bool:
+def _pivot(
+    arcs: _Arcs, tree: NDArray, potentials: NDArray, queue: NDArray, noise: float, block: int
+) -> bool:
     """Make a bounded number of pivots, and tell whether the flow is optimal."""
     tails, heads, capacities, costs, flows, states = arcs
     root, n_arcs = len(tree) - 1, len(tails)
-    block = max(16, int(np.sqrt(n_arcs)))
     cursor = 0
     moved = root
     for _ in range(_PIVOTS_PER_CALL):
         # Refresh depths and potentials in the subtree that moved.
-        node = moved
-        while node >= 0:
-            if node != root:
-                parent, arc = tree[node, _PARENT], tree[node, _ARC]
-                tree[node, _DEPTH] = tree[parent, _DEPTH] + 1
-                sign = 1.0 if heads[arc] == node else -1.0
-                potentials[node] = potentials[parent] + sign * costs[arc]
-            if tree[node, _CHILD] >= 0:
-                node = tree[node, _CHILD]
-                continue
-            while node != moved and tree[node, _NEXT] < 0:
-                node = tree[node, _PARENT]
-            node = -1 if node == moved else tree[node, _NEXT]
+        queue[0] = moved if moved != root else tree[root, _CHILD]
+        done, waiting = 0, np.intp(moved >= 0)
+        while done < waiting:
+            below = queue[np.uintp(done)]
+            above, link = np.uintp(tree[below, _PARENT]), np.uintp(tree[below, _ARC])
+            tree[below, _DEPTH] = tree[above, _DEPTH] + 1
+            sign = 2 * (heads[link] == np.intp(below)) - 1
+            potentials[below] = potentials[above] + sign * costs[link]
+            # Written first and counted afterwards, since a branch here is mostly mispredicted.
+            queue[np.uintp(waiting)] = tree[below, _CHILD]
+            waiting += tree[below, _CHILD] >= 0
+            queue[np.uintp(waiting)] = tree[below, _NEXT]
+            waiting += (tree[below, _NEXT] >= 0) & (np.intp(below) != moved)
+            done += 1
 
         # Take the most violated arc of the first block that has one.
         entering, violation, scanned = np.intp(-1), -noise, 0
         while entering < 0 and scanned < n_arcs:
-            stop = min(cursor + block, n_arcs)
+            stop = cursor + block if cursor + block < n_arcs else n_arcs
             for arc in range(np.uintp(cursor), np.uintp(stop)):
                 drop = potentials[np.uintp(tails[arc])] - potentials[np.uintp(heads[arc])]
                 reduced = states[arc] * (costs[arc] + drop)
@@ -181,7 +187,7 @@ def _pivot(arcs: _Arcs, tree: NDArray, potentials: NDArray, noise: float) -> boo
         states[entering] = _IN_TREE
 
         # Hang the cut subtree from the entering arc, turning the path to the cut upside down.
-        node, arc = moved, entering
+        node, arc = moved, int(entering)
         while True:
             parent, parent_arc = tree[node, _PARENT], tree[node, _ARC]
             before, after = tree[node, _PREVIOUS], tree[node, _NEXT]
