@@ -173,5 +173,9 @@ def _is_loose(settings: Settings) -> bool:
 
 def _as_planned(result: TransportResult, *clouds: NDArray) -> tuple[Palette, Palette]:
     """Weigh the two clouds by what each colour sends and receives."""
-    rows, columns = result.plan.sum(axis=1), result.plan.sum(axis=0)
+    plan = result.plan  # whose own sums are several times as slow
+    rows, columns = (
+        plan @ np.ones(plan.shape[1]),
+        np.bincount(plan.indices, plan.data, plan.shape[1]),
+    )
     return weighted(clouds[0], rows), weighted(clouds[1], columns)

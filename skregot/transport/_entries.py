@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._utils._aligned import aligned, aligned_rows, aligned_zeros
 from skregot._utils._jit import kernel
-from skregot._utils._simd import LANES, add, lane_sum, load, multiply, scaled, store
+from skregot._utils._vectors import LANES, add_to, in_first_lane, lane_sum, load, store
 
 
 class Entries(NamedTuple):
@@ -23,15 +24,15 @@ class Entries(NamedTuple):
 
 def padded(vectors: NDArray) -> NDArray:
     d = vectors.shape[1]
-    out = np.zeros((len(vectors), (d + LANES) // LANES * LANES))
+    out = aligned_zeros((len(vectors), (d + LANES) // LANES * LANES))
     out[:, 1 : d + 1] = vectors
     return out
 
 
 def entries_of(keys: NDArray, n: int, points: NDArray, masses: NDArray) -> Entries:
     """`points` are padded."""
-    ends, numbers = np.empty((2, len(keys)), np.uint32), np.empty((2, len(keys)))
-    features = np.empty((len(keys), points.shape[1]))
+    ends, numbers = np.empty((2, len(keys)), np.uint32), aligned_rows(2, len(keys))
+    features = aligned((len(keys), points.shape[1]))
     entries = Entries(ends[0], ends[1], features, numbers[0], numbers[1])
     _fill(keys, n, points, masses, entries)
     return entries
@@ -40,16 +41,18 @@ def entries_of(keys: NDArray, n: int, points: NDArray, masses: NDArray) -> Entri
 @kernel
 def _fill(keys: NDArray, n: int, points: NDArray, masses: NDArray, entries: Entries) -> None:
     sources, targets, features, costs, capacities = entries
-    m = len(points) - n
+    m, width = len(points) - n, points.shape[1]
     for e in range(len(keys)):
-        i = keys[e] // m
-        j = keys[e] - i * m + n
-        cost = 0.0
-        for c in range(1, points.shape[1]):
-            features[e, c] = offset = points[i, c] - points[j, c]
-            cost += offset * offset
-        sources[e], targets[e], features[e, 0] = i, j, 1.0
-        costs[e], capacities[e] = cost, max(masses[i], masses[j])
+        i = np.uintp(keys[e]) // np.uintp(m)
+        j = np.uintp(keys[e] + n) - i * np.uintp(m)
+        sources[e], targets[e], cost = i, j, 0.0
+        for lane in range(0, width, LANES):
+            offset = load(points, sources[e] * width + lane) - load(
+                points, targets[e] * width + lane
+            )
+            store(features, e * width + lane, offset + in_first_lane(lane == 0))
+            cost += lane_sum(offset * offset)
+        costs[e], capacities[e] = cost, masses[i] if masses[i] > masses[j] else masses[j]
 
 
 @kernel
@@ -60,9 +63,9 @@ def add_at_nodes(entries: Entries, values: NDArray, sums: NDArray) -> float:
     for e in range(len(values)):
         cost += values[e] * costs[e]
         for lane in range(0, width, LANES):
-            carried = scaled(values[e], load(features, e * width + lane))
-            for at in (sources[e] * width + lane, targets[e] * width + lane):
-                store(sums, at, add(load(sums, at), carried))
+            carried = values[e] * load(features, e * width + lane)
+            add_to(sums, sources[e] * width + lane, carried)
+            add_to(sums, targets[e] * width + lane, carried)
     return cost
 
 
@@ -74,8 +77,6 @@ def slopes_at(entries: Entries, pulls: NDArray, out: NDArray) -> None:
     for e in range(len(out)):
         slope = costs[e]
         for lane in range(0, width, LANES):
-            pull = add(
-                load(pulls, sources[e] * width + lane), load(pulls, targets[e] * width + lane)
-            )
-            slope += lane_sum(multiply(pull, load(features, e * width + lane)))
+            pull = load(pulls, sources[e] * width + lane) + load(pulls, targets[e] * width + lane)
+            slope += lane_sum(pull * load(features, e * width + lane))
         out[e] = slope

@@ -9,7 +9,7 @@ import copy
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot.transport._guess import first_guess
+from skregot.transport._guess import first_guess, monotone_plan
 from skregot.transport._network import Network
 from skregot.transport._pricing import Dual, LinearCost
 from skregot.transport._problem import Plan, Problem, union
@@ -36,8 +36,10 @@ class LinearOracle:
         """
         problem, magnitude = cost.problem, cost.magnitude()
         if not len(self._keys):
-            self._add(problem, first_guess(cost)[0] if hint is None else hint)
-        elif hint is not None:
+            hint = (
+                union(first_guess(cost)[0], monotone_plan(problem).keys) if hint is None else hint
+            )
+        if hint is not None:
             self._add(problem, hint)
         costs = np.append(np.zeros(self._n_marginal_arcs), cost.at(self._keys))
         while True:
@@ -45,7 +47,7 @@ class LinearOracle:
             values = self._network.flows[self._n_marginal_arcs :]
             plan = Plan(self._keys[self._order], values[self._order]).support()
             dual = Dual(*self._multipliers(problem), cost.edge_dual)
-            prices = cost.price(dual, plan, _NEW_ARCS_PER_NODE)
+            prices = cost.price(dual, problem.filled(plan), _NEW_ARCS_PER_NODE)
             added = self._add(problem, prices.keys[prices.reduced_costs < -4 * noise])
             if not len(added):
                 break
@@ -109,7 +111,7 @@ def repair(plan: Plan, cost: LinearCost, dual: Dual) -> Plan | None:
     # Every arc pays a toll too, since the penalty grows with any change to a balanced plan.
     toll = float(np.abs(signed).mean()) or problem.cost_scale
     costs = (np.append(signed, -signed).clip(0) + toll)[usable]
-    network.optimize(costs, costs.max(initial=toll))
+    network.optimize(costs, costs.max(initial=toll), slack=3 * toll)
     if network.unrouted > 1e-13 * problem.total:
         return None
     changes = np.zeros(len(room))

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot.transport._pricing import Dual, LinearCost
-from skregot.transport._problem import Plan, Problem, union
+from skregot.transport._problem import Plan, Problem
 
-_ENTRIES_PER_NODE = 5
+_ENTRIES_PER_NODE = 7
 
 
 def monotone_plan(problem: Problem) -> Plan:
@@ -17,7 +17,11 @@ def monotone_plan(problem: Problem) -> Plan:
     orders, ends = [], []
     for side in (slice(0, problem.n), slice(problem.n, None)):
         cloud = problem.points[side]
-        orders.append(np.lexsort([problem.masses[side], *cloud.T, cloud.sum(axis=1)]))
+        brightness = cloud.sum(axis=1)
+        order = brightness.argsort()
+        if not np.diff(brightness[order]).all():
+            order = np.lexsort([problem.masses[side], *cloud.T, brightness])
+        orders.append(order)
         cumulative = np.cumsum(problem.masses[side][orders[-1]])
         ends.append(cumulative * (problem.total / cumulative[-1]))
     cuts = np.unique(np.concatenate([[0.0], *ends]))
@@ -34,10 +38,10 @@ def first_guess(cost: LinearCost) -> tuple[NDArray, Dual]:
     problem = cost.problem
     clouds, means, spreads = [], [], []
     for side in (slice(0, problem.n), slice(problem.n, None)):
-        masses = problem.masses[side]
-        means.append(np.average(problem.points[side], axis=0, weights=masses))
+        shares = problem.masses[side] / problem.masses[side].sum()
+        means.append(shares @ problem.points[side])
         clouds.append(problem.points[side] - means[-1])
-        spreads.append(np.sqrt(np.average((clouds[-1] ** 2).sum(axis=1), weights=masses)))
+        spreads.append(np.sqrt((shares @ clouds[-1] ** 2).sum()))
     X, Y = clouds
     shift = means[0] - means[1]
     ratio = np.clip(spreads[1] / spreads[0], 0.1, 10) if min(spreads) > 0 else 1.0
@@ -46,5 +50,5 @@ def first_guess(cost: LinearCost) -> tuple[NDArray, Dual]:
     columns = (1 / ratio - 1) * (Y**2).sum(axis=1) + 2 * (Y * shift).sum(axis=1)
     dual = Dual(np.append(rows, columns), -float((shift**2).sum()), cost.edge_dual)
     prices = cost.price(dual, None, _ENTRIES_PER_NODE)
-    dual = dual._replace(total=dual.total - float(np.median(prices.reduced_costs)))
-    return union(prices.keys, monotone_plan(problem).keys), dual
+    dual = dual._replace(total=dual.total - float(np.median(prices.reduced_costs[::7])))
+    return prices.keys, dual

@@ -18,7 +18,7 @@ def linear_program(progress: Progress) -> None:
     problem = progress.problem
     plan, dual, _ = progress.oracle.minimize(progress.plain_cost())
     progress.offer(plan)
-    cheapest = progress.plain_cost().price(dual, plan, _NEW_ENTRIES_PER_NODE).keys
+    cheapest = progress.plain_cost().price(dual, problem.filled(plan), _NEW_ENTRIES_PER_NODE).keys
     keys = union(progress.plan.keys, cheapest)
     while not progress.finished:
         solution = _solve_on(problem, keys)
@@ -26,7 +26,7 @@ def linear_program(progress: Progress) -> None:
             return
         plan, dual = solution
         cost = LinearCost(problem, dual.edges)
-        prices = cost.price(dual, plan, _NEW_ENTRIES_PER_NODE)
+        prices = cost.price(dual, problem.filled(plan), _NEW_ENTRIES_PER_NODE)
         progress.advance(1, prices.lower_bound, dual)
         progress.offer(repair(plan, cost, dual))  # HiGHS is feasible to 1e-7 only
         progress.record("lp")

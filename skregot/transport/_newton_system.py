@@ -57,7 +57,9 @@ class Constraints:
 
 def system_size(problem: Problem) -> int:
     """Return the order of the dense matrix that each iteration factorises."""
-    return len(problem.points) + problem.points.shape[1] * len(np.unique(problem.penalty.edges))
+    return len(problem.points) + problem.points.shape[1] * np.count_nonzero(
+        np.bincount(problem.penalty.edges.ravel())
+    )
 
 
 class NewtonSystem:

@@ -85,11 +85,12 @@ def _spread(edges: NDArray, dual: NDArray, out: NDArray) -> None:
 
 @inlined
 def conjugate_prox_in_place(
-    dual: NDArray, weights: NDArray, steps: NDArray, p: int, q: int, d: int
+    dual: NDArray, weights: NDArray, scale: float, steps: NDArray, p: int, q: int, d: int
 ) -> None:
+    """Each edge's step is ``scale * steps[e]``."""
     if p == 2 and q == 2:
         for e in range(len(dual)):
-            shrink = weights[e] / (weights[e] + 0.5 * steps[e])
+            shrink = weights[e] / (weights[e] + 0.5 * scale * steps[e])
             for c in range(d):
                 dual[e, c] *= shrink
     elif q == 2:
@@ -106,7 +107,7 @@ def conjugate_prox_in_place(
             if p == 2:
                 # The limit solves ratio * limit = sum(max(|dual| - limit, 0)). That equation is
                 # piecewise linear, so Newton's method ends within d steps.
-                ratio, limit = steps[e] / (2 * weights[e]), 0.0
+                ratio, limit = scale * steps[e] / (2 * weights[e]), 0.0
                 for _ in range(d):
                     above, count = 0.0, 0.0
                     for c in range(d):
@@ -122,4 +123,4 @@ def conjugate_prox_in_place(
 def _conjugate_prox(
     dual: NDArray, weights: NDArray, steps: NDArray, p: int, q: int, unroll: tuple[int, ...]
 ) -> None:
-    conjugate_prox_in_place(dual, weights, steps, p, q, len(unroll) or dual.shape[1])
+    conjugate_prox_in_place(dual, weights, 1.0, steps, p, q, len(unroll) or dual.shape[1])

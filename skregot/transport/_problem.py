@@ -17,6 +17,9 @@ from skregot.transport._graph import weighted_edges
 from skregot.transport._penalties import Penalty, sum_by
 from skregot.transport._settings import Settings
 
+FULL = 1 - 1e-6  # of an entry's capacity
+_NEGLIGIBLE = 1e-10
+
 
 class Plan(NamedTuple):
     """Entries of a plan. The entry (i, j) has the key i * m + j, and keys ascend."""
@@ -36,10 +39,15 @@ class Plan(NamedTuple):
         return Plan(self.keys[used], self.values[used])
 
 
+def ascending(keys: NDArray) -> NDArray:
+    narrow = len(keys) and keys.max() < 2**31  # and so twice as quick to sort
+    return np.sort(keys.astype(np.int32)).astype(np.intp) if narrow else np.sort(keys)
+
+
 def union(*keys: NDArray) -> NDArray:
     """Merge arrays of keys into one that ascends; much faster than `np.union1d`."""
-    merged = np.sort(np.concatenate(keys))
-    return merged[np.diff(merged, prepend=-1) != 0]
+    merged = ascending(np.concatenate(keys))
+    return np.append(merged[:1], merged[1:].compress(merged[1:] != merged[:-1]))
 
 
 @dataclass(frozen=True)
@@ -72,7 +80,12 @@ class Problem:
         steps = np.diff(np.sort(self.points @ np.sqrt(np.arange(2, self.points.shape[1] + 2))))
         steps = steps[steps > 1e-4 * np.quantile(steps, 0.75)]
         extent = len(self.points) * np.median(steps) if len(steps) else np.inf
-        return 1e-10 * self.total * float(min(self.cost_scale, extent**2))
+        return _NEGLIGIBLE * self.total * float(min(self.cost_scale, extent**2))
+
+    def is_negligible(self, energy: float) -> bool:
+        # The first test settles nearly every case, and is far quicker.
+        is_small = energy <= _NEGLIGIBLE * self.total * self.cost_scale
+        return is_small and energy <= self.negligible_energy
 
     def ends(self, keys: NDArray) -> tuple[NDArray, NDArray]:
         """Return the source node and the target node of each entry."""
@@ -82,6 +95,10 @@ class Problem:
     def capacities(self, keys: NDArray) -> NDArray:
         sources, targets = self.ends(keys)
         return np.maximum(self.masses[sources], self.masses[targets])
+
+    def filled(self, plan: Plan) -> NDArray:
+        """Return the keys of the entries that are at their capacity."""
+        return plan.keys[plan.values >= FULL * self.capacities(plan.keys)]
 
     def offsets(self, keys: NDArray) -> NDArray:
         """Return X_i - Y_j for each entry."""
@@ -94,8 +111,10 @@ class Problem:
 
     def marginals(self, plan: Plan) -> NDArray:
         """Return the row sums followed by the column sums."""
-        nodes = np.concatenate(self.ends(plan.keys))
-        return np.bincount(nodes, np.tile(plan.values, 2), len(self.points))
+        rows, columns = (
+            np.bincount(ends, plan.values, len(self.points)) for ends in self.ends(plan.keys)
+        )
+        return rows + columns
 
     def is_feasible(self, plan: Plan) -> bool:
         sums = self.marginals(plan)
@@ -142,26 +161,23 @@ class Problem:
 
 
 def build_problem(
-    X: NDArray, Y: NDArray, a: NDArray, b: NDArray, total: float, settings: Settings
+    X: NDArray,
+    Y: NDArray,
+    a: NDArray,
+    b: NDArray,
+    total: float,
+    settings: Settings,
+    penalty: Penalty | None = None,
 ) -> Problem:
-    """Assemble a problem from validated arguments."""
-    kappa, lam, p, q = settings.kappa, settings.lam, settings.p, settings.q
+    """Assemble a problem from validated arguments, and its `penalty` if that is at hand."""
     lower, upper = [], []
-    edges, weights = [np.empty((0, 2), np.intp)], [np.empty(0)]
-    for cloud, masses, (low, high), strength, first_node in (
-        (X, a, kappa[:2], lam[0], 0),
-        (Y, b, kappa[2:], lam[1], len(X)),
-    ):
+    for masses, (low, high) in ((a, settings.kappa[:2]), (b, settings.kappa[2:])):
         # A bound that the total reaches leaves no freedom, and solvers gain from knowing it.
         share = total / masses.sum()
         if min(high - share, share - low) <= 1e-12 * share:
             low = high = share
         lower.append(low * masses)
         upper.append(np.minimum(high * masses, total) if high > low else lower[-1])
-        if strength > 0:
-            pairs, factors = weighted_edges(cloud, masses, settings.n_neighbors, p)
-            edges.append(pairs + first_node)
-            weights.append(strength * factors)
     points = np.ascontiguousarray(np.concatenate([X, Y]))
     return Problem(
         n=len(X),
@@ -171,5 +187,17 @@ def build_problem(
         lower=np.concatenate(lower),
         upper=np.concatenate(upper),
         total=total,
-        penalty=Penalty(np.concatenate(edges), np.concatenate(weights), p, q),
+        penalty=penalty or _penalty_of(X, Y, a, b, settings),
     )
+
+
+def _penalty_of(X: NDArray, Y: NDArray, a: NDArray, b: NDArray, settings: Settings) -> Penalty:
+    edges, weights = [np.empty((0, 2), np.intp)], [np.empty(0)]
+    for cloud, masses, strength, first_node in zip(
+        (X, Y), (a, b), settings.lam, (0, len(X)), strict=True
+    ):
+        if strength > 0:
+            pairs, factors = weighted_edges(cloud, masses, settings.n_neighbors, settings.p)
+            edges.append(pairs + first_node)
+            weights.append(strength * factors)
+    return Penalty(np.concatenate(edges), np.concatenate(weights), settings.p, settings.q)

@@ -64,14 +64,16 @@ class Progress:
 
     def certifies(self, energy: float, share: float = 1.0) -> bool:
         """Tell whether a plan of this energy would be within a share of the tolerance."""
-        if energy <= self.problem.negligible_energy:
+        if self.problem.is_negligible(energy):
             return True
         return bool(energy - self.lower_bound <= share * self.tol * energy)
 
     def reported_bound(self) -> float:
         """Return the bound, lowered to the energy only if rounding explains the excess."""
+        if self.lower_bound <= self.energy:
+            return self.lower_bound
         slack = _UNDERCUT * self.energy + self.problem.negligible_energy
-        return self.energy if 0 < self.lower_bound - self.energy <= slack else self.lower_bound
+        return self.energy if self.lower_bound - self.energy <= slack else self.lower_bound
 
     def plain_cost(self) -> LinearCost:
         """Return the cost with no penalty."""
@@ -81,7 +83,7 @@ class Progress:
     def energy_of(self, plan: Plan) -> float:
         """Return the plan's energy, or 0 if that is too small for any bound to resolve."""
         energy = self.problem.energy(plan)
-        return energy if energy > self.problem.negligible_energy else 0.0
+        return 0.0 if self.problem.is_negligible(energy) else energy
 
     def offer(self, plan: Plan | None) -> None:
         """Keep a plan if it is feasible and the best so far."""

@@ -171,20 +171,28 @@ def transport(
     *,
     total: float | None = None,
     warm_start: TransportResult | None = None,
+    keeps_penalty: bool = False,
 ) -> TransportResult:
-    """Do the work of `solve_transport` on validated arguments, and leave warning to the caller."""
+    """Do the work of `solve_transport` on validated arguments, and leave warning to the caller.
+
+    `keeps_penalty` promises that the graph and its weights are those of the `warm_start`.
+    """
     n = len(X)
     rows, columns = (np.flatnonzero(carries_mass(masses)) for masses in (a, b))
     a, b = rescaled(a[rows], n), rescaled(b[columns], n)
-    problem = build_problem(X[rows], Y[columns], a, b, float(total or n), settings)
     start = warm_start._state if warm_start else None
-    if start and (start.problem.n, start.problem.m) != (problem.n, problem.m):
+    if start and (start.problem.n, start.problem.m) != (len(a), len(b)):
         start = None
+    penalty = start.problem.penalty if start and keeps_penalty else None
+    problem = build_problem(X[rows], Y[columns], a, b, float(total or n), settings, penalty)
     progress = Progress(problem, settings.tol, settings.max_iter, settings.verbose, start)
     run_solver(progress, settings.solver)
     i, j = np.divmod(progress.plan.keys, problem.m)
+    row_starts = np.searchsorted(rows[i], np.arange(n + 1))
     return TransportResult(
-        plan=sparse.csr_array((progress.plan.values, (rows[i], columns[j])), shape=(n, len(Y))),
+        plan=sparse.csr_array(
+            (progress.plan.values.copy(), columns[j], row_starts), shape=(n, len(Y))
+        ),
         energy=progress.energy,
         lower_bound=progress.reported_bound(),
         n_iter=progress.n_iter,

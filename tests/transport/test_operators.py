@@ -115,3 +115,13 @@ def test_no_point_is_its_own_neighbour():
     assert len(tails) == 36
     assert (tails != heads).all()
     assert not lengths.any()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tightening_the_rows_keeps_the_bound_true_and_never_lowers_it(seed):
+    reference = random_problem(seed, kappa=(1, 1, 0.5, 1.5))
+    problem, _ = internal(reference)
+    dual = random_dual(problem, np.random.default_rng(seed), 0.05)
+    cost = LinearCost(problem, dual.edges)
+    plain, tight = (cost.price(dual, None, 4, tightens).lower_bound for tightens in (False, True))
+    assert plain - 1e-9 <= tight <= reference.optimum() + 1e-7
