@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._utils._ranks import values_at_ranks
+
 LEVELS = 255
 _N_DIRECTIONS = 64
 _N_QUANTILES = 128
@@ -14,10 +16,11 @@ _NUDGE = 4 / LEVELS
 
 def sliced_quantiles(colors: NDArray) -> NDArray:
     """Describe a distribution by its quantiles along fixed directions."""
-    projected = _unit_vectors(_N_DIRECTIONS, colors.shape[1]) @ colors.T
-    ranks = (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES
-    projected.sort(axis=1)
-    return projected[:, (ranks * len(colors)).astype(int)]
+    projected = np.einsum(
+        "kc,ci->ki", _unit_vectors(_N_DIRECTIONS, colors.shape[1]), colors.T.copy()
+    )
+    shares = (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES
+    return values_at_ranks(projected, (shares * len(colors)).astype(int))
 
 
 def sliced_distance(first: NDArray, second: NDArray) -> float:
