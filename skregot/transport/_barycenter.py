@@ -21,6 +21,8 @@ from skregot.transport._solve import (
 )
 
 _ROUNDING = 1e-9
+# From the second on, rough plans save less than the extra round that follows them costs.
+_ROUGH_TOL, _CHEAP_TOL = 0.05, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +189,7 @@ def barycenter(
         return dict(zip(which, shared_out(solve, starts, n_jobs), strict=True))
 
     # Early plans only have to be better than the last, since the points will move again.
-    tol, settled = max(settings.tol, 0.05), False
+    tol, settled = _ROUGH_TOL if settings.tol < _CHEAP_TOL else settings.tol, False
     while not settled and len(energies) < max_rounds:
         if len(energies) == max_rounds - 1:
             tol = settings.tol
@@ -236,4 +238,6 @@ def _plan_to(
     start: tuple[NDArray, NDArray, TransportResult | None],
 ) -> TransportResult:
     cloud, masses, earlier = start
-    return transport(cloud, points, masses, point_masses, settings, warm_start=earlier)
+    # Only the cloud has a graph, and only the points move.
+    clouds = cloud, points, masses, point_masses
+    return transport(*clouds, settings, warm_start=earlier, keeps_penalty=True)

@@ -50,6 +50,8 @@ class PointUpdate:
         per_mass = sparse.diags(1 / np.where(all_masses > 0, all_masses, 1.0))
         self._gradient = self._penalty.incidence(len(all_masses)) @ per_mass
         self._offsets = self._penalty.differences(self._points)
+        weighted = sparse.csr_array(self._gradient.T @ sparse.diags(self._penalty.weights))
+        self._laplacian, self._pull = weighted @ self._gradient, weighted @ self._offsets
         self._dual = np.zeros_like(self._offsets)
 
     def __call__(self, plans: Sequence[sparse.csr_array], points: NDArray) -> NDArray:
@@ -62,15 +64,17 @@ class PointUpdate:
         moved[used] = (plan.T @ (self._weights[:, None] * self._points))[used] / received
         if not len(self._offsets):
             return moved
+        if self._penalty.p == self._penalty.q == 2:
+            # The Laplacian has a row for each point, and so far fewer than the gradient.
+            system = sparse.csr_array(plan.T) @ (self._laplacian @ plan)
+            right = plan.T @ self._pull - system @ np.where(used[:, None], 0.0, points)
+            system = sparse.diags(received[:, 0]) + system[used][:, used]
+            moved[used] = splu(system.tocsc()).solve(received * moved[used] + right[used])
+            return moved
         operator = sparse.csr_array(self._gradient @ plan)
         offsets = self._offsets - operator @ np.where(used[:, None], 0.0, points)
-        operator, centres = operator[:, np.flatnonzero(used)], moved[used]
-        if self._penalty.p == self._penalty.q == 2:
-            weighted = operator.T @ sparse.diags(self._penalty.weights)
-            system = sparse.csc_matrix(sparse.diags(received[:, 0]) + weighted @ operator)
-            moved[used] = splu(system).solve(received * centres + weighted @ offsets)
-        else:
-            moved[used] = self._primal_dual(operator, offsets, received, centres, points[used])
+        operator = operator[:, np.flatnonzero(used)]
+        moved[used] = self._primal_dual(operator, offsets, received, moved[used], points[used])
         return moved
 
     def _primal_dual(
