@@ -85,9 +85,12 @@ class OTBarycenterNormalizer(ColorEstimator):
         As in :class:`RegularizedOTColorTransfer`.
     align, n_colors, quantizer, mass, interpolation, p, q, n_neighbors
         As in :class:`RegularizedOTColorTransfer`.
-    solver, tol, max_iter, max_rounds, verbose
-        As in :func:`solve_barycenter`. If `match` pairs pixels, rounds end when no overlap's
-        colours move by more than `tol`, and `verbose` shows progress bars.
+    tol : float, default=1e-2
+        As in :func:`solve_barycenter`. Rounds are slow to settle with `kappa` above 1, without
+        `align`, or if `match` pairs pixels. They then take a tenth of `tol`, as far down as 1e-3.
+        With pairs, that is the most that the last round may move an overlap's colours.
+    solver, max_iter, max_rounds, verbose
+        As in :func:`solve_barycenter`. If `match` pairs pixels, `verbose` shows progress bars.
     n_jobs : int, default=None
         The number of images to work on at once, through joblib, and of threads for pixels.
     random_state : int, RandomState or None, default=0

@@ -22,7 +22,14 @@ from skregot._fit._pairing._alignment import fit_pairs
 from skregot._fit._pairing._common import on_unmatched
 from skregot._fit._parameters import TransferParameters as _Defaults
 from skregot._fit._recipe import Recipe, plan_displacements
-from skregot._fit._transfer import Reference, Transfer, fit_transfer, read_reference, read_shots
+from skregot._fit._transfer import (
+    Reference,
+    Transfer,
+    fit_transfer,
+    read_shots,
+    reference_of,
+    sample_of,
+)
 from skregot._scoring import (
     SCORE_SAMPLE_SIZE,
     ScoreParts,
@@ -41,7 +48,7 @@ from skregot.color._channels import check_channels
 from skregot.color._lighting import reversed_lighting
 from skregot.color._map import ColorMap
 from skregot.color._mapping import reversed_map
-from skregot.color._palette import Palette, uniform_palette
+from skregot.color._palette import Palette, is_remembered, uniform_palette
 from skregot.color._ranges import scales_after_fit, scales_of_reference, with_highlights_like
 from skregot.color._scale import Scale
 from skregot.transport._solve import warn_if_short
@@ -122,7 +129,9 @@ class RegularizedOTColorTransfer(ColorEstimator):
         The penalty: (2, 2) is Sobolev, (1, 1) anisotropic and (1, 2) isotropic total variation.
     n_neighbors : int, default=4
         The number of edges from each palette colour.
-    solver, tol, max_iter, verbose
+    tol : float, default=1e-2
+        The relative gap at which the solver stops.
+    solver, max_iter, verbose
         As in :func:`solve_transport`.
     n_jobs : int, default=None
         The number of threads. None is every core, or one inside a worker thread or process.
@@ -425,14 +434,16 @@ def _fit_palettes(
 ) -> tuple[Transfer, NDArray]:
     """Return the fit, and a sample of the reference. With no subject, that is "uniform"."""
     given = recipe.parameters
-    steps: list[Callable[[], Any]] = [partial(read_shots, recipe, source)]
     if subject:
-        steps.append(partial(read_reference, recipe, subject))
+        sample = sample_of(recipe, subject, recipe.sample_size)
+        read_reference = partial(reference_of, recipe, sample)
+        # A user's quantizer brings threads of its own, and little work does not repay ours.
+        is_long = given.quantizer is None and recipe.sample_size > 2**15
+        is_long = is_long and not is_remembered(sample.colors, given.n_colors)
     else:
-        steps.append(partial(_uniform_reference, given.n_colors, d))
-    # A user's quantizer brings threads of its own, and small samples do not repay ours.
-    n_jobs = given.n_jobs if given.quantizer is None and recipe.sample_size > 2**15 else 1
-    [(_, colors)], reference = for_each(operator.call, steps, n_jobs)
+        read_reference, is_long = partial(_uniform_reference, given.n_colors, d), False
+    steps: list[Callable[[], Any]] = [partial(read_shots, recipe, source), read_reference]
+    [(_, colors)], reference = for_each(operator.call, steps, given.n_jobs if is_long else 1)
     return fit_transfer(recipe, colors, reference), reference.sample
 
 

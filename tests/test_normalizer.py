@@ -124,3 +124,14 @@ def test_to_lut_gives_one_table_an_image(images):
 def test_bad_input(parameters, X, groups, message):
     with pytest.raises(ValueError, match=message):
         Normalizer(**parameters).fit([clouds(0), clouds(1)] if X is None else X, groups=groups)
+
+
+@pytest.mark.parametrize("settings", [{"align": False}, {"kappa": 1.3}], ids=str)
+def test_rounds_that_creep_are_not_cut_short_by_the_default_tolerance(settings):
+    pictures = [photo(name, 64) for name in ("coffee", "chelsea", "astronaut")]
+    default, fine, rough = (
+        Normalizer(n_colors=60, **settings, **given).fit(pictures)
+        for given in ({}, {"tol": 1e-3}, {"tol": 0.5})
+    )
+    assert_array_equal(default.palette_, fine.palette_)
+    assert rough.energies_[-1] > fine.energies_[-1]

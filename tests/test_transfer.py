@@ -34,7 +34,7 @@ def test_a_picture_is_its_own_fixed_point(variant, settings):
 
 def test_fitted_attributes_are_a_solved_problem(source, reference):
     settings = {"kappa": (0.5, 1.2, 0.2, 1.3), "lam": (1e-3, 1e-4), "p": 1, "n_neighbors": 3}
-    model = Transfer(reference, n_colors=50, align=False, **settings).fit(source)
+    model = Transfer(reference, n_colors=50, align=False, tol=1e-3, **settings).fit(source)
     clouds = model.source_palette_, model.reference_palette_
     again = solve_transport(*clouds, a=model.source_masses_, b=model.reference_masses_, **settings)
     assert again.lower_bound <= model.energy_ <= again.energy * 1.001

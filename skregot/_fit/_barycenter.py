@@ -123,12 +123,15 @@ def _barycenter(
     sizes = np.array([len(palette.colors) for palette in palettes])
     # The barycenter keeps the size of its start, so a blank frame must not be the start.
     rich = sizes >= sizes[weights > 0].max() / 2
+    settings = recipe.settings
+    if settings.kappa[3] > 1 or not recipe.aligns:  # otherwise a few rounds settle it
+        settings = replace(settings, tol=recipe.parameters.fine_tol)
     return barycenter(
         [palette.colors for palette in palettes],
         [palette.masses for palette in palettes],
         weights / sizes * sizes.max(),  # a cloud's energy grows with its size
         int((weights * rich * merit).argmax()),
-        recipe.settings,
+        settings,
         recipe.parameters.max_rounds,
         recipe.parameters.n_jobs,
         on_round,

@@ -106,7 +106,7 @@ class Parameters(PaletteParameters):
     mass: str = parameter("counts", one_of(MASSES))
     interpolation: str = parameter("smooth", one_of(INTERPOLATIONS))
     solver: str = parameter("auto")
-    tol: float = parameter(1e-3)
+    tol: float = parameter(1e-2)
     max_iter: int | None = parameter(None)
     verbose: int = parameter(0)
 
@@ -149,6 +149,11 @@ class NormalizerParameters(Parameters):
     weights: Any = parameter(None)
     window: int | None = parameter(None, optional(check_integer))
     max_rounds: int = parameter(100, check_integer)
+
+    @property
+    def fine_tol(self) -> float:
+        """The tolerance of rounds that creep, where a small step may still be far from the end."""
+        return max(self.tol / 10, min(self.tol, 1e-3))
 
     @property
     def is_paired(self) -> bool:

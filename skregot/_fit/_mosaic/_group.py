@@ -64,12 +64,12 @@ def solve_group(
         move = maps.bend()
         energies.append(maps.energy())
         bar.update()
-        if not given.tol < move < np.inf:
+        if not given.fine_tol < move < np.inf:
             break
     gain, offset = _restoring(_results(pieces, shares, maps, lightings))
     ends = (gain * maps.mapped(k, piece.palette) + offset for k, piece in enumerate(pieces))
     moves = [end - piece.palette for end, piece in zip(ends, pieces, strict=True)]
-    return Solved(moves, lightings.each, energies, converged=move <= given.tol)
+    return Solved(moves, lightings.each, energies, converged=move <= given.fine_tol)
 
 
 def _results(
