@@ -21,7 +21,6 @@ _GRIP, _STIFF_GRIP = 0.17, 1.0
 _FALL, _RISE = 0.6, 0.45
 _SWEEPS = 2
 _STIFF_BALANCE = 0.65  # since a sweep is itself a longer dual step
-_KEPT = 0.2  # the share of the empty entries that stay in the working set
 
 
 class Iterate:
@@ -55,8 +54,8 @@ class Iterate:
             proposal=aligned(self._edge_duals.shape),
         )
 
-    def start_sweeping(self) -> bool:
-        """Sweep the edges from now on, if there is a kernel for that, and tell whether there is."""
+    def start_sweeping(self) -> None:
+        """Sweep the edges from now on, if there is a kernel for that."""
         penalty = self.problem.penalty
         if not self._sweeps and self._unroll and (penalty.p, penalty.q) != (2, 1):
             # Shuffled, so that an edge need not wait for the one before, and there and back, so
@@ -64,7 +63,6 @@ class Iterate:
             order = np.random.default_rng(0).permutation(len(penalty.edges)).astype(np.uint32)
             sweeps = np.tile(np.append(order, order[::-1]), _SWEEPS)
             self._rule, self._sweeps = EdgeRule(penalty.p, penalty.q, sweeps), True
-        return self._sweeps
 
     def run(self, n_steps: int) -> None:
         """Take steps from the current point, then rebalance the primal and dual step sizes."""
@@ -97,9 +95,9 @@ class Iterate:
         self.dual.nodes[: self.problem.n] -= self.dual.total
         self.cost = LinearCost(self.problem, self.dual.edges, work.pulls[:, vector].copy())
 
-    def price(self, count: int) -> Prices:
+    def price(self, count: int, tightens: bool) -> Prices:
         filled = self.plan.keys.compress(self.plan.values >= FULL * self._entries.capacities)
-        return self.cost.price(self.dual, filled, count, tightens=True)
+        return self.cost.price(self.dual, filled, count, tightens)
 
     def lagrangian(self) -> float:
         """Return a quick estimate of the energy, which is never above `estimated_energy`."""
@@ -118,11 +116,11 @@ class Iterate:
         surplus = self.plan.values.sum() - problem.total
         return float(energy + dual.nodes @ (marginals - self._marginals) + dual.total * surplus)
 
-    def renew(self, cheapest: NDArray) -> None:
-        """Add these keys to the working set, and drop most of its empty entries."""
+    def renew(self, cheapest: NDArray, share: float) -> None:
+        """Add these keys to the working set, and keep only this share of its empty entries."""
         some = self._reduced_costs[:: len(self.plan.keys) // 200 + 1]
         dear = np.sort(some[some > 0])
-        limit = dear[int(_KEPT * len(dear))] if len(dear) else 0.0
+        limit = dear[int(share * len(dear))] if len(dear) else 0.0
         kept = (self.plan.values > 0) | (self._reduced_costs < limit)
         room = len(kept) + len(cheapest)
         merged = Plan(np.empty(room, np.intp), np.empty(room))

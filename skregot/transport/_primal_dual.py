@@ -14,6 +14,10 @@ from skregot.transport._progress import Progress, relative_gap
 # A problem that takes this many steps is stiff: its field is nearly rigid over parts of the graph,
 # and forces have to cross those. Sweeps carry them many edges a step, and a joint step only one.
 _STIFF_FROM = 3000
+# Most problems end within this many steps, on a thin support. A longer one needs a wide support,
+# and would starve if it dropped as many empty entries, or chose new ones by tightened duals.
+_HASTY_UNTIL = 400
+_KEPT_IN_HASTE, _KEPT = 0.2, 0.7
 _WATCHED_FROM = 2000  # steps, after which a plan is repaired now and then, whatever the estimate
 _SMALL = 1000  # nodes. Larger problems spend longer, and more of each round, on finding entries.
 _NEW_ENTRIES = 4  # for each node, after a round
@@ -42,13 +46,12 @@ def primal_dual(progress: Progress, checkpoints: Sequence[tuple[float, float]] =
         limit = int(min(ahead[0][0], progress.max_iter))
         # Short rounds find the support; longer ones then converge on it.
         n_steps = min(18 + 0.2 * progress.n_iter, 200 + 0.01 * progress.n_iter, 2000)
-        stiff = progress.n_iter >= _STIFF_FROM * size and iterate.start_sweeping()
-        # Rigid parts leave many plans equally good, whose entries would swamp the working set.
-        sparing = stiff and size == 1
-        n_steps *= 2.5 if sparing else 1
         n_steps = int(min(n_steps, limit - progress.n_iter))
+        if progress.n_iter >= _STIFF_FROM * size:
+            iterate.start_sweeping()
         iterate.run(n_steps)
-        prices = iterate.price(2 if sparing else _NEW_ENTRIES)
+        hasty = progress.n_iter < _HASTY_UNTIL
+        prices = iterate.price(_NEW_ENTRIES, tightens=hasty)
         progress.advance(n_steps, prices.lower_bound, iterate.dual)
         watched = progress.verbose or progress.n_iter > _WATCHED_FROM * size
         is_due = progress.n_iter >= limit or (watched and progress.n_iter >= next_repair)
@@ -63,7 +66,7 @@ def primal_dual(progress: Progress, checkpoints: Sequence[tuple[float, float]] =
             if relative_gap(progress.energy, progress.lower_bound) > ahead.pop(0)[1]:
                 return
         if not progress.finished:
-            iterate.renew(prices.keys)
+            iterate.renew(prices.keys, _KEPT_IN_HASTE if hasty else _KEPT)
 
 
 def _looks_converged(iterate: Iterate, progress: Progress) -> bool:

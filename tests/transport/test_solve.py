@@ -14,8 +14,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from skregot import solve_transport
+from skregot import ColorQuantizer, solve_transport
 from skregot.transport import _primal_dual, _solvers
+from tests.pictures import photo
 from tests.sweeps import sweep
 from tests.transport.reference import PENALTIES, random_problem
 
@@ -310,3 +311,11 @@ def test_sweeps_reach_the_optimum_of_a_stiff_problem(p, q, d, monkeypatch):
     monkeypatch.setattr(_primal_dual, "_STIFF_FROM", 0)
     problem = random_problem(4, lam=(3, 0.1), p=p, q=q, shape=(30, 25, d))
     problem.check(solve_transport(**problem.arguments(), solver="primal-dual"))
+
+
+def test_a_rigid_field_on_both_sides_gets_the_wide_support_that_it_needs():
+    first, second = (ColorQuantizer().fit(photo(name, 400)) for name in ("coffee", "chelsea"))
+    clouds = {"X": first.palette_, "Y": second.palette_, "a": first.masses_, "b": second.masses_}
+    result = solve_transport(**clouds, kappa=(1, 1, 1, 1), lam=(1, 1), solver="primal-dual")
+    assert result.converged
+    assert result.n_iter < 12_000
