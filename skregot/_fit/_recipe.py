@@ -4,9 +4,9 @@ from dataclasses import fields
 from typing import Generic, TypeVar
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from skregot._fit._parameters import Parameters
 from skregot._fit._range._kinds import evened
@@ -105,7 +105,7 @@ def plan_displacements(plan: sparse.sparray, source: NDArray, target: NDArray) -
     shifts[senders] = (plan @ target)[senders] / sent[senders, None] - source[senders]
     if not senders.all():
         ranks = np.arange(1, min(4, senders.sum()) + 1)
-        distances, nearest = KDTree(source[senders]).query(source[~senders], ranks)
+        distances, nearest = scipy.spatial.KDTree(source[senders]).query(source[~senders], ranks)
         closeness = 1 / (distances[..., None] ** 2 + 1e-12)
         shifts[~senders] = (closeness * shifts[senders][nearest]).sum(1) / closeness.sum(1)
     return shifts

@@ -1,6 +1,7 @@
 """Positive definite systems."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from skregot._utils._aligned import aligned_zeros
@@ -22,9 +23,9 @@ def solve_positive(system: NDArray, right: NDArray) -> NDArray:
     """Solve for the columns of `right`. `system` has the upper triangle, and is overwritten."""
     order = len(right)
     if order >= _LAPACK_FROM:
-        from scipy import linalg
-
-        return linalg.cho_solve(linalg.cho_factor(system[:order, :order], overwrite_a=True), right)
+        return scipy.linalg.cho_solve(
+            scipy.linalg.cho_factor(system[:order, :order], overwrite_a=True), right
+        )
     system[:order, -right.shape[1] :] = right
     solution = np.zeros((right.shape[1], system.shape[1]))
     _factor_and_solve(system, order, solution)

@@ -1,6 +1,7 @@
 """The nearest neighbours of each point of a cloud, within that cloud."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from skregot._utils._smallest import Side, smallest_in_rows
@@ -23,9 +24,7 @@ def nearest_neighbors(points: NDArray, count: int) -> NDArray:
         if np.diff(found.values.reshape(n, -1)).min() > _ROUNDING * squares.max():
             return found.columns.reshape(n, -1)[:, :count].copy()
 
-    from scipy.spatial import KDTree
-
-    return KDTree(points).query(points, np.arange(1, count + 1))[1]
+    return scipy.spatial.KDTree(points).query(points, np.arange(1, count + 1))[1]
 
 
 def squared_distances(points: NDArray, neighbors: NDArray) -> NDArray:

@@ -10,9 +10,6 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
-import joblib
-from threadpoolctl import threadpool_limits
-
 T = TypeVar("T")
 
 
@@ -83,6 +80,9 @@ def blas_on_one_thread() -> AbstractContextManager[Any]:
     """
     if threading.active_count() > 1:
         return nullcontext()
+    import scipy.linalg  # noqa: F401  Its own BLAS has to be loaded to be limited.
+    from threadpoolctl import threadpool_limits
+
     return threadpool_limits(1, "blas")
 
 
@@ -97,4 +97,8 @@ def interruptibly(call: Callable[[], Any]) -> Any:
     return future.result()
 
 
-_cpu_count = cache(joblib.cpu_count)
+@cache
+def _cpu_count() -> int:
+    from joblib import cpu_count  # which is a tenth of the command's time to import
+
+    return int(cpu_count())

@@ -1,14 +1,12 @@
 """Sharing out whole pictures or files, on threads or on the backend that a user chose in joblib."""
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from queue import SimpleQueue
 from threading import Thread
 from typing import TypeVar
-
-from joblib import Parallel, delayed
-from joblib.parallel import SequentialBackend, ThreadingBackend, get_active_backend
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -22,6 +20,11 @@ def shared_out(work: Callable[[T], R], items: Iterable[T], n_jobs: int | None) -
     """
     if n_jobs == 1:
         return map(work, items)
+    if n_jobs and n_jobs > 1 and "joblib" not in sys.modules:  # so nobody can have chosen one
+        return _on_threads(work, items, n_jobs)
+    from joblib import Parallel, delayed
+    from joblib.parallel import SequentialBackend, ThreadingBackend, get_active_backend
+
     backend, configured = get_active_backend(prefer="threads")
     if type(backend) in (ThreadingBackend, SequentialBackend):
         n_threads = backend.effective_n_jobs(n_jobs or configured or 1)

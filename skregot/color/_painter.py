@@ -19,6 +19,7 @@ from skregot.color._scale import Scale
 from skregot.color._tables import Recolor, tabulated_grey, tabulated_rgb
 
 _TABULATE_FROM, _TABULATE_RGB_FROM = 2**18, 2**27  # pixels
+_THREADS_FROM = 2**20  # pixels. A plain lookup of fewer takes a few milliseconds.
 
 
 class Painter:
@@ -83,6 +84,8 @@ class Painter:
         self.regrain = whole
 
     def paint_piece(self, piece: Picture, out: NDArray, n_jobs: int | None) -> None:
+        if self._direct and piece.n_pixels < _THREADS_FROM:
+            n_jobs = 1
         for_each(lambda region: self._paint(piece, region, out), piece.regions(), n_jobs)
 
     def _survey(self, whole: Regrain, picture: Picture, region: Region) -> Sums:

@@ -5,7 +5,6 @@ from functools import partial
 from pickle import PicklingError
 from typing import Any, NamedTuple
 
-import joblib
 import numpy as np
 from numpy.typing import NDArray
 
@@ -79,6 +78,8 @@ def find_palette(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> P
     if quantizer is None:
         key = _own_key(sample, hashes, n_colors)
     else:
+        import joblib
+
         try:
             key = digest(hashes), sample.shape, joblib.hash(quantizer), seed
         except (PicklingError, TypeError, AttributeError):  # it holds a lambda, a lock or the like

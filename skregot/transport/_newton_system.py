@@ -55,13 +55,6 @@ class Constraints:
         return rows[:, None] + columns + np.hstack([-on_x, self.X]) @ np.hstack([self.Y, on_y]).T
 
 
-def system_size(problem: Problem) -> int:
-    """Return the order of the dense matrix that each iteration factorises."""
-    return len(problem.points) + problem.points.shape[1] * np.count_nonzero(
-        np.bincount(problem.penalty.edges.ravel())
-    )
-
-
 class NewtonSystem:
     """Solves ``(A diag(entries) Aᵀ + blockdiag(marginals, 0, edges)) y = b``, A the constraints.
 

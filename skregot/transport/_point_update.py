@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from skregot.transport._graph import weighted_edges
 from skregot.transport._penalties import Penalty
@@ -69,7 +68,9 @@ class PointUpdate:
             system = sparse.csr_array(plan.T) @ (self._laplacian @ plan)
             right = plan.T @ self._pull - system @ np.where(used[:, None], 0.0, points)
             system = sparse.diags(received[:, 0]) + system[used][:, used]
-            moved[used] = splu(system.tocsc()).solve(received * moved[used] + right[used])
+            moved[used] = sparse.linalg.splu(system.tocsc()).solve(
+                received * moved[used] + right[used]
+            )
             return moved
         operator = sparse.csr_array(self._gradient @ plan)
         offsets = self._offsets - operator @ np.where(used[:, None], 0.0, points)

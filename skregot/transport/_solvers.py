@@ -1,9 +1,9 @@
 """The choice of a solver for a problem."""
 
+import numpy as np
+
 from skregot.transport._frank_wolfe import frank_wolfe
-from skregot.transport._interior_point import interior_point
 from skregot.transport._linear_program import linear_program
-from skregot.transport._newton_system import system_size
 from skregot.transport._primal_dual import primal_dual
 from skregot.transport._problem import Problem
 from skregot.transport._progress import Progress
@@ -43,25 +43,37 @@ def _auto(progress: Progress) -> None:
         hopes = (0.15, 0.1), (0.5, 0.01), (1.2, 0.0)  # shares of that cost, and gaps
         primal_dual(progress, [(max(3000, share * budget), gap) for share, gap in hopes])
         if not progress.finished:
-            interior_point(progress)
+            _interior_point(progress)
     if not progress.finished:
         primal_dual(progress)
 
 
+def _interior_point(progress: Progress) -> None:
+    from skregot.transport._interior_point import interior_point  # LAPACK is slow to import
+
+    interior_point(progress)
+
+
+def _dense_order(problem: Problem) -> int:
+    """Return the order of the matrix that each interior-point iteration factorises."""
+    n_smoothed = np.count_nonzero(np.bincount(problem.penalty.edges.ravel()))
+    return len(problem.points) + problem.points.shape[1] * n_smoothed
+
+
 def _fits_in_memory(problem: Problem) -> bool:
-    return system_size(problem) <= MAX_DENSE_ORDER and problem.n * problem.m <= _MAX_DENSE_ENTRIES
+    return _dense_order(problem) <= MAX_DENSE_ORDER and problem.n * problem.m <= _MAX_DENSE_ENTRIES
 
 
 def _interior_point_cost(problem: Problem) -> float:
     """Estimate it in primal-dual steps. Counted, not timed, so that results repeat."""
     step = 30 * len(problem.points) * (problem.points.shape[1] + 1)
-    return 35 * (0.02 * system_size(problem) ** 3 + 600 * problem.n * problem.m) / step
+    return 35 * (0.02 * _dense_order(problem) ** 3 + 600 * problem.n * problem.m) / step
 
 
 _SOLVERS = {
     "auto": _auto,
     "primal-dual": primal_dual,
-    "interior-point": interior_point,
+    "interior-point": _interior_point,
     "frank-wolfe": frank_wolfe,
     "lp": linear_program,
 }

@@ -1,8 +1,8 @@
 """The lighting that takes the colours at some places closest to those that are wanted there."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.linalg import solveh_banded
 
 from skregot._fit._local._plate import Plate, coupled
 from skregot._fit._pairing._overlap import Size
@@ -75,9 +75,13 @@ class Field:
         of_logs = plate.stiffness(width) + plate.misfit(weights * levels**2)
         pulls = plate.at_places.T @ np.column_stack([weights * changes * levels, weights * changes])
         if not self._lifts:
-            logs = solveh_banded(of_logs, pulls[:, LOG_GAIN], lower=True, check_finite=False)
+            logs = scipy.linalg.solveh_banded(
+                of_logs, pulls[:, LOG_GAIN], lower=True, check_finite=False
+            )
             return np.column_stack([logs, np.zeros_like(logs)])
         of_lifts = plate.stiffness(STIFF) + plate.misfit(weights)
         of_lifts[0] += np.where(plate.is_bare, _BARE_LIFT_COST, _LIFT_COST) / plate.n_nodes
         both = coupled(of_logs, plate.misfit(weights * levels), of_lifts)
-        return solveh_banded(both, pulls.ravel(), lower=True, check_finite=False).reshape(-1, 2)
+        return scipy.linalg.solveh_banded(
+            both, pulls.ravel(), lower=True, check_finite=False
+        ).reshape(-1, 2)

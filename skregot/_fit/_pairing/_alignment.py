@@ -1,8 +1,8 @@
 """From pairs to a map: the pairs align the palettes, and the plan transports what is left."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 
 from skregot._fit._advice import LOCAL_NEEDS_IMAGES, on_flat_reference
 from skregot._fit._local._transfer import lighting_of
@@ -90,7 +90,7 @@ def _smoothed(values: NDArray, source: Palette, width: float) -> NDArray:
     """
     if not width:
         return values
-    squares = cdist(source.colors, source.colors, "sqeuclidean") / width**2
+    squares = scipy.spatial.distance.cdist(source.colors, source.colors, "sqeuclidean") / width**2
     closeness = np.exp(-np.minimum(squares / 2, 50)) * source.masses
     return closeness @ values / closeness.sum(axis=1, keepdims=True)
 

@@ -1,8 +1,8 @@
 """What a palette can tell of its dyes: its glass if it is blank, little if it has one stain."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 
 from skregot._fit._range._kinds import bright_end, brightest_level, nearness
 from skregot.color._global import moments
@@ -58,7 +58,7 @@ def glass_of(palette: Palette) -> NDArray | None:
     if not len(candidates):
         return None
     radius = _GLASS_RADIUS * brightest_level(palette) * colors.shape[1] ** 0.5
-    distances = cdist(candidates, colors) / radius
+    distances = scipy.spatial.distance.cdist(candidates, colors) / radius
     to_peak = distances[np.argmax((distances < 1) @ masses)]
     inner, outer = masses * (to_peak < 1), masses * (to_peak < 3)
     if inner.sum() < max(_LEAST_GLASS, outer.sum() / 2):

@@ -1,8 +1,8 @@
 """Palettes that say which colours there are, and not how much there is of each."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 
 from skregot.color._clustering import cluster
 from skregot.color._global import moments
@@ -35,7 +35,11 @@ def reduced(palette: Palette, n_colors: int) -> Palette:
 
 def nearness(first: NDArray, second: NDArray, width: float) -> NDArray:
     """Return a Gaussian of the distance between every two colours, which is never quite 0."""
-    return np.exp(np.maximum(cdist(first, second, "sqeuclidean") / (-2 * width**2), -50))
+    return np.exp(
+        np.maximum(
+            scipy.spatial.distance.cdist(first, second, "sqeuclidean") / (-2 * width**2), -50
+        )
+    )
 
 
 def size_of(palette: Palette) -> float:
