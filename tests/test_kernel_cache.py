@@ -1,14 +1,17 @@
 """Whatever is wrong with the disk cache, a kernel runs and gives the right answer."""
 
 import errno
+import os
 import runpy
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 from numba.core import config
 from numba.core.caching import IndexDataCacheFile
 
-from skregot._utils import _kernel_cache
+from skregot._utils import _file_lock, _kernel_cache
 
 MODULE = """
 from skregot._utils._jit import kernel
@@ -78,3 +81,60 @@ def test_half_a_save_does_not_bring_back_other_code(new_kernel, tmp_path, monkey
     fill_the_disk(monkeypatch, "_save_data")
     assert not comes_from_cache(new_kernel())  # the index now names the file for integers
     assert not comes_from_cache(new_kernel())
+
+
+def test_the_cache_follows_the_sources_content_and_not_its_time(new_kernel, tmp_path, monkeypatch):
+    assert not comes_from_cache(new_kernel())
+    os.utime(tmp_path / "module.py", (1e9, 1e9))
+    assert comes_from_cache(new_kernel())
+    monkeypatch.setattr(_kernel_cache, "_inlined_digest", lambda: b"an edited helper")
+    assert not comes_from_cache(new_kernel())
+
+
+WORKER = """
+import sys, module
+print(flush=True), sys.stdin.readline()
+print(module.doubled(1.5), len(module.doubled.stats.cache_misses))
+"""
+HOLDER = """
+import pathlib, sys
+from skregot._utils._file_lock import taking_turns
+with taking_turns(pathlib.Path(sys.argv[1])):
+    print(flush=True), sys.stdin.readline()
+"""
+
+
+def started(code, folder, *arguments):
+    """Return a process that has printed a line, and waits for one."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-c", code, *arguments]
+    process = subprocess.Popen(command, cwd=folder, env=environment, **pipes)
+    assert process.stdout.readline() == "\n"
+    return process
+
+
+def test_of_workers_that_start_together_one_compiles(new_kernel, tmp_path):
+    workers = [started(WORKER, tmp_path) for _ in range(3)]
+    for worker in workers:
+        print(file=worker.stdin, flush=True)
+    assert sorted(worker.communicate()[0] for worker in workers) == ["3.0 0\n"] * 2 + ["3.0 1\n"]
+
+
+def test_a_stuck_or_killed_compiler_holds_nobody_up(new_kernel, tmp_path, monkeypatch):
+    kernel = new_kernel()
+    monkeypatch.setattr(_file_lock, "_PATIENCE", 0.1)
+    with started(HOLDER, tmp_path, kernel._cache.lock_path) as holder:
+        with kernel._cache.lock_path.open("ab") as file:
+            assert _file_lock._is_taken(file)
+        assert not comes_from_cache(kernel)
+        holder.kill()
+    with kernel._cache.lock_path.open("ab") as file:
+        assert not _file_lock._is_taken(file)
+
+
+def test_a_lock_that_cannot_be_made_stops_nothing(new_kernel):
+    kernel = new_kernel()
+    kernel._cache.lock_path.mkdir()
+    assert not comes_from_cache(kernel)
+    assert comes_from_cache(new_kernel())

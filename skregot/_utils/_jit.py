@@ -1,26 +1,35 @@
 """The one way in which this package compiles a loop."""
 
-import logging
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import numba
-from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 
-from skregot._utils._kernel_cache import KernelCache
+from skregot._utils._compiling import compiling
+from skregot._utils._file_lock import taking_turns
+from skregot._utils._kernel_cache import KernelCache, NotCached
 
 # No "nnan" or "ninf": bounds may be infinite, and NaN has to stay detectable.
 _FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
 
 
-def kernel(function: Callable[..., Any], fast_math: Any = _FAST_MATH) -> Callable[..., Any]:
-    """Compile on first use, release the GIL, and cache on disk where that is possible."""
+def kernel(
+    function: Callable[..., Any], fast_math: Any = _FAST_MATH, allocates: bool = False
+) -> Callable[..., Any]:
+    """Compile on first use, release the GIL, and cache on disk where that is possible.
+
+    A kernel compiles sooner without reference counts, which it needs only if it `allocates`.
+    """
     options: dict[str, Any] = {"nogil": True, "fastmath": fast_math, "error_model": "numpy"}
-    options["pipeline_class"] = _AnnouncingCompiler
+    options |= {"no_cfunc_wrapper": True, "_nrt": allocates}
     compiled: Any = numba.njit(**options)(function)
-    with suppress(RuntimeError):  # numba found no folder that it can write to
-        compiled._cache = KernelCache(function)  # what cache=True sets, with our class
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        with suppress(RuntimeError):  # numba found no folder that it can write to
+            compiled._cache = KernelCache(function)  # what cache=True sets, with our class
+        compiled.compile = partial(_load_or_compile, compiled, compiled.compile)
     return compiled
 
 
@@ -43,15 +52,28 @@ def unrolled(n_channels: int) -> tuple[int, ...]:
     return (0, 0, 0) if n_channels == 3 else ()
 
 
-class _AnnouncingCompiler(Compiler):
-    """Explains the first run's wait, once. It sees our kernels alone, and no cached ones."""
+def _load_or_compile(compiled: Any, numbas_way: Callable[[Any], Any], signature: Any) -> Any:
+    """Let one process compile a kernel while the others wait for the result, and say so."""
+    with global_compiler_lock:
+        entry = _load(compiled._cache, numbas_way, signature)
+        if entry is None:
+            compiling.begin()
+            with _turn_to_compile(compiled):
+                entry = numbas_way(signature)
+        compiling.n_ready += 1
+        return entry
 
-    announced = False
 
-    def define_pipelines(self) -> Any:
-        if not _AnnouncingCompiler.announced:
-            _AnnouncingCompiler.announced = True
-            logging.getLogger("skregot").warning(
-                "skregot: compiling for this machine; later runs reuse the result."
-            )
-        return super().define_pipelines()
+def _load(cache: Any, numbas_way: Callable[[Any], Any], signature: Any) -> Any:
+    if isinstance(cache, KernelCache):
+        with suppress(NotCached), cache.required():
+            return numbas_way(signature)
+    return None
+
+
+def _turn_to_compile(compiled: Any) -> AbstractContextManager[None]:
+    if not isinstance(compiled._cache, KernelCache):  # so processes can share nothing
+        return nullcontext()
+    if compiling.on_miss:
+        compiling.on_miss(compiled.py_func.__module__)
+    return taking_turns(compiled._cache.lock_path)

@@ -3,17 +3,34 @@
 import hashlib
 import logging
 import pickle
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.core.sigutils import normalize_signature
+
+# Their code is a part of other files' kernels, which numba does not notice.
+_INLINED = (
+    "_utils/_jit.py",
+    "_utils/_vectors.py",
+    "transport/_penalties.py",
+    "transport/_edge_steps.py",
+)
+
+
+class NotCached(Exception):
+    pass
 
 
 class _WithChecksum(CompileResultCacheImpl):
     """Damaged machine code can still unpickle, and would then crash the process."""
+
+    source_stamp: object
 
     def reduce(self, cres: Any) -> tuple[bytes, bytes]:
         data = dumps(super().reduce(cres))
@@ -26,7 +43,7 @@ class _WithChecksum(CompileResultCacheImpl):
         return super().rebuild(target_context, pickle.loads(data))
 
     def _checksum(self, data: bytes, codegen: Any) -> bytes:
-        made_for = self.locator.get_source_stamp(), codegen.magic_tuple()
+        made_for = self.source_stamp, codegen.magic_tuple()
         return hashlib.sha256(repr(made_for).encode() + data).digest()
 
 
@@ -35,23 +52,52 @@ class KernelCache(FunctionCache):
 
     _impl_class = _WithChecksum
 
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self.lock_path = Path(self.cache_path, f"{self._impl.filename_base}.lock")
+        self._is_required = False
+        # By content, since numba may go by a file's time, which an image's layers round.
+        with suppress(OSError):  # the source may be in an archive
+            own = Path(function.__code__.co_filename).read_bytes()
+            self._cache_file._source_stamp = hashlib.sha256(own + _inlined_digest()).digest()
+        self._impl.source_stamp = self._cache_file._source_stamp
+
+    @contextmanager
+    def required(self) -> Iterator[None]:
+        """Raise `NotCached` where numba would go on to compile."""
+        self._is_required = True
+        try:
+            yield
+        finally:
+            self._is_required = False
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            compiled = super().load_overload(sig, target_context)
+            # numba's own method first imports all that compiling needs, a third of a short run.
+            rtsys.initialize(target_context)
+            compiled = self._load_overload(sig, target_context)
         except Exception:  # unpickling rubbish can raise anything
             with suppress(OSError):
                 self.flush()  # a damaged index would stop the new result from being saved
-            return None
+            compiled = None
         # A save that failed halfway leaves the index pointing at another signature's file.
-        if compiled is None or tuple(compiled.signature.args) != normalize_signature(sig)[0]:
-            return None
-        return compiled
+        if compiled is not None and tuple(compiled.signature.args) == normalize_signature(sig)[0]:
+            return compiled
+        if self._is_required:
+            raise NotCached
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
             super().save_overload(sig, data)
         except Exception:  # no room, or a damaged index that could not be replaced
             _say_not_saved()
+
+
+@cache
+def _inlined_digest() -> bytes:
+    package = Path(__file__).parents[1]
+    return hashlib.sha256(b"".join((package / name).read_bytes() for name in _INLINED)).digest()
 
 
 @cache  # so that it is said once

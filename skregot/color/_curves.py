@@ -1,5 +1,7 @@
 """A tone curve for each channel: finding those between two frames, and applying them."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -141,7 +143,7 @@ def _sort_kept(values: NDArray, order: NDArray, kept: NDArray, out: NDArray) -> 
     return count
 
 
-@kernel
+@partial(kernel, allocates=True)
 def _compare(
     first: NDArray,
     first_order: NDArray,
