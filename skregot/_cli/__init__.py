@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
 from skregot._cli._arguments import parse_arguments
+from skregot._cli._first_run import second_compiler
 from skregot._utils._atomic import discard_drafts
 from skregot._utils._wording import in_words, one_line
 
@@ -43,7 +44,8 @@ def run_and_exit() -> NoReturn:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # by nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
-    status = main()
+    with second_compiler():
+        status = main()
     if status == 130:  # an orderly exit would wait for encoders that cannot be stopped
         discard_drafts(for_good=True)
         sys.stdout.flush()

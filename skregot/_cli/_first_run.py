@@ -1,0 +1,47 @@
+"""Compiling on two cores. numba uses one, so a second process takes the solver."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from skregot._utils._compiling import compiling
+
+_FIRST_OF_A_FIT = "skregot.color._clustering"
+_HELPER = "import gc; gc.disable(); from skregot._fit._rehearsal import solve; solve()"
+
+
+@contextmanager
+def second_compiler() -> Iterator[None]:
+    """Start the helper if a fit finds the cache empty. The job is right whatever becomes of it."""
+    helpers: list[subprocess.Popen[bytes]] = []
+
+    def start(module: str) -> None:
+        if module != _FIRST_OF_A_FIT:
+            return
+        from skregot._fit._rehearsal import repair_and_paint
+        from skregot._utils._threads import thread_count
+
+        compiling.on_miss = None
+        if thread_count(-1) > 1:
+            with suppress(OSError):
+                helpers.append(_helper())
+                repair_and_paint()  # now, or this process would only wait for the solver
+
+    compiling.on_miss = start
+    try:
+        yield
+    finally:
+        compiling.on_miss = None
+        for helper in helpers:
+            helper.kill()
+            helper.wait()
+
+
+def _helper() -> "subprocess.Popen[bytes]":
+    # With this process's path, so that it finds the same package.
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    silent = subprocess.DEVNULL
+    command = [sys.executable, "-P", "-c", _HELPER]
+    return subprocess.Popen(command, env=environment, stdin=silent, stdout=silent, stderr=silent)

@@ -1,0 +1,26 @@
+"""Parts of a default fit on a few made-up colours, which compile the kernels of a real one."""
+
+import numpy as np
+
+from skregot._fit._parameters import TransferParameters
+from skregot._fit._recipe import Recipe
+from skregot.color._map import ColorMap
+from skregot.color._mapping import map_picture
+from skregot.color._palette import weighted
+from skregot.color._picture import Picture
+from skregot.color._scale import Scale
+from skregot.transport._network import Network
+
+
+def solve() -> None:
+    clouds = np.random.default_rng(0).random((2, 50, 3))
+    source, target = (weighted(cloud, np.ones(len(cloud))) for cloud in clouds)
+    Recipe(TransferParameters.checked({}), 0).plan(source, target)
+
+
+def repair_and_paint() -> None:
+    Network(np.zeros(2)).optimize(np.empty(0), 1.0)
+    colors = np.random.default_rng(0).random((8, 3))
+    color_map = ColorMap(*weighted(colors, np.ones(len(colors))), colors / 10, "smooth")
+    picture = Picture(np.zeros((2, 2, 3), np.uint8), None, False, "")
+    map_picture(color_map, picture, Scale(0.0, 255.0, True, "uint8"), picture.data.copy(), 1)
