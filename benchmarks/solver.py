@@ -1,4 +1,4 @@
-"""solve_transport beside Clarabel and POT's Frank-Wolfe, and its growth with the palette."""
+"""solve_transport beside POT and Clarabel, its growth with the palette, and what `tol` moves."""
 
 import argparse
 from functools import partial
@@ -10,13 +10,20 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from benchmarks.measure import header, peak_bytes, row, timed
-from benchmarks.photos import pairs, palettes, photo
-from skregot import RegularizedOTColorTransfer, solve_transport
+from benchmarks.photos import NAMES, pairs, palettes, photo
+from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer, solve_transport
+from skregot.color._global import moments, with_moments
+from skregot.color._palette import weighted
 
 PAIR = "astronaut", "china"
 LAM = 9e-4
 RELAXED = 0.1, 1.1, 0.1, 1.1
 MASSES = "uniform", "counts"
+SETTINGS = {
+    "default": {"kappa": (1, 1, 0.8, 1.08), "lam": 1e-2},
+    "strict": {"kappa": 1, "lam": 1e-4},
+    "loose": {"kappa": 1.3, "lam": 3e-3},
+}
 PENALTIES = {"Sobolev": 2, "anisotropic TV": 1}
 
 
@@ -91,6 +98,57 @@ def beside_pot():
         row(mass, seconds, theirs, theirs / seconds, f"{energy / result.energy - 1:.1%}")
 
 
+def beside_emd():
+    """`ot.emd` has no penalty and no slack, so it is a floor and not a rival."""
+    header("palettes", "colours", *(f"{name}, ms" for name in SETTINGS), "`ot.emd`, ms")
+    for kind, n_colors, some in (
+        ("aligned", 400, pairs(1) + pairs(2)),
+        ("as they are", 400, pairs(1) + pairs(2)),
+        ("as they are", 4000, pairs()[::3]),
+    ):
+        problems = [palettes(pair, n_colors) for pair in some]
+        problems = list(map(aligned, problems)) if kind == "aligned" else problems
+        solvers = [*(partial(solve_transport, **settings) for settings in SETTINGS.values()), emd]
+        repeats = 3 if n_colors == 400 else 1
+        seconds = [[timed(partial(s, **p), repeats)[0] for s in solvers] for p in problems]
+        row(kind, n_colors, *1000 * np.mean(seconds, axis=0))
+
+
+def aligned(problem):
+    """Give the source the reference's mean and covariance, and both a spread of 1."""
+    source, target = weighted(problem["X"], problem["a"]), weighted(problem["Y"], problem["b"])
+    goal = moments(target)
+    return problem | {
+        "X": with_moments(source, goal) / goal.spread,
+        "Y": target.colors / goal.spread,
+    }
+
+
+def emd(X, Y, a, b):
+    return ot.emd(a, b, ot.dist(X, Y), numItermax=10**8)
+
+
+def tolerance():
+    header("levels moved from `tol=1e-3`", "by the default `tol`", "by another seed")
+    changes = {"tol": 1e-3}, {}, {"tol": 1e-3, "random_state": 1}
+
+    def report(name, fit_transform, inputs):
+        results = ([fit_transform(*each, **change) for change in changes] for each in inputs)
+        moves = [[np.abs(x - r[0].astype(float)).mean() for x in r[1:]] for r in results]
+        row(name, *np.mean(moves, axis=0))
+
+    def transfer(source, reference, **options):
+        return RegularizedOTColorTransfer(photo(reference), **options).fit_transform(photo(source))
+
+    def normalize(*names, **options):
+        results = OTBarycenterNormalizer(**options).fit_transform(list(map(photo, names)))
+        return np.concatenate([result.ravel() for result in results])
+
+    for name, settings in SETTINGS.items():
+        report(f"transfer, {name}", partial(transfer, **settings), pairs(1) + pairs(2))
+    report("normalising three", normalize, [(NAMES * 2)[k : k + 3] for k in range(len(NAMES))])
+
+
 def growth():
     header("colours", "penalty", "seconds", "peak MB", "non-zeros a row")
     for n_colors in (100, 400, 1600, 4000):
@@ -116,7 +174,8 @@ def stiff():
 
 
 if __name__ == "__main__":
-    parts = {"pot": beside_pot, "growth": growth, "stiff": stiff, "clarabel": beside_clarabel}
+    parts = {"emd": beside_emd, "pot": beside_pot, "clarabel": beside_clarabel}
+    parts |= {"growth": growth, "stiff": stiff, "tol": tolerance}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

@@ -1,14 +1,7 @@
-"""Small pictures: a stream of different tiles beside the peers and, if given, an earlier release.
+"""Small pictures: a stream of different tiles beside the peers."""
 
-The argument is the path of a checkout of that release.
-"""
-
-import subprocess
-import sys
 import time
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -20,17 +13,6 @@ from benchmarks.photos import NAMES, enlarged, photo
 SIDES = 256, 512, 1024, 2048
 N_TILES = 28
 COMPARED = "skregot", "skregot, quick", "color-matcher mkl", "match_histograms"
-IN_A_CHECKOUT = """
-import sys, time, numpy as np
-sys.path.insert(0, sys.argv[1])
-from skregot import RegularizedOTColorTransfer
-*tiles, reference = np.load(sys.argv[2])
-RegularizedOTColorTransfer(reference).fit_transform(reference[::-1] // 2)
-start = time.perf_counter()
-for tile in tiles:
-    RegularizedOTColorTransfer(reference).fit_transform(tile)
-print((time.perf_counter() - start) / len(tiles))
-"""
 
 
 def tiles(side, count=N_TILES):
@@ -75,23 +57,6 @@ def across_cores():
         row(name, *rates, rates[1] / rates[0])
 
 
-def beside_a_release(checkout):
-    header("256-pixel tile", "this, ms", "the release, ms", "ratio")
-    views, reference = tiles(256)
-    with TemporaryDirectory() as scratch:
-        np.save(stream := Path(scratch, "tiles.npy"), [*views, reference])
-
-        def seconds(folder):
-            command = [sys.executable, "-c", IN_A_CHECKOUT, folder, stream]
-            return float(subprocess.check_output(command, cwd=scratch))
-
-        pairs = [(seconds(Path(__file__).parents[1]), seconds(checkout)) for _ in range(2)]
-    ours, theirs = np.min(pairs, axis=0)
-    row("the default", 1000 * ours, 1000 * theirs, theirs / ours)
-
-
 if __name__ == "__main__":
     by_size()
     across_cores()
-    if sys.argv[1:]:
-        beside_a_release(Path(sys.argv[1]).resolve())
