@@ -11,7 +11,9 @@ from skregot import RegularizedOTColorTransfer
 from skregot._cli import _first_run
 from skregot._utils import _compiling, _threads
 from skregot.io import imread, imwrite
+from tests.pictures import photo
 
+SOURCE, REFERENCE = photo("chelsea", 256), photo("china", 256)
 COMMAND = """
 import atexit, sys
 from skregot._cli import run_and_exit
@@ -21,9 +23,9 @@ run_and_exit()
 
 
 @pytest.fixture
-def transfer(tmp_path, source, reference):
-    imwrite(tmp_path / "a.png", source)
-    imwrite(tmp_path / "b.png", reference)
+def transfer(tmp_path):
+    imwrite(tmp_path / "a.png", SOURCE)
+    imwrite(tmp_path / "b.png", REFERENCE)
 
     def run(**environment):
         arguments = "transfer", "a.png", "b.png", "-o", "c.png", "--force"
@@ -35,10 +37,10 @@ def transfer(tmp_path, source, reference):
 
 
 @pytest.mark.slow
-def test_a_first_run_compiles_only_what_it_needs(transfer, tmp_path, source, reference):
+def test_a_first_run_compiles_only_what_it_needs(transfer, tmp_path):
     cache = tmp_path / "cache"
     assert "compiling for this machine" in transfer(NUMBA_CACHE_DIR=str(cache)).stderr
-    expected = RegularizedOTColorTransfer(reference).fit_transform(source)
+    expected = RegularizedOTColorTransfer(REFERENCE).fit_transform(SOURCE)
     assert_array_equal(imread(tmp_path / "c.png"), expected)
     # One version of each kernel, so the rehearsals have the types of a real fit.
     assert (

@@ -52,5 +52,6 @@ CLOUDS = {
 def test_neighbors_are_those_of_a_tree(cloud):
     points = CLOUDS[cloud](np.random.default_rng(0))
     distances, expected = KDTree(points).query(points, 6)
-    assert_array_equal(found := nearest_neighbors(points, 6), expected)
-    assert_allclose(squared_distances(points, found), distances**2)
+    found = nearest_neighbors(points, 6)
+    assert_array_equal(np.sort(found), np.sort(expected))
+    assert_allclose(np.sort(squared_distances(points, found)), distances**2)

@@ -12,7 +12,7 @@ _ROUNDING = 1e-11  # of the largest squared distance from the centre
 
 
 def nearest_neighbors(points: NDArray, count: int) -> NDArray:
-    """Return the indices of the `count` points nearest to each, itself included, in order."""
+    """Return the indices of the `count` points nearest to each, itself included, in any order."""
     n = len(points)
     if count < n <= _FEW_POINTS:
         centred = points - points.mean(axis=0)
@@ -20,8 +20,9 @@ def nearest_neighbors(points: NDArray, count: int) -> NDArray:
         found = smallest_in_rows(
             Side(-2 * centred, squares), Side(centred, squares), np.full(n, count + 1)
         )
-        # Ties are left to the tree, so that results never depend on which of the two was used.
-        if np.diff(found.values.reshape(n, -1)).min() > _ROUNDING * squares.max():
+        # A tie for the last place is left to the tree, so that the two always agree.
+        last, next_best = found.values.reshape(n, -1)[:, -2:].T
+        if (next_best - last).min() > _ROUNDING * squares.max():
             return found.columns.reshape(n, -1)[:, :count].copy()
 
     return scipy.spatial.KDTree(points).query(points, np.arange(1, count + 1))[1]

@@ -28,8 +28,10 @@ class NearestColor:
     def __init__(self, colors: NDArray) -> None:
         self.colors = np.array(colors, dtype=np.float64, order="C")
         check_magnitude(self.colors, "The palette")
-        self._neighbors = nearest_neighbors(self.colors, min(_N_NEIGHBORS, len(colors)))
-        self._midway = squared_distances(self.colors, self._neighbors) / 4
+        neighbors = nearest_neighbors(self.colors, min(_N_NEIGHBORS, len(colors)))
+        squares = squared_distances(self.colors, neighbors)
+        self._neighbors = np.take_along_axis(neighbors, squares.argsort(axis=1), axis=1)
+        self._midway = np.sort(squares, axis=1) / 4
 
     def __call__(self, points: NDArray) -> NDArray:
         """Return the index of each point's nearest colour, the lowest one among ties."""
@@ -108,8 +110,8 @@ def _descend(
     unroll: tuple[int, ...],
 ) -> None:
     d = len(unroll) or points.shape[1]
-    # An offset from a colour, times the normal of a wall, is 1 midway to that neighbour. Colours
-    # that coincide give NaN, which leaves every point in doubt.
+    # An offset from a colour, times the normal of a wall, is 1 midway to that neighbour. The
+    # first is the colour itself, or one that coincides, and then NaN leaves every point in doubt.
     for i in range(len(colors)):
         for rank in range(1, neighbors.shape[1]):
             j = np.uintp(neighbors[i, rank])
