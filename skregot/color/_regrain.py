@@ -139,7 +139,11 @@ def _repair(
     flat = line.reshape(-1)
     for y in range(len(rows)):
         row = int(rows[y])
-        down, above, below = np.float32(rows[y] - row), fits[row].ravel(), fits[row + 1].ravel()
+        down, above, below = (
+            np.float32(rows[y] - row),
+            fits[row].reshape(-1),
+            fits[row + 1].reshape(-1),
+        )
         for k in range(len(flat)):
             flat[k] = above[k] + down * (below[k] - above[k])
         for x in range(len(columns)):

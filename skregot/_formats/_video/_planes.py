@@ -192,7 +192,7 @@ def _add_change(
         sums[:] = 0
         top, bottom = band << down, min((band + 1) << down, height)
         for i in range(top, bottom):
-            old, new, lumas = before[i].ravel(), after[i].ravel(), luma[i]
+            old, new, lumas = before[i].reshape(-1), after[i].reshape(-1), luma[i]
             for k in range(width):
                 r = np.float32(new[3 * k]) - np.float32(old[3 * k])
                 g = np.float32(new[3 * k + 1]) - np.float32(old[3 * k + 1])
