@@ -23,7 +23,7 @@ class LinearOracle:
     def __init__(self, problem: Problem) -> None:
         self._network = Network(_supplies(problem, problem.lower, np.zeros(len(problem.points))))
         tails, heads = _marginal_arcs(problem)
-        free = problem.upper > problem.lower
+        free = problem.is_free
         self._network.add_arcs(tails[free], heads[free], (problem.upper - problem.lower)[free])
         self._n_marginal_arcs = int(free.sum())
         self._keys = np.empty(0, np.intp)
@@ -80,7 +80,7 @@ class LinearOracle:
         potentials = self._network.potentials
         rows, columns = potentials[: problem.n], potentials[problem.n : -2]
         # A side with fixed marginals has no arcs to its terminal, whose potential is then free.
-        free = problem.upper > problem.lower
+        free = problem.is_free
         source = potentials[-2] if free[: problem.n].any() else rows[0]
         sink = potentials[-1] if free[problem.n :].any() else columns[0]
         return np.append(rows - source, sink - columns), float(source - sink)
@@ -94,7 +94,7 @@ def repair(plan: Plan, cost: LinearCost, dual: Dual) -> Plan | None:
     problem = cost.problem
     sums = problem.marginals(plan)
     marginals = sums.clip(problem.lower, problem.upper)
-    free = problem.upper > problem.lower
+    free = problem.is_free
     tails, heads = (
         np.append(entries, terminals[free])
         for entries, terminals in zip(problem.ends(plan.keys), _marginal_arcs(problem), strict=True)

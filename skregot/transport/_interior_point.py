@@ -153,7 +153,7 @@ class _Point:
         # central. Otherwise they cut every step short.
         self._emphasis = max(1.0, min(n, problem.m) / 10)
         mu *= self._emphasis
-        self._free = free = problem.upper > problem.lower
+        self._free = free = problem.is_free
         lower, upper = problem.lower[free], problem.upper[free]
         margin = 0.1 * np.minimum(upper - lower, masses[free])
         self._marginals = _Box(sums[free].clip(lower + margin, upper - margin), lower, upper, mu)

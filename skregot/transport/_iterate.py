@@ -139,24 +139,23 @@ class Iterate:
 
 
 def _nodes_of(problem: Problem) -> Nodes:
-    free = problem.upper > problem.lower
     return Nodes(
         lower=problem.lower,
         upper=problem.upper,
         masses=problem.masses,
         inverse_masses=1 / problem.masses,
-        degrees=np.bincount(problem.penalty.edges.ravel(), minlength=len(free)),
+        degrees=np.bincount(problem.penalty.edges.ravel(), minlength=len(problem.points)),
         n_sources=problem.n,
         total=problem.total,
-        needs_total=bool(free[: problem.n].any() and free[problem.n :].any()),
+        needs_total=problem.needs_total,
         cost_scale=problem.cost_scale,
     )
 
 
 def _without_total(problem: Problem, dual: Dual) -> Dual:
-    """A side of fixed masses implies the total, and takes over its multiplier."""
+    """Hand the total's multiplier to a side of fixed masses."""
     is_row = np.arange(len(dual.nodes)) < problem.n
-    fixed = ~is_row if (problem.upper > problem.lower)[is_row].any() else is_row
+    fixed = ~is_row if problem.is_free[is_row].any() else is_row
     return Dual(dual.nodes + fixed * dual.total, 0.0, dual.edges)
 
 

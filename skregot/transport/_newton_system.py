@@ -23,8 +23,7 @@ class Constraints:
         self.problem = problem
         self.n_nodes, self.d = problem.points.shape
         self.X, self.Y = problem.points[: problem.n], problem.points[problem.n :]
-        free = problem.upper > problem.lower
-        self.needs_total = free[: problem.n].any() and free[problem.n :].any()
+        self.needs_total = problem.needs_total
         self.smoothed = np.bincount(problem.penalty.edges.ravel(), minlength=self.n_nodes) > 0
         incidence = problem.penalty.incidence(self.n_nodes)
         self.components = connected_components(incidence.T @ incidence, directed=False)[1]

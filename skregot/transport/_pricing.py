@@ -92,7 +92,7 @@ class LinearCost:
         terms = self._own + dual.nodes
         rows, columns = Side(self._factors[0], terms[:n] + total), Side(self._factors[1], terms[n:])
         by_row = smallest_in_rows(rows, columns, row_counts)
-        if tightens and problem.lower[0] == problem.upper[0]:
+        if tightens and not problem.is_free[:n].any():
             cheapest = by_row.values[row_counts.cumsum() - row_counts]
             dual = dual._replace(nodes=np.append(dual.nodes[:n] - cheapest, dual.nodes[n:]))
             rows.terms[:] -= cheapest

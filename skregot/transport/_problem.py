@@ -66,6 +66,16 @@ class Problem:
     def m(self) -> int:
         return len(self.points) - self.n
 
+    @property
+    def is_free(self) -> NDArray:
+        """For each node, whether its bounds leave its marginal any room."""
+        return self.upper > self.lower
+
+    @property
+    def needs_total(self) -> bool:
+        """Whether the total is a constraint of its own. A side of fixed masses implies it."""
+        return bool(self.is_free[: self.n].any() and self.is_free[self.n :].any())
+
     @cached_property
     def cost_scale(self) -> float:
         """The mean squared distance of the points from their centre, for scale-free thresholds."""
