@@ -8,6 +8,7 @@ from PIL import Image
 from benchmarks.measure import header, row
 from benchmarks.methods import METHODS
 from benchmarks.photos import NAMES, levels, photo
+from tests.tissue import psnr as psnr_of
 
 
 def _in_light(picture, gains):
@@ -56,11 +57,8 @@ PEERS = "color-matcher mkl", "color-matcher hm-mkl-hm", "match_histograms"
 
 def psnr(method, change, pictures):
     """Return the mean peak signal-to-noise ratio against the right results, in dB."""
-    errors = [
-        np.mean((method(source, reference) - truth.astype(float)) ** 2)
-        for source, reference, truth in map(change, pictures)
-    ]
-    return float(np.mean(10 * np.log10(255**2 / np.array(errors))))
+    cases = map(change, pictures)
+    return float(np.mean([psnr_of(method(*pair), truth) for *pair, truth in cases]))
 
 
 def main():

@@ -25,6 +25,15 @@ def timed(work, repeats=5, keep_memos=False):
     return best, result
 
 
+def seconds_each(work, items):
+    """Return the mean time for a stream of items, of which the first only warms up."""
+    work(items[0])
+    start = time.perf_counter()
+    for item in items[1:]:
+        work(item)
+    return (time.perf_counter() - start) / (len(items) - 1)
+
+
 def peak_bytes(work):
     """Return the most that Python and NumPy held at once. Our kernels' own arrays are small."""
     forget()

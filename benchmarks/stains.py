@@ -1,12 +1,11 @@
 """match="range" beside torchstain's Macenko and Reinhard, on generated tissue."""
 
-import time
 from functools import partial
 
 import numpy as np
 from torchstain import normalizers
 
-from benchmarks.measure import forget, header, row
+from benchmarks.measure import forget, header, row, seconds_each
 from benchmarks.methods import ours
 from benchmarks.photos import levels, photo
 from skregot import PRESETS, RegularizedOTColorTransfer
@@ -78,14 +77,6 @@ def quality(sets):
     for name, prepared in METHODS.items():
         by_set = ([psnr(prepared(y)(x), truth) for x, y, truth in found] for found in sets.values())
         row(name, *(f"{np.mean(values):.1f}" for values in by_set))
-
-
-def seconds_each(work, items):
-    work(items[0])
-    start = time.perf_counter()
-    for item in items[1:]:
-        work(item)
-    return (time.perf_counter() - start) / (len(items) - 1)
 
 
 def speed(tiles, reference):

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks.measure import forget, header, row
+from benchmarks.measure import forget, header, row, seconds_each
 from benchmarks.methods import METHODS
 from benchmarks.photos import NAMES, enlarged, photo
 
@@ -26,20 +26,16 @@ def tiles(side, count=N_TILES):
     return views, enlarged(photo("coffee"), (side, side))
 
 
-def seconds_each(method, views, reference):
+def seconds_a_tile(method, views, reference):
     forget()
-    method(reference[::-1] // 2, reference)
-    start = time.perf_counter()
-    for view in views:
-        method(view, reference)
-    return (time.perf_counter() - start) / len(views)
+    return seconds_each(lambda view: method(view, reference), [reference[::-1] // 2, *views])
 
 
 def by_size():
     header("side, pixels", *(f"{name}, ms" for name in COMPARED))
     for side in SIDES:
         stream = tiles(side, N_TILES if side < 1024 else 7)
-        best = (min(seconds_each(METHODS[name], *stream) for _ in range(2)) for name in COMPARED)
+        best = (min(seconds_a_tile(METHODS[name], *stream) for _ in range(2)) for name in COMPARED)
         row(side, *(1000 * seconds for seconds in best))
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from skregot._utils._jit import inlined, kernel, pixel_kernel
 from skregot.color._scale import Range, Scale
 from skregot.color._sketch import Sketch
-from skregot.color._tables import Recolor
+from skregot.color._tables import Recolor, tabulated_channels
 
 # Narrower towards black and white, where tone curves bend most.
 _EDGES = (1 - np.cos(np.linspace(0, np.pi, 18))) / 2
@@ -81,27 +81,11 @@ def by_curves(
     return recolor
 
 
-def tabulated_channels(recolor: Recolor, dtype: np.dtype, d: int) -> Recolor:
-    """Recolour every level once, for a map that acts on each channel alone."""
-    levels = np.arange(np.iinfo(dtype).max + 1, dtype=dtype)[:, None].repeat(d, axis=1)
-    recolor(levels, table := np.empty_like(levels))
-    by_channel = np.ascontiguousarray(table.T)
-    return lambda pixels, out: _look_up(pixels, by_channel, out)
-
-
 def _compared(first: Sketch, second: Sketch, n_trims: int) -> NDArray:
     out = np.empty((2, len(first.channels), len(KNOT_MASSES)))
     pair = first.channels, first.order, second.channels, second.order
     _compare(*pair, first.used & second.used, 0.03 * second.spread, n_trims, _EDGES, out)
     return out
-
-
-@kernel
-def _look_up(pixels: NDArray, tables: NDArray, out: NDArray) -> None:
-    for c in range(len(tables)):
-        table = tables[c]
-        for i in range(len(pixels)):
-            out[i, c] = table[pixels[i, c]]
 
 
 @pixel_kernel

@@ -7,11 +7,10 @@ from numpy.typing import NDArray
 
 from skregot._utils._vectors import LANES
 from skregot.color._channels import with_channels
-from skregot.color._curves import tabulated_channels
 from skregot.color._lattice import Lattice
 from skregot.color._lookup import Lookup
 from skregot.color._scale import UNIT, Range, Scale
-from skregot.color._tables import Recolor
+from skregot.color._tables import Recolor, tabulated_channels
 
 _UNLIMITED = UNIT.limits(np.dtype(np.float32))
 

@@ -16,7 +16,7 @@ from skregot.color._palette import Palette
 from skregot.color._picture import Picture, Place, Region
 from skregot.color._regrain import Regrain, Sums
 from skregot.color._scale import Scale
-from skregot.color._tables import Recolor, tabulated_grey, tabulated_rgb
+from skregot.color._tables import Recolor, tabulated_channels, tabulated_rgb
 
 _TABULATE_FROM, _TABULATE_RGB_FROM = 2**18, 2**27  # pixels
 _THREADS_FROM = 2**20  # pixels. A plain lookup of fewer takes a few milliseconds.
@@ -54,7 +54,7 @@ class Painter:
             self._recolor = self._by_nearest_color()
         many_greys = self._working.kind == "u" and channels == 1 and n_pixels > _TABULATE_FROM
         if many_greys and color_map.interpolation == "smooth":
-            self._recolor = tabulated_grey(self._recolor, dtype)
+            self._recolor = tabulated_channels(self._recolor, dtype, 1)
 
     def tabulate(self, n_pixels: int, n_jobs: int | None) -> None:
         """Prepare for so many pixels of 8-bit RGB that it pays to recolour every colour once."""

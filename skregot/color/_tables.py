@@ -11,14 +11,12 @@ from skregot._utils._threads import for_each
 Recolor = Callable[[NDArray, NDArray], None]  # from contiguous pixels (n, channels) into others
 
 
-def tabulated_grey(recolor: Recolor, dtype: np.dtype) -> Recolor:
-    levels = np.arange(np.iinfo(dtype).max + 1, dtype=dtype)
+def tabulated_channels(recolor: Recolor, dtype: np.dtype, d: int) -> Recolor:
+    """For a map that acts on each channel alone."""
+    levels = np.arange(np.iinfo(dtype).max + 1, dtype=dtype)[:, None].repeat(d, axis=1)
     recolor(levels, table := np.empty_like(levels))
-
-    def look_up(pixels: NDArray, out: NDArray) -> None:
-        table.take(pixels, out=out, mode="clip")  # the default mode would go through a buffer
-
-    return look_up
+    by_channel = np.ascontiguousarray(table.T)
+    return lambda pixels, out: _look_up_levels(pixels, by_channel, out)
 
 
 def tabulated_rgb(recolor: Recolor, n_jobs: int | None) -> Recolor:
@@ -31,11 +29,21 @@ def tabulated_rgb(recolor: Recolor, n_jobs: int | None) -> Recolor:
         recolor(colors, table[red])
 
     for_each(fill, range(256), n_jobs)
-    return lambda pixels, out: _look_up(pixels.reshape(-1), table.reshape(-1), out.reshape(-1))
+    return lambda pixels, out: _look_up_colors(
+        pixels.reshape(-1), table.reshape(-1), out.reshape(-1)
+    )
 
 
 @kernel
-def _look_up(pixels: NDArray, table: NDArray, out: NDArray) -> None:
+def _look_up_levels(pixels: NDArray, tables: NDArray, out: NDArray) -> None:
+    for c in range(len(tables)):
+        table = tables[c]
+        for i in range(len(pixels)):
+            out[i, c] = table[pixels[i, c]]
+
+
+@kernel
+def _look_up_colors(pixels: NDArray, table: NDArray, out: NDArray) -> None:
     one, two = np.uintp(1), np.uintp(2)
     for pixel in range(len(pixels) // 3):
         i = np.uintp(3 * pixel)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._utils._extras import required
+
 
 def axes_grid(given: Any, rows: int, columns: int, cell: tuple[float, float]) -> NDArray:
     """Return the given axes as (rows, columns), or new ones of `cell` inches each."""
@@ -13,11 +15,8 @@ def axes_grid(given: Any, rows: int, columns: int, cell: tuple[float, float]) ->
         if axes.size != rows * columns:
             raise ValueError(f"This display needs {rows} x {columns} axes; got {axes.size}.")
         return axes.reshape(rows, columns)
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "skregot.plot needs matplotlib. In skregot's folder, run: pip install '.[plot]'"
-        ) from error
+    required("matplotlib", "skregot.plot", "plot")
+    from matplotlib import pyplot
+
     size = columns * cell[0], rows * cell[1]
     return pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1]

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 _ROUNDING = 1e-11  # below which a ridge would be lost, and the matrix singular
 _PRECISION, _MOST_STEPS = 1e-4, 500
@@ -24,9 +25,7 @@ def solve_graph(
         np.add.at(total, pictures, sign * pulls)
     own *= 1 + _ROUNDING * np.eye(size)
     # Conjugate gradients would pass those on by one link in each step, so they are solved exactly.
-    far = sparse.linalg.splu(
-        _matrix(ends, grams[:, :n_far, :n_far], own[:, :n_far, :n_far]).tocsc()
-    )
+    far = splu(_matrix(ends, grams[:, :n_far, :n_far], own[:, :n_far, :n_far]).tocsc())
     if n_far == size:
         return far.solve(total.ravel()).reshape(n, size)
     inverses = np.linalg.inv(own)
@@ -37,9 +36,9 @@ def solve_graph(
         found[:, :n_far] += far.solve(rest[:, :n_far].ravel()).reshape(n, n_far)
         return found.ravel()
 
-    guide = sparse.linalg.LinearOperator((n * size,) * 2, roughly_solved, dtype=float)
+    guide = LinearOperator((n * size,) * 2, roughly_solved, dtype=float)
     # If it stops short, the caller's next round goes on from there.
-    found, _ = sparse.linalg.cg(
+    found, _ = cg(
         _matrix(ends, grams, own), total.ravel(), rtol=_PRECISION, maxiter=_MOST_STEPS, M=guide
     )
     return found.reshape(n, size)

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from skregot._fit._mosaic._part import Part
 from skregot._fit._pairing._overlap import corners_of, on_ground, projected
@@ -48,7 +49,7 @@ def groups_of(n: int, couples: Sequence[Couple]) -> NDArray:
     """Number the groups of pictures that chains of overlaps join."""
     first, second = np.array(couples, np.int32).reshape(-1, 2).T
     graph = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(n, n))
-    return sparse.csgraph.connected_components(graph, directed=False)[1]
+    return connected_components(graph, directed=False)[1]
 
 
 def shares_on_ground(parts: Sequence[Part]) -> sparse.csr_array:
@@ -57,7 +58,7 @@ def shares_on_ground(parts: Sequence[Part]) -> sparse.csr_array:
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
     # Two that touch are within twice the radius of the larger, which is the one to find the other.
-    near = scipy.spatial.KDTree(centres).query_ball_point(centres, 2 * radii)
+    near = KDTree(centres).query_ball_point(centres, 2 * radii)
     couples = {_couple(own, k) for own, others in enumerate(near) for k in others if k != own}
     lows, highs = corners.min(axis=1), corners.max(axis=1)
     shares = sparse.dok_array((len(parts),) * 2)

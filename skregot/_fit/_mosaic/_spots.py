@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._pairing._cells import POINTS_AT_ONCE, colors_at, offsets_in, spread_cells
+from skregot._fit._pairing._cells import cell_means, offsets_in, spread_cells
 from skregot._fit._pairing._overlap import Overlap, Size, same_view
 from skregot._fit._subject import Subject
 from skregot.color._nearest import check_magnitude
@@ -40,13 +40,9 @@ class Spots(NamedTuple):
 def read_spots(subject: Subject, probe: Probe) -> Spots:
     offsets = offsets_in(probe.cell * subject.size)
     centres = probe.places * np.array(subject.size, float)
-    means, counts = [], []
-    for part in np.array_split(centres, len(centres) * len(offsets) // POINTS_AT_ONCE + 1):
-        colors, used = colors_at(subject, (offsets[:, None] + part).reshape(-1, 2))
-        check_magnitude(colors, subject.name)
-        means.append(colors.reshape(len(offsets), len(part), -1).mean(axis=0))
-        counts.append(used.reshape(len(offsets), -1).all(axis=0))
-    return Spots(probe, np.concatenate(means).astype(np.float32), np.concatenate(counts))
+    means, counts = cell_means(subject, centres, offsets)
+    check_magnitude(means, subject.name)
+    return Spots(probe, means.astype(np.float32), counts)
 
 
 def own_spots(subject: Subject, seed: int) -> Spots:

@@ -1,7 +1,6 @@
 """From pairs to a map: the pairs align the palettes, and the plan transports what is left."""
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from skregot._fit._advice import LOCAL_NEEDS_IMAGES, on_flat_reference
@@ -9,6 +8,7 @@ from skregot._fit._local._transfer import lighting_of
 from skregot._fit._matching import match_aligned, match_palettes
 from skregot._fit._pairing._agreement import agreement_of
 from skregot._fit._pairing._pairs import Pairs
+from skregot._fit._range._kinds import nearness
 from skregot._fit._recipe import Recipe
 from skregot._fit._transfer import Transfer
 from skregot.color._curves import through
@@ -16,6 +16,7 @@ from skregot.color._global import curve_knots, slopes
 from skregot.color._lighting import lit_colors
 from skregot.color._nearest import NearestColor
 from skregot.color._palette import Palette
+from skregot.transport._penalties import sum_by
 
 _REWEIGHTINGS, _HALF_WEIGHT = 2, 3.0  # the latter in median misses
 # The lattice's trust in a palette from any number of pairs, and the usual size of a map's bends,
@@ -90,8 +91,7 @@ def _smoothed(values: NDArray, source: Palette, width: float) -> NDArray:
     """
     if not width:
         return values
-    squares = scipy.spatial.distance.cdist(source.colors, source.colors, "sqeuclidean") / width**2
-    closeness = np.exp(-np.minimum(squares / 2, 50)) * source.masses
+    closeness = nearness(source.colors, source.colors, width) * source.masses
     return closeness @ values / closeness.sum(axis=1, keepdims=True)
 
 
@@ -116,5 +116,5 @@ def _palette_beside(aligned: Palette, own: NDArray, twins: NDArray) -> Palette:
 
 
 def _means(values: NDArray, labels: NDArray, weights: NDArray, count: int) -> NDArray:
-    sums = np.column_stack([np.bincount(labels, weights * column, count) for column in values.T])
+    sums = sum_by(labels, weights[:, None] * values, count)
     return sums / np.maximum(np.bincount(labels, weights, count), 1e-300)[:, None]

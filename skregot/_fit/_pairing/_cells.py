@@ -1,6 +1,7 @@
 """Where in an overlap to compare two pictures, and what a picture has there."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -75,3 +76,21 @@ def colors_at(subject: Subject, places: NDArray) -> tuple[NDArray, NDArray]:
     columns, rows = np.where(inside[:, None], places, spare).astype(np.intp).T
     colors, used = counted_colors(subject.pick(rows, columns), subject.scale, subject.background)
     return colors, used & inside
+
+
+def cell_means(
+    subject: Subject,
+    centres: NDArray,
+    offsets: NDArray,
+    carry: Callable[[NDArray], NDArray] = np.asarray,
+) -> tuple[NDArray, NDArray]:
+    """Return each cell's mean colour, and whether all its points count.
+
+    `carry` takes the points to where the subject shows them.
+    """
+    means, counts = [], []
+    for part in np.array_split(centres, len(centres) * len(offsets) // POINTS_AT_ONCE + 1):
+        colors, used = colors_at(subject, carry((offsets[:, None] + part).reshape(-1, 2)))
+        means.append(colors.reshape(len(offsets), len(part), colors.shape[1]).mean(axis=0))
+        counts.append(used.reshape(len(offsets), len(part)).all(axis=0))
+    return np.concatenate(means), np.concatenate(counts)

@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._pairing._cells import POINTS_AT_ONCE, colors_at, offsets_in, spread_cells
+from skregot._fit._pairing._cells import (
+    POINTS_AT_ONCE,
+    cell_means,
+    colors_at,
+    offsets_in,
+    spread_cells,
+)
 from skregot._fit._pairing._overlap import Overlap, Size
 from skregot._fit._pairing._patches import kept_apart
 from skregot._fit._subject import Subject
@@ -94,15 +100,9 @@ def _colors_in(
     source: Subject, reference: Subject, overlap: Overlap, centres: NDArray, offsets: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return each cell's mean colour in both pictures, and whether all its points count."""
-    own, twins, used = [], [], []
-    for part in np.array_split(centres, len(centres) * len(offsets) // POINTS_AT_ONCE + 1):
-        places = (offsets[:, None] + part).reshape(-1, 2)
-        here, counts_here = colors_at(source, places)
-        there, counts_there = colors_at(reference, overlap.in_reference(places))
-        own.append(here.reshape(len(offsets), len(part), here.shape[1]).mean(axis=0))
-        twins.append(there.reshape(len(offsets), len(part), there.shape[1]).mean(axis=0))
-        used.append((counts_here & counts_there).reshape(len(offsets), len(part)).all(axis=0))
-    return np.concatenate(own), np.concatenate(twins), np.concatenate(used)
+    own, counts_here = cell_means(source, centres, offsets)
+    twins, counts_there = cell_means(reference, centres, offsets, overlap.in_reference)
+    return own, twins, counts_here & counts_there
 
 
 def _comparable(
