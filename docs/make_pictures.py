@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import skimage.data
 from matplotlib import pyplot as plt
-from PIL import Image
+from PIL import Image, ImageOps
 from skimage.exposure import match_histograms
 from sklearn.datasets import load_sample_images
 
@@ -24,6 +24,26 @@ from tests.tissue import restained, tissue
 FOLDER = Path(__file__).parent / "pictures"
 CHINA, FLOWER = load_sample_images().images
 COFFEE, CHELSEA, ROCKET = skimage.data.coffee(), skimage.data.chelsea(), skimage.data.rocket()
+
+
+def jobs():
+    """Each result has its reference in a corner."""
+
+    def with_inset(source, reference, **parameters):
+        result = Image.fromarray(_transferred(source, reference, **parameters))
+        inset = Image.fromarray(reference)
+        inset.thumbnail((result.width // 3, result.height // 3))
+        result.paste(ImageOps.expand(inset, result.width // 150, "white"))
+        return source, np.asarray(result)
+
+    stroma, lymphocytes = tissue(0, 0.03, 0.15, side=300), tissue(1, 0.55, 0.05, side=300)
+    columns = {
+        "Match a faded shot": with_inset(*two_shots()),
+        "Borrow a look": with_inset(ROCKET, COFFEE, **PRESETS["look"]),
+        "Close the seams": (_stitched(strength=0), _stitched(match="overlap", local=1)),
+        "Match a stain": with_inset(restained(stroma[:200], 2), lymphocytes[:200], match="range"),
+    }
+    return _sheet(list(zip(*columns.values(), strict=True)), list(columns), ["Before", "After"])
 
 
 def before_and_after():
@@ -100,28 +120,9 @@ def stains():
 
 
 def mosaic():
-    """Six views that overlap, laid side by side with hard edges."""
-    rng, (height, width), steps = np.random.default_rng(3), (240, 280), (160, 160)
-    corners = [(y * steps[0], x * steps[1]) for y in range(2) for x in range(3)]
-    views = [
-        _changed(
-            COFFEE[y : y + height, x : x + width] * _vignette(height, width, 0.22),
-            rng.uniform(0.7, 1) * rng.uniform(0.85, 1, 3),
-            rng.uniform(0.75, 1.2),
-        )
-        for y, x in corners
-    ]
-
-    def stitched(**parameters):
-        results = OTBarycenterNormalizer(**parameters).fit_transform(views)
-        whole = np.empty_like(COFFEE)
-        for (y, x), view in zip(corners, results, strict=True):
-            whole[y : y + height, x : x + width] = view
-        return whole
-
     rows = [
-        [stitched(strength=0), stitched()],
-        [stitched(match="overlap", local=k) for k in (0, 1)],
+        [_stitched(strength=0), _stitched()],
+        [_stitched(match="overlap", local=k) for k in (0, 1)],
     ]
     titles = ["As they came", 'match="palette"', 'match="overlap"', 'match="overlap", local=1']
     return _sheet(rows, titles)
@@ -235,6 +236,25 @@ def barycenter_weights():
     return figure
 
 
+def _stitched(**parameters):
+    """Normalise six views that overlap, and lay them side by side with hard edges."""
+    rng, (height, width), steps = np.random.default_rng(3), (240, 280), (160, 160)
+    corners = [(y * steps[0], x * steps[1]) for y in range(2) for x in range(3)]
+    views = [
+        _changed(
+            COFFEE[y : y + height, x : x + width] * _vignette(height, width, 0.22),
+            rng.uniform(0.7, 1) * rng.uniform(0.85, 1, 3),
+            rng.uniform(0.75, 1.2),
+        )
+        for y, x in corners
+    ]
+    results = OTBarycenterNormalizer(**parameters).fit_transform(views)
+    whole = np.empty_like(COFFEE)
+    for (y, x), view in zip(corners, results, strict=True):
+        whole[y : y + height, x : x + width] = view
+    return whole
+
+
 def _changed(picture, gain, gamma):
     return np.rint(255 * np.multiply(gain, (picture / 255) ** gamma)).astype(np.uint8)
 
@@ -296,6 +316,7 @@ def _save(figure, name):
 
 
 PICTURES = {
+    "jobs.jpg": jobs,
     "before-and-after.jpg": before_and_after,
     "presets.jpg": presets,
     "two-cameras.jpg": two_cameras,

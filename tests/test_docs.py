@@ -33,8 +33,10 @@ def command_blocks():
         for number, block in enumerate(blocks(page, "sh")):
             commands = map(shlex.split, block.splitlines())
             if ours := [words for words in commands if words[0] in ("skregot", "ffmpeg")]:
-                marks = () if page.stem == "README" else pytest.mark.slow
-                yield pytest.param(ours, id=f"{page.stem}-{number}", marks=marks)
+                yield pytest.param(ours, id=f"{page.stem}-{number}", marks=pytest.mark.slow)
+    in_table = re.findall(r"\| `(skregot .*?)` \|", PAGES[0].read_text("utf-8"))
+    assert in_table
+    yield pytest.param([shlex.split(command) for command in in_table], id="README")
 
 
 @pytest.fixture(autouse=True)
