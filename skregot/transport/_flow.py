@@ -111,7 +111,7 @@ def repair(plan: Plan, cost: LinearCost, dual: Dual) -> Plan | None:
     # Every arc pays a toll too, since the penalty grows with any change to a balanced plan.
     toll = float(np.abs(signed).mean()) or problem.cost_scale
     costs = (np.append(signed, -signed).clip(0) + toll)[usable]
-    network.optimize(costs, costs.max(initial=toll), slack=3 * toll)
+    network.optimize(costs, costs.max(initial=toll), slack=5 * toll)
     if network.unrouted > 1e-13 * problem.total:
         return None
     changes = np.zeros(len(room))

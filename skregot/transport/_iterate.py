@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._utils._aligned import aligned, aligned_rows
-from skregot._utils._jit import kernel
 from skregot._utils._vectors import LANES
 from skregot.transport._edge_steps import EdgeRule, Edges
 from skregot.transport._entries import padded
 from skregot.transport._halpern import Nodes, Variables, Work, choose_steps, halpern_steps, travels
+from skregot.transport._merge import merged
 from skregot.transport._pricing import Dual, LinearCost, Prices
-from skregot.transport._problem import FULL, Plan, Problem, ascending
+from skregot.transport._problem import FULL, Plan, Problem
 
 _FIRST_WEIGHT = 2.0  # times the scale of the costs
 # Most of the way is a steady drift, which the anchor would slow by half at full strength.
@@ -122,10 +122,9 @@ class Iterate:
         dear = np.sort(some[some > 0])
         limit = dear[int(share * len(dear))] if len(dear) else 0.0
         kept = (self.plan.values > 0) | (self._reduced_costs < limit)
-        room = len(kept) + len(cheapest)
-        merged = Plan(np.empty(room, np.intp), np.empty(room))
-        count = _merge(self.plan, kept, ascending(cheapest), merged)
-        self.plan = Plan(merged.keys[:count], merged.values[:count])
+        keys = np.append(self.plan.keys.compress(kept), cheapest)
+        values = np.append(self.plan.values.compress(kept), np.zeros(len(cheapest)))
+        self.plan = merged(Plan(keys, values), self.problem.n, self.problem.m)
         self._entries = self.problem.entries(self.plan.keys)
 
     def _rebalance(self, primal_travel: float, dual_travel: float) -> None:
@@ -157,19 +156,3 @@ def _without_total(problem: Problem, dual: Dual) -> Dual:
     is_row = np.arange(len(dual.nodes)) < problem.n
     fixed = ~is_row if problem.is_free[is_row].any() else is_row
     return Dual(dual.nodes + fixed * dual.total, 0.0, dual.edges)
-
-
-@kernel
-def _merge(plan: Plan, kept: NDArray, added: NDArray, out: Plan) -> int:
-    """Join the kept entries with empty ones at ascending keys, and return their number."""
-    count = k = 0
-    for e in range(len(kept) + 1):
-        while k < len(added) and (e == len(kept) or added[k] < plan.keys[e]):
-            if count == 0 or out.keys[count - 1] != added[k]:
-                out.keys[count], out.values[count] = added[k], 0.0
-                count += 1
-            k += 1
-        if e < len(kept) and kept[e]:
-            out.keys[count], out.values[count] = plan.keys[e], plan.values[e]
-            count += 1
-    return count

@@ -21,7 +21,7 @@ _KEPT_IN_HASTE, _KEPT = 0.2, 0.7
 _WATCHED_FROM = 2000  # steps, after which a plan is repaired now and then, whatever the estimate
 _SMALL = 1000  # nodes. Larger problems spend longer, and more of each round, on finding entries.
 _NEW_ENTRIES = 4  # for each node, after a round
-_SAFE_SHARE = 0.85  # of the tolerance, which an estimate must be within to be worth a repair
+_SAFE_SHARE = 0.95  # of the tolerance, which an estimate must be within to be worth a repair
 
 
 def primal_dual(progress: Progress, checkpoints: Sequence[tuple[float, float]] = ()) -> None:

@@ -39,14 +39,9 @@ class Plan(NamedTuple):
         return Plan(self.keys[used], self.values[used])
 
 
-def ascending(keys: NDArray) -> NDArray:
-    narrow = len(keys) and keys.max() < 2**31  # and so twice as quick to sort
-    return np.sort(keys.astype(np.int32)).astype(np.intp) if narrow else np.sort(keys)
-
-
 def union(*keys: NDArray) -> NDArray:
     """Merge arrays of keys into one that ascends; much faster than `np.union1d`."""
-    merged = ascending(np.concatenate(keys))
+    merged = np.sort(np.concatenate(keys))
     return np.append(merged[:1], merged[1:].compress(merged[1:] != merged[:-1]))
 
 

@@ -3,12 +3,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize_scalar
 
 from skregot.transport._flow import repair
 from skregot.transport._frank_wolfe import exact_step
 from skregot.transport._graph import neighbor_edges
+from skregot.transport._merge import merged
 from skregot.transport._newton_system import Constraints
 from skregot.transport._penalties import Penalty
 from skregot.transport._pricing import Dual, LinearCost
@@ -125,3 +126,11 @@ def test_tightening_the_rows_keeps_the_bound_true_and_never_lowers_it(seed):
     cost = LinearCost(problem, dual.edges)
     plain, tight = (cost.price(dual, None, 4, tightens).lower_bound for tightens in (False, True))
     assert plain - 1e-9 <= tight <= reference.optimum() + 1e-7
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (1, 9), (9, 1), (30, 17)])
+def test_merging_sorts_and_keeps_the_first_of_each_key(n, m):
+    rng = np.random.default_rng(n)
+    entries = Plan(rng.integers(0, n * m, 200), rng.random(200))
+    keys, firsts = np.unique(entries.keys, return_index=True)
+    assert_array_equal(merged(entries, n, m), (keys, entries.values[firsts]))
