@@ -1,8 +1,8 @@
 """A small cache keyed on the contents of arrays."""
 
 import hashlib
-from collections.abc import Callable
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,8 +25,8 @@ class Memo(Generic[T]):
         self._size = size
         self._values: dict[object, T] = {}
 
-    def __contains__(self, key: object) -> bool:
-        return key in self._values
+    def __iter__(self) -> Iterator[Any]:
+        return iter(list(self._values))  # a copy, since another thread may add one
 
     def get(self, key: object, compute: Callable[[], T]) -> T:
         value = self._values.get(key)

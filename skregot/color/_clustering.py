@@ -143,8 +143,6 @@ def _split_boxes(
                 counts[i], counts[middle] = counts[middle], counts[i]
                 middle += below
             boxes[parent, 1], boxes[newest, 0], boxes[newest, 1] = middle, middle, stop
-            for i in range(middle, stop):
-                labels[i] = newest
         for box in (parent, newest):
             start, stop = boxes[box, 0], boxes[box, 1]
             moments[box, 0] = 0.0
@@ -159,3 +157,6 @@ def _split_boxes(
                 if error > moments[box, 0]:
                     moments[box, 0], moments[box, 1] = error, origin + first / total
                     boxes[box, 2] = c
+    for box in range(len(boxes)):
+        for i in range(boxes[box, 0], boxes[box, 1]):
+            labels[i] = box

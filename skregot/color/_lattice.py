@@ -24,7 +24,7 @@ _BUMPS = ((1.0, 1.0), (0.4, 0.1), (0.15, 0.01))  # width, prior variance
 _TREND_VARIANCE = 10.0
 # A colour that holds the share s of the pixels is trusted with the variance NOISE / s.
 NOISE = 1e-4
-_NEGLIGIBLE = 1e-8
+_NEGLIGIBLE = 1e-7
 _BAND = 100  # rows of the covariance, of which only the upper triangle is needed
 
 
@@ -118,7 +118,7 @@ def _gains(colors: NDArray, masses: NDArray, displacements: NDArray) -> NDArray:
 def _gaussian(squared_distances: NDArray, width: float) -> NDArray:
     # The floor keeps products of three out of the denormal range, where arithmetic crawls.
     exponents = squared_distances * np.float32(-0.5 / width**2)
-    return np.exp(exponents.clip(-20, 0, out=exponents), out=exponents)
+    return np.exp(np.maximum(exponents, -20, out=exponents), out=exponents)
 
 
 def _bumps(ticks: list[NDArray], centres: NDArray, weights: NDArray) -> NDArray:

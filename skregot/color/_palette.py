@@ -20,6 +20,7 @@ SAMPLE_SIZE = 2**16
 # Holds every 8-bit and 16-bit level, and is coarse enough to absorb float32's rounding. So one
 # picture gives one sample, to the bit, whatever its dtype.
 _GRID = 65535 * 32
+_LEVELS = (0, 255), (0, 65535)
 
 # A grid search meets the same reference and the same folds again and again.
 _palettes: Memo["Palette"] = Memo(32)
@@ -56,8 +57,14 @@ def sample_colors(
         )
     ]
     sample = np.concatenate(parts) if len(parts) > 1 else parts[0]
+    if all(map(_is_on_grid, pictures, scales)):
+        return sample
     check_magnitude(sample, pictures[0].name)
     return snapped(sample, out=sample)
+
+
+def _is_on_grid(picture: Picture, scale: Scale) -> bool:
+    return picture.data.dtype.kind in "bu" and picture.data.itemsize <= 2 and scale.range in _LEVELS
 
 
 def require_colors(sample: NDArray, name: str) -> NDArray:
@@ -76,7 +83,7 @@ def find_palette(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> P
     hashes = hashes_of(sample)
     work = partial(_cluster, sample, hashes, n_colors, quantizer, seed)
     if quantizer is None:
-        key = _own_key(sample, hashes, n_colors)
+        key: Any = _glance_at(sample, n_colors), hashes.sum(), np.bitwise_xor.reduce(hashes)
     else:
         import joblib
 
@@ -89,13 +96,13 @@ def find_palette(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> P
 
 
 def is_remembered(sample: NDArray, n_colors: int) -> bool:
-    """Tell whether `find_palette`, with no quantizer, has the answer at hand."""
-    return _own_key(sample, hashes_of(sample), n_colors) in _palettes
+    """Guess whether `find_palette`, with no quantizer, has the answer at hand."""
+    glance = _glance_at(sample, n_colors)
+    return any(key[0] == glance for key in _palettes)
 
 
-def _own_key(sample: NDArray, hashes: NDArray, n_colors: int) -> tuple[Any, ...]:
-    """The order of the pixels makes no difference to our own clustering."""
-    return sample.shape, hashes.sum(), np.bitwise_xor.reduce(hashes), n_colors
+def _glance_at(sample: NDArray, n_colors: int) -> tuple[Any, ...]:
+    return sample.shape, n_colors, sample[:: len(sample) // 16 + 1].tobytes()
 
 
 def uniform_palette(n_colors: int, d: int) -> Palette:

@@ -21,8 +21,7 @@ class Scale(NamedTuple):
         return self.low, self.high
 
     def to_unit(self, values: NDArray) -> NDArray:
-        unit = values.astype(np.float64)
-        unit -= self.low
+        unit = np.subtract(values, self.low, dtype=np.float64)
         unit /= self.high - self.low
         return unit
 
