@@ -33,7 +33,8 @@ def jobs():
         result = Image.fromarray(_transferred(source, reference, **parameters))
         inset = Image.fromarray(reference)
         inset.thumbnail((result.width // 3, result.height // 3))
-        result.paste(ImageOps.expand(inset, result.width // 150, "white"))
+        inset = ImageOps.expand(inset, result.width // 150, "white")
+        result.paste(inset, (result.width - inset.width, 0))
         return source, np.asarray(result)
 
     stroma, lymphocytes = tissue(0, 0.03, 0.15, side=300), tissue(1, 0.55, 0.05, side=300)
