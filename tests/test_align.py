@@ -69,7 +69,7 @@ def test_exposure_contrast_and_depth_do_not_matter(source, reference, interpolat
     expected = result(source / 255, reference / 255)
     for X in (source / 2550, source / 1000 + 0.6):
         assert difference(result(X, reference / 255), expected).mean() < 1 / 255
-    twelve = result(source * np.uint16(16), reference * np.uint16(16))
+    twelve = result(16 * source.astype(np.uint16), 16 * reference.astype(np.uint16))
     assert difference(twelve / 4080, expected).mean() < 1 / 255
 
 
@@ -91,7 +91,7 @@ def test_a_lut_holds_the_alignment():
 def test_the_plan_is_certified_for_the_aligned_clouds(source, reference, monkeypatch):
     calls, transport = [], _recipe.transport
     monkeypatch.setattr(_recipe, "transport", lambda *a, **k: calls.append(a) or transport(*a, **k))
-    model = Transfer(reference, n_colors=25).fit(source // 4)
+    model = Transfer(reference, n_colors=25, tol=1e-3).fit(source // 4)
     X, Y, a, b, _ = calls[-1]
     assert_allclose(a @ X, b @ Y)
     optimum = Reference(X, Y, a, b, model.kappa, (model.lam, 0)).optimum()
