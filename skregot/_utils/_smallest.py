@@ -21,6 +21,7 @@ from skregot._utils._vectors import (
     tagged,
 )
 
+_ROWS_AT_ONCE = 4
 _HUGE = 1e300  # since infinity has no digits to spare
 
 
@@ -47,24 +48,15 @@ def smallest_in_rows(rows: Side, columns: Side, counts: NDArray) -> Smallest:
     size, rank = columns.factors.shape
     # Columns are dealt out to groups, so that a pick has only its own group to look through.
     n_groups = WIDE_LANES * (2 if size < 1000 else 8)
-    by_column = aligned_zeros((rank + 2, -(-size // n_groups) * n_groups))
+    length = -(-size // n_groups) * n_groups
+    by_column = aligned_zeros((rank + 1 + _ROWS_AT_ONCE, length))
     by_column[:rank, :size] = columns.factors.T
     by_column[rank, :size], by_column[rank, size:] = columns.terms, _HUGE
-    n_found = counts.sum()
-    found = Smallest(np.empty(n_found, np.intp), np.empty(n_found))
-    row, minima = by_column[-1], np.empty(n_groups)
-    mask = (1 << size.bit_length()) - 1
-    _search(
-        np.ascontiguousarray(rows.factors),
-        rows.terms,
-        by_column,
-        counts,
-        size,
-        mask,
-        row,
-        minima,
-        found,
-    )
+    ends = counts.cumsum()
+    found = Smallest(np.empty(ends[-1], np.intp), np.empty(ends[-1]))
+    scratch = by_column[rank + 1 :], np.empty((_ROWS_AT_ONCE, n_groups))
+    factors, mask = np.ascontiguousarray(rows.factors), (1 << size.bit_length()) - 1
+    _search(factors, rows.terms, by_column, counts, ends, size, mask, *scratch, found)
     return found
 
 
@@ -74,43 +66,55 @@ def _search(
     terms: NDArray,
     by_column: NDArray,
     counts: NDArray,
+    ends: NDArray,
     size: int,
     mask: int,
-    row: NDArray,
+    rows: NDArray,
     minima: NDArray,
     found: Smallest,
 ) -> None:
-    rank, length, n_groups = factors.shape[1], len(row), len(minima)
-    slot = 0
-    for i in range(len(factors)):
+    (n, rank), length, n_groups = factors.shape, rows.shape[1], minima.shape[1]
+    for top in range(0, n, _ROWS_AT_ONCE):
+        bottom, most = top + _ROWS_AT_ONCE if top + _ROWS_AT_ONCE < n else n, 0
         # Rows count from different columns, or ties would all go to the same few.
-        pivot = i * size // len(factors)
-        for first in range(0, n_groups, WIDE_LANES):
-            least = _HUGE + 0.0 * load_wide(by_column, 0)
-            for j in range(first, length, n_groups):
-                entries = terms[i] + load_wide(by_column, rank * length + j)
-                if rank == 3:
-                    entries += factors[i, 0] * load_wide(by_column, j)
-                    entries += factors[i, 1] * load_wide(by_column, length + j)
-                    entries += factors[i, 2] * load_wide(by_column, 2 * length + j)
-                else:
-                    for c in range(rank):
-                        entries += factors[i, c] * load_wide(by_column, c * length + j)
-                entries = tagged(entries, j - pivot, mask)
-                store(row, j, entries)
-                least = lesser(entries, least)
-            store(minima, first, least)
+        pivot = top * size // n
+        for i in range(top, bottom):
+            most = counts[i] if counts[i] > most else most
+            for first in range(0, n_groups, WIDE_LANES):
+                least = _HUGE + 0.0 * load_wide(by_column, 0)
+                for j in range(first, length, n_groups):
+                    entries = terms[i] + load_wide(by_column, rank * length + j)
+                    if rank == 3:
+                        entries += factors[i, 0] * load_wide(by_column, j)
+                        entries += factors[i, 1] * load_wide(by_column, length + j)
+                        entries += factors[i, 2] * load_wide(by_column, 2 * length + j)
+                    else:
+                        for c in range(rank):
+                            entries += factors[i, c] * load_wide(by_column, c * length + j)
+                    entries = tagged(entries, j - pivot - (i - top), mask)
+                    store(rows, (i - top) * length + j, entries)
+                    least = lesser(entries, least)
+                store(minima, (i - top) * n_groups + first, least)
 
-        for _ in range(counts[i]):
-            least = load_wide(minima, 0)
-            for first in range(WIDE_LANES, n_groups, WIDE_LANES):
-                least = lesser(load_wide(minima, first), least)
-            value = least_lane(least)
-            column = (bits_of(value) + pivot) & mask
-            column = column if column < size else pivot  # only if the row is not finite
-            found.columns[slot], found.values[slot] = column, value
-            slot += 1
-            row[column] = rest = _HUGE
-            for j in range(column & (n_groups - 1), length, n_groups):
-                rest = row[np.uintp(j)] if row[np.uintp(j)] < rest else rest
-            minima[column & (n_groups - 1)] = rest
+        # A pick has to wait for the one before in its row, so the rows take turns.
+        for pick in range(most):
+            for i in range(top, bottom):
+                if pick >= counts[i]:
+                    continue
+                k = i - top
+                least = load_wide(minima, k * n_groups)
+                for first in range(WIDE_LANES, n_groups, WIDE_LANES):
+                    least = lesser(load_wide(minima, k * n_groups + first), least)
+                value = least_lane(least)
+                column = (bits_of(value) + pivot + k) & mask
+                column = column if column < size else pivot  # only if the row is not finite
+                slot, group = np.uintp(ends[i] - counts[i] + pick), column & (n_groups - 1)
+                found.columns[slot], found.values[slot] = column, value
+                if pick == counts[i] - 1:
+                    continue
+                row = rows[k]
+                row[np.uintp(column)] = rest = _HUGE
+                for step in range(length // n_groups):
+                    entry = row[np.uintp(group + step * n_groups)]
+                    rest = entry if entry < rest else rest
+                minima[k, np.uintp(group)] = rest
