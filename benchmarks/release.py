@@ -12,9 +12,9 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.measure import header, row, run_python
-from benchmarks.photos import pairs, palettes, photo
+from benchmarks.photos import NAMES, pairs, palettes, photo
 from benchmarks.solver import SETTINGS
-from benchmarks.tiles import N_TILES, tiles
+from benchmarks.tiles import tiles
 
 HERE = Path(__file__).parent
 N_TURNS = 5
@@ -59,9 +59,10 @@ def calls(checkouts):
         report(name, [[seconds(w, kind, turn, options) for w in workers] for turn in turns[1:]])
 
     views, reference = tiles(256, 304)
-    streams = [views[k * N_TILES :][:N_TILES] for k in range(N_TURNS + 1)]
+    # Short turns, since a machine's speed drifts within seconds.
+    streams = [views[k : k + len(NAMES)] for k in range(0, 280, len(NAMES))]
     compare("a tile", "transfer", streams, reference=reference)
-    compare("a tile, `partial`", "transfer", streams, reference=reference, **SETTINGS["loose"])
+    compare("a tile, `partial`", "transfer", streams[:13], reference=reference, **SETTINGS["loose"])
     sets = [[views[300:]], *([views[k : k + 100]] for k in (0, 100, 200))]
     compare("normalising 100 tiles", "normalize", sets)
     problems = [palettes(pair) for pair in pairs(1) + pairs(2)]
@@ -74,7 +75,7 @@ def calls(checkouts):
 
 
 def report(name, turns):
-    ours, theirs = np.median(turns, axis=0)
+    ours, theirs = np.mean(turns, axis=0)
     row(name, ours, theirs, theirs / ours)
 
 

@@ -22,6 +22,11 @@ SAMPLE_SIZE = 2**16
 _GRID = 65535 * 32
 _LEVELS = (0, 255), (0, 65535)
 
+# glibc hands memory back to the system once more is free than twice the largest array ever freed,
+# and every small fit would then fault its megabytes in anew. This untouched array sets that mark,
+# as a photograph would.
+np.empty(2**23, np.uint8)
+
 # A grid search meets the same reference and the same folds again and again.
 _palettes: Memo["Palette"] = Memo(32)
 
