@@ -4,7 +4,6 @@ import os
 import pickle
 import subprocess
 import sys
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -48,7 +47,6 @@ def calls(checkouts):
     ]
 
     def seconds(worker, *job):
-        time.sleep(0.2)  # for the other's BLAS threads to stop spinning
         pickle.dump(job, worker.stdin)
         worker.stdin.flush()
         return pickle.load(worker.stdout)

@@ -41,7 +41,9 @@ class Plan(NamedTuple):
 
 def union(*keys: NDArray) -> NDArray:
     """Merge arrays of keys into one that ascends; much faster than `np.union1d`."""
-    merged = np.sort(np.concatenate(keys))
+    merged = np.concatenate(keys)
+    narrow = np.int32 if merged.max(initial=0) < 2**31 else np.intp  # twice as quick to sort
+    merged = np.sort(merged.astype(narrow)).astype(np.intp)
     return np.append(merged[:1], merged[1:].compress(merged[1:] != merged[:-1]))
 
 

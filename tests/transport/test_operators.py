@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 from skregot.transport._flow import repair
 from skregot.transport._frank_wolfe import exact_step
 from skregot.transport._graph import neighbor_edges
+from skregot.transport._guess import first_guess
 from skregot.transport._merge import merged
 from skregot.transport._newton_system import Constraints
 from skregot.transport._penalties import Penalty
@@ -134,3 +135,14 @@ def test_merging_sorts_and_keeps_the_first_of_each_key(n, m):
     entries = Plan(rng.integers(0, n * m, 200), rng.random(200))
     keys, firsts = np.unique(entries.keys, return_index=True)
     assert_array_equal(merged(entries, n, m), (keys, entries.values[firsts]))
+
+
+def test_on_a_line_the_first_guess_prices_the_sorted_matching_at_nothing():
+    rng = np.random.default_rng(0)
+    X, Y, ones = np.sort(rng.random((60, 1)), 0) ** 3, np.sort(rng.random((60, 1)), 0), np.ones(60)
+    settings = Settings((1, 1, 1, 1), (0, 0), 2, 2, 4, "auto", 0, 1, 0)
+    cost = LinearCost(problem := build_problem(X, Y, ones, ones, 60.0, settings), np.zeros((0, 1)))
+    keys, dual = first_guess(cost)
+    matching = np.arange(60) * 61
+    assert np.ptp(cost.reduced(problem.entries(matching), dual)) < 1e-12
+    assert np.isin(matching, keys).all()
