@@ -15,22 +15,28 @@ def arithmetic(x, out):
     v.store(out, 0, first * second - 2.0 * first + v.in_first_lane(5.0))
     v.add_to(out, 4, v.clamped(second, 0.5))
     v.store(out, 8, v.lesser(first, second))
-    return v.lane_sum(first), v.least_lane(v.load_wide(x, 2)), v.exceeds(first, 0.8)
+    return v.lane_sum(first), v.least_lane(v.load_wide(x, 2)), v.lanes_over(first, 0.8)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_lanes_are_computed_as_numpy_does(seed):
     x, out = np.random.default_rng(seed).normal(size=20), np.ones(12)
-    total, least, is_over = arithmetic(x, out)
+    total, least, over = arithmetic(x, out)
     first, second = x[1:5], x[6:10]
     assert_allclose(out[:4], first * second - 2 * first + [5, 0, 0, 0])
     assert_allclose(out[4:8], 1 + second.clip(-0.5, 0.5))
     assert_array_equal(out[8:], np.minimum(first, second))
-    assert (total, least, is_over) == (pytest.approx(first.sum()), x[2:18].min(), first.max() > 0.8)
+    assert (total, least) == (pytest.approx(first.sum()), x[2:18].min())
+    assert over == (first > 0.8) @ [1, 2, 4, 8]
 
 
 def test_a_lane_that_is_not_a_number_exceeds_any_limit():
-    assert arithmetic(np.full(20, np.nan), np.ones(12))[2]
+    assert arithmetic(np.full(20, np.nan), np.ones(12))[2] == 0b1111
+
+
+def test_the_lowest_bit_is_found():
+    lowest = numba.njit(lambda bits: v.lowest_bit(bits))
+    assert [lowest(bits) for bits in (1, 0b1100, 2**15)] == [0, 2, 15]
 
 
 @pytest.mark.parametrize("length", [1, 7, 8, 100])

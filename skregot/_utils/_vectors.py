@@ -139,16 +139,25 @@ def least_lane(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def exceeds(_: Any, vector: Any, limit: Any) -> Any:
-    """Tell whether any lane is over the limit, or is not a number."""
+def lanes_over(_: Any, vector: Any, limit: Any) -> Any:
+    """Return a bit for each lane that is over the limit, or is not a number."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         limits = _in_every_lane(builder, args[1], vector.n_lanes)
         over = builder.fcmp_unordered(">", args[0], limits)
-        bits = builder.bitcast(over, ir.IntType(vector.n_lanes))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        return builder.zext(builder.bitcast(over, ir.IntType(vector.n_lanes)), ir.IntType(64))
 
-    return types.boolean(vector, vector.dtype), build
+    return types.int64(vector, vector.dtype), build
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """Return its place."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), build
 
 
 @intrinsic

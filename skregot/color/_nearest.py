@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from skregot._utils._aligned import aligned_zeros
 from skregot._utils._jit import inlined, kernel, unrolled
 from skregot._utils._neighbors import nearest_neighbors, squared_distances
-from skregot._utils._vectors import WIDE_LANES, either, exceeds, load_wide
+from skregot._utils._vectors import WIDE_LANES, either, lanes_over, load_wide, lowest_bit
 
 _N_NEIGHBORS, _N_NEXT_DOOR = 32, 10
 _LARGEST = 1e15
@@ -110,14 +110,17 @@ def _descend(
     unroll: tuple[int, ...],
 ) -> None:
     d = len(unroll) or points.shape[1]
-    # An offset from a colour, times the normal of a wall, is 1 midway to that neighbour. The
-    # first is the colour itself, or one that coincides, and then NaN leaves every point in doubt.
+    # An offset from a colour, times the normal of a wall, is 1 midway to that neighbour. One that
+    # coincides with the colour gives NaN, which leaves every point in doubt.
     for i in range(len(colors)):
-        for rank in range(1, neighbors.shape[1]):
+        for rank in range(neighbors.shape[1]):
             j = np.uintp(neighbors[i, rank])
-            scale = 2 / _squared_distance(colors, i, colors, j, d)
+            scale = (
+                0.0 if neighbors[i, rank] == i else 2 / _squared_distance(colors, i, colors, j, d)
+            )
             for c in range(d):
                 walls[i, c, rank] = scale * (colors[j, c] - colors[i, c])
+    real_walls = (1 << neighbors.shape[1]) - 1
     for i in range(len(points)):
         guess, best = -1, labels[i]
         while best != guess:
@@ -126,11 +129,13 @@ def _descend(
             for c in range(d):
                 offset = np.float32(points[i, c] - colors[np.uintp(guess), c])
                 way_out += offset * load_wide(walls, (guess * d + c) * WIDE_LANES)
-            if not exceeds(way_out, _NEARLY_MIDWAY):  # as for most points
+            crossed = lanes_over(way_out, _NEARLY_MIDWAY) & real_walls
+            if not crossed:  # as for most points
                 break
             least = _squared_distance(points, i, colors, guess, d)
-            for rank in range(neighbors.shape[1]):
-                j = neighbors[np.uintp(guess), rank]
+            while crossed:
+                j = neighbors[np.uintp(guess), np.uintp(lowest_bit(crossed))]
+                crossed &= crossed - 1
                 distance = _squared_distance(points, i, colors, j, d)
                 best = either((distance < least) | ((distance == least) & (j < best)), j, best)
                 least = distance if distance < least else least
