@@ -146,17 +146,24 @@ def _split_boxes(
         for box in (parent, newest):
             start, stop = boxes[box, 0], boxes[box, 1]
             moments[box, 0] = 0.0
-            for c in range(d if stop > start else 0):
-                origin, total, first, second = colors[start, c], 0.0, 0.0, 0.0
+            # Three channels at a time, since each sum has to wait for its last term.
+            for a in range(0, d if stop > start else 0, 3):
+                b, c = a + 1 if a + 1 < d else a, a + 2 if a + 2 < d else a
+                origins = colors[start, a], colors[start, b], colors[start, c]
+                total = x = y = z = xx = yy = zz = 0.0
                 for i in range(start, stop):
-                    offset = colors[i, c] - origin
-                    total += counts[i]
-                    first += counts[i] * offset
-                    second += counts[i] * offset * offset
-                error = second - first * first / total
-                if error > moments[box, 0]:
-                    moments[box, 0], moments[box, 1] = error, origin + first / total
-                    boxes[box, 2] = c
+                    count = counts[i]
+                    dx = colors[i, a] - origins[0]
+                    dy = colors[i, b] - origins[1]
+                    dz = colors[i, c] - origins[2]
+                    total += count
+                    x, y, z = x + count * dx, y + count * dy, z + count * dz
+                    xx, yy, zz = xx + count * dx * dx, yy + count * dy * dy, zz + count * dz * dz
+                for k, first, second in ((a, x, xx), (b, y, yy), (c, z, zz)):
+                    error = second - first * first / total
+                    if error > moments[box, 0]:
+                        moments[box, 0], moments[box, 1] = error, colors[start, k] + first / total
+                        boxes[box, 2] = k
     for box in range(len(boxes)):
         for i in range(boxes[box, 0], boxes[box, 1]):
             labels[i] = box
