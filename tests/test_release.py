@@ -55,30 +55,50 @@ def test_the_default_the_presets_and_the_window_keep_their_pictures():
         assert difference(result, stored[name]).mean() <= 0.5, name
 
 
-@pytest.mark.parametrize("recipe", interface.TRANSFERS)
-def test_the_first_releases_recipes_keep_their_pictures(recipe):
+def fitted_as_in_the_first_release(name, recipe):
+    """Return the estimator, and how far each of its pixels is from the release's."""
     stored = np.load(STORED / "pixels-1.npz")
     source, reference = stored["source"], stored["reference"]
     earlier = {"align": False} if recipe == "default" else {}
-    transfer = RegularizedOTColorTransfer(reference, **interface.TRANSFERS[recipe], **earlier)
-    normalizer = OTBarycenterNormalizer(**interface.NORMALIZATIONS[recipe], **earlier)
-    results = {
-        "transfer": transfer.fit_transform(source),
-        "normalizer": normalizer.fit_transform([source, reference])[1],
-    }
-    for name, result in results.items():
-        error = difference(result, stored[f"{name} {recipe}"])
-        if (name, recipe) == ("normalizer", "paper"):
-            # A barycenter with k > 1 has many minima, and the solver's steps pick one. The
-            # release's own other solvers end 0.88 and 0.94 levels from these pixels, and none of
-            # them above this energy.
-            assert error.mean() < 0.94
-            assert normalizer.energies_[-1] < 1.635
-        elif recipe == "plain":  # which is solved exactly, by any steps
-            assert error.max() <= 1
-            assert error.mean() < 0.02
-        else:
-            assert error.mean() <= 0.5
+    if name == "transfer":
+        model = RegularizedOTColorTransfer(reference, **interface.TRANSFERS[recipe], **earlier)
+        result = model.fit_transform(source)
+    else:
+        model = OTBarycenterNormalizer(**interface.NORMALIZATIONS[recipe], **earlier)
+        result = model.fit_transform([source, reference])[1]
+    return model, difference(result, stored[f"{name} {recipe}"])
+
+
+@pytest.mark.parametrize("name", ["transfer", "normalizer"])
+def test_the_first_releases_plain_transport_keeps_its_pictures(name):
+    _, error = fitted_as_in_the_first_release(name, "plain")  # solved exactly, by any steps
+    assert error.max() <= 1
+    assert error.mean() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("name", "recipe"), [("transfer", "default"), ("transfer", "paper"), ("normalizer", "default")]
+)
+def test_the_first_releases_recipes_keep_their_pictures(name, recipe):
+    _, error = fitted_as_in_the_first_release(name, recipe)
+    assert error.mean() <= 0.5
+
+
+@pytest.mark.xfail(
+    raises=AssertionError,
+    reason="With k > 1 the first, rough plans pick one of many minima. Only the release's own "
+    "steps pick this one, and today's end 0.8 levels away. See docs/upgrading.md.",
+)
+def test_the_first_releases_relaxed_barycenter_keeps_its_picture():
+    _, error = fitted_as_in_the_first_release("normalizer", "paper")
+    assert error.mean() < 0.6
+
+
+def test_the_relaxed_barycenter_is_as_good_and_as_near_as_the_releases_other_solvers():
+    # They end 0.88 and 0.94 levels from the stored pixels, and neither above this energy.
+    model, error = fitted_as_in_the_first_release("normalizer", "paper")
+    assert error.mean() < 0.94
+    assert model.energies_[-1] < 1.635
 
 
 def test_stored_results_load_whole_and_start_a_solve():
