@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+HEAD_SIZE = 16  # at most
+
 
 def brands(head: bytes) -> set[bytes]:
     """Return the kinds of file that the first box claims to be."""
@@ -49,10 +51,19 @@ def boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
     """Yield the name and the content of each box in a run of them."""
     at = 0
     while at + 8 <= len(data):
-        size, start = int.from_bytes(data[at : at + 4]) or len(data) - at, at + 8
-        if size == 1:
-            size, start = int.from_bytes(data[start : start + 8]), start + 8
-        if at + size < start:
+        name, start, end = parse_head(data[at : at + HEAD_SIZE], at, len(data))
+        if end < start:
             return
-        yield data[at + 4 : at + 8], data[start : at + size]
-        at += size
+        yield name, data[start:end]
+        at = end
+
+
+def parse_head(head: bytes, at: int, size: int) -> tuple[bytes, int, int]:
+    """Return the name of the box at `at`, in a run of this `size`, and its content's start and end.
+
+    A damaged box may end before its start, or beyond the run.
+    """
+    length = int.from_bytes(head[:4])
+    if length == 1:  # a longer length follows the name
+        return head[4:8], at + 16, at + int.from_bytes(head[8:16])
+    return head[4:8], at + 8, at + length if length else size

@@ -2,6 +2,8 @@
 
 from typing import BinaryIO
 
+from skregot._formats._boxes import HEAD_SIZE, parse_head
+
 _SEGMENT, _CLUSTER = b"\x18\x53\x80\x67", b"\x1f\x43\xb6\x75"
 
 
@@ -9,11 +11,9 @@ def are_boxes_whole(file: BinaryIO, size: int) -> bool:
     at = 0
     while at + 8 <= size:
         file.seek(at)
-        head = file.read(16)
-        length = int.from_bytes(head[8:] if head[:4] == b"\0\0\0\1" else head[:4])
-        if length < 8 or not head[4:8].isalnum():  # to the end, or a trailer of some maker's
+        name, start, at = parse_head(file.read(HEAD_SIZE), at, size)
+        if at < start or not name.isalnum():  # a trailer of some maker's
             return True
-        at += length
     return at <= size
 
 

@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from skregot._formats._boxes import boxes, content_of
+from skregot._formats._boxes import HEAD_SIZE, boxes, content_of, parse_head
 
 Box = tuple[bytes, bytes]
 
@@ -116,14 +116,11 @@ def _outer_boxes(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
     at, size = 0, file.seek(0, SEEK_END)
     while at + 8 <= size:
         file.seek(at)
-        head = file.read(16)
-        length, start = int.from_bytes(head[:4]) or size - at, at + 8
-        if length == 1:
-            length, start = int.from_bytes(head[8:]), at + 16
-        if not start <= at + length <= size:
+        name, start, end = parse_head(file.read(HEAD_SIZE), at, size)
+        if not start <= end <= size:
             return
-        yield head[4:8], start, at + length
-        at += length
+        yield name, start, end
+        at = end
 
 
 def _changed(data: bytes, path: list[bytes], change: Callable[[bytes], bytes]) -> bytes:
