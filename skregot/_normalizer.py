@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from skregot._arrays import ArrayDoor, ArraySubject, each_subject
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
 from skregot._containers import Batch
-from skregot._fit._advice import LOCAL_NOT_FITTED, some_of
+from skregot._fit._advice import LOCAL_NOT_FITTED
 from skregot._fit._mosaic._joining import FittedSet
 from skregot._fit._normalization import choose_way
 from skregot._fit._parameters import NormalizerParameters as _Defaults
@@ -29,6 +29,7 @@ from skregot._scoring import (
 from skregot._utils._checks import check_shares
 from skregot._utils._limits import LUT_SIZE
 from skregot._utils._warn import warn
+from skregot._utils._wording import listed
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
 from skregot.color._scale import Scale
@@ -258,7 +259,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         fit = way.fit(members, door)
         if fit.unmatched:
             names = [own.name for index, own in enumerate(subjects) if index in fit.unmatched]
-            warn([f"{some_of(names)}: {note}" for note in fit.unmatched.values()])
+            warn([f"{listed(names)}: {note}" for note in fit.unmatched.values()])
 
         maps = [color_map for (color_map,) in fit.maps.values()]
         self.palette_, self.masses_ = fit.goal.colors, fit.goal.masses

@@ -14,7 +14,6 @@ from skregot.color._picture import Picture
 from skregot.color._ranges import could_be_bytes
 from skregot.color._scale import Range, Scale
 
-_MOST_NAMES = 8
 _NO_REGRAIN_IN_LUT = (
     "A LUT cannot hold regrain, which depends on a pixel's neighbours, so it has the map alone."
 )
@@ -42,11 +41,6 @@ FOUR_BANDS_CURE = (
     "To have all four matched, repeat one as a fifth, as in image[..., [0, 1, 2, 3, 3]], and keep "
     "result[..., :4]. transfer_files and normalize_files match all the bands of a TIFF."
 )
-
-
-def some_of(names: Sequence[str]) -> str:
-    shown = ", ".join(names[:_MOST_NAMES])
-    return shown if len(names) <= _MOST_NAMES else f"{shown} and {len(names) - _MOST_NAMES} more"
 
 
 def on_lut(color_map: ColorMap) -> list[str]:

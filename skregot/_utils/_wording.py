@@ -2,6 +2,7 @@
 
 import errno
 import re
+from collections.abc import Sequence
 
 _CURES = {
     errno.EACCES: "Check its permissions, and its folder's.",
@@ -21,7 +22,7 @@ def one_line(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def listed(names: list[str], most: int = 4) -> str:
+def listed(names: Sequence[str], most: int = 8) -> str:
     if len(names) > most:
         names = [*names[: most - 1], f"{len(names) - most + 1} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from skregot._formats._photo import StrPath
 from skregot._formats._registry import NAMES, format_of_content, format_of_name, output_format
+from skregot._utils._wording import listed
 from skregot.color._scale import Scale
 
 
@@ -42,7 +43,7 @@ def list_pictures(given: Sequence[Path], natural: bool = False) -> tuple[list[Pa
     if natural and list(given) == sorted(given) and len({path.parent for path in pictures}) == 1:
         pictures.sort(key=_natural)  # the shell's * has put frame10 before frame2
     if not pictures:
-        where = ", ".join(map(str, given[:3])) or "an empty list"
+        where = listed([str(path) for path in given], 4) if given else "an empty list"
         raise ValueError(
             f"There are no pictures in {where}. The formats are {NAMES}, and folders inside "
             "folders are not searched."

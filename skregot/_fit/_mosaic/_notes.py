@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from skregot._fit._advice import some_of
+from skregot._utils._wording import listed
 
 _MOST_GROUPS = 6
 
@@ -21,7 +21,7 @@ def on_unmatched(match: str, others: str, has_other_channels: bool) -> str:
 def on_groups(groups: Sequence[Sequence[str]]) -> list[str]:
     if len(groups) < 2:
         return []
-    shown = [f"({some_of(names)})" for names in groups[:_MOST_GROUPS]]
+    shown = [f"({listed(names)})" for names in groups[:_MOST_GROUPS]]
     if len(groups) > _MOST_GROUPS:
         shown.append("...")
     return [

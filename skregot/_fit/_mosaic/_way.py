@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._advice import some_of
 from skregot._fit._colors import with_common_bands
 from skregot._fit._mosaic._fitting import Fitted, fit_parts
 from skregot._fit._mosaic._joining import FittedSet
@@ -21,6 +20,7 @@ from skregot._fit._subject import Footage, Subject
 from skregot._fit._way import Door, Goal, Member, Normalization, Survey, Way, by_member, shares_of
 from skregot._utils._threads import blas_on_one_thread
 from skregot._utils._warn import warn
+from skregot._utils._wording import listed
 from skregot._utils._workers import shared_out
 from skregot.color._channels import with_channels
 from skregot.color._clustering import cluster
@@ -92,7 +92,7 @@ class Mosaic(Way[Part]):
         if unmatched:
             is_mixed = any(colors.n_channels != goal.colors.shape[1] for colors in unmatched)
             note = on_unmatched(self.recipe.parameters.match, "a fitted picture", is_mixed)
-            warn([f"{some_of([colors.name for colors in unmatched])}: {note}"])
+            warn([f"{listed([colors.name for colors in unmatched])}: {note}"])
         return maps
 
     def maps_of_clip(

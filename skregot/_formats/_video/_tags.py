@@ -27,4 +27,4 @@ def on_lost_tags(tags: dict[str, str], copy: Any, container: str) -> list[str]:
     ]
     if not lost:
         return []
-    return [f"{container} has no place for some of its tags: {listed(lost)}. MKV keeps them."]
+    return [f"{container} has no place for some of its tags: {listed(lost, 4)}. MKV keeps them."]

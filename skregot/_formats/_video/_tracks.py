@@ -64,7 +64,7 @@ class Tracks:
             if movie and old.type == "audio" and b"SA3D" in movie.sample_entry(old.id)[1]:
                 self.notes.append("Its sound is no longer marked as ambisonic.")
         if lost:
-            self.notes.append(f"Some tracks were left out: {listed([*dict.fromkeys(lost)], 8)}.")
+            self.notes.append(f"Some tracks were left out: {listed([*dict.fromkeys(lost)])}.")
 
     @property
     def n_damaged(self) -> int:
