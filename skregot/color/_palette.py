@@ -1,7 +1,7 @@
 """From pictures to a bounded sample of their colours, and from that to a palette."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from pickle import PicklingError
 from typing import Any, NamedTuple
 
@@ -22,11 +22,6 @@ SAMPLE_SIZE = 2**16
 _GRID = 65535 * 32
 _LEVELS = (0, 255), (0, 65535)
 
-# glibc hands memory back to the system once more is free than twice the largest array ever freed,
-# and every small fit would then fault its megabytes in anew. This untouched array sets that mark,
-# as a photograph would.
-np.empty(2**23, np.uint8)
-
 # A grid search meets the same reference and the same folds again and again.
 _palettes: Memo["Palette"] = Memo(32)
 
@@ -44,6 +39,7 @@ def sample_colors(
     pictures: Sequence[Picture], scales: Sequence[Scale], seed: int, size: int = SAMPLE_SIZE
 ) -> NDArray:
     """Draw one visible pixel from each of `size` equal runs, or take all if there are fewer."""
+    _free_a_large_array()
     d = max(picture.n_channels for picture in pictures)
     counts = [picture.visible_counts() for picture in pictures]
     totals = np.array([count.sum() for count in counts])
@@ -66,6 +62,16 @@ def sample_colors(
         return sample
     check_magnitude(sample, pictures[0].name)
     return snapped(sample, out=sample)
+
+
+@cache
+def _free_a_large_array() -> None:
+    """Spare small fits from faulting their memory in anew, which is a tenth of their time.
+
+    glibc returns memory to the system once more is free than twice the largest array ever freed.
+    This untouched array sets that mark, as fitting one photograph would.
+    """
+    np.empty(2**23, np.uint8)
 
 
 def _is_on_grid(picture: Picture, scale: Scale) -> bool:
