@@ -8,9 +8,8 @@ from skregot._utils._jit import kernel
 
 def values_at_ranks(rows: NDArray, ranks: NDArray) -> NDArray:
     """Return ``np.sort(rows)[:, ranks]``, for finite rows and ranks that ascend."""
-    lows, spans = rows.min(axis=1), np.ptp(rows, axis=1)
-    length = rows.shape[1]
-    scales = (length - 1) / np.maximum(spans, 1e-290)
+    lows, highs, length = rows.min(axis=1), rows.max(axis=1), rows.shape[1]
+    scales = (length - 1) / np.maximum(highs - lows, 1e-290)
     buckets, ends = np.empty(length, np.uint32), np.empty(length + 1, np.intp)
     out = np.empty((len(rows), len(ranks)))
     _select(np.ascontiguousarray(rows), lows, scales, ranks, buckets, ends, np.empty(length), out)

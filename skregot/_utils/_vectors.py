@@ -195,18 +195,6 @@ def bits_of(_: Any, number: Any) -> Any:
     return types.int64(types.float64), build
 
 
-@intrinsic
-def either(_: Any, condition: Any, first: Any, second: Any) -> Any:
-    """Return ``first if condition else second`` of two integers, without a jump to mispredict."""
-
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        chosen = builder.select(*args)
-        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return chosen
-
-    return types.intp(types.boolean, types.intp, types.intp), build
-
-
 def _teach(operation: Any, instruction: str) -> None:
     """Make an operator work on two vectors, or on a number and a vector."""
 

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from skregot._utils._aligned import aligned_zeros
 from skregot._utils._jit import inlined, kernel, unrolled
 from skregot._utils._neighbors import nearest_neighbors, squared_distances
-from skregot._utils._vectors import WIDE_LANES, either, lanes_over, load_wide, lowest_bit
+from skregot._utils._vectors import WIDE_LANES, lanes_over, load_wide, lowest_bit
 
 _N_NEIGHBORS, _N_NEXT_DOOR = 32, 10
 _LARGEST = 1e15
@@ -30,8 +30,9 @@ class NearestColor:
         check_magnitude(self.colors, "The palette")
         neighbors = nearest_neighbors(self.colors, min(_N_NEIGHBORS, len(colors)))
         squares = squared_distances(self.colors, neighbors)
-        self._neighbors = np.take_along_axis(neighbors, squares.argsort(axis=1), axis=1)
-        self._midway = np.sort(squares, axis=1) / 4
+        order = squares.argsort(axis=1)
+        self._neighbors = np.take_along_axis(neighbors, order, axis=1)
+        self._midway = np.take_along_axis(squares, order, axis=1) / 4
 
     def __call__(self, points: NDArray) -> NDArray:
         """Return the index of each point's nearest colour, the lowest one among ties."""
@@ -137,6 +138,6 @@ def _descend(
                 j = neighbors[np.uintp(guess), np.uintp(lowest_bit(crossed))]
                 crossed &= crossed - 1
                 distance = _squared_distance(points, i, colors, j, d)
-                best = either((distance < least) | ((distance == least) & (j < best)), j, best)
+                best = j if (distance < least) | ((distance == least) & (j < best)) else best
                 least = distance if distance < least else least
         labels[i] = best

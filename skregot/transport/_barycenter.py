@@ -21,8 +21,9 @@ from skregot.transport._solve import (
 )
 
 _ROUNDING = 1e-9
-# From the second on, rough plans save less than the extra round that follows them costs.
-_ROUGH_TOL, _CHEAP_TOL = 0.05, 0.01
+_ROUGH_TOL = 0.05  # of the first plans
+# Plans at this tolerance or a looser one are so cheap that rough ones would only add a round.
+_CHEAP_TOL = 0.01
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,9 +47,8 @@ def _fill(keys: NDArray, n: int, points: NDArray, masses: NDArray, entries: Entr
         j = np.uintp(keys[e] + n) - i * np.uintp(m)
         sources[e], targets[e], cost = i, j, 0.0
         for lane in range(0, width, LANES):
-            offset = load(points, sources[e] * width + lane) - load(
-                points, targets[e] * width + lane
-            )
+            source = load(points, sources[e] * width + lane)
+            offset = source - load(points, targets[e] * width + lane)
             store(features, e * width + lane, offset + in_first_lane(lane == 0))
             cost += lane_sum(offset * offset)
         costs[e], capacities[e] = cost, masses[i] if masses[i] > masses[j] else masses[j]

@@ -39,7 +39,7 @@ class Iterate:
 
         penalty, pulls = problem.penalty, self.cost.pulls(self.dual)
         self._edges = Edges(penalty.edges.astype(np.uint32), penalty.weights)
-        self._rule, self._sweeps = None, False
+        self._rule = None
         if (penalty.p, penalty.q) != (2, 2):
             self._rule = EdgeRule(penalty.p, penalty.q, np.empty(0, np.uint32))
         n_nodes, width = pulls.shape
@@ -54,6 +54,10 @@ class Iterate:
             proposal=aligned(self._edge_duals.shape),
         )
 
+    @property
+    def _sweeps(self) -> bool:
+        return self._rule is not None and len(self._rule.sweeps) > 0
+
     def start_sweeping(self) -> None:
         """Sweep the edges from now on, if there is a kernel for that."""
         penalty = self.problem.penalty
@@ -62,7 +66,7 @@ class Iterate:
             # that the step stays symmetric.
             order = np.random.default_rng(0).permutation(len(penalty.edges)).astype(np.uint32)
             sweeps = np.tile(np.append(order, order[::-1]), _SWEEPS)
-            self._rule, self._sweeps = EdgeRule(penalty.p, penalty.q, sweeps), True
+            self._rule = EdgeRule(penalty.p, penalty.q, sweeps)
 
     def run(self, n_steps: int) -> None:
         """Take steps from the current point, then rebalance the primal and dual step sizes."""

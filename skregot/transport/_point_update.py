@@ -1,6 +1,7 @@
 """The barycenter's points for fixed plans."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,8 +50,6 @@ class PointUpdate:
         per_mass = sparse.diags(1 / np.where(all_masses > 0, all_masses, 1.0))
         self._gradient = self._penalty.incidence(len(all_masses)) @ per_mass
         self._offsets = self._penalty.differences(self._points)
-        weighted = sparse.csr_array(self._gradient.T @ sparse.diags(self._penalty.weights))
-        self._laplacian, self._pull = weighted @ self._gradient, weighted @ self._offsets
         self._dual = np.zeros_like(self._offsets)
 
     def __call__(self, plans: Sequence[sparse.csr_array], points: NDArray) -> NDArray:
@@ -64,19 +63,25 @@ class PointUpdate:
         if not len(self._offsets):
             return moved
         if self._penalty.p == self._penalty.q == 2:
-            # The Laplacian has a row for each point, and so far fewer than the gradient.
-            system = sparse.csr_array(plan.T) @ (self._laplacian @ plan)
-            right = plan.T @ self._pull - system @ np.where(used[:, None], 0.0, points)
+            from scipy.sparse.linalg import splu  # slow to import
+
+            laplacian, pull = self._quadratic_form
+            system = sparse.csr_array(plan.T) @ (laplacian @ plan)
+            right = plan.T @ pull - system @ np.where(used[:, None], 0.0, points)
             system = sparse.diags(received[:, 0]) + system[used][:, used]
-            moved[used] = sparse.linalg.splu(system.tocsc()).solve(
-                received * moved[used] + right[used]
-            )
+            moved[used] = splu(system.tocsc()).solve(received * moved[used] + right[used])
             return moved
         operator = sparse.csr_array(self._gradient @ plan)
         offsets = self._offsets - operator @ np.where(used[:, None], 0.0, points)
         operator = operator[:, np.flatnonzero(used)]
         moved[used] = self._primal_dual(operator, offsets, received, moved[used], points[used])
         return moved
+
+    @cached_property
+    def _quadratic_form(self) -> tuple[sparse.csr_array, NDArray]:
+        """The Sobolev penalty's Laplacian and pull, which have far fewer rows than the gradient."""
+        weighted = sparse.csr_array(self._gradient.T @ sparse.diags(self._penalty.weights))
+        return weighted @ self._gradient, weighted @ self._offsets
 
     def _primal_dual(
         self,

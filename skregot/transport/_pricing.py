@@ -89,16 +89,16 @@ class LinearCost:
         if filled is not None and len(filled):
             counts += np.bincount(np.concatenate(problem.ends(filled)), minlength=len(counts))
         row_counts, column_counts = np.minimum(counts[:n], problem.m), np.minimum(counts[n:], n)
-        terms = self._own + dual.nodes
+        terms, error = self._own + dual.nodes, relative_error(len(dual.nodes))
         rows, columns = Side(self._factors[0], terms[:n] + total), Side(self._factors[1], terms[n:])
         by_row = smallest_in_rows(rows, columns, row_counts)
         if tightens and not problem.is_free[:n].any():
             cheapest = by_row.values[row_counts.cumsum() - row_counts]
             dual = dual._replace(nodes=np.append(dual.nodes[:n] - cheapest, dual.nodes[n:]))
             rows.terms[:] -= cheapest
-            by_row.values[:] -= relative_error(len(terms)) * np.abs(
-                by_row.values
-            ) + cheapest.repeat(row_counts)
+            # The scan's error is relative to the values as they were found, so it comes off now.
+            doubts = error * np.abs(by_row.values)
+            by_row.values[:] -= doubts + cheapest.repeat(row_counts)
         by_column = smallest_in_rows(columns, rows, column_counts)
 
         keys = np.concatenate([by_row.columns, by_column.columns])
@@ -110,7 +110,7 @@ class LinearCost:
             problem.upper,
             dual.nodes,
         )
-        least, size = _least_cost(nodes, n, relative_error(len(terms)), reduced_costs, keys)
+        least, size = _least_cost(nodes, n, error, reduced_costs, keys)
         # Large multipliers cancel in those sums, and must not round the bound upwards.
         largest = np.abs(dual.nodes).max() + abs(total) + np.abs(self._own).max()
         rounding = 1e-14 * (largest * problem.total + size - self.constant)

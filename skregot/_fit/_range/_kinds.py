@@ -35,11 +35,8 @@ def reduced(palette: Palette, n_colors: int) -> Palette:
 
 def nearness(first: NDArray, second: NDArray, width: float) -> NDArray:
     """Return a Gaussian of the distance between every two colours, which is never quite 0."""
-    return np.exp(
-        np.maximum(
-            scipy.spatial.distance.cdist(first, second, "sqeuclidean") / (-2 * width**2), -50
-        )
-    )
+    squares = scipy.spatial.distance.cdist(first, second, "sqeuclidean")
+    return np.exp(np.maximum(squares / (-2 * width**2), -50))
 
 
 def size_of(palette: Palette) -> float:
