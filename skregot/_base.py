@@ -230,6 +230,8 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if for_new_maps and self._finds_highlights and not each_alone:
             ranges = list(map(with_highlights_of, all_stats, ranges))
             ranges = list(map(with_own_used_fraction, all_stats, ranges))
+            if self._parameters().is_paired:  # a new tile may have lamps that no fitted one had
+                ranges = [own._replace(clip=own.clip and not own.highlights) for own in ranges]
         warn(dtype_warnings(all_stats, ranges, fitted))
         return ranges
 

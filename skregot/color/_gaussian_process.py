@@ -8,6 +8,7 @@ along all the channels.
 The effect of the tuned constants is measured by benchmarks/known.py and benchmarks/peers.py.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,9 @@ _TREND_VARIANCE = 10.0  # the prior variance of the affine trend
 NOISE = 1e-4
 _NEGLIGIBLE = 1e-7  # a kernel's contribution, below which a line of the lattice skips it
 _BAND = 100  # rows of the covariance, of which only the upper triangle is needed
+# The range of a map's support leaves out this fraction at each end, and is then widened on each side
+# by this fraction of itself.
+_STRAY, _SUPPORT_MARGIN = 0.02, 0.5
 
 
 class Lattice(NamedTuple):
@@ -119,6 +123,25 @@ def _gains(colors: NDArray, masses: NDArray, displacements: NDArray) -> NDArray:
     """Return the ratio (d,) of each channel's standard deviation after and before the map."""
     before, after = (masses @ (x - masses @ x) ** 2 for x in (colors, colors + displacements))
     return np.sqrt(np.divide(after, before, out=np.ones(len(before)), where=before > 1e-12))
+
+
+def extrapolated(
+    function: Callable[[NDArray], NDArray], colors: NDArray, support: NDArray
+) -> NDArray:
+    """Apply a map that was fitted on the colours `support` (k, d) to any colours (n, d).
+
+    Far outside their range nothing constrains a gamma or a curve, which could halve a star. There
+    each channel continues linearly, with the gain that the map has over the support.
+    """
+    low, high = np.quantile(support, (_STRAY, 1 - _STRAY), axis=0)
+    margin = _SUPPORT_MARGIN * (high - low)
+    inside = colors.clip(low - margin, high + margin)
+    if np.array_equal(inside, colors):
+        return function(colors)
+    # Absolute deviations, or one misregistered star would decide the gain.
+    before, after = (np.abs(x - x.mean(axis=0)).mean(axis=0) for x in (support, function(support)))
+    gains = np.divide(after, before, out=np.ones(len(before)), where=before > 1e-6)
+    return function(inside) + gains * (colors - inside)
 
 
 def gaussian_rbf(squares: NDArray, width: float = 1.0, floor: float = -20) -> NDArray:

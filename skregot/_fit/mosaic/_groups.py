@@ -8,6 +8,7 @@ The effect of the tuned constants is measured by benchmarks/mosaics.py.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from skregot._fit.pairs._thin_plate import MAX_SMOOTHING, MIN_SMOOTHING, GainFie
 from skregot._utils._parallel import thread_map
 from skregot._utils._progress import Bar, progress_bar
 from skregot.color._gain_field import apply_gain_field
+from skregot.color._gaussian_process import extrapolated
 
 
 class GainFields:
@@ -155,9 +157,22 @@ def solve_group(
         if not given.fine_tol < move < np.inf:
             break
     gain, offset = _restoring_affine(_results(tiles, tile_weights, maps, gain_fields))
-    ends = (gain * maps.mapped(k, tile.palette) + offset for k, tile in enumerate(tiles))
+    ends = (
+        gain * extrapolated(partial(maps.mapped, k), tiles[k].palette, support) + offset
+        for k, support in enumerate(_supports(len(tiles), links, maps.links))
+    )
     moves = [end - tile.palette for end, tile in zip(ends, tiles, strict=True)]
     return GroupFit(moves, gain_fields.each, energies, converged=move <= given.fine_tol)
+
+
+def _supports(n: int, links: Sequence[Link], judged: Sequence[Link]) -> Iterator[NDArray]:
+    """Yield each of n tiles' colours in the pairs that have a weight in the `judged` links."""
+    sides: list[list[tuple[NDArray, NDArray]]] = [[] for _ in range(n)]
+    for link, final in zip(links, judged, strict=True):
+        for tile, colors in zip(link.ends, link.colors, strict=True):
+            sides[tile].append((colors, final.weights))
+    for own in sides:
+        yield np.concatenate([colors[weights > 0] for colors, weights in own], dtype=float)
 
 
 def _results(

@@ -17,6 +17,7 @@ from skregot._fit._image_source import ImageSource
 from skregot._fit._warnings import LOCAL_NEEDS_IMAGES, TABLE_HAS_NO_VIEW
 from skregot._fit.pairs._content import Content, describe_content
 from skregot._fit.pairs._correspondences import (
+    DENSE_FACTOR,
     Correspondences,
     cell_means,
     offsets_in,
@@ -88,8 +89,12 @@ def patterns_of(
     fewest = _MIN_CELLS if overlap.blur else _MIN_GEOREFERENCED_CELLS
     count = max(round(_OVERLAP_CELLS * fraction), fewest)
     cell = np.maximum(cell, overlap.reference_pixel())
-    first = _pattern_of(overlap, cell, count, is_tiled, is_table, seed)
-    second, is_shown = project_pattern(first, overlap)
+    for factor in (1, DENSE_FACTOR):
+        first = _pattern_of(overlap, cell, factor * count, is_tiled, is_table, seed)
+        second, is_shown = project_pattern(first, overlap)
+        # Registration may confirm only a little of the overlap, such as the stars of a noisy sky.
+        if 8 * is_shown.sum() >= len(is_shown):
+            break
     return first.only(is_shown), second.only(is_shown)
 
 

@@ -15,6 +15,7 @@ I. Rocco et al., "Neighbourhood consensus networks", NeurIPS 31, 2018.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from numpy.typing import NDArray
 from skregot._fit._image_source import ImageSource
 from skregot._fit.pairs._content_map import MidpointMap, rms_level
 from skregot._fit.pairs._view import ColorView, Rectangle, bounding_box, color_view
+from skregot.color._gaussian_process import extrapolated
 from skregot.color._gaussian_transport import matrix_power
 
 _N_CELLS, _CELL, _N_BINS = 600, 12, 4  # in an image; pixels along a side; bins of its brightness
@@ -170,11 +172,13 @@ def match_content(source: Content, reference: Content) -> ContentMatch:
         color_map = MidpointMap(own[bins[0]], other[bins[1]], weights, mapped[bins[0]])
         mapped = color_map(own)
     confidence = probabilities.sum() / _N_BINS / _N_CELLS
+    extended = partial(extrapolated, color_map, support=own[bins[0]])
+    mapped = extended(own)
     fraction = _fraction_that_keeps_contrast(own, mapped, confidence)
     residuals = other[bins[1]] - mapped[bins[0]]
     np.add.at(mapped, bins[0], (probabilities * color_map.inlier_weights)[:, None] * residuals)
     return ContentMatch(
-        lambda colors: colors + fraction * (color_map(colors) - colors),
+        lambda colors: colors + fraction * (extended(colors) - colors),
         own + fraction * (mapped - own),
         mutual.argmax(axis=1),
         confidence,

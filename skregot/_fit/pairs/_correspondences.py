@@ -161,7 +161,7 @@ def detail_of(colors: NDArray, patches: NDArray) -> NDArray:
 
 
 _MAX_POINTS_READ = 2**19  # from each image, since a cell may average 16 points
-_DENSE_FACTOR = 16  # times as many cells are tried if few of the first are usable
+DENSE_FACTOR = 16  # times as many cells are tried if few of the first are usable
 
 
 class Correspondences(NamedTuple):
@@ -199,7 +199,7 @@ def sample_pairs(
     cells = spread_cells(overlap, cell, is_tiled, seed, size)
     own, other, used = _colors_in(source, reference, overlap, cells.centres, offsets)
     if 8 * used.sum() < len(used):  # a small mask, or a sparse foreground
-        dense = spread_cells(overlap, cell, False, seed, _DENSE_FACTOR * size)
+        dense = spread_cells(overlap, cell, False, seed, DENSE_FACTOR * size)
         shown = _shown(source, reference, overlap, dense.centres)
         if len(shown):
             cells = dense.only(shown[:: math.ceil(len(shown) / size)])
