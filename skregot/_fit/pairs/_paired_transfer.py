@@ -21,11 +21,13 @@ from skregot._fit.pairs._inliers import (
     ridge_regression,
     tukey_weights,
 )
+from skregot._fit.pairs._selective import refine_selective
 from skregot._fit.pairs._thin_plate import MAX_SMOOTHING, MIN_SMOOTHING, GainFieldFit
 from skregot.color._curves import apply_curves, curve_knots
 from skregot.color._gain_field import apply_gain_field
 from skregot.color._gaussian_transport import regression_matrix
 from skregot.color._kmeans import NearestColor
+from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
 from skregot.transport._penalties import sum_by
 
@@ -65,6 +67,17 @@ def fit_pairs(config: FitConfig, pairs: Correspondences) -> tuple[Transfer, Corr
         aligned, target = _aligned_and_target(source, kept, inliers.source_noise)
         match = match_aligned(config, source, aligned, target)
         pair_noise = _MIN_PAIR_NOISE + (inliers.noise / _PRIOR_DEVIATION) ** 2 / len(kept.source)
+        given = config.parameters
+        first = ColorMap(*source, match.displacements, "smooth", pair_noise=pair_noise)
+        has_own_palette = given.quantizer is None and given.mass == "counts"
+        if has_own_palette and (fine := refine_selective(first, pairs, inliers, given.n_colors)):
+            source, kept = Palette(*fine.color_map[:2]), pairs.only(fine.is_inlier)
+            aligned = source.colors + fine.color_map.displacements
+            target = _reference_palette(
+                Palette(aligned, source.masses), fine.mapped, kept.reference
+            )
+            match = match_aligned(config, source, aligned, target)
+            pair_noise = fine.color_map.pair_noise
     else:
         match, pair_noise = match_palettes(config, source, config.palette(kept.reference)), 0.0
     color_map = config.color_map(source, match.displacements)
