@@ -207,3 +207,4 @@ class Georeference(NamedTuple):
 
     crs: Hashable  # equal for files in one coordinate reference system
     matrix: NDArray  # (3, 3), from (x, y, 1) in pixels, counted from the picture's corner
+    period: float = 0.0  # of x if that is a longitude, such as 360

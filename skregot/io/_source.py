@@ -19,7 +19,7 @@ from skregot._fit._image_source import Draw, ImageSource, draws_in_memory
 from skregot._fit._warnings import range_warnings
 from skregot._formats._photo import Photo, Request, as_mask, missing
 from skregot._formats._raster import ArrayRaster, Block, Raster, Reader, Window, through_depth
-from skregot._formats._tiff._tags import georeference_of
+from skregot._formats._tiff._geotiff import georeference_of
 from skregot._utils._parallel import thread_imap
 from skregot._utils._progress import progress_bar
 from skregot._utils._streams import zip_strict

@@ -11,12 +11,13 @@ from rasterio import Affine
 from rasterio.control import GroundControlPoint
 
 from skregot._formats._photo import Request
+from skregot._formats._tiff._geotiff import georeference_of
 from skregot._formats._tiff._segments import Segments
-from skregot._formats._tiff._tags import georeference_of
-from skregot.io import _source, transfer_files
+from skregot.io import _source, normalize_files, transfer_files
 from skregot.io._registry import read_photo
 from tests.formats.tiff.test_geotiff import read, write
 from tests.pictures import clouds, difference, pasted, photo
+from tests.sweeps import sweep
 
 LAND = photo("china", 240).astype(np.uint16) * 20 + 100
 WEST, EAST = LAND[:, :144], LAND[:, 96:]
@@ -157,3 +158,77 @@ def test_an_island_between_the_clumps_of_a_large_scene_is_found(tmp_path, recolo
     )
     result = recolor(source, "out.tif", reference, match="overlap")
     assert difference(read(result.output)[0][10:70, 10:70], island).mean() < 10
+
+
+def by_hand(path, keys, scale_y=10):
+    """Write GeoTIFF's tags as GDAL would not."""
+    rows = [number for key, value in keys.items() for number in (key, 0, 1, value)]
+    tags = [
+        (34735, "H", 4 + len(rows), (1, 1, 0, len(keys), *rows)),
+        (33550, "d", 3, (10, scale_y, 0)),
+        (33922, "d", 6, (3, 7, 0, 5e5, 4e6, 0)),
+    ]
+    tifffile.imwrite(path, WEST, extratags=tags)
+    return path
+
+
+def test_two_files_are_in_one_crs_when_gdal_says_so(tmp_path):
+    texts = "+proj=moll", "+proj=geos +h=35785831", "+proj=eck4"
+    systems = [f"{text} +lon_0={east} +datum=WGS84" for text in texts for east in (0, 3.6, 0)]
+    paths = [write(tmp_path / f"{k}.tif", WEST[:4], crs=crs) for k, crs in enumerate(systems)]
+    for k, unit in enumerate([{}, {3076: 9001}, {3076: 9002}]):
+        paths.append(by_hand(tmp_path / f"unit{k}.tif", {1024: 1, 3072: 32633} | unit))
+    ours, theirs = [georeference(path).crs for path in paths], []
+    for path in paths:
+        with rasterio.open(path) as file:
+            theirs.append(file.crs)
+    assert [a == b for a in ours for b in ours] == [a == b for a in theirs for b in theirs]
+
+
+def test_a_crs_that_is_not_defined_in_full_places_nothing(tmp_path):
+    assert not georeference(write(tmp_path / "a.tif", WEST, crs='LOCAL_CS["site",UNIT["metre",1]]'))
+    assert not georeference(by_hand(tmp_path / "b.tif", {1024: 1, 2048: 4326, 3072: 32767}))
+
+
+def test_a_negative_scale_is_north_up_as_for_gdal(tmp_path):
+    with rasterio.open(path := by_hand(tmp_path / "a.tif", {1024: 1, 3072: 32633}, -10)) as file:
+        assert_allclose(georeference(path).matrix.ravel(), file.transform)
+
+
+def in_degrees(path, pixels, west):
+    return write(path, pixels, crs="EPSG:4326", transform=Affine(1e-3, 0, west, 0, -1e-3, -16))
+
+
+def test_longitudes_wrap(tmp_path, recolor, no_opencv):
+    source = in_degrees(tmp_path / "east.tif", EAST // 2, -180.004)
+    reference = in_degrees(tmp_path / "west.tif", WEST, 179.9)
+    result = recolor(source, "out.tif", reference, match="overlap")
+    assert difference(read(result.output)[0], EAST).mean() < 20
+
+
+@pytest.mark.slow
+def test_a_long_mosaic_is_joined_across_the_antimeridian(tmp_path, no_opencv):
+    land = clouds(0, (60, 520, 1), 500, 9000).astype(np.uint16)
+    tiles = [land[:, 40 * k : 40 * k + 60] for k in range(12)]
+    wests = (179.75 + 0.04 * np.arange(12) + 180) % 360 - 180
+    paths = [
+        in_degrees(tmp_path / f"{k}.tif", tile // (1 + (k > 6)), west)
+        for k, (tile, west) in enumerate(zip(tiles, wests, strict=True))
+    ]
+    results = normalize_files(paths, tmp_path / "out", match="overlap", weights=np.eye(12)[0])
+    assert difference(read(results[-1].output)[0], tiles[-1]).mean() < 20
+
+
+@pytest.mark.parametrize(("match", "column"), sweep([("overlap", 70), ("auto", 70), ("auto", 96)]))
+def test_ground_that_does_not_look_alike_goes_by_features(tmp_path, recolor, east, match, column):
+    misplaced = write(tmp_path / "west.tif", WEST, transform=at(column))
+    result = recolor(east, "out.tif", misplaced, match=match)
+    assert difference(read(result.output)[0], EAST).mean() < 20
+    _, result = normalize_files([misplaced, east], tmp_path / "set", match=match, weights=(1, 0))
+    assert difference(read(result.output)[0], EAST).mean() < 20
+
+
+def test_without_features_such_ground_gets_a_warning(tmp_path, recolor, east, no_opencv):
+    misplaced = write(tmp_path / "west.tif", WEST[::-1], transform=at(70))
+    (warning,) = recolor(east, "out.tif", misplaced, match="overlap").warnings
+    assert "does not look alike" in warning

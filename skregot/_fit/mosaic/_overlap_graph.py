@@ -1,7 +1,8 @@
 """Building a mosaic's overlap graph: registration of tile pairs, loop consistency, and links.
 
 Pairs are registered from the tiles' descriptors alone. The images are then read once more, to
-sample the overlaps that were found.
+sample the overlaps that were found. Tiles whose georeferenced overlaps do not look alike are
+registered again, by keypoints.
 
 References
 ----------
@@ -39,8 +40,14 @@ from skregot._fit.mosaic._tiles import (
     patterns_of,
     read_samples,
 )
+from skregot._fit.pairs._correspondences import confirm_georeferencing
 from skregot._fit.pairs._overlap import Overlap, georeferenced_overlap, projected, same_view
-from skregot._fit.pairs._registration import features_of, overlap_by_features, uses_keypoints
+from skregot._fit.pairs._registration import (
+    can_check_georeferencing,
+    features_of,
+    overlap_by_features,
+    uses_keypoints,
+)
 from skregot._fit.pairs._same_view import in_register
 from skregot._utils._parallel import joblib_map
 from skregot._utils._progress import Bar, progress_bar
@@ -198,29 +205,65 @@ def find_links(
     """Return the links, in the profile `icc`, and the fraction that each covers of both frames."""
     if config.parameters.match == "content":
         return [], []
-    if uses_keypoints(config.parameters.match) and needs_features(tiles):
-        tiles = _with_features(tiles, reader)
+    match, everyone = config.parameters.match, range(len(tiles))
+    if uses_keypoints(match) and needs_features(tiles):
+        tiles = _with_features(tiles, everyone, reader)
+    found, doubted = _links_among(config, tiles, everyone, icc, reader)
+    if doubted and can_check_georeferencing(match):
+        numbers = sorted({end for pair in doubted for end in pair})
+        tiles = [t._replace(georeference=None) for t in _with_features(tiles, numbers, reader)]
+        by_keypoints, _ = _links_among(config, tiles, numbers, icc, reader)
+        found |= {p: own for p, own in by_keypoints.items() if p in doubted or p not in found}
+    ordered = [found[pair] for pair in sorted(found)]
+    return [link for link, _ in ordered], [fractions for _, fractions in ordered]
+
+
+def _links_among(
+    config: FitConfig,
+    tiles: Sequence[Tile],
+    numbers: Sequence[int],
+    icc: bytes | None,
+    reader: TileReader,
+) -> tuple[dict[TilePair, tuple[Link, tuple[float, float]]], set[TilePair]]:
+    """Link the tiles with these ascending indices.
+
+    Returns each link with its fractions, and the pairs whose detail belies their georeferencing.
+    """
     with progress_bar("Finding overlaps", None, reader.shows_progress, "pair") as bar:
-        tile_matches = match_tile_pairs(config, tiles, bar)
+        among = match_tile_pairs(config, [tiles[k] for k in numbers], bar)
+    tile_matches = {(numbers[i], numbers[j]): own for (i, j), own in among.items()}
     samples = _samples_at(tile_matches, tiles, icc, reader)
     pairs = [pair for pair in tile_matches if all((pair, end) in samples for end in pair)]
+    doubted = {
+        pair
+        for pair in pairs
+        if all(tiles[end].georeference for end in pair)
+        and not tile_matches[pair].overlap.blur
+        and not _confirm(*(samples[pair, end] for end in pair))
+    }
     fractions = {pair: tile_matches[pair].overlap.fractions() for pair in pairs}
     work = (
         (pair, *(samples.pop((pair, end)) for end in pair), sum(fractions[pair]) / 2)
         for pair in pairs
     )
-    links = []
+    found = {}
     with progress_bar("Weighing overlaps", len(pairs), reader.shows_progress, "pair") as bar:
         for link in joblib_map(partial(_link, config.seed), work, config.parameters.n_jobs):
             bar.update()
             if link:
-                links.append(link)
-    return links, [fractions[link.ends] for link in links]
+                found[link.ends] = link, fractions[link.ends]
+    return found, doubted
 
 
-def _with_features(tiles: Sequence[Tile], reader: TileReader) -> list[Tile]:
-    """Add keypoints to the georeferenced tiles, for which the first pass found none."""
-    lacking = [number for number, tile in enumerate(tiles) if tile.descriptor.features is None]
+def _confirm(first: CellSamples, second: CellSamples) -> bool:
+    valid = first.valid & second.valid
+    patches = first.pattern.patches[valid]
+    return confirm_georeferencing(first.colors[valid], second.colors[valid], patches)
+
+
+def _with_features(tiles: Sequence[Tile], numbers: Sequence[int], reader: TileReader) -> list[Tile]:
+    """Add keypoints to these tiles if they are georeferenced, as the first pass did not."""
+    lacking = [number for number in numbers if tiles[number].descriptor.features is None]
     completed = list(tiles)
     for number, features in reader.read(dict.fromkeys(lacking, features_of)):
         descriptor = tiles[number].descriptor._replace(features=features)

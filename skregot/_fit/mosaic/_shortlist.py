@@ -66,13 +66,19 @@ def georeferenced_scores(tiles: Sequence[Tile]) -> sparse.csr_array:
     corners = np.array([_corners(tile) for tile in tiles])
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    period = tiles[0].georeference.period if tiles[0].georeference else 0.0
+    points = centres
+    if period:  # on a cylinder, where longitudes wrap and no distance grows
+        turned = np.exp(2j * np.pi * centres[:, 0] / period) * (period / (2 * np.pi))
+        points = np.column_stack([turned.real, turned.imag, centres[:, 1]])
     # Two that touch are within twice the radius of the larger, which is the one to find the other.
-    near = KDTree(centres).query_ball_point(centres, 2 * radii)
+    near = KDTree(points).query_ball_point(points, 2 * radii)
     pairs = {_tile_pair(own, k) for own, others in enumerate(near) for k in others if k != own}
     lows, highs = corners.min(axis=1), corners.max(axis=1)
     fractions = sparse.dok_array((len(tiles),) * 2)
     for i, j in pairs:
-        if (lows[i] < highs[j]).all() and (lows[j] < highs[i]).all():
+        shift = period and period * round((centres[j, 0] - centres[i, 0]) / period), 0
+        if (lows[i] + shift < highs[j]).all() and (lows[j] < highs[i] + shift).all():
             first, second = tiles[i], tiles[j]
             sizes = first.descriptor.size, second.descriptor.size
             overlap = georeferenced_overlap(first.georeference, second.georeference, *sizes)

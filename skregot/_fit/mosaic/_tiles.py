@@ -21,6 +21,7 @@ from skregot._fit.pairs._correspondences import (
     Correspondences,
     cell_means,
     offsets_in,
+    show_the_same,
     spread_cells,
 )
 from skregot._fit.pairs._inliers import find_inliers
@@ -234,9 +235,6 @@ def check_rows(
 
 
 _MIN_LINK_PAIRS = 32  # valid pairs that a partly masked overlap needs
-_MIN_CORRELATION = 0.25  # the `detail_correlation` below which an overlap is dropped
-_FLAT = 0.06  # the spread over the level, up to which an overlap has no detail to correlate
-_MIN_CONTRAST_RATIO = 0.01  # between two tiles, below which one counts as blank
 
 
 class Link(NamedTuple):
@@ -274,17 +272,7 @@ def link_of(
         colors[0].astype(float), colors[1].astype(float), patches, positions[0], (1, 1)
     )
     inliers = find_inliers(pairs, seed, is_exact=False)
-    if not _show_the_same(colors.astype(float), inliers.correlation):
+    if not show_the_same(pairs.source, pairs.reference, inliers.correlation):
         return None
     weights = inliers.counted.astype(np.float32)
     return Link(ends, colors, positions, patches, weights, fraction * valid.mean())
-
-
-def _show_the_same(colors: NDArray, correlation: float) -> bool:
-    spreads = np.sqrt(colors.var(axis=1).sum(axis=1))
-    levels = np.sqrt((colors**2).mean(axis=1).sum(axis=1))
-    if (spreads <= _FLAT * levels).all():  # water or sky, which still show the gain
-        return bool(levels.min() >= _MIN_CONTRAST_RATIO * levels.max())
-    return bool(
-        correlation >= _MIN_CORRELATION and spreads.min() >= _MIN_CONTRAST_RATIO * spreads.max()
-    )

@@ -27,6 +27,11 @@ _MAX_CELL_POINTS = 4  # that are averaged along each side of a cell
 # An overlap of more pixels is sampled in blocks, so that most tiles of a file are never decoded.
 _BLOCKS_FROM = 2**24
 _BLOCKS, _BLOCK_SPACING = 16, 4  # along each side, and the pixels between a block's cells
+# The `detail_correlation` from which georeferencing is taken as right, and that below which an
+# overlap shows different things.
+_CONFIRMED, _MIN_CORRELATION = 0.5, 0.25
+_FLAT = 0.06  # the spread over the level, up to which an overlap has no detail to correlate
+_MIN_CONTRAST_RATIO = 0.01  # between two images, below which one counts as blank
 
 
 class Cells(NamedTuple):
@@ -155,6 +160,23 @@ def detail_correlation(first: NDArray, second: NDArray, patches: NDArray) -> flo
     return float((a * b).sum(axis=1) @ (fainter / (stronger + 1e-12)) / total)
 
 
+def confirm_georeferencing(first: NDArray, second: NDArray, patches: NDArray) -> bool:
+    """Return True unless the detail of pairs (n, d) from georeferencing calls for keypoints."""
+    return len(patches) < _PATCH**3 or detail_correlation(first, second, patches) >= _CONFIRMED
+
+
+def show_the_same(first: NDArray, second: NDArray, correlation: float) -> bool:
+    """Return True if pairs (n, d) with this `detail_correlation` can be of the same things."""
+    colors = np.stack([first, second], dtype=float)
+    spreads = np.sqrt(colors.var(axis=1).sum(axis=1))
+    levels = np.sqrt((colors**2).mean(axis=1).sum(axis=1))
+    if (spreads <= _FLAT * levels).all():  # water or sky, which still show the gain
+        return bool(levels.min() >= _MIN_CONTRAST_RATIO * levels.max())
+    return bool(
+        correlation >= _MIN_CORRELATION and spreads.min() >= _MIN_CONTRAST_RATIO * spreads.max()
+    )
+
+
 def detail_of(colors: NDArray, patches: NDArray) -> NDArray:
     """Return the colours (n, d) less the means of their patches."""
     return np.column_stack([channel - patch_means(channel, patches) for channel in colors.T])
@@ -173,6 +195,7 @@ class Correspondences(NamedTuple):
     positions: NDArray  # (n, 2), as fractions of the source's width and height
     size: Size  # of the source, or of the first of several
     match: str = "overlap"  # how they were found: "pixels", "overlap" or "content"
+    is_unconfirmed: bool = False  # from georeferencing that neither detail nor keypoints bear out
 
     @property
     def is_table(self) -> bool:
@@ -180,7 +203,7 @@ class Correspondences(NamedTuple):
 
     def only(self, index: NDArray | slice) -> "Correspondences":
         source, reference, patches, positions = (part[index] for part in self[:4])
-        return Correspondences(source, reference, patches, positions, self.size, self.match)
+        return Correspondences(source, reference, patches, positions, *self[4:])
 
 
 def sample_pairs(
@@ -225,6 +248,7 @@ def concatenate_pairs(parts: Sequence[Correspondences]) -> Correspondences:
         concatenate_patches([part.patches for part in parts]),
         np.concatenate([part.positions for part in parts]),
         parts[0].size,
+        is_unconfirmed=any(part.is_unconfirmed for part in parts),
     )
 
 

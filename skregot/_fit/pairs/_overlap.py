@@ -20,7 +20,7 @@ class Overlap(NamedTuple):
     matrix: NDArray  # (3, 3): the homography from the source to the reference
     source_size: Size
     reference_size: Size
-    blur: float = 0.0  # the registration's uncertainty, in pixels of the source
+    blur: float = 0.0  # the registration's uncertainty in the source's pixels, if it was estimated
     # Low-resolution maps over the source: the offset in pixels that is added before the homography,
     # and a mask of where both images show the same detail.
     flow: NDArray | None = None
@@ -87,8 +87,14 @@ def georeferenced_overlap(
     """
     if source is None or reference is None or source.crs != reference.crs:
         return None
-    matrix = np.linalg.solve(reference.matrix, source.matrix)
-    return Overlap(matrix, source_size, reference_size)
+    to_ground = source.matrix.copy()
+    if period := source.period:  # take the longitudes that are nearest to the reference's
+        here, there = (
+            own.matrix[0] @ (width / 2, height / 2, 1)
+            for own, (width, height) in ((source, source_size), (reference, reference_size))
+        )
+        to_ground[0, 2] += period * np.rint((there - here) / period)
+    return Overlap(np.linalg.solve(reference.matrix, to_ground), source_size, reference_size)
 
 
 def corners_of(size: Size) -> NDArray:

@@ -12,7 +12,12 @@ from skregot._fit._config import FitConfig
 from skregot._fit._modes import gaussian_affinity
 from skregot._fit._palette_transfer import Transfer, match_aligned, match_palettes
 from skregot._fit._warnings import LOCAL_NEEDS_IMAGES, LOCAL_WITHOUT_A_VIEW, flat_reference_warnings
-from skregot._fit.pairs._correspondences import Correspondences, patch_correlations, patch_variances
+from skregot._fit.pairs._correspondences import (
+    Correspondences,
+    patch_correlations,
+    patch_variances,
+    show_the_same,
+)
 from skregot._fit.pairs._inliers import (
     RbfFeatures,
     balancing_weights,
@@ -46,6 +51,10 @@ _GRID = 16  # squares along a side, on which that fraction is measured
 _NOT_THE_SAME_VIEW = (
     "The source and the reference do not seem to show the same things at the same positions. If "
     "the view has moved, use match='overlap', and if they are unrelated, match='palette'."
+)
+_NOT_THE_SAME_GROUND = (
+    "The ground that the source and the reference share by their georeferencing does not look "
+    "alike, so the colours may be wrong. Check the georeferencing, or use match='auto'."
 )
 
 
@@ -85,6 +94,8 @@ def fit_pairs(config: FitConfig, pairs: Correspondences) -> tuple[Transfer, Corr
     notes += flat_reference_warnings(source, match.target)
     if is_exact and (inliers.correlation < _UNREGISTERED or _is_masked_out_of_line(pairs)):
         notes.append(_NOT_THE_SAME_VIEW)
+    if pairs.is_unconfirmed and not show_the_same(*pairs[:2], inliers.correlation):
+        notes.append(_NOT_THE_SAME_GROUND)
     return Transfer(color_map, match.target, match.result, notes), kept
 
 

@@ -15,11 +15,18 @@ from skregot._fit.pairs._correspondences import (
     Correspondences,
     comparable,
     concatenate_pairs,
+    confirm_georeferencing,
     sample_pairs,
+    show_the_same,
 )
 from skregot._fit.pairs._inliers import find_inliers
 from skregot._fit.pairs._overlap import Overlap, georeferenced_overlap, same_view
-from skregot._fit.pairs._registration import features_of, overlap_by_features, uses_keypoints
+from skregot._fit.pairs._registration import (
+    can_check_georeferencing,
+    features_of,
+    overlap_by_features,
+    uses_keypoints,
+)
 from skregot._fit.pairs._same_view import in_register, point_grid
 from skregot._utils._parallel import thread_map
 from skregot.color._palette import snapped
@@ -64,8 +71,13 @@ def find_overlap(
         return overlap, "Their georeferencing puts them on different ground."
     if not uses_keypoints(given.match):
         return None, ""
-    found = overlap_by_features(*thread_map(features_of, [source, reference], given.n_jobs))
-    return found, "No part of one was found in the other."
+    return _by_keypoints(given, source, reference), "No part of one was found in the other."
+
+
+def _by_keypoints(
+    given: TransferParameters, source: ImageSource, reference: ImageSource
+) -> Overlap | None:
+    return overlap_by_features(*thread_map(features_of, [source, reference], given.n_jobs))
 
 
 def find_correspondences(
@@ -78,12 +90,19 @@ def find_correspondences(
         overlap, match = same_view(source.size, reference.size), "pixels"
     elif match != "content":
         overlap, cause = find_overlap(given, source, reference)
-    if overlap and (fraction := overlap.fractions()[0]):
+    if overlap and overlap.fractions()[0]:
         pairs = sample_pairs(source, reference, overlap, seed, size)
+        if match != "pixels" and not overlap.blur and not confirm_georeferencing(*pairs[:3]):
+            if can_check_georeferencing(match) and (
+                found := _by_keypoints(given, source, reference)
+            ):
+                overlap, pairs = found, sample_pairs(source, reference, found, seed, size)
+            else:
+                pairs = pairs._replace(is_unconfirmed=True)
         pairs = pairs._replace(match="pixels" if match == "pixels" else "overlap")
         is_enough = len(pairs.source) >= (1 if given.match == "pixels" else _MIN_PAIRS_IN_OVERLAP)
         if is_enough and not (match == "auto" and _is_doubtful(overlap, pairs, seed)):
-            return PairingResult(pairs, PairingOutcome(pairs.match, fraction))
+            return PairingResult(pairs, PairingOutcome(pairs.match, overlap.fractions()[0]))
         cause = "Where they meet is too small, or is masked, nodata or background in one of them."
     if given.may_use_content:
         if by_content := _content_pairs(source, reference, seed, size, given.n_jobs):
@@ -101,7 +120,9 @@ def find_correspondences(
 
 
 def _is_doubtful(overlap: Overlap, pairs: Correspondences, seed: int) -> bool:
-    """Return True if an overlap found by keypoints fits one colour map too poorly to be trusted."""
+    """Return True if an overlap fits one colour map too poorly to be trusted."""
+    if pairs.is_unconfirmed:
+        return not show_the_same(*pairs[:2], find_inliers(pairs, seed, is_exact=False).correlation)
     if overlap.flow is None:  # it comes from georeferencing, or from masks
         return False
     limit = _MAX_NOISE * max(overlap.fractions()) ** 0.5

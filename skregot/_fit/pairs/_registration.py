@@ -83,6 +83,11 @@ def uses_keypoints(match: str) -> bool:
     return match == "overlap" or (match == "auto" and import_optional("cv2") is not None)
 
 
+def can_check_georeferencing(match: str) -> bool:
+    """Return True if keypoints can be tried where georeferencing is in doubt."""
+    return match in ("overlap", "auto") and uses_keypoints("auto")
+
+
 def features_of(image: ImageSource) -> Features:
     """Read an image's view, and find its keypoints."""
     return features_in(image.size, *read_view(image))

@@ -14,6 +14,7 @@ from skregot.color._picture import Picture
 from skregot.color._thumbnail import counted_colors
 
 _VIEW_PIXELS = 560 * 420  # the area of a grey view
+_LONGEST_VIEW = 32_000  # pixels, since OpenCV warps no more than 32,766
 _MAX_BOX_POINTS = 3  # that are averaged along each side of a view's pixel
 _GREY_AT_ONCE, _COLORS_AT_ONCE = 2**18, 2**17  # points, which bounds the memory
 _RANK_SAMPLE = 2**13  # pixels from which the equalisation is estimated
@@ -107,7 +108,7 @@ def view_axes(size: Size, n_pixels: int) -> tuple[NDArray, NDArray, int]:
 
     Each k x k block of the points read makes one pixel of the copy.
     """
-    step = max((size[0] * size[1] / n_pixels) ** 0.5, 1)
+    step = max((size[0] * size[1] / n_pixels) ** 0.5, max(size) / _LONGEST_VIEW, 1)
     k = min(int(np.ceil(step)), _MAX_BOX_POINTS)
     columns, rows = (_positions(length, k * max(round(length / step), 1)) for length in size)
     return rows, columns, k

@@ -1,16 +1,13 @@
-"""A TIFF's metadata: EXIF, XMP, IPTC, nodata, GeoTIFF's georeferencing, and makers' own data.
+"""A TIFF's metadata: EXIF, XMP, IPTC, nodata, GeoTIFF's tags, and makers' own data.
 
 Some makers' data is reached by offsets into the file, and so cannot be moved.
 """
 
 import re
 import struct
-from collections.abc import Hashable
 from io import SEEK_END
 from typing import Any, BinaryIO, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
 from skregot._formats._metadata import (
@@ -24,7 +21,6 @@ from skregot._formats._metadata import (
 )
 from skregot._formats._photo import GEO, IPTC, STACK, Photo
 from skregot._formats._tiff._pages import Tag, directory
-from skregot.color._picture import Georeference
 
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
 RAW_IPTC, PHOTOSHOP, LAYERS = 33723, 34377, 37724
@@ -234,60 +230,3 @@ def lost_metadata_warning(maker: str) -> str:
 def is_movable_note(note: Any) -> bool:
     """Return True if an EXIF maker note counts its offsets from its own start."""
     return isinstance(note, bytes) and note.startswith(_MOVABLE_NOTES)
-
-
-_PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _KEYS, _DOUBLES = 33550, 33922, 34264, 34735, 34736
-_MODEL, _RASTER_TYPE, _GEODETIC, _PROJECTED = 1024, 1025, 2048, 3072
-_FIRST_VERTICAL = 4096
-_IS_GEOGRAPHIC, _IS_POINT, _USER_DEFINED = 2, 2, 32767
-
-
-def georeference_of(photo: Photo) -> Georeference | None:
-    """Return a photo's GeoTIFF georeferencing, or None.
-
-    It is None if there is no CRS, if there are only control points, or if the tags make no sense.
-    """
-    if GEO not in photo.extras:
-        return None
-    tags = {code: values for code, _, values in photo.extras[GEO].value}
-    try:
-        keys, matrix = _keys(tags), _matrix(tags)
-    except (KeyError, IndexError, TypeError, ValueError):
-        return None
-    crs = _crs(keys)
-    if not crs or not np.isfinite(matrix).all() or not np.linalg.det(matrix):
-        return None
-    if keys.get(_RASTER_TYPE) == _IS_POINT:  # the tags then place the first pixel's centre
-        matrix[:, 2] -= matrix[:, :2].sum(axis=1) / 2
-    return Georeference(crs, matrix)
-
-
-def _keys(tags: dict[int, Any]) -> dict[int, Any]:
-    """Leave out the keys that are text, which only name what the others define."""
-    keys = {}
-    for key, where, count, value in np.reshape(tags[_KEYS][4:], (-1, 4)).tolist():
-        if where == 0:
-            keys[key] = value
-        elif where == _DOUBLES:
-            keys[key] = tuple(f"{x:.10g}" for x in tags[_DOUBLES][value : value + count])
-    return keys
-
-
-def _crs(keys: dict[int, Any]) -> Hashable:
-    """Writers differ in what they spell out beside an EPSG code, so the code alone counts."""
-    is_geographic = keys.get(_MODEL) == _IS_GEOGRAPHIC
-    code = keys.get(_GEODETIC if is_geographic else _PROJECTED)
-    if code and code != _USER_DEFINED:
-        return code
-    return tuple(sorted(item for item in keys.items() if _GEODETIC <= item[0] < _FIRST_VERTICAL))
-
-
-def _matrix(tags: dict[int, Any]) -> NDArray:
-    if _PIXEL_SCALE not in tags:
-        rows = np.array(tags[_TRANSFORMATION], float).reshape(4, 4)
-        return np.vstack([rows[:2, [0, 1, 3]], (0, 0, 1)])
-    across, down = tags[_PIXEL_SCALE][:2]
-    column, row, _, x, y, _ = tags[_TIE_POINTS]
-    return np.array(
-        [(across, 0, x - across * column), (0, -down, y + down * row), (0, 0, 1)], float
-    )
