@@ -18,6 +18,7 @@ from skregot._shapes import (
     shape_of_row,
 )
 from skregot._utils._messages import warn
+from skregot.color._channels import Channels, named_channels, pair_channels
 from skregot.color._data_range import (
     DataRange,
     GivenBackground,
@@ -83,6 +84,7 @@ class Batch:
     is_list: bool = False
     row_shape: Shape | None = None  # if the images came flattened, one in each row
     channel_axis: int | None = -1  # of the argument
+    channels: Channels | None = None  # if they are the named columns of a table
 
     @property
     def n_channels(self) -> int:
@@ -155,6 +157,12 @@ def _from_list(items: list[Any] | tuple[Any, ...], name: str, channel_axis: int 
     if not items:
         raise ValueError(f"{name} is an empty list, with no pixels. Give at least one image.")
     parts = [_from_item(item, f"{name}[{index}]", channel_axis) for index, item in enumerate(items)]
+    first = parts[0].channels
+    for part in parts:
+        order, notes = pair_channels(part.channels, first)
+        if order:  # the results are arrays, whose columns would be in doubt
+            raise ValueError(f"{first}, but {part.channels}. Put the columns in one order.")
+        warn(notes)
 
     def collect(fill: Fill, out: NDArray | None) -> Any:
         _refuse_out(out)
@@ -165,7 +173,7 @@ def _from_list(items: list[Any] | tuple[Any, ...], name: str, channel_axis: int 
         results = map(of_item, range(len(parts)))
         return tuple(results) if isinstance(items, tuple) else list(results)
 
-    return Batch([part.pictures[0] for part in parts], collect, is_list=True)
+    return Batch([part.pictures[0] for part in parts], collect, is_list=True, channels=first)
 
 
 def _from_item(item: Any, name: str, channel_axis: int | None) -> Batch:
@@ -250,7 +258,24 @@ def _from_array(
             return np.ma.MaskedArray(out, np.ma.getmask(X).copy(), fill_value=X.fill_value)
         return out
 
-    return Batch(pictures, collect, is_table=data.ndim == 2, row_shape=row_shape)
+    channels = _columns_of(X, name) if data.ndim == 2 and channel_axis in (-1, 1) else None
+    return Batch(pictures, collect, data.ndim == 2, row_shape=row_shape, channels=channels)
+
+
+def _columns_of(X: Any, name: str) -> Channels | None:
+    return named_channels(name, X.columns) if hasattr(X, "columns") else None
+
+
+def with_columns_of(source: Batch, other: Any, name: str) -> Any:
+    """Return a DataFrame, or each in a list, with the source's named columns in their order.
+
+    Anything else is returned as it is.
+    """
+    if source.channels and is_list_of_images(other):
+        return [with_columns_of(source, item, f"{name}[{k}]") for k, item in enumerate(other)]
+    order, notes = pair_channels(source.channels and _columns_of(other, name), source.channels)
+    warn(notes)
+    return other if order is None else other[[other.columns[k] for k in order]]
 
 
 def _by_group(batch: Batch, groups: Any) -> Batch:
@@ -280,7 +305,7 @@ def _by_group(batch: Batch, groups: Any) -> Batch:
 
         return batch.collect(scatter, out)
 
-    return Batch(pictures, collect, is_table=True)
+    return Batch(pictures, collect, is_table=True, channels=batch.channels)
 
 
 def as_numeric(X: Any, name: str) -> NDArray:

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 from scipy import sparse
 
-from skregot._containers import Batch, PicturesWithRanges, as_batch, as_numeric
+from skregot._containers import Batch, PicturesWithRanges, as_batch, as_numeric, with_columns_of
 from skregot._fit._parameters import TransferParameters
 from skregot._fit._warnings import fourth_band_warnings, range_warnings
 from skregot._shapes import CLUSTERER_HINT, Shape, is_list_of_images, wide_table_advice
@@ -65,6 +65,7 @@ def unpack_reference(
         if match in ("pixels", "overlap", "content"):
             raise ValueError("reference='uniform' has no pixels to pair. Use match='palette'.")
         return None
+    reference = with_columns_of(source, reference, "the reference")
     is_list, axis = is_list_of_images(reference), source.channel_axis
     image_shape, row_shape = source.row_shape or image_shape, None
     if image_shape and isinstance(reference, list | tuple) and not is_list:

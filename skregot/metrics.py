@@ -16,7 +16,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._containers import as_batch
+from skregot._containers import as_batch, with_columns_of
 from skregot._correspondence_score import ScoredColors, scored_colors
 from skregot._fit._parameters import RangeOption
 from skregot._normalizer import OTBarycenterNormalizer
@@ -60,7 +60,8 @@ def palette_distance(first: Any, second: Any, *, data_range: RangeOption = "auto
     10.0
     """
     given = check_range(data_range, "data_range")
-    batches = as_batch(first, "first"), as_batch(second, "second")
+    own = as_batch(first, "first")
+    batches = own, as_batch(with_columns_of(own, second, "second"), "second")
     counts = [batch.n_channels for batch in batches]
     check_channels("first", counts[0], "second", counts[1])
     samples = [
@@ -138,7 +139,7 @@ def psnr_scorer(estimator: Any, X: Any, y: Any = None, groups: Any = None) -> fl
             "labels, put a classifier in the Pipeline, and leave out scoring."
         )
     source, ranges = step._read(X, for_new_maps=True)
-    truth = step._unpack(y, None, source.channel_axis, "y")
+    truth = step._unpack(with_columns_of(source, y, "y"), None, source.channel_axis, "y")
     shapes = [[(*p.data.shape[:-1], p.n_channels) for p in b.pictures] for b in (source, truth)]
     for own, other in zip_longest(*shapes):
         if own != other:

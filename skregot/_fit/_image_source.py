@@ -93,10 +93,6 @@ class ImageSource:
         points = self.points(*thumbnail_axes(self.height, self.width))
         return thumbnail_of(points, self.data_range, self.background)
 
-    def reduced(self, step: int) -> Picture:
-        """Return every `step`-th row and column."""
-        return self.points(np.arange(0, self.height, step), np.arange(0, self.width, step))
-
 
 class FrameSequence(Protocol):
     """A still image or the frames of a clip, which can be iterated more than once."""

@@ -4,7 +4,7 @@ Those are reporting a decoder's errors, finding and keeping nodata, and converti
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -46,6 +46,7 @@ class Photo:
     lossless: bool = False  # a WebP that should stay so
     alpha: bool | None = None  # whether the last channel is; None is so for 2 or 4 channels
     is_rgb: bool | None = None  # whether a TIFF calls its first bands that
+    band_names: Sequence[str] = ()  # of the colour channels, if the file names any
     nodata: float | None = None
     valid: NDArray | None = None  # (height, width), from a TIFF's internal mask
     pixels_per_unit: tuple[float, float] | None = None  # a resolution that names no unit

@@ -14,6 +14,7 @@ from skregot._utils._checks import LUT_SIZE, check_integer, check_lut_size
 from skregot._utils._messages import error_message, listed, one_line, warn
 from skregot._utils._parallel import joblib_map
 from skregot._utils._progress import progress_bar
+from skregot.color._channels import Channels, commonest_channels
 from skregot.color._data_range import ValueStats, ranges_of
 from skregot.io._hints import Remark
 from skregot.io._images import check_quality
@@ -129,13 +130,18 @@ class JobBatch:
     def remaining(self) -> list[Job]:
         return [job for job in self.jobs if job.source not in self._results]
 
-    def share_ranges(self, for_own_maps: bool = False) -> None:
-        """Give the files the data ranges that they would have as the arrays of one list."""
+    def share_ranges(self, for_own_maps: bool = False) -> Channels | None:
+        """Give the files the data ranges that they would have as the arrays of one list.
+
+        Returns the names that most of them give their channels, if any.
+        """
         work = {job: partial(_measure, job, self._options) for job in self.jobs}
-        all_stats = {job: stats for job, stats in self.run(work, "Measuring") if stats}
+        measured = {job: found for job, found in self.run(work, "Measuring") if found}
+        all_stats = {job: stats for job, (stats, _) in measured.items()}
         ranges = ranges_of(list(all_stats.values()), self._options.stated_range, for_own_maps)
         range_by_job = dict(zip(all_stats, ranges, strict=True))
         self.jobs = [job._replace(data_range=range_by_job.get(job)) for job in self.jobs]
+        return commonest_channels(channels for _, channels in measured.values())
 
     def read(
         self, work: Mapping[Job, Callable[[], T]], check: Callable[[T, T], None]
@@ -193,14 +199,14 @@ def report_remark(text: str) -> None:
     _log.info("%s", one_line(text))
 
 
-def _measure(job: Job, options: Options) -> ValueStats | None:
+def _measure(job: Job, options: Options) -> tuple[ValueStats, Channels | None] | None:
     """Return None for a file that need not be decoded, since its range can only be its depth's."""
     format = format_of_content(job.source)
     may_be_deep = bool(options.background) and format is not FORMATS["JPEG"]
     if options.stated_range is None and format is not FORMATS["TIFF"] and not may_be_deep:
         return None
     with open_source(job.source, options) as source:
-        return source.stats
+        return source.stats, source.channels
 
 
 def _guarded(is_alone: bool, work: Callable[[], T]) -> T | _Failure:

@@ -126,7 +126,7 @@ def _normalize(
     strategy: Strategy, jobs: list[Job], weights: dict[Path, float], options: Options
 ) -> list[FileResult]:
     batch = JobBatch(jobs, options)
-    batch.share_ranges(for_own_maps=True)
+    options = replace(options, channels=batch.share_ranges(for_own_maps=True))
     given = strategy.config.parameters
     by_palette = not given.is_paired and not given.window
     notes = mosaic_hint_warnings(batch.remaining, options) if by_palette else []

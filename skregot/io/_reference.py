@@ -22,6 +22,7 @@ from skregot._fit.video._shots import read_reference, sample_of
 from skregot._utils._messages import error_message
 from skregot._utils._parallel import joblib_map
 from skregot._utils._progress import progress_bar
+from skregot.color._channels import Channels, pair_channels
 from skregot.color._data_range import (
     DataRange,
     ValueStats,
@@ -51,21 +52,28 @@ class References:
         shown: bool,
         is_pooled: bool,
     ) -> None:
-        self._files, self._masks = files, masks
-        self._settings = config, options, shown
-        self._only: ReferenceFile | None = None
-        if is_pooled:
-            self._only = PooledReference(files, masks, *self._settings)
-        elif not files.is_folder and not (masks and masks.is_folder):
-            self._only = self._read_for(files.path)
-        self.is_one = self._only is not None
+        self._files, self._masks, self._is_pooled = files, masks, is_pooled
+        self._config, self._options, self._shown = config, options, shown
+        self.is_one = is_pooled or not (files.is_folder or (masks and masks.is_folder))
+        self._only = self._read_for(files.path, None) if self.is_one else None
+        self._reordered: dict[tuple[str, ...], ReferenceFile] = {}  # the only one, by its names
 
-    def of(self, source: Path) -> "ReferenceFile":
-        return self._only or self._read_for(source)
+    def of(self, source: Path, channels: Channels | None) -> "ReferenceFile":
+        """Return a source's reference, whose named channels come in the order of `channels`."""
+        if self._only is None:
+            return self._read_for(source, channels)
+        if not channels or not any(pair_channels(own, channels).order for own in self._only.named):
+            return self._only
+        if channels.keys not in self._reordered:
+            self._reordered[channels.keys] = self._read_for(source, channels)
+        return self._reordered[channels.keys]
 
-    def _read_for(self, source: Path) -> "ReferenceFile":
+    def _read_for(self, source: Path, channels: Channels | None) -> "ReferenceFile":
+        settings = self._config, replace(self._options, channels=channels), self._shown
+        if self._is_pooled:
+            return PooledReference(self._files, self._masks, *settings)
         mask = self._masks and Companion(self._masks.of(source), self._masks.role)
-        return ReferenceFile(self._files.of(source), mask, *self._settings)
+        return ReferenceFile(self._files.of(source), mask, *settings)
 
 
 class ReferenceFile:
@@ -91,6 +99,7 @@ class ReferenceFile:
                 self._by_data_range[file.data_range] = reference = read_reference(config, file)
                 require_colors(reference.sample, file.name)
             report_notes(path, file.notes)
+            self.named = [file.stored_channels]  # of each of its pictures
             first = next(file.frames(upright=True))
             self._georeference, self._size = first.georeference, first.size
             self._view = view_for_hint(first) if options.gives_hints else None
@@ -101,10 +110,11 @@ class ReferenceFile:
         return reference_ranges_of([self._stats], source, stated, own)[0]
 
     def source_beside(self, source: Source) -> Source:
-        """Return a source with its highlights cut as the reference's are."""
-        return source.with_data_range(
-            with_highlights_like(source.data_range, self.range_beside(source.data_range))
-        )
+        """Return a source with its highlights cut as the reference's are, and with any notes."""
+        own = with_highlights_like(source.data_range, self.range_beside(source.data_range))
+        source = source.with_data_range(own)
+        source.channel_notes += pair_channels(self.named[0], source.channels).notes
+        return source
 
     def beside(self, source: DataRange | None) -> Reference:
         data_range = self.range_beside(source)
@@ -177,6 +187,7 @@ class _PoolMember(NamedTuple):
     stats: ValueStats
     data_range: DataRange
     sample: Sample
+    channels: Channels | None
 
 
 class PooledReference(ReferenceFile):
@@ -214,6 +225,7 @@ class PooledReference(ReferenceFile):
             first.stats.kind, (m.stats for m in self._members if m.stats.kind == first.stats.kind)
         )
         self._georeference = self._view = None
+        self.named = [member.channels for member in self._members]
         self._pooled: dict[tuple[DataRange, ...], Reference] = {}
         self.beside(None)
 
@@ -241,7 +253,8 @@ def _read_member(
     config: FitConfig, options: Options, size: int, path: Path, data_range: DataRange | None = None
 ) -> _PoolMember:
     with open_source(path, options, data_range) as file:
-        return _PoolMember(path, file.stats, file.data_range, sample_of(config, file, size))
+        sample = sample_of(config, file, size)
+        return _PoolMember(path, file.stats, file.data_range, sample, file.stored_channels)
 
 
 def _try_member(read: Callable[[Path], _PoolMember], path: Path) -> _PoolMember | str:

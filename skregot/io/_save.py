@@ -16,6 +16,7 @@ from skregot._formats._format import Format
 from skregot._formats._photo import Photo, flattened, keep_nodata
 from skregot._formats._profiles import convert_pixels
 from skregot._formats._raster import Destination, Piece, Window, Writer
+from skregot._utils._messages import listed
 from skregot._utils._parallel import thread_imap
 from skregot._utils._progress import Bar, progress_bar
 from skregot.color._map import ColorMap, MapApplier, lut_of
@@ -56,7 +57,7 @@ class FrameApplier:
             if nodata is not None:
                 span = interpretation.data_range.span
                 keep_nodata(pixels[region], out[region], nodata, span)
-        return out
+        return out.take(np.argsort(interpretation.whole_order), -1) if interpretation.order else out
 
     def _fit_regrain(self, applier: MapApplier, progress: bool) -> None:
         raster, n_jobs = self._frame.raster, self._frame.interpretation.n_jobs
@@ -97,6 +98,9 @@ def write_lut(source: Source, path: Path, color_map: ColorMap, overwrite: bool =
     domain = min(least, 0.0), max(greatest, 1.0)
     color_map = color_map._replace(background=source.interpretation.background)
     table = lut_of(color_map, source.options.lut_size, data_range, domain)
+    if table.ndim == 4:  # to the file's own order of channels
+        back = np.argsort(source.interpretation.whole_order[:3])
+        table = table.transpose(*back, 3)[..., back]
     write_table(path, table, source.path.name, domain, overwrite)
     return notes
 
@@ -118,7 +122,7 @@ class PreviewPanel:
         self._photo, self._data_range = frame.interpretation.photo, frame.data_range
         step = max(1, frame.height // (2 * _HEIGHT), frame.width // (2 * _MAX_WIDTH))
         self._axes = np.arange(0, frame.height, step), np.arange(0, frame.width, step)
-        self._pixels = frame.reduced(step).data
+        self._pixels = frame.raster.gather(*self._axes).pixels
         self.before = self.after()
 
     def update(self, window: Window, recolored: NDArray) -> None:
@@ -167,7 +171,6 @@ def _inside(axis: NDArray, span: range) -> tuple[slice, NDArray]:
 
 PanelMaker = Callable[[Frame, NDArray], list[NDArray]]
 
-_SPARE_BAND = "Band {} has no counterpart to be matched with, and was left as it is."
 _SIDECARS = ".tfw", ".jgw", ".pgw", ".wld", ".aux.xml", ".ovr", ".msk"
 
 
@@ -194,7 +197,7 @@ def save(
     options, reader, maps = source.options, source.reader, iter(maps)
     upright = bool(job.preview or source.is_upright)
     to = Destination(job.output, options.quality, options.force, source.data_range.bounds, upright)
-    notes, preview, inputs = list(source.notes), None, []
+    notes, preview, inputs = [*source.channel_notes, *source.notes], None, []
     shown = options.progress and (reader.is_streamed or reader.is_sequence)
     with (
         progress_bar("Recolouring", reader.n_pixels or None, shown, "pixel") as bar,
@@ -202,8 +205,8 @@ def save(
     ):
         for index, frame in enumerate(source.frames_of(writer.frames())):
             color_map = next(maps)
-            if index == 0 and color_map.colors.shape[1] < reader.photo.n_channels:
-                notes.insert(0, _SPARE_BAND.format(reader.photo.n_channels))
+            if index == 0:
+                notes[:0] = _spare_band_warnings(frame, color_map.colors.shape[1])
             if index == 0 and job.lut:
                 notes += write_lut(source, job.lut, color_map)
             panel = None
@@ -238,6 +241,20 @@ def _write_frame(
         for piece, encoded in zip(pieces, prepared, strict=True):
             writer.write(encoded)
             bar.update(piece.window.n_pixels)
+
+
+def _spare_band_warnings(frame: Frame, n_matched: int) -> list[str]:
+    photo = frame.interpretation.photo
+    spare = frame.interpretation.whole_order[n_matched : photo.n_channels]
+    names = [
+        f"{k + 1} ({name})" if (name := dict(enumerate(photo.band_names)).get(k)) else str(k + 1)
+        for k in spare
+    ]
+    if len(names) > 1:
+        return [f"Bands {listed(names)} have no counterparts, and were left as they are."]
+    return [
+        f"Band {n} has no counterpart to be matched with, and was left as it is." for n in names
+    ]
 
 
 def _sidecar_warnings(path: Path) -> list[str]:

@@ -17,13 +17,14 @@ from numpy.typing import NDArray
 
 from skregot._fit._image_source import Draw, ImageSource, draws_in_memory
 from skregot._fit._warnings import range_warnings
-from skregot._formats._photo import Photo, Request, as_mask, missing
+from skregot._formats._photo import GEO, Photo, Request, as_mask, missing
 from skregot._formats._raster import ArrayRaster, Block, Raster, Reader, Window, through_depth
 from skregot._formats._tiff._geotiff import georeference_of
 from skregot._utils._parallel import thread_imap
 from skregot._utils._progress import progress_bar
 from skregot._utils._streams import zip_strict
 from skregot.color._background import Background, find_background
+from skregot.color._channels import RGB, Channels, named_channels, pair_channels
 from skregot.color._data_range import (
     UNIT,
     VIDEO,
@@ -61,8 +62,25 @@ class PixelInterpretation:
     photo: Photo
     n_jobs: int | None
     georeference: Georeference | None
+    order: tuple[int, ...] | None  # the file's channels that are matched, unless all are as stored
     data_range: DataRange = UNIT  # until the values have been measured
     background: Background | None = None
+
+    @property
+    def n_channels(self) -> int:
+        """The number of colour channels that a fit sees."""
+        return len(self.order) if self.order else self.photo.n_channels
+
+    @property
+    def icc(self) -> bytes | None:
+        """The file's profile, unless the channels that it describes have been moved."""
+        return self.photo.icc if (self.order or (0, 1, 2))[:3] == (0, 1, 2) else None
+
+    @property
+    def whole_order(self) -> list[int]:
+        """The indices of all the file's channels: those in `order`, the others, and any alpha."""
+        matched = self.order or ()
+        return [*matched, *(k for k in range(self.photo.pixels.shape[2]) if k not in matched)]
 
 
 class _FrameWindow(NamedTuple):
@@ -83,7 +101,7 @@ class Frame(ImageSource):
         """The selections say what is recoloured and what shapes the fit. None is everything."""
         self.raster, self.interpretation = raster, interpretation
         self._recolored, self._counted = recolored, counted
-        self.name, self.icc = interpretation.name, interpretation.photo.icc
+        self.name, self.icc = interpretation.name, interpretation.icc
         self.height, self.width = raster.height, raster.width
         self.data_range, self.background = interpretation.data_range, interpretation.background
         self.georeference = interpretation.georeference
@@ -148,10 +166,10 @@ class Frame(ImageSource):
     def to_recolor(self, level: Raster, window: Window, d: int) -> tuple[Picture, NDArray | None]:
         """Read a window of the frame or of a smaller copy, for a map of `d` channels.
 
-        Returns the levels of any mask too.
+        Its channels are in the interpretation's `whole_order`. Returns the levels of any mask too.
         """
         levels = self._recolored.within(level, window) if self._recolored else None
-        picture = self._masked_picture(level.read(window), levels, _RECOLORED)
+        picture = self._masked_picture(level.read(window), levels, _RECOLORED, is_whole=True)
         placement = Placement(window.rows.start, window.columns.start, level.height, level.width)
         return replace(picture, placement=placement, n_spare=picture.n_channels - d), levels
 
@@ -185,8 +203,15 @@ class Frame(ImageSource):
         levels = self._counted.within(self.raster, window) if self._counted else None
         return self._masked_picture(self.raster.read(window), levels, _COUNTED)
 
-    def _masked_picture(self, block: Block, levels: NDArray | None, least: int) -> Picture:
+    def _masked_picture(
+        self, block: Block, levels: NDArray | None, least: int, is_whole: bool = False
+    ) -> Picture:
         photo, pixels = self.interpretation.photo, block.pixels
+        if order := self.interpretation.order:
+            kept = (
+                self.interpretation.whole_order if is_whole else [*order, *[-1] * photo.has_alpha]
+            )
+            pixels = pixels.take(kept, axis=-1)
         hidden = missing(pixels, photo.nodata, block.valid)
         if levels is not None:
             hidden = levels < least if hidden is None else hidden | (levels < least)
@@ -219,6 +244,7 @@ class Options:
     root: Path | None  # of the sources' tree, if the batch is recursive
     upright: bool = False  # whether a video is always turned as it is shown, which is slower
     gives_hints: bool = False  # whether to look for a closer `match` than the default
+    channels: Channels | None = None  # the names in whose order a file's named channels are read
 
     def of_job(self, index: int) -> "Options":
         """Return the options for one job of a batch. Only the first few are examined for hints."""
@@ -256,6 +282,13 @@ def open_source(
         yield Source(path, reader, masks, options, data_range)
 
 
+def _channels_of(name: str, photo: Photo) -> Channels | None:
+    """GDAL marks any three bands of bytes as RGB, so a GeoTIFF's bands imply no names."""
+    is_rgb = photo.n_channels == 3 and photo.is_rgb is not False and GEO not in photo.extras
+    implied = Channels(name, RGB, are_implied=True) if is_rgb else None
+    return named_channels(name, photo.band_names) or implied
+
+
 class Source:
     """An open input file with its masks, which yields its frames and knows their data range."""
 
@@ -269,12 +302,19 @@ class Source:
     ) -> None:
         """`masks` say where to recolour, and where to fit if that is elsewhere."""
         self.path, self.reader, self.options = path, reader, options
-        self.name, self.icc = str(path), reader.photo.icc
+        self.name = str(path)
+        self.stored_channels = self.channels = _channels_of(self.name, reader.photo)
+        order, self.channel_notes = pair_channels(self.channels, options.channels)
+        if self.channels and order:
+            self.channels = self.channels._replace(
+                names=tuple(self.channels.names[k] for k in order)
+            )
         self.is_sequence, self.n_frames = reader.is_sequence, reader.n_frames
         self.is_upright = options.upright or any(masks)
         self._unmeasured = PixelInterpretation(
-            self.name, reader.photo, options.n_threads, georeference_of(reader.photo)
+            self.name, reader.photo, options.n_threads, georeference_of(reader.photo), order
         )
+        self.icc = self._unmeasured.icc
         self._masks, self._data_range = masks, data_range
         self._decoded: ArrayRaster | None = None
 
@@ -319,7 +359,7 @@ class Source:
 
     @property
     def interpretation(self) -> PixelInterpretation:
-        data_range, d = self.data_range, self.reader.photo.n_channels
+        data_range, d = self.data_range, self._unmeasured.n_channels
         background = find_background(self.options.background, data_range, d)
         return replace(self._unmeasured, data_range=data_range, background=background)
 

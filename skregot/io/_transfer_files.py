@@ -23,6 +23,7 @@ from skregot._fit.video._shots import read_shots, sample_of, shot_lengths
 from skregot._formats._photo import StrPath
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY
 from skregot._utils._parallel import blas_on_one_thread, thread_count
+from skregot.color._channels import Channels
 from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE
 from skregot.io._batch import FileResult, JobBatch, configure, find_sources, report_remark
@@ -176,9 +177,9 @@ def transfer_file(
     config: FitConfig, job: Job, options: Options, references: References, each_frame: bool
 ) -> list[str]:
     """Fit and write one file, and return its warnings."""
-    reference_file = references.of(job.source)
     with open_source(job.source, options) as file:
         check_output(file, job)
+        reference_file = references.of(job.source, file.channels)
         source = reference_file.source_beside(file)
         if each_frame and source.is_sequence:
             return _save_frames(config, job, source, reference_file)
@@ -262,13 +263,14 @@ class _FileSample(NamedTuple):
     notes: list[str]
     parts: list[PairingResult]  # if pixels are paired
     reference: Sample | None = None  # if they are not, and each file has a reference of its own
+    channels: Channels | None = None
 
 
 def transfer_as_one(
     config: FitConfig, batch: JobBatch, options: Options, references: References, lut: Path | None
 ) -> list[FileResult]:
     """Fit one map to all the files, which must have the first one's channels, and write them."""
-    batch.share_ranges()
+    options = replace(options, channels=batch.share_ranges())
     size = max(SAMPLE_SIZE // len(batch.jobs), 64)
     indices = {job: index for index, job in enumerate(batch.jobs)}
     reading = {
@@ -286,7 +288,7 @@ def transfer_as_one(
     if not file_samples:
         return batch.write({})
     first = next(iter(file_samples))
-    fit = _fit(config, list(file_samples.values()), references, first)
+    fit = _fit(config, list(file_samples.values()), references, first, options)
     work = {}
     for job, file_sample in file_samples.items():
         job = job._replace(lut=lut) if job is first else job
@@ -298,9 +300,9 @@ def transfer_as_one(
 def _sample_file(
     config: FitConfig, job: Job, options: Options, references: References, size: int
 ) -> _FileSample:
-    reference_file = references.of(job.source)
     with open_source(job.source, options, job.data_range) as file:
         check_output(file, job)
+        reference_file = references.of(job.source, options.channels or file.channels)
         source = reference_file.source_beside(file)
         if not config.parameters.is_paired:
             source, own = source.for_hints(), None
@@ -308,7 +310,7 @@ def _sample_file(
                 colors, sample = reference_file.beside(source.data_range)
                 own = Sample(colors.name, sample[:: max(len(sample) // size, 1)], colors.icc)
             notes = reference_file.shared_view_notes(source)
-            return _FileSample(sample_of(config, source, size), notes, [], own)
+            return _FileSample(sample_of(config, source, size), notes, [], own, source.channels)
         with reference_file.paired_with(source) as reference:
             n_frames = sum(1 for _ in source.frames())  # a video's own count is an estimate
             (parts,) = correspondences_by_shot(config, source, reference, [n_frames], size)
@@ -325,7 +327,11 @@ def _check_beside(file_sample: _FileSample, first: _FileSample) -> None:
 
 
 def _fit(
-    config: FitConfig, file_samples: list[_FileSample], references: References, first: Job
+    config: FitConfig,
+    file_samples: list[_FileSample],
+    references: References,
+    first: Job,
+    options: Options,
 ) -> Transfer:
     if config.parameters.is_paired:
         parts = [part for file_sample in file_samples for part in file_sample.parts]
@@ -333,7 +339,8 @@ def _fit(
         fit, kept = fit_pairs(config, pooled_pairs(parts))
         return fit._replace(notes=fit.notes + _auto_remarks(config, [kept.match]))
     if references.is_one:
-        reference = references.of(first.source).beside(first.data_range)
+        channels = options.channels or file_samples[0].channels
+        reference = references.of(first.source, channels).beside(first.data_range)
     else:
         reference = reference_of(config, pooled([s.reference for s in file_samples if s.reference]))
     return fit_transfer(
@@ -344,8 +351,8 @@ def _fit(
 def _apply(
     job: Job, options: Options, references: References, color_map: ColorMap, notes: list[str]
 ) -> list[str]:
-    reference_file = references.of(job.source)
     with open_source(job.source, options, job.data_range) as source:
+        reference_file = references.of(job.source, options.channels or source.channels)
         return notes + save(
             reference_file.source_beside(source), job, repeat(color_map), reference_file.panels
         )

@@ -28,8 +28,9 @@ def test_little_tissue_on_much_glass_gets_a_closer_look_and_specks_do_not_count(
     assert abs(len(sample) - 8 * 4096 * 8 / 400) <= 1
 
 
-def test_a_reduced_view_is_every_so_many_pixels(source):
-    assert_array_equal(image_of(source).reduced(4).data, source[::4, ::4])
+def test_points_are_where_rows_and_columns_cross(source):
+    rows, columns = (np.arange(0, length, 4) for length in source.shape[:2])
+    assert_array_equal(image_of(source).points(rows, columns).data, source[::4, ::4])
 
 
 def test_a_plain_ground_can_give_up_room_but_stays_in_the_sample():

@@ -236,6 +236,5 @@ def _measures(document: Document) -> dict[str, Any]:
         "PhysicalSizeZ": 1e6 * float(lsm.get("VoxelSizeZ", 0)),
         "TimeIncrement": float(lsm.get("TimeIntervall", 0)),
     }
-    names = lsm.get("ChannelColors", {}).get("ColorNames", [])
-    channels = {"Channel": {"Name": names}} if len(names) == document.photo.n_channels else {}
+    channels = {"Channel": {"Name": names}} if (names := document.photo.band_names) else {}
     return measures | {name: value for name, value in stated.items() if value > 0} | channels

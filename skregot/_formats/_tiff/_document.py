@@ -11,6 +11,7 @@ from skregot._formats._metadata import orientation_of
 from skregot._formats._photo import LUT, Photo, Refusal, Request
 from skregot._formats._profiles import settle_profile
 from skregot._formats._tiff._level import Level, Samples, check_real, is_plain
+from skregot._formats._tiff._names import band_names
 from skregot._formats._tiff._pages import (
     PALETTE,
     RGB,
@@ -60,6 +61,7 @@ class Document:
         photo.pixels, photo.icc = np.empty((0, 0, n_samples), dtype), page.iccprofile
         photo.alpha = samples.alpha is not None
         photo.is_rgb = page.photometric in (RGB, YCBCR) and n_samples >= 3
+        photo.band_names = band_names([plane.page for plane in planes], samples.alpha)
         settle_profile(photo)
 
         self.frames: list[list[Level]] = []

@@ -22,6 +22,7 @@ from skregot._formats._tiff._level import (
     lab_to_srgb,
     shown_value,
 )
+from skregot._formats._tiff._names import band_names
 from skregot._formats._tiff._pages import (
     APERIO_YCBCR,
     CIELAB,
@@ -150,6 +151,7 @@ def decode_page(path: Path, index: int, number: int) -> Photo:
         photo = Photo(np.ascontiguousarray(pixels), "TIFF", icc=page.iccprofile)
         photo.alpha = samples.alpha is not None
         photo.is_rgb = page.photometric not in (GREY, PALETTE) and samples.size >= 3
+        photo.band_names = band_names([plane.page], samples.alpha)
         if page.photometric in (CIELAB, ICCLAB):
             photo.pixels, photo.icc = lab_to_srgb(photo.pixels, page.photometric), None
             photo.notes.append("It is LAB, and was converted to sRGB.")

@@ -1,0 +1,82 @@
+"""Pairing the channels of two images by their names: bands, dyes or the columns of a table."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from skregot._utils._messages import listed
+from skregot.color._picture import has_spare_band
+
+RGB = "red", "green", "blue"
+_ABBREVIATIONS = {name[0]: name for name in RGB}
+
+
+class Channels(NamedTuple):
+    """The names of an image's colour channels. One that has no name is an empty string."""
+
+    owner: str  # the image's name, for messages
+    names: tuple[str, ...]
+    are_implied: bool = False  # whether they are only those of any ordinary RGB picture
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The names as they are compared."""
+        folded = (name.strip().casefold() for name in self.names)
+        return tuple(_ABBREVIATIONS.get(name, name) for name in folded)
+
+    def __str__(self) -> str:
+        return f"{self.owner} has {listed([name or '(unnamed)' for name in self.names], 16)}"
+
+
+class ChannelPairing(NamedTuple):
+    """The indices of an image's channels in another's order, or None to take them as they are."""
+
+    order: tuple[int, ...] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def named_channels(owner: str, names: Iterable[object]) -> Channels | None:
+    """Return the names, or None unless they are strings that tell some channels apart."""
+    texts = tuple(name if isinstance(name, str) else "" for name in names)
+    stated = [key for key in Channels(owner, texts).keys if key]
+    return Channels(owner, texts) if 0 < len(stated) == len(set(stated)) else None
+
+
+def pair_channels(own: Channels | None, wanted: Channels | None) -> ChannelPairing:
+    """Choose, for each `wanted` channel, the one of `own` with its name. Others are left out.
+
+    If both have equally many that the other lacks, those are paired in order, with a note. The last
+    of two or four wanted channels may be missing. Any other difference raises ValueError.
+    """
+    if own is None or wanted is None or len(own.names) == 1:
+        return ChannelPairing()
+    keys = own.keys
+    found = [keys.index(key) if key and key in keys else None for key in wanted.keys]
+    n_shared = len(found) - found.count(None)
+    if (own.are_implied or wanted.are_implied) and n_shared < len(RGB):
+        return ChannelPairing()
+    if not n_shared and len(found) == 1:  # a grey image, which goes with any colours
+        return ChannelPairing()
+
+    unused = [k for k in range(len(keys)) if k not in found]
+    order, notes = [k for k in found if k is not None], []
+    differ = f"The channels' names differ: {wanted}, and {own}."
+    is_spare = found[-1] is None and has_spare_band(len(found), n_shared) and None not in found[:-1]
+    if unused and len(unused) == found.count(None):
+        order = [unused.pop(0) if k is None else k for k in found]
+        if any(
+            keys[k] and key and keys[k] != key for k, key in zip(order, wanted.keys, strict=True)
+        ):
+            notes.append(f"{differ} Those that only one has were paired in order.")
+    elif not n_shared and max(len(keys), len(found)) <= 4:
+        return ChannelPairing(None, (f"{differ} They were paired in order.",))
+    elif None in found and not is_spare:
+        raise ValueError(f"{differ} Give the same channel the same name in both.")
+    return ChannelPairing(None if order == [*range(len(keys))] else tuple(order), tuple(notes))
+
+
+def commonest_channels(all_channels: Iterable[Channels | None]) -> Channels | None:
+    """Return the names that most images state. A tie goes to the fewest, and then to the first."""
+    stated = [own for own in all_channels if own and not own.are_implied and len(own.names) > 1]
+    counts = Counter(own.keys for own in stated)
+    return max(stated, key=lambda own: (counts[own.keys], -len(own.names)), default=None)
