@@ -14,6 +14,7 @@ from skregot._fit._parameters import (
     MASSES,
     MATCHES,
     PRESETS,
+    SPACE_CODES,
     NormalizerParameters,
     Parameters,
     TransferParameters,
@@ -207,6 +208,13 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     )
     everyday, files = _add_file_flags(apply, "a file, or a folder for several")
     _add_flags(everyday, EVERYDAY_FLAGS, {"strength": Parameters.strength})
+    everyday(
+        "--output-space",
+        choices=SPACE_CODES,
+        metavar="SPACE",
+        help=f"tag the results as the LUT's output, which is one of {', '.join(SPACE_CODES)} "
+        "(default: keep each source's tags)",
+    )
     _add_flags(files, METHOD_FLAGS, {"data_range": Parameters.data_range})
 
     arguments = vars(parser.parse_args(argv))

@@ -57,6 +57,11 @@ InterpolationName = Literal["smooth", "nearest"]
 Align = bool | Literal["auto"]
 RangeOption = Literal["auto"] | float | Sequence[float]
 MATCHES, MASSES, INTERPOLATIONS = map(get_args, (MatchName, MassName, InterpolationName))
+SpaceName = Literal["srgb", "rec709", "p3", "rec2020", "pq", "hlg"]
+# The codes of ITU-T H.273 for the primaries and the transfer of each.
+SPACE_CODES = dict(
+    zip(get_args(SpaceName), [(1, 13), (1, 1), (12, 13), (9, 14), (9, 16), (9, 18)], strict=True)
+)
 
 
 def _check_quantizer(value: Any, name: str) -> Any:

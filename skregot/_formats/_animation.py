@@ -14,7 +14,7 @@ from PIL import Image
 from skregot._formats._format import PillowFormat, photo_of
 from skregot._formats._metadata import make_upright
 from skregot._formats._photo import Photo, Refusal, Request, decoding
-from skregot._formats._profiles import settle_profile
+from skregot._formats._profiles import retagged, settle_profile
 from skregot._formats._raster import ArrayRaster, Destination, Raster, Reader, Writer
 from skregot._utils._atomic import atomic_write
 
@@ -81,7 +81,7 @@ class AnimatedFormat(PillowFormat):
         while writer.painted:  # each frame is let go once Pillow has it
             pixels = writer.painted.pop(0)
             shown = pixels[..., :-1] if opaque else pixels
-            photo = replace(animation.photo, pixels=shown, notes=writer.notes)
+            photo = replace(retagged(animation.photo, to.space), pixels=shown, notes=writer.notes)
             self.fit_metadata(photo)
             images.append(self.frame(photo))
         options = self.options(photo, to.quality) | {"save_all": True, "append_images": images[1:]}

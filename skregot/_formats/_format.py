@@ -13,7 +13,7 @@ from PIL import Image
 
 from skregot._formats._metadata import PREFIX, make_upright
 from skregot._formats._photo import Photo, Refusal, Request, flattened, to_levels
-from skregot._formats._profiles import convert_pixels, to_srgb
+from skregot._formats._profiles import convert_pixels, retagged, to_srgb
 from skregot._formats._raster import Destination, Reader, StillWriter, Writer
 from skregot._utils._atomic import atomic_write
 from skregot.color._data_range import Range
@@ -65,7 +65,7 @@ class Format:
 
     def open_writer(self, reader: Reader, to: Destination) -> AbstractContextManager[Writer]:
         """Start an atomic copy of an open file, in this format."""
-        return self._writing_whole(reader.as_one_photo(), to)
+        return self._writing_whole(retagged(reader.as_one_photo(), to.space), to)
 
     def write_file(self, photo: Photo, to: Destination) -> list[str]:
         """Write one picture atomically, and return notes on what was lost."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,18 @@ LOST_CREDENTIALS = "Its content credentials sign the old pixels, and were left o
 
 class Refusal(ValueError):
     """An intact file that will not be read, as opposed to a decoder's error."""
+
+
+class ColorSpace(NamedTuple):
+    """What an image's values mean, as `Photo` states it. With neither field it is sRGB."""
+
+    icc: bytes | None = None
+    cicp: tuple[int, int] | None = None
+
+    @property
+    def hdr_codes(self) -> tuple[int, int] | None:
+        """Its codes if it is PQ or HLG, which are the only ones that are left without a profile."""
+        return None if self.icc else self.cicp
 
 
 @dataclass
@@ -64,9 +76,12 @@ class Photo:
         return self.pixels.shape[2] - self.has_alpha
 
     @property
+    def space(self) -> ColorSpace:
+        return ColorSpace(self.icc, self.cicp)
+
+    @property
     def is_hdr(self) -> bool:
-        """PQ and HLG are the only colour codes that are left without a profile."""
-        return bool(self.cicp and not self.icc)
+        return bool(self.space.hdr_codes)
 
     @property
     def plane(self) -> NDArray:

@@ -1,6 +1,7 @@
 """The colour profile that a file states or implies, and its pixels in another."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from io import BytesIO
 from typing import Any
 
@@ -9,8 +10,8 @@ from numpy.typing import NDArray
 from PIL import Image, ImageCms
 
 from skregot._formats._metadata import is_adobe_rgb
-from skregot._formats._photo import Photo, as_mask, missing
-from skregot._utils._checks import INSTALL, import_optional
+from skregot._formats._photo import ColorSpace, Photo, as_mask, missing
+from skregot._utils._checks import INSTALL, import_optional, import_required
 from skregot.color._data_range import guess_range
 from skregot.color._icc import (
     INTENT,
@@ -33,6 +34,7 @@ _GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
 HDR_TRANSFERS = (16, 18)
 _ADOBE_PRIMARIES = ((0.64, 0.33), (0.21, 0.71), (0.15, 0.06))
 _D65 = (0.3127, 0.3290)
+_IS_HDR = "It is HDR (PQ or HLG), and is matched by its values, not its look."
 
 
 def settle_profile(photo: Photo) -> None:
@@ -43,7 +45,7 @@ def settle_profile(photo: Photo) -> None:
             photo.icc = None
             photo.notes.append("Its colour profile is damaged or does not fit it; taken as sRGB.")
     elif photo.cicp and photo.cicp[1] in HDR_TRANSFERS:
-        photo.notes.append("It is HDR (PQ or HLG), and is matched by its values, not its look.")
+        photo.notes.append(_IS_HDR)
     elif photo.cicp and (photo.cicp[0] in (9, 12) or photo.cicp[1] in _GAMMAS):
         primaries = _PRIMARIES.get(photo.cicp[0], _PRIMARIES[1])
         photo.icc = _profile(photo, _GAMMAS.get(photo.cicp[1]), (_D65, *primaries))
@@ -52,6 +54,25 @@ def settle_profile(photo: Photo) -> None:
         photo.cicp = None
         if photo.n_channels == 3 and photo.exif and is_adobe_rgb(photo.exif):
             photo.icc = _profile(photo, 563 / 256, (_D65, *_ADOBE_PRIMARIES))
+
+
+def space_of_codes(cicp: tuple[int, int]) -> ColorSpace:
+    """Return the colour space with these codes for its primaries and its transfer."""
+    settle_profile(photo := Photo(np.empty((0, 0, 3)), cicp=cicp))
+    if cicp[0] != 1 and not photo.cicp:
+        import_required("imagecodecs", "A profile for this colour space")
+    return photo.space
+
+
+def retagged(photo: Photo, space: ColorSpace | None) -> Photo:
+    """Return a photo whose values, unchanged, are said to be in another colour space, if any."""
+    if space is None:
+        return photo
+    icc = space.icc
+    if photo.icc and space == ColorSpace():  # or a camera's EXIF could still say Adobe RGB
+        icc = srgb_profile()
+    notes = [note for note in photo.notes if note != _IS_HDR]
+    return replace(photo, icc=icc, cicp=space.cicp, color_chunks=None, notes=notes)
 
 
 def profile_of_gamma(photo: Photo, gamma: float, points: NDArray | None) -> bytes | None:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._formats._photo import Photo
+from skregot._formats._photo import ColorSpace, Photo
 from skregot.color._data_range import Range
 
 
@@ -202,6 +202,7 @@ class Destination(NamedTuple):
     overwrite: bool = True
     bounds: Range | None = None  # of the pixels, should they have to lose depth
     upright: bool = False  # as in `Reader.rasters`
+    space: ColorSpace | None = None  # of the new values, if it is not the source's
 
 
 class Writer:

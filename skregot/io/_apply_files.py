@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from skregot._fit._parameters import RangeOption, TransferParameters
+from skregot._fit._parameters import SPACE_CODES, RangeOption, SpaceName, TransferParameters
 from skregot._formats._cube import read_cube
-from skregot._formats._photo import StrPath
-from skregot._utils._checks import MAX_PIXELS, QUALITY
+from skregot._formats._photo import ColorSpace, StrPath
+from skregot._formats._profiles import space_of_codes
+from skregot._utils._checks import MAX_PIXELS, QUALITY, one_of
 from skregot.color._lut import Lut
 from skregot.color._map import ColorMap
 from skregot.io._batch import FileResult, JobBatch, configure, find_sources
@@ -29,6 +30,10 @@ from skregot.io._save import check_output, save
 from skregot.io._source import Options, open_source
 
 _TINT = 1.5 / 255  # between the channels of what a grey becomes, beyond which it is not grey
+_STAYS_HDR = (
+    "Its result stays tagged as HDR. If the LUT's output is SDR, say so with --output-space rec709 "
+    "(output_space='rec709')."
+)
 
 
 def apply_files(
@@ -37,6 +42,7 @@ def apply_files(
     output: StrPath,
     *,
     strength: float = 1.0,
+    output_space: SpaceName | None = None,
     recursive: bool = False,
     mask: StrPath | None = None,
     preview: StrPath | None = None,
@@ -63,6 +69,9 @@ def apply_files(
         A folder, or a file name if the source is one file.
     strength : float, default=1.0
         The fraction of the change to apply.
+    output_space : {"srgb", "rec709", "p3", "rec2020", "pq", "hlg"}, default=None
+        The colour space of the table's output, with which the results are tagged. None keeps each
+        source's tags, which is wrong for a table from HDR to SDR.
     data_range : "auto", float or pair of floats, default="auto"
         The values of the sources that are the table's 0 and 1.
     recursive, mask, preview, quality, max_pixels, nodata, force, progress, n_jobs
@@ -81,6 +90,11 @@ def apply_files(
     given = {"strength": strength, "data_range": data_range, "n_jobs": n_jobs}
     paths = paths_of(sources)
     config, options = configure(TransferParameters, given, locals(), paths)
+    space = None
+    if output_space is not None:
+        space = space_of_codes(
+            SPACE_CODES[one_of(tuple(SPACE_CODES))(output_space, "output_space")]
+        )
     check_exists(Path(lut))
     if Path(lut).is_dir():
         raise IsADirectoryError(f"{lut} is a folder, but the LUT must be one .cube file.")
@@ -94,11 +108,13 @@ def apply_files(
     batch.share_ranges()
     strength = config.parameters.strength  # as a checked float
     return batch.write(
-        {job: partial(_apply, table, strength, job, options) for job in batch.remaining}
+        {job: partial(_apply, table, strength, space, job, options) for job in batch.remaining}
     )
 
 
-def _apply(lut: Lut, strength: float, job: Job, options: Options) -> list[str]:
+def _apply(
+    lut: Lut, strength: float, space: ColorSpace | None, job: Job, options: Options
+) -> list[str]:
     with open_source(job.source, options, job.data_range) as source:
         check_output(source, job)
         photo, notes = source.reader.photo, []
@@ -111,6 +127,10 @@ def _apply(lut: Lut, strength: float, job: Job, options: Options) -> list[str]:
         greys = np.linspace(0, 1, 33)[:, None].repeat(3, axis=1)
         if d == 1 and np.ptp(lut.results(greys), axis=1).max() > _TINT:
             notes.append("It is grey, and stays so. Convert it to RGB to take the LUT's tint.")
+        if space is not None:
+            source = source.retagged(space)
+        elif photo.is_hdr:
+            notes.append(_STAYS_HDR)
         if photo.pixels.dtype.kind == "f":  # a LUT from log to linear light goes far beyond 1
             source = source.with_data_range(source.data_range._replace(clip=False))
         no_colors = np.empty((0, d))

@@ -12,12 +12,13 @@ from skregot._fit._parameters import NormalizerKeywords, NormalizerParameters
 from skregot._fit.pairs._same_view import SmallView
 from skregot._fit.strategies import choose_strategy
 from skregot._fit.strategies._base import Member, Strategy, Target
-from skregot._formats._photo import StrPath
+from skregot._formats._photo import ColorSpace, StrPath
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY, check_weights
 from skregot._utils._messages import warn
 from skregot._utils._parallel import thread_count
 from skregot.color._map import ColorMap
 from skregot.io._batch import FileResult, JobBatch, configure, find_sources, report_remark
+from skregot.io._color_spaces import mixed, toward
 from skregot.io._hints import (
     TRY_AUTO,
     match_remark,
@@ -37,7 +38,7 @@ from skregot.io._paths import (
 )
 from skregot.io._registry import format_of_name
 from skregot.io._save import check_output, save
-from skregot.io._source import Options, open_source
+from skregot.io._source import Options, Source, open_source
 
 T = TypeVar("T")
 
@@ -56,6 +57,7 @@ class _Reading(NamedTuple):
 
     summaries: list[Any]
     view: SmallView | None  # if it is examined for a hint
+    space: ColorSpace
 
 
 class _FileFit(NamedTuple):
@@ -65,6 +67,7 @@ class _FileFit(NamedTuple):
     maps: list[ColorMap]
     unmatched: str | None
     is_alone: bool
+    anchors: set[tuple[int, int] | None]  # the HDR codes of the pictures that have weight
 
 
 def normalize_files(
@@ -138,10 +141,12 @@ def _normalize(
         for index, job in enumerate(batch.remaining)
     }
     views: list[SmallView] = []
+    anchors: set[tuple[int, int] | None] = set()
 
     def read_members() -> Iterator[Member]:
-        for job, (summaries, view) in batch.read(reading, partial(_check_beside, strategy)):
+        for job, (summaries, view, space) in batch.read(reading, partial(_check_beside, strategy)):
             views.extend([view] if view else [])
+            anchors.update([space.hdr_codes] if weights[job.source] else [])
             yield Member(job, summaries, weights[job.source])
 
     members = read_members()
@@ -156,7 +161,7 @@ def _normalize(
     work = {}
     for job in batch.remaining:
         file_fit = _FileFit(
-            fit.target, fit.maps.get(job, []), fit.unmatched.get(job), len(jobs) == 1
+            fit.target, fit.maps.get(job, []), fit.unmatched.get(job), len(jobs) == 1, anchors
         )
         work[job] = partial(_recolor, strategy, job, options, file_fit)
     return batch.write(work)
@@ -189,17 +194,29 @@ def _summarize(strategy: Strategy, job: Job, options: Options) -> _Reading:
             raise ValueError("Each of its frames gets a map of its own, so leave out --lut.")
         kept = source.for_hints()
         view = view_for_hint(next(kept.frames())) if options.gives_hints else None
-        return _Reading(strategy.summarize(kept), view)
+        return _Reading(strategy.summarize(kept), view, source.reader.photo.space)
 
 
 def _check_beside(strategy: Strategy, reading: _Reading, first: _Reading) -> None:
     strategy.check_beside(reading.summaries, first.summaries)
 
 
+def _tagged(
+    source: Source, given: NormalizerParameters, anchors: set[tuple[int, int] | None]
+) -> Source:
+    own = source.reader.photo.space
+    if anchors == {own.hdr_codes} or (given.window and source.is_sequence):
+        return source
+    if len(anchors) > 1 or own.icc or given.window:
+        return mixed(source)
+    return toward(source, ColorSpace(None, *anchors), given)
+
+
 def _recolor(strategy: Strategy, job: Job, options: Options, file_fit: _FileFit) -> list[str]:
-    target, known, note, is_alone = file_fit
+    target, known, note, is_alone, anchors = file_fit
     notes = [note] if note else []
-    with open_source(job.source, options, job.data_range) as source:
+    with open_source(job.source, options, job.data_range) as file:
+        source = _tagged(file, strategy.config.parameters, anchors)
         if not source.is_sequence:
             if is_alone and source.reader.depths:
                 notes.append(_ONE_VOLUME)

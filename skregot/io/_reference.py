@@ -34,6 +34,7 @@ from skregot.color._icc import convert_colors, same_look
 from skregot.color._palette import require_colors, snapped
 from skregot.color._picture import check_channels, with_channels
 from skregot.io._batch import report_notes
+from skregot.io._color_spaces import toward
 from skregot.io._hints import TRY_AUTO, view_for_hint
 from skregot.io._paths import Companion, check_as_long
 from skregot.io._save import PreviewPanel, outlined
@@ -99,6 +100,7 @@ class ReferenceFile:
                 self._by_data_range[file.data_range] = reference = read_reference(config, file)
                 require_colors(reference.sample, file.name)
             report_notes(path, file.notes)
+            self._space = file.reader.photo.space
             self.named = [file.stored_channels]  # of each of its pictures
             first = next(file.frames(upright=True))
             self._georeference, self._size = first.georeference, first.size
@@ -110,11 +112,10 @@ class ReferenceFile:
         return reference_ranges_of([self._stats], source, stated, own)[0]
 
     def source_beside(self, source: Source) -> Source:
-        """Return a source with its highlights cut as the reference's are, and with any notes."""
+        """Return a source with the reference's cut of highlights, and its HDR or SDR tags."""
         own = with_highlights_like(source.data_range, self.range_beside(source.data_range))
-        source = source.with_data_range(own)
-        source.channel_notes += pair_channels(self.named[0], source.channels).notes
-        return source
+        source = toward(source.with_data_range(own), self._space, self._config.parameters)
+        return source.with_notes(pair_channels(self.named[0], source.channels).notes)
 
     def beside(self, source: DataRange | None) -> Reference:
         data_range = self.range_beside(source)

@@ -196,8 +196,9 @@ def save(
     """
     options, reader, maps = source.options, source.reader, iter(maps)
     upright = bool(job.preview or source.is_upright)
-    to = Destination(job.output, options.quality, options.force, source.data_range.bounds, upright)
-    notes, preview, inputs = [*source.channel_notes, *source.notes], None, []
+    bounds = source.data_range.bounds
+    to = Destination(job.output, options.quality, options.force, bounds, upright, source.new_space)
+    notes, preview, inputs = [*source.pairing_notes, *source.notes], None, []
     shown = options.progress and (reader.is_streamed or reader.is_sequence)
     with (
         progress_bar("Recolouring", reader.n_pixels or None, shown, "pixel") as bar,

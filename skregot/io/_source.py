@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from skregot._fit._image_source import Draw, ImageSource, draws_in_memory
 from skregot._fit._warnings import range_warnings
-from skregot._formats._photo import GEO, Photo, Request, as_mask, missing
+from skregot._formats._photo import GEO, ColorSpace, Photo, Request, as_mask, missing
+from skregot._formats._profiles import retagged
 from skregot._formats._raster import ArrayRaster, Block, Raster, Reader, Window, through_depth
 from skregot._formats._tiff._geotiff import georeference_of
 from skregot._utils._parallel import thread_imap
@@ -304,7 +305,7 @@ class Source:
         self.path, self.reader, self.options = path, reader, options
         self.name = str(path)
         self.stored_channels = self.channels = _channels_of(self.name, reader.photo)
-        order, self.channel_notes = pair_channels(self.channels, options.channels)
+        order, self.pairing_notes = pair_channels(self.channels, options.channels)
         if self.channels and order:
             self.channels = self.channels._replace(
                 names=tuple(self.channels.names[k] for k in order)
@@ -317,6 +318,7 @@ class Source:
         self.icc = self._unmeasured.icc
         self._masks, self._data_range = masks, data_range
         self._decoded: ArrayRaster | None = None
+        self.new_space: ColorSpace | None = None  # for its result's tags
 
     def for_hints(self) -> Self:
         """Return the same open file. If hints are to be given, a still is decoded once and kept.
@@ -334,6 +336,19 @@ class Source:
         """Return the same open file, read in another data range."""
         other = copy(self)
         other._data_range = data_range
+        return other
+
+    def with_notes(self, notes: Iterable[str]) -> Self:
+        """Return the same open file, with more warnings for its result."""
+        other = copy(self)
+        other.pairing_notes = (*self.pairing_notes, *notes)
+        return other
+
+    def retagged(self, space: ColorSpace) -> Self:
+        """Return the same open file, whose values are to end up in another colour space."""
+        other = copy(self)
+        other._unmeasured = replace(self._unmeasured, photo=retagged(self.reader.photo, space))
+        other.icc, other.new_space = other._unmeasured.icc, space
         return other
 
     @cached_property
@@ -365,7 +380,7 @@ class Source:
 
     @property
     def notes(self) -> list[str]:
-        notes = self.reader.photo.notes + range_warnings(self.data_range, "It")
+        notes = self._unmeasured.photo.notes + range_warnings(self.data_range, "It")
         for mask in self._masks:
             if mask and mask.is_blank:
                 notes.append(f"Its mask {mask.name} is all black, so it was left as it is.")

@@ -74,6 +74,11 @@ def _writer_for(document: Document) -> type[Patch | Convert | Rewrite]:
 def _writing(document: Document, to: Destination) -> Iterator[Writer]:
     with atomic_write(to.path, to.overwrite) as file:
         writer = _writer_for(document)(document, file, to.quality)
+        if to.space and to.space != document.photo.space:
+            writer.notes.append(
+                "A TIFF that stays a TIFF keeps its colour profile, which may no longer describe "
+                "its values. Assign the new one in an editor, or write a PNG."
+            )
         yield writer
         writer.finish()
 

@@ -5,7 +5,9 @@ not copy the boxes in which phones and cameras describe a MOV or an MP4. They ar
 for byte, since phones find them only in their own places and types.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator
+from datetime import datetime, timedelta
 from io import SEEK_END
 from typing import Any, BinaryIO, NamedTuple
 
@@ -107,7 +109,8 @@ def _width(first_byte: int) -> int:
 Box = tuple[bytes, bytes]
 
 _TABLES = b"mdia", b"minf", b"stbl"
-_SHOWN_BY = b"gama", b"sv3d", b"st3d"  # gamma, the projection of a sphere, and stereo packing
+_SHOWN_BY = b"clap", b"sv3d", b"st3d"  # the crop, the projection of a sphere, and stereo packing
+_COLOR_BOXES = b"gama", b"colr"  # FFmpeg writes the latter only if no code in it is unspecified
 _PICTURE_FIELDS = 78  # bytes in a video's sample entry, ahead of its boxes
 _XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
 _CREDENTIALS = bytes.fromhex("d8fec3d61b0e483c92975828877ec481")
@@ -118,8 +121,10 @@ _MOVED_AT_ONCE, _SHORT_OFFSETS = 2**22, 2**32
 class Movie:
     """The header of a MOV or an MP4, with the boxes that a copy should get."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, keeps_color: bool = True) -> None:
+        """Without `keeps_color`, the boxes that describe its colours are not for the copy."""
         self._header, self._trailers, self.is_signed = b"", [], False
+        self._carried = _SHOWN_BY + _COLOR_BOXES * keeps_color
         for name, start, end in _outer_boxes(file):
             file.seek(start)
             kind = file.read(16) if name == b"uuid" else name
@@ -162,24 +167,37 @@ class Movie:
         return _packed(self._trailers)
 
     def _video_track(self, track: bytes, video: int) -> bytes:
-        display_boxes = _packed(
-            box for box in self.picture_boxes(video).items() if box[0] in _SHOWN_BY
-        )
+        old = boxes(self.sample_entry(video)[1][_PICTURE_FIELDS:])
+        carried = [box for box in old if box[0] in self._carried]
+
+        def completed(entry: bytes) -> bytes:
+            present = set(map(_role, boxes(entry[_PICTURE_FIELDS:])))
+            return entry + _packed(box for box in carried if _role(box) not in present)
 
         def marked(table: bytes) -> bytes:
-            return table[:8] + _packed(
-                (name, entry + display_boxes) for name, entry in boxes(table[8:])
-            )
+            return table[:8] + _packed((name, completed(entry)) for name, entry in boxes(table[8:]))
 
         own = (box for box in boxes(self.track(video)) if box[0] in (b"meta", b"uuid"))
         return _changed(track, [*_TABLES, b"stsd"], marked) + _packed(own)
 
 
-def finish_movie(file: BinaryIO, source: Movie | None, video: int) -> None:
-    """Give a file that FFmpeg has closed its source's boxes, with its header moved to the front."""
+def _role(box: Box) -> tuple[bytes, bool]:
+    """Tell a box from others of its entry. One colr may hold codes, and another a profile."""
+    return box[0], box[1][:4] in (b"prof", b"rICC")
+
+
+def finish_movie(file: BinaryIO, source: Movie | None, video: int, size: tuple[float, int]) -> None:
+    """Give a file that FFmpeg has closed its source's boxes, with its header moved to the front.
+
+    `size` is that at which its frames are displayed, unless the source's track states one.
+    """
     *others, (_, start, end) = _outer_boxes(file)
     file.seek(start)
     header = file.read(end - start)
+    stated = content_of(source.track(video), b"tkhd")[-8:] if source else b""
+    shown = stated if any(stated) else b"".join(round(side * 2**16).to_bytes(4) for side in size)
+    track_head = content_of(header, b"trak", b"tkhd")
+    header = header.replace(track_head, track_head[:-8] + shown, 1)
     header = source.with_own_boxes(header, video) if source else header
     first, last = others[0][2], others[-1][2]  # all between the file's type and its header moves
     is_long = last + 2 * len(header) >= _SHORT_OFFSETS
@@ -267,7 +285,7 @@ def display_metadata_warnings(
             "to HDR10 or SDR first."
         )
     if dolby or _DOLBY_DATA & attached:
-        notes.append("Its Dolby Vision describes the old light, and was left out. It stays HDR.")
+        notes.append("Its Dolby Vision describes the old light, and was left out.")
     if _HDR & attached:
         notes.append("Its HDR metadata describes the old light, and was left out.")
     is_spatial = bool(_SPATIAL_BOXES & display_boxes.keys())
@@ -288,6 +306,24 @@ def display_metadata_warnings(
             if is_there
         ]
     return notes
+
+
+# In H.264's user data: the mark of AVCHD's records, their count, and the two that hold the date.
+_RECORDED = re.compile(rb"MDPM.(?:.{5})*?\x18(.)(.{3})\x19(.{4})", re.DOTALL)
+
+
+def avchd_creation_time(packet: bytes) -> dict[str, str]:
+    """Return the tag for the time of recording in a camcorder's first packet, if it has one."""
+    found = _RECORDED.search(packet[:4096].replace(b"\0\0\3", b"\0\0"))  # less H.264's escapes
+    if not found:
+        return {}
+    zone = 0 if found[1] == b"\xff" else found[1][0]  # in half hours, with a bit for the sign
+    offset = timedelta(minutes=30 * (zone & 0x1F)) * (-1 if zone & 0x20 else 1)
+    try:
+        time = datetime.strptime((found[2] + found[3]).hex(), "%Y%m%d%H%M%S") - offset
+    except (ValueError, OverflowError):  # the clock was never set
+        return {}
+    return {"creation_time": f"{time:%Y-%m-%dT%H:%M:%S}.000000Z"}
 
 
 # What an earlier encoder or muxer counted, or said of its own layout.

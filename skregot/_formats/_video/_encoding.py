@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import av
 import numpy as np
 
+from skregot._formats._photo import ColorSpace
 from skregot._formats._video._container import Container, fresh_tags, has_stereo_tag, side_data_of
 from skregot._formats._video._planes import bit_depth, has_alpha, is_planar_yuv, is_rgb
 from skregot._formats._video._reader import COLOR_TAGS, is_marked_as_alpha, rate_of
@@ -116,8 +117,19 @@ def _options(codec: str, quality: int, profile: str | None) -> dict[str, str]:
     }.get(codec, {})
 
 
-_BT_709, _LIMITED = 1, 1
+_BT_709, _BT_2020, _LIMITED = 1, 9, 1
 _INTERLACING = "h264", "mpeg4", "prores", "ffv1"
+
+
+def color_tags_of(space: ColorSpace | None, encoding: Encoding) -> dict[str, int]:
+    """Return the tags, by PyAV's names, for values in a new colour space, or none to keep them."""
+    if space is None:
+        return {}
+    primaries, transfer = space.cicp or (_BT_709, _BT_709)
+    tags = {"color_primaries": primaries, "color_trc": transfer}
+    if is_planar_yuv(encoding.pixel_format):
+        tags["colorspace"] = _BT_2020 if primaries == _BT_2020 else _BT_709
+    return tags
 
 
 def conformed(frame: Any, first: Any, encoding: Encoding) -> Any:

@@ -74,8 +74,11 @@ class FrameRaster(Raster):
             return self.read(self.whole).at(np.ix_(rows, columns))
         return Block(self._converted(rows, columns), None)
 
-    def with_pixels(self, pixels: NDArray) -> Any:
-        """Return the frame, or a new one like it, showing these pixels."""
+    def with_pixels(self, pixels: NDArray, colorspace: int | None = None) -> Any:
+        """Return the frame, or a new one like it, showing these pixels.
+
+        `colorspace` is the code of another matrix for its YUV planes.
+        """
         frame, after = self.frame, np.ascontiguousarray(np.rot90(pixels, -self._turns))
         if not self._is_yuv:
             whole = np.dstack([after, self._rgba[..., 3]])
@@ -87,6 +90,12 @@ class FrameRaster(Raster):
             return new
         before = self._rgb
         frame.make_writable()  # the decoder may still be predicting from it
+        if colorspace not in (None, frame.colorspace):  # so the change is counted from black
+            black = np.linalg.solve(self._matrix[:, :3], -self._matrix[:, 3])
+            for plane, code in zip(self._planes()[:3], black, strict=True):
+                plane.fill(round(code))
+            frame.colorspace, before = colorspace, np.zeros_like(before)
+            del self._matrix
         to_codes = np.linalg.inv(self._matrix[:, :3]).astype(np.float32)
         sums = np.empty((2, frame.width), np.float32)
         _add_change(before, after, self._planes(), to_codes, 2 ** bit_depth(frame.format) - 1, sums)

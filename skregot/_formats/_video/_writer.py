@@ -18,12 +18,13 @@ from skregot._formats._raster import Destination, Piece, Raster, Reader, Writer
 from skregot._formats._video._container import (
     Container,
     Movie,
+    avchd_creation_time,
     display_metadata_warnings,
     finish_movie,
     fresh_tags,
     lost_tag_warnings,
 )
-from skregot._formats._video._encoding import add_video, choose_encoding, conformed
+from skregot._formats._video._encoding import add_video, choose_encoding, color_tags_of, conformed
 from skregot._formats._video._planes import FrameRaster
 from skregot._formats._video._reader import (
     Decoder,
@@ -271,12 +272,15 @@ class VideoTrack:
     """Encodes and muxes the new frames, each at its source's time and for its length."""
 
     def __init__(
-        self, video: VideoReader, old: Any, target: Any, container: Container, quality: int
+        self, video: VideoReader, old: Any, target: Any, container: Container, to: Destination
     ) -> None:
         self._first, self._target = video.first, target
-        self._encoding = choose_encoding(old, video.first, container, quality)
+        self._encoding = choose_encoding(old, video.first, container, to.quality)
         self.codec, self.notes = self._encoding.codec, self._encoding.notes
         self._new = add_video(target, old, video.first, self._encoding)
+        self.color_tags = color_tags_of(to.space, self._encoding)
+        for tag, code in self.color_tags.items():
+            setattr(self._new.codec_context, tag, code)
         self._tick = self._new.codec_context.time_base
         self._clock = Clock(old, video.container, self._tick, least_step=1)
         self._usual = max(round(1 / (rate_of(old) * self._tick)), 1)
@@ -313,6 +317,8 @@ class VideoTrack:
     def _encode(self, frame: Any, length: int, is_key: bool = False) -> None:
         kinds = av.video.frame.PictureType
         frame.pict_type = kinds.I if is_key else kinds.NONE  # the encoder places its own keyframes
+        for tag, code in self.color_tags.items():  # ProRes takes them from each frame
+            setattr(frame, tag, code)
         self._lengths[frame.pts] = self._previous = length
         self._n_frames += 1
         self._mux(self._new.encode(frame))
@@ -343,7 +349,7 @@ def writing_video(video: Reader, container: Container, to: Destination) -> Itera
         with _writing(video, local_name(Path(file.name)), container, to) as writer:
             yield writer
         if container.is_boxed:
-            finish_movie(file, writer.movie, writer.track_number)
+            finish_movie(file, writer.movie, writer.track_number, writer.shown_size)
             file.flush()
         with open_local(Path(file.name), container) as copy:
             writer.notes += lost_tag_warnings(writer.tags, copy, container.name)
@@ -381,11 +387,17 @@ class _VideoWriter(Writer):
     ) -> None:
         self._video, self._upright, self._old = video, to.upright, main_stream(source)
         self.track_number, self.tags, self.movie = self._old.id, fresh_tags(source.metadata), None
+        first, aspect = video.first, self._old.sample_aspect_ratio or 1
+        self.shown_size = min(float(first.width * aspect), 2**16 - 1), first.height
+        if video.container.demuxer == "mpegts":
+            with video.decoding(), video.open() as file:
+                packet = next(file.demux(main_stream(file)))
+                self.tags = avchd_creation_time(bytes(packet)) | self.tags
         if video.container.is_boxed:
             with video.path.open("rb") as file:
-                self.movie = Movie(file)
+                self.movie = Movie(file, keeps_color=to.space is None)
         display_notes = display_metadata_warnings(self._old, video.first, self.movie, container)
-        self._pictures = VideoTrack(video, self._old, target, container, to.quality)
+        self._pictures = VideoTrack(video, self._old, target, container, to)
         self._others = Tracks(video, self._old, target, container, self.movie)
         self.notes = [*self._pictures.notes, *display_notes, *self._others.notes]
         if video.container.is_only_read:
@@ -410,7 +422,7 @@ class _VideoWriter(Writer):
 
     def encode(self, piece: Piece, pixels: NDArray) -> Any:
         assert isinstance(piece.raster, FrameRaster)
-        return piece.raster.with_pixels(pixels)
+        return piece.raster.with_pixels(pixels, self._pictures.color_tags.get("colorspace"))
 
     def write(self, encoded: Any) -> None:
         self._pictures.write(encoded)
