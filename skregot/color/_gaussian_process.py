@@ -30,8 +30,8 @@ NOISE = 1e-4
 _NEGLIGIBLE = 1e-7  # a kernel's contribution, below which a line of the lattice skips it
 _BAND = 100  # rows of the covariance, of which only the upper triangle is needed
 # The range of a map's support leaves out this fraction at each end, and is then widened on each
-# side by this fraction of itself.
-_STRAY, _SUPPORT_MARGIN = 0.02, 0.5
+# side by this many times its width.
+_STRAY, _SUPPORT_MARGIN = 0.02, 1.0
 
 
 class Lattice(NamedTuple):

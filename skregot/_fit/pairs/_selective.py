@@ -17,17 +17,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit.pairs._correspondences import Correspondences, patch_variances
-from skregot._fit.pairs._inliers import Inliers, clipped_residuals
+from skregot._fit.pairs._inliers import Inliers, clipped_residuals, lengths
 from skregot.color._kmeans import NearestColor, cluster
 from skregot.color._map import ColorMap, map_colors
 from skregot.transport._penalties import sum_by
 
 _MAX_NOISE = 0.05  # the `Inliers.noise` up to which pairs count as almost exact
-# A residual is large from this fraction of the reference's spread, and this many times the median.
-_LARGE, _LARGE_MEDIANS = 0.06, 5.0
-_MIN_LARGE = 12  # held-out pairs with a large residual, without which nothing is refined
+# A residual is large from this fraction of the reference's RMS level, and this many times the
+# median.
+_LARGE, _LARGE_MEDIANS = 0.04, 5.0
+_MIN_LARGE = 24  # inliers with a large residual, without which nothing is refined
 _HELD_OUT = 0.2  # the fraction of the patches
-_MAX_LEFT = 0.6  # of those pairs' mean residual, for the refined map to be kept
+_MAX_LEFT = 0.6  # of the large residuals among those, for the refined map to be kept
 _THRESHOLD = 0.13  # the residual of a new inlier, over the spread
 # The most that its patch's relative variance may differ between the images. The soft edge of a
 # cloud on a plain sky is continuous in colour too, but has detail in only one of them.
@@ -54,12 +55,13 @@ def refine_selective(
         return None
     mapped, spread = map_colors(color_map, x), np.sqrt(y.var(axis=0).sum())
     before = residuals = clipped_residuals(x, y, mapped)
-    groups = np.arange(len(x)) if pairs.is_table else pairs.patches
-    is_held_out = (np.random.default_rng(0).random(groups.max() + 1) < _HELD_OUT)[groups]
-    is_large = is_held_out & (before > max(_LARGE * spread, _LARGE_MEDIANS * np.median(before)))
+    level = np.sqrt(np.mean(lengths(y) ** 2))
+    is_large = before > max(_LARGE * level, _LARGE_MEDIANS * np.median(before))
     if np.count_nonzero(is_large & inliers.is_inlier) < _MIN_LARGE:
         return None
 
+    groups = np.arange(len(x)) if pairs.is_table else pairs.patches
+    is_held_out = (np.random.default_rng(0).random(groups.max() + 1) < _HELD_OUT)[groups]
     low, high = np.sort([patch_variances(z, pairs.patches) / z.var(0).sum() for z in (x, y)], 0)
     may_join = high <= _MAX_VARIANCE_RATIO * low
     is_inlier, squares = inliers.is_inlier, np.zeros(len(x))
@@ -71,10 +73,10 @@ def refine_selective(
         color_map = _refitted(color_map, x[used], y[used], weights, n_colors)
         residuals = clipped_residuals(x, y, mapped := map_colors(color_map, x))
 
-    is_large &= is_inlier
     is_judged = is_held_out & is_inlier
-    is_closer = residuals[is_large].mean() <= _MAX_LEFT * before[is_large].mean()
-    if not is_closer or residuals[is_judged].mean() > before[is_judged].mean():
+    is_large &= is_judged
+    is_closer = residuals[is_large].sum() < _MAX_LEFT * before[is_large].sum()
+    if not is_closer or residuals[is_judged].sum() > before[is_judged].sum():
         return None
     return Refinement(color_map, is_inlier, mapped[is_inlier])
 
