@@ -200,9 +200,11 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     _add_common(normalize, NormalizerParameters, "a folder, or a file for one clip")
 
     apply = add_command(
-        "apply", "LUT SOURCE... -o OUT [options]", "Put a .cube look-up table on pictures."
+        "apply", "LUT SOURCE... -o OUT [options]", "Put a look-up table on pictures."
     )
-    apply.add_argument("lut", metavar="LUT", help="a .cube file, from --lut or another program")
+    apply.add_argument(
+        "lut", metavar="LUT", help="a .cube file or a Hald CLUT, from --lut or another program"
+    )
     apply.add_argument(
         "sources", nargs="+", metavar="SOURCE", help="a picture, a video or a folder"
     )
@@ -236,12 +238,16 @@ def _add_common(
     everyday("--preset", choices=PRESETS, help=f"{jobs}. Other flags override it")
     _add_flags(parser.add_argument_group("method").add_argument, METHOD_FLAGS, declared.defaults())
     everyday("--fit-mask", metavar="FILE", help="white where to learn the map, to use it elsewhere")
-    files("--lut", metavar="FILE.cube", help="also write each map as a LUT; a folder works too")
+    files(
+        "--lut",
+        metavar="FILE",
+        help="also write each map as a .cube, or a Hald CLUT in .png; or a folder",
+    )
     files(
         "--lut-size",
         type=int,
         metavar="N",
-        help=f"the LUT's nodes on each axis (default: {LUT_SIZE})",
+        help=f"the LUT's nodes on each axis (default: {LUT_SIZE}, or 64 in a Hald CLUT)",
     )
     return everyday, files
 

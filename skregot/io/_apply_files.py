@@ -1,4 +1,4 @@
-"""The job behind ``skregot apply``: a .cube LUT on files and folders."""
+"""The job behind ``skregot apply``: a .cube LUT or a Hald CLUT on files and folders."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -9,9 +9,11 @@ import numpy as np
 
 from skregot._fit._parameters import SPACE_CODES, RangeOption, SpaceName, TransferParameters
 from skregot._formats._cube import read_cube
-from skregot._formats._photo import ColorSpace, StrPath
+from skregot._formats._hald import lut_of_hald
+from skregot._formats._photo import ColorSpace, Request, StrPath
 from skregot._formats._profiles import space_of_codes
 from skregot._utils._checks import MAX_PIXELS, QUALITY, one_of
+from skregot._utils._messages import warn
 from skregot.color._lut import Lut
 from skregot.color._map import ColorMap
 from skregot.io._batch import FileResult, JobBatch, configure, find_sources
@@ -26,6 +28,7 @@ from skregot.io._paths import (
     plan_jobs,
     writes_of,
 )
+from skregot.io._registry import format_of_content, read_photo
 from skregot.io._save import check_output, save
 from skregot.io._source import Options, open_source
 
@@ -64,7 +67,7 @@ def apply_files(
     sources : path or list of paths
         Files and folders of pictures, slides and clips, in grey or RGB.
     lut : path
-        A .cube file, with a 1-D table, a 3-D one, or both.
+        A .cube file, with a 1-D table, a 3-D one or both, or a picture of a Hald CLUT.
     output : path
         A folder, or a file name if the source is one file.
     strength : float, default=1.0
@@ -85,7 +88,7 @@ def apply_files(
     Raises
     ------
     ValueError
-        If the table is broken or too large. The message names the line.
+        If the table is broken or too large. The message names the line of a .cube file.
     """
     given = {"strength": strength, "data_range": data_range, "n_jobs": n_jobs}
     paths = paths_of(sources)
@@ -95,10 +98,7 @@ def apply_files(
         space = space_of_codes(
             SPACE_CODES[one_of(tuple(SPACE_CODES))(output_space, "output_space")]
         )
-    check_exists(Path(lut))
-    if Path(lut).is_dir():
-        raise IsADirectoryError(f"{lut} is a folder, but the LUT must be one .cube file.")
-    table = read_cube(Path(lut))
+    table = _read_lut(Path(lut), max_pixels)
     pictures, single = find_sources(paths, options, [output, preview])
     to_file = single and names_a_file(output)
     jobs = plan_jobs(pictures, Path(output), to_file, None, preview, options.root)
@@ -110,6 +110,23 @@ def apply_files(
     return batch.write(
         {job: partial(_apply, table, strength, space, job, options) for job in batch.remaining}
     )
+
+
+def _read_lut(path: Path, max_pixels: int) -> Lut:
+    check_exists(path)
+    if path.is_dir():
+        raise IsADirectoryError(
+            f"{path} is a folder, but the LUT must be one .cube file or picture."
+        )
+    format = format_of_content(path)
+    if format is None:
+        return read_cube(path)
+    if format.is_video:
+        raise ValueError(f"{path} is a video, and no LUT. Give the LUT first.")
+    photo = read_photo(path, Request(0, max_pixels))
+    lut, notes = lut_of_hald(str(path), photo.pixels[..., : photo.n_channels])
+    warn(notes)
+    return lut
 
 
 def _apply(

@@ -159,8 +159,10 @@ def side_files(
     ]
     if not names_a_file(given):
         return [path / f"{label}{suffix}" for label in labels]
-    if suffix == ".cube" and path.suffix.lower() != suffix:
-        raise ValueError(f"{path}: LUTs are written as .cube files. End the name so.")
+    if suffix == ".cube" and path.suffix.lower() not in (suffix, ".png"):
+        raise ValueError(
+            f"{path}: LUTs are written as .cube files, or as Hald CLUTs in .png. End the name so."
+        )
     if len(sources) == 1:
         return [path]
     return [path.with_stem("-".join([path.stem, *label.parts])) for label in labels]

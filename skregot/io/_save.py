@@ -13,9 +13,11 @@ from PIL import Image, ImageDraw
 from skregot._fit._warnings import lut_warnings
 from skregot._formats._cube import write_table
 from skregot._formats._format import Format
+from skregot._formats._hald import hald_pixels, hald_size
 from skregot._formats._photo import Photo, flattened, keep_nodata
 from skregot._formats._profiles import convert_pixels
 from skregot._formats._raster import Destination, Piece, Window, Writer
+from skregot._utils._checks import INSTALL, import_optional
 from skregot._utils._messages import listed
 from skregot._utils._parallel import thread_imap
 from skregot._utils._progress import Bar, progress_bar
@@ -92,17 +94,28 @@ def write_lut(source: Source, path: Path, color_map: ColorMap, overwrite: bool =
     notes = lut_warnings(color_map)
     data_range, stats = source.data_range, source.stats
     least, greatest = data_range.to_unit(np.array([stats.least, stats.greatest])).tolist()
-    if max(greatest, -least) > _WIDEST and len(color_map.colors):
+    is_hald, size = path.suffix.lower() == ".png", source.options.lut_size
+    if is_hald:
+        if least < 0 or greatest > 1:
+            notes.append("A Hald CLUT runs from 0 to 1, and clips the values beyond. Use .cube.")
+        least, greatest, size = 0.0, 1.0, hald_size(size)
+    elif max(greatest, -least) > _WIDEST and len(color_map.colors):
         least, greatest = float(color_map.colors.min()), float(color_map.colors.max())
         notes.append(f"The LUT stops at {max(greatest, 1):.3g}, and clips the highlights beyond.")
     domain = min(least, 0.0), max(greatest, 1.0)
     color_map = color_map._replace(background=source.interpretation.background)
-    table = lut_of(color_map, source.options.lut_size, data_range, domain)
+    table = lut_of(color_map, size, data_range, domain)
     if table.ndim == 4:  # to the file's own order of channels
         back = np.argsort(source.interpretation.whole_order[:3])
         table = table.transpose(*back, 3)[..., back]
-    write_table(path, table, source.path.name, domain, overwrite)
-    return notes
+    if not is_hald:
+        write_table(path, table, source.path.name, domain, overwrite)
+        return notes
+    is_deep = import_optional("imagecodecs") is not None  # which a 16-bit PNG needs
+    if not is_deep:
+        notes.append(f"Its Hald CLUT has 8 bits, and not 16. {INSTALL.format('formats')}")
+    pixels = hald_pixels(table, np.uint16 if is_deep else np.uint8)
+    return notes + write_photo(path, Photo(pixels, "PNG"), source.options.quality, overwrite)
 
 
 _HEIGHT = 600  # of a preview, in pixels

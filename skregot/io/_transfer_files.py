@@ -103,8 +103,9 @@ def transfer_files(
     lut, preview : path, default=None
         Where to write each map as a .cube file, and each source, reference and result side by
         side: a folder, or a file name, to which the name of each of several sources is added.
+        A `lut` that ends in .png is a Hald CLUT.
     lut_size : int, default=33
-        The LUT's nodes along each axis.
+        The LUT's nodes along each axis. A Hald CLUT has a square number, and 64 by default.
     quality : int, default=95
         As in :func:`imwrite`.
     max_pixels : int, default=1_000_000_000
