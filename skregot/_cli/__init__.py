@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 from skregot._cli._arguments import parse_arguments
 from skregot._cli._first_run import second_compiler
 from skregot._utils._atomic import discard_drafts
+from skregot._utils._compiling import interrupt
 from skregot._utils._messages import error_message, one_line
 
 _log = logging.getLogger("skregot")
@@ -41,14 +42,18 @@ def run_and_exit() -> NoReturn:
     """Be the whole process, sparing the collector's passes over freshly imported libraries."""
     gc.set_threshold(50_000)
     os.environ.setdefault("SVT_LOG", "1")  # or the AV1 encoder prints a page of its settings
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, interrupt)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # by nohup
-        signal.signal(signal.SIGHUP, signal.default_int_handler)
+        signal.signal(signal.SIGHUP, interrupt)
     with second_compiler():
         status = main()
     if status == 130:  # an orderly exit would wait for encoders that cannot be stopped
         discard_drafts(for_good=True)
-        sys.stdout.flush()
+        with suppress(OSError):  # the terminal may have gone
+            sys.stdout.flush()
+        if os.name == "posix":  # a shell leaves its loop only if the command dies of the signal
+            signal.signal(interrupt.number, signal.SIG_DFL)
+            signal.raise_signal(interrupt.number)
         os._exit(status)
     gc.freeze()
     sys.exit(status)

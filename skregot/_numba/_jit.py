@@ -17,6 +17,8 @@ def kernel(
 
     A kernel compiles sooner without reference counts, which it needs only if it `allocates`.
     """
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _refuse_to_interpret
     options: dict[str, Any] = {"nogil": True, "fastmath": fast_math, "error_model": "numpy"}
     try:
         from skregot._numba._cache import compile_with_checked_cache
@@ -26,6 +28,13 @@ def kernel(
         with suppress(RuntimeError):  # numba found no folder that it can write to
             return numba.njit(cache=True, **options)(function)
         return numba.njit(**options)(function)
+
+
+def _refuse_to_interpret(*arguments: Any) -> None:
+    raise OSError(
+        "skregot's loops use SIMD instructions and have to be compiled, but NUMBA_DISABLE_JIT is "
+        "set. Unset it, or set it to 0."
+    )
 
 
 def pixel_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -42,6 +42,19 @@ class Compiling:
 compiling = Compiling()
 
 
+class _Interrupt:
+    """A signal handler that acts as Ctrl-C does, and keeps the `number` of its signal."""
+
+    number: int = signal.SIGINT
+
+    def __call__(self, number: int, frame: object) -> None:
+        self.number = number
+        raise KeyboardInterrupt
+
+
+interrupt = _Interrupt()
+
+
 @contextmanager
 def deferred_interrupts() -> Iterator[None]:
     """Raise the KeyboardInterrupt of a signal at the end of the block, and not inside it.
@@ -51,17 +64,18 @@ def deferred_interrupts() -> Iterator[None]:
     """
     is_main = threading.current_thread() is threading.main_thread()  # the only one that gets them
     numbers = signal.valid_signals() if is_main else ()
-    deferred = [n for n in numbers if signal.getsignal(n) is signal.default_int_handler]
+    ours = signal.default_int_handler, interrupt
+    deferred = {int(n): own for n in numbers for own in ours if signal.getsignal(n) is own}
     received = []
     try:
         for number in deferred:
             signal.signal(number, lambda number, _: received.append(number))
         yield
     finally:
-        for number in deferred:
-            signal.signal(number, signal.default_int_handler)
+        for number, handler in deferred.items():
+            signal.signal(number, handler)
         if received:
-            raise KeyboardInterrupt
+            deferred[received[0]](received[0], None)
 
 
 _LOCK_TIMEOUT, _LOCK_POLL = 60.0, 0.02  # seconds

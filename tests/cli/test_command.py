@@ -1,4 +1,6 @@
 import io
+import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -251,15 +253,16 @@ def test_a_user_error_is_one_line_and_touches_nothing(run, source, line, message
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
-def test_ctrl_c_during_parallel_writes_is_prompt_and_leaves_no_drafts():
-    script = """
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_a_signal_during_parallel_writes_ends_the_command_and_leaves_no_drafts(name):
+    script = f"""
 import os, signal, time
 from skregot._cli import run_and_exit
 from skregot._formats._png import Png
 
 def write(self, file, photo, quality):
     time.sleep(0.5)
-    os.kill(os.getpid(), signal.SIGINT) if photo.pixels.any() else None
+    os.kill(os.getpid(), signal.{name}) if photo.pixels.any() else None
     time.sleep(600)
 
 Png.write = write
@@ -268,8 +271,17 @@ run_and_exit()
     words = ["transfer", "in", "ref.png", "-o", "out", "--jobs", "2"]
     save(Path("in/b.png"), np.zeros((9, 9, 3), "u1"))  # so that one signal is sent
     command = [sys.executable, "-c", script, *words, "--background", "black"]
-    assert subprocess.run(command, timeout=120).returncode == 130
+    assert subprocess.run(command, timeout=120).returncode == -getattr(signal, name)
     assert not [*Path("out").iterdir()]
+
+
+@pytest.mark.slow
+def test_numbas_switch_for_debugging_is_named():
+    command = [sys.executable, "-m", "skregot", "transfer", "in/a.png", "ref.png", "-o", "out.png"]
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    (line,) = done.stderr.splitlines()
+    assert (done.returncode, "NUMBA_DISABLE_JIT" in line) == (1, True)
 
 
 @pytest.mark.parametrize(("n_cores", "n_jobs"), [(3, 3), (64, 4)])

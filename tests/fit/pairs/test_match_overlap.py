@@ -8,6 +8,7 @@ import pytest
 import skimage.data
 from numpy.testing import assert_array_equal
 from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import gaussian_filter
 
 from skregot import RegularizedOTColorTransfer
 from tests.pictures import difference, faded, pasted, photo, pixels, resized
@@ -105,3 +106,14 @@ def test_no_copy_of_a_large_picture_is_made(pan):
     finally:
         tracemalloc.stop()
     assert model.overlap_ == pytest.approx(0.8, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("match", ["overlap", "auto"])
+@pytest.mark.parametrize("axes", [(0, 1, 2), (1, 0, 2)])
+def test_a_strip_that_is_too_long_for_opencv_is_reduced_further(match, axes):
+    noise = gaussian_filter(np.random.default_rng(0).normal(size=(16, 80_000, 3)), (2, 3, 0))
+    strip = (128 + 40 * noise / noise.std()).clip(0, 255).astype(np.uint8)
+    left, right = strip[:, :-300].transpose(axes), strip[:, 300:].transpose(axes)
+    result = RegularizedOTColorTransfer(left, match=match).fit_transform(right // 2)
+    assert np.abs(1.0 * result - right).mean() < 2
