@@ -21,6 +21,7 @@ from skregot._fit._warnings import (
     fourth_band_warnings,
     lut_warnings,
     nan_warnings,
+    percentage_warnings,
     range_warnings,
     table_warnings,
     unused_parameter_warnings,
@@ -161,6 +162,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     ) -> None:
         warn(
             unused_parameter_warnings(given, is_uniform)
+            + percentage_warnings(given)
             + unused_range_warnings(ranges, given.data_range)
         )
 
@@ -258,6 +260,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         maps: Sequence[ColorMap],
         out: NDArray | None = None,
     ) -> Any:
+        warn(percentage_warnings(maps[0]))  # which may have been set after the fit
         if batch.pictures[0].data.ndim == 2:
             warn(note for color_map in maps for note in table_warnings(color_map))
 

@@ -60,7 +60,10 @@ def _count(help: str, *names: str) -> Flag:
 
 
 def _fraction(help: str, metavar: str = "S") -> Flag:
-    return Flag(help, type=float, metavar=metavar)
+    def fraction(word: str) -> float:  # argparse names it in its error
+        return float(word[:-1]) / 100 if word.endswith("%") else float(word)
+
+    return Flag(help, type=fraction, metavar=metavar)
 
 
 def _truth(word: str) -> bool | str:
@@ -78,7 +81,7 @@ EVERYDAY_FLAGS = {
         choices=MATCHES,
         metavar="WHAT",
     ),
-    "strength": _fraction("the fraction of the change to apply"),
+    "strength": _fraction("the fraction of the change to apply, such as 0.5 or 50%%"),
     "regrain": _fraction("restore the source's own fine detail; 1 is the usual amount", "AMOUNT"),
     "local": _fraction("the fraction to apply of a smooth gain field, which corrects vignetting"),
     "lightness": _fraction(
@@ -184,7 +187,9 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     )
     everyday("--one-map", action="store_true", help="fit one map to all the frames of a shot")
     everyday(
-        "--each-frame", action="store_true", help="hold every frame of a clip to the reference"
+        "--each-frame",
+        action="store_true",
+        help="hold every frame of a clip, or slice of a stack, to the reference",
     )
     files("--reference-mask", metavar="FILE", help="white where the reference counts")
 

@@ -44,6 +44,10 @@ LOCAL_WITHOUT_A_VIEW = (
     "local has no effect, since no view in common was found and the match is by content."
 )
 LOCAL_NOT_FITTED = "local has no effect, since it was 0 in fit. Fit again."
+NO_FLICKER = (
+    "The window found no flicker, so nothing was changed. It keeps slow changes, and stops at cuts "
+    "and at frames that are unlike each other. To carry all to one palette, leave out the window."
+)
 FOUR_BANDS_ADVICE = (
     "To have all four matched, repeat one as a fifth, as in image[..., [0, 1, 2, 3, 3]], and keep "
     "result[..., :4]. transfer_files and normalize_files match all the bands of a TIFF."
@@ -154,6 +158,22 @@ def dtype_warnings(
 def _is_flat(palette: Palette) -> bool:
     own = moments(palette)
     return bool(own.spread <= 0.01 * np.linalg.norm(own.mean))
+
+
+_MAX_FRACTION = 4  # up to which a fraction may be meant to exaggerate
+
+
+def percentage_warnings(given: PaletteParameters | ColorMap) -> list[str]:
+    """Name the fractions that are so large that they were probably meant as percentages."""
+    values = {
+        name: getattr(given, name, 0) for name in ("strength", "regrain", "local", "lightness")
+    }
+    return [
+        f"{name} is a fraction, so {value:g} is {value:g} times the usual amount. For {value:g}%, "
+        f"give {value / 100:g}."
+        for name, value in values.items()
+        if value > _MAX_FRACTION
+    ]
 
 
 _OF_PENALTY = "p", "q", "n_neighbors"

@@ -70,6 +70,13 @@ class ColorMap(NamedTuple):
         return not (len(self.colors) or self.lut) or not self.strength
 
     @property
+    def moves_anything(self) -> bool:
+        """Whether its fit found a change of over a thousandth of the palette's largest value."""
+        least = 1e-3 * np.abs(self.colors).max(initial=0)
+        has_gains = self.gain_field is not None and np.abs(self.gain_field).max() > 1e-3
+        return bool(has_gains or np.abs(self.displacements).max(initial=0) > least)
+
+    @property
     def applied_gain_field(self) -> NDArray | None:
         """The gain field scaled by `local` and `strength`, or None if there is none to apply."""
         if self.gain_field is None or not self.local:

@@ -106,6 +106,7 @@ def apply_files(
     create_folders(writes_of(jobs))
     batch = JobBatch(jobs, options)
     batch.share_ranges()
+    batch.warn_of_unused_range()
     strength = config.parameters.strength  # as a checked float
     return batch.write(
         {job: partial(_apply, table, strength, space, job, options) for job in batch.remaining}

@@ -8,7 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from skregot._fit._config import FitConfig, P
-from skregot._fit._warnings import unused_parameter_warnings
+from skregot._fit._warnings import (
+    percentage_warnings,
+    unused_parameter_warnings,
+    unused_range_warnings,
+)
 from skregot._formats._photo import StrPath
 from skregot._utils._checks import LUT_SIZE, check_integer, check_lut_size
 from skregot._utils._messages import error_message, listed, one_line, warn
@@ -47,7 +51,7 @@ def configure(
     check_lut_size(files["lut_size"])
     if not isinstance(files["nodata"], Real | None):
         raise ValueError(f"nodata must be a number, such as 0 or -9999; got {files['nodata']!r}.")
-    notes = unused_parameter_warnings(parameters)
+    notes = unused_parameter_warnings(parameters) + percentage_warnings(parameters)
     if files["lut"] is None and files["lut_size"] != LUT_SIZE:
         notes.append("lut_size has no effect without lut. Give --lut, or leave it out.")
     warn(notes)
@@ -142,6 +146,11 @@ class JobBatch:
         range_by_job = dict(zip(all_stats, ranges, strict=True))
         self.jobs = [job._replace(data_range=range_by_job.get(job)) for job in self.jobs]
         return commonest_channels(channels for _, channels in measured.values())
+
+    def warn_of_unused_range(self) -> None:
+        """Warn, after `share_ranges`, if no file has taken the stated range."""
+        if ranges := [job.data_range for job in self.remaining if job.data_range]:
+            warn(unused_range_warnings(ranges, self._options.stated_range))
 
     def read(
         self, work: Mapping[Job, Callable[[], T]], check: Callable[[T, T], None]

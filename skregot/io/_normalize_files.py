@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar, Unpack
 
 from skregot._fit._image_source import FrameSequence
 from skregot._fit._parameters import NormalizerKeywords, NormalizerParameters
+from skregot._fit._warnings import NO_FLICKER
 from skregot._fit.pairs._same_view import SmallView
 from skregot._fit.strategies import choose_strategy
 from skregot._fit.strategies._base import Member, Strategy, Target
@@ -44,7 +45,12 @@ T = TypeVar("T")
 
 _ONE_VOLUME = (
     "Its pages are slices in depth, which share one map, so there was nothing to even out. If "
-    "they are points in time, call them frames, as in ImageJ's Image > Properties."
+    "they are points in time, call them frames, as in ImageJ's Image > Properties. To match each "
+    "slice to a reference, use transfer with --each-frame."
+)
+_ONE_PICTURE = (
+    "It is the only picture, so there was nothing to even out. Give several, or use transfer to "
+    "match it to a reference."
 )
 _NO_TIME = (
     "Each of its images has one point in time, so a window has no flicker to remove. To match "
@@ -130,6 +136,7 @@ def _normalize(
 ) -> list[FileResult]:
     batch = JobBatch(jobs, options)
     options = replace(options, channels=batch.share_ranges(for_own_maps=True))
+    batch.warn_of_unused_range()
     given = strategy.config.parameters
     by_palette = not given.is_paired and not given.window
     notes = mosaic_hint_warnings(batch.remaining, options) if by_palette else []
@@ -161,7 +168,11 @@ def _normalize(
     work = {}
     for job in batch.remaining:
         file_fit = _FileFit(
-            fit.target, fit.maps.get(job, []), fit.unmatched.get(job), len(jobs) == 1, anchors
+            fit.target,
+            fit.maps.get(job, []),
+            fit.unmatched.get(job),
+            len(batch.remaining) == 1,
+            anchors,
         )
         work[job] = partial(_recolor, strategy, job, options, file_fit)
     return batch.write(work)
@@ -218,13 +229,21 @@ def _recolor(strategy: Strategy, job: Job, options: Options, file_fit: _FileFit)
     with open_source(job.source, options, job.data_range) as file:
         source = _tagged(file, strategy.config.parameters, anchors)
         if not source.is_sequence:
-            if is_alone and source.reader.depths:
-                notes.append(_ONE_VOLUME)
+            if is_alone and not note:
+                notes.append(_ONE_VOLUME if source.reader.depths else _ONE_PICTURE)
             return notes + save(source, job, known)
         if not known and strategy.config.parameters.weights is not None:
             notes.append("weights has no effect on a clip, which a window steadies on its own.")
-        if strategy.config.parameters.window and source.reader.n_positions == source.n_frames > 1:
-            notes.append(_NO_TIME)
         # Counted here, so that a worker of a cluster does not share its frames out again.
         maps = strategy.maps_of_clip(source, target, known, thread_count(options.n_threads))
-        return notes + save(source, job, maps)
+        changes: list[bool] = []
+
+        def watched(color_map: ColorMap) -> ColorMap:
+            changes.append(color_map.moves_anything)
+            return color_map
+
+        notes += save(source, job, map(watched, maps))
+        if strategy.config.parameters.window and not any(changes):
+            has_no_time = source.reader.n_positions == source.n_frames > 1
+            notes.append(_NO_TIME if has_no_time else NO_FLICKER)
+        return notes

@@ -14,6 +14,7 @@ from skregot._fit._config import FitConfig, Sample
 from skregot._fit._image_source import FrameSequence
 from skregot._fit._palette_transfer import Reference, reference_of
 from skregot._fit._parameters import TransferParameters
+from skregot._fit._warnings import unused_range_warnings
 from skregot._fit.pairs._overlap import georeferenced_overlap, projected
 from skregot._fit.pairs._pairing import find_overlap
 from skregot._fit.pairs._same_view import share_a_view
@@ -113,9 +114,11 @@ class ReferenceFile:
 
     def source_beside(self, source: Source) -> Source:
         """Return a source with the reference's cut of highlights, and its HDR or SDR tags."""
-        own = with_highlights_like(source.data_range, self.range_beside(source.data_range))
+        beside = self.range_beside(source.data_range)
+        own = with_highlights_like(source.data_range, beside)
         source = toward(source.with_data_range(own), self._space, self._config.parameters)
-        return source.with_notes(pair_channels(self.named[0], source.channels).notes)
+        notes = unused_range_warnings([own, beside], self._config.parameters.data_range)
+        return source.with_notes([*pair_channels(self.named[0], source.channels).notes, *notes])
 
     def beside(self, source: DataRange | None) -> Reference:
         data_range = self.range_beside(source)
@@ -134,8 +137,10 @@ class ReferenceFile:
         given = self._config.parameters
         options = replace(self._options, progress=False)  # the source's bar stands for both
         with open_source(self._path, options, self.range_beside(source.data_range)) as file:
-            retimed = None
-            if file.is_sequence:
+            retimed: FrameSequence | None = None
+            if source.is_by_slice and file.by_slice().n_frames == source.n_frames:
+                retimed = file.by_slice()
+            elif file.is_sequence:
                 if given.match == "auto" or (given.match == "overlap" and not each_frame):
                     retimed = continued_clip(source, file)
                 if given.may_use_content:

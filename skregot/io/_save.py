@@ -184,6 +184,10 @@ def _inside(axis: NDArray, span: range) -> tuple[slice, NDArray]:
 
 PanelMaker = Callable[[Frame, NDArray], list[NDArray]]
 
+_BLANK = (
+    "It was left as it is, since it has nothing to match: all of it is one colour, background, "
+    "nodata, transparent or masked."
+)
 _SIDECARS = ".tfw", ".jgw", ".pgw", ".wld", ".aux.xml", ".ovr", ".msk"
 
 
@@ -212,6 +216,7 @@ def save(
     bounds = source.data_range.bounds
     to = Destination(job.output, options.quality, options.force, bounds, upright, source.new_space)
     notes, preview, inputs = [*source.pairing_notes, *source.notes], None, []
+    is_blank = True
     shown = options.progress and (reader.is_streamed or reader.is_sequence)
     with (
         progress_bar("Recolouring", reader.n_pixels or None, shown, "pixel") as bar,
@@ -219,13 +224,14 @@ def save(
     ):
         for index, frame in enumerate(source.frames_of(writer.frames())):
             color_map = next(maps)
+            is_blank &= not (len(color_map.colors) or color_map.lut)
             if index == 0:
                 notes[:0] = _spare_band_warnings(frame, color_map.colors.shape[1])
             if index == 0 and job.lut:
                 notes += write_lut(source, job.lut, color_map)
             panel = None
             # A video may be shorter than it seemed, so its first frame stands by.
-            is_shown = index == reader.n_frames // 3 or (index == 0 and reader.is_video)
+            is_shown = index == source.n_frames // 3 or (index == 0 and reader.is_video)
             if job.preview and is_shown:
                 preview = panel = PreviewPanel(frame)
                 inputs = make_panels(frame, preview.before) if make_panels else [preview.before]
@@ -236,6 +242,10 @@ def save(
     if job.preview and preview:
         sheet = side_by_side([*inputs, preview.after()], job.preview)
         write_photo(job.preview, sheet, options.quality, options.force)
+    if is_blank and not source.has_blank_mask:
+        notes.append(_BLANK)
+    if options.nodata is not None and reader.photo.nodata is None and reader.photo.valid is None:
+        notes.append(f"nodata has no effect, since none of its values can be {options.nodata:g}.")
     return [*notes, *writer.notes, *_sidecar_warnings(source.path)]
 
 

@@ -318,6 +318,7 @@ class Source:
         self.icc = self._unmeasured.icc
         self._masks, self._data_range = masks, data_range
         self._decoded: ArrayRaster | None = None
+        self.is_by_slice = False
         self.new_space: ColorSpace | None = None  # for its result's tags
 
     def for_hints(self) -> Self:
@@ -336,6 +337,13 @@ class Source:
         """Return the same open file, read in another data range."""
         other = copy(self)
         other._data_range = data_range
+        return other
+
+    def by_slice(self) -> Self:
+        """Return the same open file, as a sequence in which each slice of a volume is a frame."""
+        other = copy(self)
+        other.is_by_slice = other.is_sequence = True
+        other.n_frames = sum(self.reader.depths) or self.n_frames
         return other
 
     def with_notes(self, notes: Iterable[str]) -> Self:
@@ -379,6 +387,10 @@ class Source:
         return replace(self._unmeasured, data_range=data_range, background=background)
 
     @property
+    def has_blank_mask(self) -> bool:
+        return any(mask.is_blank for mask in self._masks if mask)
+
+    @property
     def notes(self) -> list[str]:
         notes = self._unmeasured.photo.notes + range_warnings(self.data_range, "It")
         for mask in self._masks:
@@ -396,7 +408,8 @@ class Source:
 
     def frames_of(self, rasters: Iterable[Raster]) -> Iterator[Frame]:
         """Take all the file's rasters, upright if `is_upright`."""
-        return self._framed(rasters, self.interpretation)
+        frames = self._framed(rasters, self.interpretation)
+        return (part for frame in frames for part in frame.slices) if self.is_by_slice else frames
 
     def _framed(
         self, rasters: Iterable[Raster], interpretation: PixelInterpretation

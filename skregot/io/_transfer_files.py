@@ -22,6 +22,7 @@ from skregot._fit.video._key_frames import EachFrame, correspondences_by_shot
 from skregot._fit.video._shots import read_shots, sample_of, shot_lengths
 from skregot._formats._photo import StrPath
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY
+from skregot._utils._messages import warn
 from skregot._utils._parallel import blas_on_one_thread, thread_count
 from skregot.color._channels import Channels
 from skregot.color._map import ColorMap
@@ -93,7 +94,7 @@ def transfer_files(
         Fit one map to all the sources together, as for the frames of a shot.
     each_frame : bool, default=False
         Hold every frame of a clip to the reference, so that drift goes. A reference that is a
-        clip is then paired by frame.
+        clip is then paired by frame. The slices of a volume with no time count as frames.
     mask : path, default=None
         A picture of the same size, white where to recolour; grey blends. Any mask may be a folder,
         paired with the sources by name, or a clip, paired by frame.
@@ -130,6 +131,8 @@ def transfer_files(
         other = "--one-map (one_map)" if one_map else "--lut (lut)"
         raise ValueError(f"--each-frame gives every frame a map of its own. Leave out {other}.")
     is_pooled = pool_reference and Path(reference).is_dir()
+    if pool_reference and not is_pooled:
+        warn(["pool_reference has no effect, since the reference is no folder. Leave it out."])
     if is_pooled and config.parameters.match == "auto":
         config = config.without_images()
         report_remark(match_remark(["palette"]))
@@ -172,6 +175,7 @@ def transfer_files(
 
 
 ShotMap = tuple[int, ColorMap]  # its number of frames, and its map
+_ONE_FRAME = "--each-frame has no effect on one picture, which gets its own map anyway."
 
 
 def transfer_file(
@@ -182,9 +186,13 @@ def transfer_file(
         check_output(file, job)
         reference_file = references.of(job.source, file.channels)
         source = reference_file.source_beside(file)
-        if each_frame and source.is_sequence:
+        if not each_frame:
+            return _save_shots(config, job, source, reference_file)
+        if source.reader.depths and source.n_frames == source.reader.n_positions:  # with no time
+            source = source.by_slice()
+        if source.is_sequence:
             return _save_frames(config, job, source, reference_file)
-        return _save_shots(config, job, source, reference_file)
+        return [_ONE_FRAME, *_save_shots(config, job, source, reference_file)]
 
 
 def _save_frames(
@@ -195,9 +203,8 @@ def _save_frames(
         has_one_palette = not (config.parameters.is_paired or reference.is_sequence)
         still = reference_file.beside(source.data_range) if has_one_palette else None
         fits = EachFrame(config, source, reference, still)
-        notes = save(
-            source, job, fits.maps(thread_count(source.options.n_threads)), reference_file.panels
-        )
+        maps = fits.maps(thread_count(source.options.n_threads), fits_all=source.is_by_slice)
+        notes = save(source, job, maps, reference_file.panels)
     return hints + fits.notes + notes + _auto_remarks(config, [fits.match])
 
 

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from skregot._fit._config import FitConfig
 from skregot._fit._image_source import FrameSequence, ImageSource, Loader
 from skregot._fit._parameters import NormalizerParameters
-from skregot._fit._warnings import LOCAL_NEEDS_IMAGES
+from skregot._fit._warnings import LOCAL_NEEDS_IMAGES, NO_FLICKER
 from skregot._fit.strategies._base import Maps, Member, Normalization, Strategy, Target
 from skregot._fit.video._deflicker import deflicker
 from skregot._fit.video._local_flicker import FlowThumbnail, deflicker_locally, flow_thumbnail_of
+from skregot._utils._messages import warn
 from skregot.color._curves import KNOT_MASSES
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
@@ -49,6 +50,8 @@ class WindowStrategy(Strategy[FrameSummary]):
         frames, weights = (still.summaries[0] for still in stills), (s.weight for s in for_weights)
         found = self._maps(frames, weights, self.config.parameters.n_jobs)
         maps = {still.key: [color_map] for color_map, still in zip(found, for_keys, strict=True)}
+        if len(maps) > 1 and not any(color_map.moves_anything for (color_map,) in maps.values()):
+            warn([NO_FLICKER])
         target, energy = _mean_curves([color_map for (color_map,) in maps.values()])
         # The curves have a closed form, so there is nothing to converge.
         return Normalization(target, maps, np.array([energy]), converged=True)

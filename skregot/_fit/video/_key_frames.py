@@ -99,10 +99,13 @@ class EachFrame:
         self._notes: dict[str, None] = {}
         self._worst: list[TransportResult] = []
 
-    def maps(self, n_jobs: int | None) -> Iterator[ColorMap]:
-        """Yield each frame's map. At the end, raise ValueError if no frame could be paired."""
+    def maps(self, n_jobs: int | None, fits_all: bool = False) -> Iterator[ColorMap]:
+        """Yield each frame's map. At the end, raise ValueError if no frame could be paired.
+
+        With `fits_all` there are no key frames, as suits sections that differ each on its own.
+        """
         frames_paired = frame_pairs(self._source, self._reference)
-        if self._reference.is_sequence:  # then every frame has a reference of its own
+        if fits_all or self._reference.is_sequence:  # which gives every frame its own reference
             yield from self._fitted(frames_paired, n_jobs)
         else:
             thumbnails = ((frame.thumbnail(), 1.0) for frame in self._source.frames())
