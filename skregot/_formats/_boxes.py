@@ -1,7 +1,8 @@
 """The ISO base media file format: the boxes that AVIF, HEIC and MP4 are made of."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
+Box = tuple[bytes, bytes]  # its name and its content
 HEAD_SIZE = 16  # at most
 
 
@@ -68,3 +69,18 @@ def parse_head(head: bytes, at: int, size: int) -> tuple[bytes, int, int]:
     if length == 1:  # a longer length follows the name
         return head[4:8], at + 16, at + int.from_bytes(head[8:16])
     return head[4:8], at + 8, at + length if length else size
+
+
+def packed(parts: Iterable[Box]) -> bytes:
+    """Return a run of boxes."""
+    return b"".join((8 + len(body)).to_bytes(4) + name + body for name, body in parts)
+
+
+def changed(data: bytes, path: list[bytes], change: Callable[[bytes], bytes]) -> bytes:
+    """Apply `change` to the content of every box that a path of names leads to."""
+    if not path:
+        return change(data)
+    return packed(
+        (name, changed(body, path[1:], change) if name == path[0] else body)
+        for name, body in boxes(data)
+    )

@@ -6,14 +6,14 @@ for byte, since phones find them only in their own places and types.
 """
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from datetime import datetime, timedelta
 from io import SEEK_END
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from skregot._formats._boxes import HEAD_SIZE, boxes, content_of, parse_head
+from skregot._formats._boxes import HEAD_SIZE, Box, boxes, changed, content_of, packed, parse_head
 from skregot._formats._photo import LOST_CREDENTIALS, Refusal
 from skregot._utils._messages import listed
 
@@ -106,8 +106,6 @@ def _width(first_byte: int) -> int:
     return 9 - max(first_byte.bit_length(), 1)
 
 
-Box = tuple[bytes, bytes]
-
 _TABLES = b"mdia", b"minf", b"stbl"
 _SHOWN_BY = b"clap", b"sv3d", b"st3d"  # the crop, the projection of a sphere, and stereo packing
 _COLOR_BOXES = b"gama", b"colr"  # FFmpeg writes the latter only if no code in it is unspecified
@@ -135,7 +133,7 @@ class Movie:
             elif kind == b"meta":  # as Sony describes its camera
                 body = file.read(end - start)
                 kept = (box for box in boxes(body[4:]) if box[0] not in _ITEMS)
-                self._trailers.append((name, body[:4] + _packed(kept)))
+                self._trailers.append((name, body[:4] + packed(kept)))
             elif kind in (_XMP, b"sefd"):  # the latter is Samsung's, and must stay last
                 self._trailers.append((name, file.read(end - start)))
 
@@ -145,6 +143,13 @@ class Movie:
             if head and int.from_bytes(head[20:24] if head[0] else head[12:16]) == number:
                 return track
         return b""
+
+    def seconds_of(self, number: int) -> float:
+        """Return the time at which a track ends as it is shown, or 0 if that is not stated."""
+        movie, head = content_of(self._header, b"mvhd"), content_of(self.track(number), b"tkhd")
+        scale = int.from_bytes(movie[20:24] if any(movie[:1]) else movie[12:16])
+        length = head[28:36] if any(head[:1]) else head[20:24]
+        return int.from_bytes(length) / scale if scale and length.strip(b"\xff") else 0.0
 
     def sample_entry(self, number: int) -> Box:
         """Return the four letters for what a track holds, and its description."""
@@ -160,11 +165,11 @@ class Movie:
         parts[first] = b"trak", self._video_track(parts[first][1], video)
         own = [box for box in boxes(self._header) if box[0] in (b"udta", b"meta", b"uuid")]
         if not any(name == b"udta" for name, _ in own):
-            return _packed([*parts, *own])
-        return _packed([*(box for box in parts if box[0] != b"udta"), *own])
+            return packed([*parts, *own])
+        return packed([*(box for box in parts if box[0] != b"udta"), *own])
 
     def trailers(self) -> bytes:
-        return _packed(self._trailers)
+        return packed(self._trailers)
 
     def _video_track(self, track: bytes, video: int) -> bytes:
         old = boxes(self.sample_entry(video)[1][_PICTURE_FIELDS:])
@@ -172,13 +177,13 @@ class Movie:
 
         def completed(entry: bytes) -> bytes:
             present = set(map(_role, boxes(entry[_PICTURE_FIELDS:])))
-            return entry + _packed(box for box in carried if _role(box) not in present)
+            return entry + packed(box for box in carried if _role(box) not in present)
 
         def marked(table: bytes) -> bytes:
-            return table[:8] + _packed((name, completed(entry)) for name, entry in boxes(table[8:]))
+            return table[:8] + packed((name, completed(entry)) for name, entry in boxes(table[8:]))
 
         own = (box for box in boxes(self.track(video)) if box[0] in (b"meta", b"uuid"))
-        return _changed(track, [*_TABLES, b"stsd"], marked) + _packed(own)
+        return changed(track, [*_TABLES, b"stsd"], marked) + packed(own)
 
 
 def _role(box: Box) -> tuple[bytes, bool]:
@@ -223,9 +228,9 @@ def _with_chunks_moved(header: bytes, distance: int, is_long: bool) -> bytes:
         return b"co64" if is_long else b"stco", table[:8] + new.tobytes()
 
     def of_tables(tables: bytes) -> bytes:
-        return _packed(moved(*box) for box in boxes(tables))
+        return packed(moved(*box) for box in boxes(tables))
 
-    return _packed([(b"moov", _changed(header, [b"trak", *_TABLES], of_tables))])
+    return packed([(b"moov", changed(header, [b"trak", *_TABLES], of_tables))])
 
 
 def _outer_boxes(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
@@ -238,19 +243,6 @@ def _outer_boxes(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
             return
         yield name, start, end
         at = end
-
-
-def _changed(data: bytes, path: list[bytes], change: Callable[[bytes], bytes]) -> bytes:
-    if not path:
-        return change(data)
-    return _packed(
-        (name, _changed(body, path[1:], change) if name == path[0] else body)
-        for name, body in boxes(data)
-    )
-
-
-def _packed(parts: Iterable[Box]) -> bytes:
-    return b"".join((8 + len(body)).to_bytes(4) + name + body for name, body in parts)
 
 
 _HDR = {"MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL", "DYNAMIC_HDR_PLUS"}

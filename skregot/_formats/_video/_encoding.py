@@ -108,7 +108,12 @@ def _options(codec: str, quality: int, profile: str | None) -> dict[str, str]:
     rate, wide_rate = f"{51 - 0.35 * quality:.1f}", str(round(63 - 0.45 * quality))
     return {
         "h264": {"crf": rate, "preset": "faster"},
-        "hevc": {"crf": rate, "preset": "faster", "x265-params": "log-level=none"},
+        "hevc": {
+            "crf": rate,
+            "preset": "faster",
+            "x265-params": "log-level=none",
+            "forced-idr": "1",
+        },
         "av1": {"crf": wide_rate, "preset": "8"},
         "vp9": {"crf": wide_rate, "b": "0", "cpu-used": "4", "row-mt": "1"},
         "vp8": {"crf": str(max(4, round(63 - 0.6 * quality))), "b": "100M", "cpu-used": "2"},

@@ -1,12 +1,12 @@
 """Writing a copy of a video with new frames, and its other tracks as they were.
 
-The new frames keep their times and lengths. Sound, subtitles and data are copied, encoded anew if
-the container refuses their codec, or named as left out.
+The new frames keep their times and lengths.
 """
 
+import math
+from collections import deque
 from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager, suppress
-from fractions import Fraction
+from contextlib import closing, contextmanager
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -34,246 +34,27 @@ from skregot._formats._video._reader import (
     open_local,
     rate_of,
 )
+from skregot._formats._video._tracks import Clock, Tracks
 from skregot._utils._atomic import atomic_write
-from skregot._utils._messages import listed
-
-# A broadcast stream's time has started anew if it goes this far back, or this far on, in seconds.
-_BACK, _ON = 0.5, 10
-
-
-class Clock:
-    """Fills in times that are missing, joins those that jump, and keeps them rising."""
-
-    def __init__(self, stream: Any, origin: Container, tick: Fraction, least_step: int) -> None:
-        """Times come in the units of a stream, which is from an `origin`, and leave in ticks."""
-        self._tick, self._least_step = tick, least_step
-        self._ticks_per_unit = stream.time_base / tick
-        self._may_jump = origin.may_jump and stream.type != "subtitle"
-        # A broadcast may start at any time at all.
-        start = (stream.container.start_time or 0) if origin.is_only_read else 0
-        self._shift = -round(Fraction(start, av.time_base) / tick)
-        self._last: int | None = None
-        self._expected = 0
-
-    def in_ticks(self, units: int | None) -> int:
-        return round((units or 0) * self._ticks_per_unit)
-
-    def place(self, time: int | None, length: int) -> int:
-        """Take when something is, in the stream's units, and how many ticks it lasts."""
-        placed = self._expected if time is None else self.in_ticks(time) + self._shift
-        if self._last is not None:
-            seconds_off = (placed - self._expected) * self._tick
-            if self._may_jump and not -_BACK < seconds_off < _ON:
-                self._shift += self._expected - placed
-                placed = self._expected
-            placed = max(placed, self._last + self._least_step)
-        self._last, self._expected = placed, placed + length
-        return placed
-
-
-_RATE, _BITS_PER_CHANNEL = 48_000, 96_000
-_GAP = _RATE // 10  # samples. Less is the rounding of timestamps.
-# By the number of channels. Both AAC and Opus take these, and their players expect them.
-_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
-
-
-class AudioTranscoder:
-    """Encodes a sound track anew, for a container that refuses its codec."""
-
-    def __init__(self, old: Any, origin: Container, target: Any, container: Container) -> None:
-        channels = old.codec_context.channels
-        if channels not in _LAYOUTS:
-            raise ValueError(
-                f"{container.name} cannot hold its sound, which has {channels} channels. End the "
-                "output's name in .mkv or .mov."
-            )
-        self._layout = _LAYOUTS[channels]
-        self.stream = target.add_stream(container.audio_encoder, _RATE, layout=self._layout)
-        self.stream.codec_context.bit_rate = _BITS_PER_CHANNEL * channels
-        self.decoder = Decoder(old, origin)
-        self._clock = Clock(old, origin, Fraction(1, _RATE), least_step=0)
-        self._resamplers: dict[Any, Any] = {}  # a broadcast may change its sound at any time
-        self._position: int | None = None
-
-    def encode(self, frames: list[Any]) -> list[Any]:
-        packets = []
-        for frame in frames:
-            time = self._clock.place(frame.pts, frame.samples * _RATE // frame.sample_rate)
-            if self._position is None or time > self._position + _GAP:
-                self._position = time
-            kind = frame.format.name, frame.layout.name, frame.sample_rate
-            if kind not in self._resamplers:
-                # As many channels as before stay as they are, so that none is mixed into another.
-                is_alike = frame.layout.nb_channels == self.stream.codec_context.channels
-                layout = frame.layout if is_alike else self._layout
-                self._resamplers[kind] = av.AudioResampler("flt", layout, _RATE)
-            frame.pts = None
-            packets += self._encode(self._resamplers[kind].resample(frame))
-        return packets
-
-    def flush(self) -> list[Any]:
-        rest = [
-            part for resampler in self._resamplers.values() for part in resampler.resample(None)
-        ]
-        return [*self._encode(rest), *self.stream.encode()]
-
-    def _encode(self, frames: list[Any]) -> list[Any]:
-        packets = []
-        for frame in frames:
-            new = av.AudioFrame.from_ndarray(frame.to_ndarray(), "flt", self._layout)
-            new.sample_rate, new.time_base, new.pts = _RATE, Fraction(1, _RATE), self._position
-            self._position = (self._position or 0) + new.samples
-            packets += self.stream.encode(new)
-        return packets
-
-
-# What makers keep in tracks of data, by a movie's four letters or FFmpeg's name.
-_DATA = {
-    b"mebx": "Apple's data on faces and motion",
-    b"gpmd": "GoPro's GPS and motion data",
-    b"fdsc": "GoPro's repair data",
-    b"rtmd": "Sony's camera settings",
-    b"camm": "the camera's motion",
-    b"mett": "the phone's motion or scene data",
-    b"djmd": "DJI's flight data",
-    b"dbgi": "DJI's diagnostics",
-    b"klv": "a drone's telemetry",
-    b"smpte_436m_anc": "a broadcast's ancillary data",
-}
-_PACKETS_TRIED = 3
-
-
-class Tracks:
-    """Copies all the tracks but the main video. Pass it each of their packets."""
-
-    def __init__(
-        self, video: VideoReader, main: Any, target: Any, container: Container, movie: Movie | None
-    ) -> None:
-        self._target, self.notes = target, []
-        self._copied: dict[int, tuple[Any, Clock]] = {}
-        self._converted: dict[int, AudioTranscoder] = {}
-        others = [stream for stream in main.container.streams if stream != main]
-        fits = _try_copies(video, container) if others else {}
-        lost = []
-        for old in others:
-            if fits.get(old.index):
-                new = target.add_stream_from_template(old, opaque=True)
-                if old.type == "attachment":
-                    continue
-                clock = Clock(old, video.container, old.time_base, int(container.is_boxed))
-                self._copied[old.index] = new, clock
-            elif old.type == "audio" and old.index in fits:
-                self._converted[old.index] = sound = AudioTranscoder(
-                    old, video.container, target, container
-                )
-                new, codec = sound.stream, old.codec_context.codec.canonical_name
-                self.notes.append(
-                    f"{container.name} cannot hold its {codec} sound, which was encoded anew."
-                )
-            else:
-                if name := _name_of_loss(old, movie, container):
-                    lost.append(name)
-                continue
-            new.metadata.update(fresh_tags(old.metadata))
-            new.disposition = old.disposition
-            if movie and old.type == "audio" and b"SA3D" in movie.sample_entry(old.id)[1]:
-                self.notes.append("Its sound is no longer marked as ambisonic.")
-        if lost:
-            self.notes.append(f"Some tracks were left out: {listed([*dict.fromkeys(lost)])}.")
-
-    @property
-    def n_damaged(self) -> int:
-        return sum(sound.decoder.n_damaged for sound in self._converted.values())
-
-    def decode(self, packet: Any) -> list[Any]:
-        """Return its frames, if its track is encoded anew."""
-        sound = self._converted.get(packet.stream.index)
-        return sound.decoder(packet) if sound else []
-
-    def write(self, packet: Any, frames: list[Any]) -> None:
-        index = packet.stream.index
-        if index in self._converted:
-            self._target.mux(self._converted[index].encode(frames))
-        elif index in self._copied and packet.size:
-            _copy(packet, self._target, *self._copied[index])
-
-    def flush(self) -> None:
-        for sound in self._converted.values():
-            self._target.mux(sound.flush())
-
-
-def _copy(packet: Any, target: Any, stream: Any, clock: Clock) -> None:
-    stated = packet.pts if packet.dts is None else packet.dts
-    delay = 0 if packet.pts is None else max(packet.pts - stated, 0)
-    packet.dts = clock.place(stated, packet.duration or 0)
-    packet.pts, packet.stream = packet.dts + delay, stream
-    target.mux(packet)
-
-
-def _try_copies(video: VideoReader, container: Container) -> dict[int, bool]:
-    """Tell for each track that can be read whether a container takes it as it is.
-
-    A muxer's list of codecs is no guide, so a few packets are written to memory.
-    """
-    with video.open() as source:
-        sounds = [stream for stream in source.streams.audio if stream.codec_context]
-        packets: dict[int, list[Any]] = {stream.index: [] for stream in sounds}
-        with video.decoding():
-            for packet in source.demux(sounds) if sounds else ():
-                if packet.size and len(packets[packet.stream.index]) < _PACKETS_TRIED:
-                    packets[packet.stream.index].append(packet)
-                if all(len(some) == _PACKETS_TRIED for some in packets.values()):
-                    break
-        tried = [stream for stream in sounds if packets[stream.index]]
-        tried += [s for s in source.streams if s.type in ("subtitle", "attachment")]
-        return {
-            old.index: _takes(container, old, packets.get(old.index, []), video.container)
-            for old in tried
-        }
-
-
-def _takes(container: Container, old: Any, packets: list[Any], origin: Container) -> bool:
-    if old.type == "attachment":
-        return container.muxer == "matroska"
-    with suppress(av.FFmpegError, ValueError):
-        with av.open(BytesIO(), "w", container.muxer) as target:
-            new = target.add_stream_from_template(old, opaque=True)
-            target.start_encoding()
-            clock = Clock(old, origin, old.time_base, least_step=1)
-            for packet in packets:
-                _copy(packet, target, new, clock)
-        return True
-    return False
-
-
-def _name_of_loss(stream: Any, movie: Movie | None, container: Container) -> str | None:
-    """Return None for what comes back by other means: chapters, timecodes, indexes, a cover."""
-    if stream.type == "data":
-        kind = movie.sample_entry(stream.id)[0] if movie else str(stream.name).encode()
-        if kind in (b"tmcd", b"dvd_nav_packet") or (
-            kind in (b"text", b"tx3g") and stream.container.chapters()
-        ):
-            return None
-        return _DATA.get(kind, "data of an unknown kind")
-    if stream.disposition & av.stream.Disposition.attached_pic:
-        return None if movie and container.is_boxed else "its cover picture"
-    return {
-        "video": "a second video",
-        "audio": "sound that cannot be read",
-        "subtitle": f"subtitles that {container.name} cannot hold",
-    }.get(stream.type, "attached files, such as fonts")
-
 
 _REORDERED = 3  # frames. With fewer, x265 makes up their times of decoding.
-_HELD = 1.5  # times the length of the frame before
+_HELD = 1.5  # times the length of the shortest frame
+_ROUNDING = 0.005  # seconds, in a movie's header
 
 
 class VideoTrack:
     """Encodes and muxes the new frames, each at its source's time and for its length."""
 
     def __init__(
-        self, video: VideoReader, old: Any, target: Any, container: Container, to: Destination
+        self,
+        video: VideoReader,
+        old: Any,
+        target: Any,
+        container: Container,
+        to: Destination,
+        seconds: float,
     ) -> None:
+        """`seconds` is the end of the track by its movie's header, or 0."""
         self._first, self._target = video.first, target
         self._encoding = choose_encoding(old, video.first, container, to.quality)
         self.codec, self.notes = self._encoding.codec, self._encoding.notes
@@ -287,9 +68,14 @@ class VideoTrack:
         # With reordered frames, a movie's own lengths are those of other frames.
         is_stated = video.container.is_boxed and old.duration and old.codec_context.has_b_frames
         self._end = self._clock.in_ticks((old.start_time or 0) + old.duration) if is_stated else 0
+        # FFmpeg's length ends with the last frame to be decoded, which may be long before that.
+        if is_stated and seconds > self._end * self._tick + _ROUNDING:
+            self._end = round(seconds / self._tick)
         self._waiting: Any = None  # a frame's length is known once the next has come
         self._lengths: dict[int, int] = {}
-        self._previous = self._n_frames = 0
+        self._recent: deque[int] = deque(maxlen=_REORDERED + 1)  # the lengths of the latest frames
+        self._shortest, self._n_frames = math.inf, 0
+        self._delay: int | None = None  # from decoding to showing, at the start
 
     def prepared(self, frame: Any) -> Any:
         """Return a decoded frame in the encoder's pixel format and ticks."""
@@ -308,23 +94,31 @@ class VideoTrack:
         last = self._waiting
         length = self._end - last.pts if is_whole and self._end > last.pts else last.duration
         # Containers take the last frame to be decoded for the last to be shown.
-        self._encode(last, length, is_key=length > _HELD * self._previous)
+        is_held = max([length, *self._recent]) > _HELD * self._shortest
+        self._encode(last, length, is_key=is_held)
         packets = self._new.encode()
         for packet in packets if self._n_frames < _REORDERED else ():
             packet.dts = packet.pts
-        self._mux(packets)
+        self._mux(packets[:-1])
+        if is_held and packets and packets[-1].pts == last.pts:
+            # Decoding lags by whole frames, and the track's length would lack those that are held.
+            packets[-1].dts = max(packets[-1].dts, last.pts - (self._delay or 0))
+        self._mux(packets[-1:])
 
     def _encode(self, frame: Any, length: int, is_key: bool = False) -> None:
         kinds = av.video.frame.PictureType
         frame.pict_type = kinds.I if is_key else kinds.NONE  # the encoder places its own keyframes
         for tag, code in self.color_tags.items():  # ProRes takes them from each frame
             setattr(frame, tag, code)
-        self._lengths[frame.pts] = self._previous = length
+        self._lengths[frame.pts], self._shortest = length, min(length, self._shortest)
+        self._recent.append(length)
         self._n_frames += 1
         self._mux(self._new.encode(frame))
 
     def _mux(self, packets: list[Any]) -> None:
         for packet in packets:
+            if self._delay is None:
+                self._delay = packet.pts - packet.dts
             packet.duration = self._lengths.pop(packet.pts, 0)
             self._target.mux(packet)
 
@@ -397,7 +191,8 @@ class _VideoWriter(Writer):
             with video.path.open("rb") as file:
                 self.movie = Movie(file, keeps_color=to.space is None)
         display_notes = display_metadata_warnings(self._old, video.first, self.movie, container)
-        self._pictures = VideoTrack(video, self._old, target, container, to)
+        seconds = self.movie.seconds_of(self.track_number) if self.movie else 0.0
+        self._pictures = VideoTrack(video, self._old, target, container, to, seconds)
         self._others = Tracks(video, self._old, target, container, self.movie)
         self.notes = [*self._pictures.notes, *display_notes, *self._others.notes]
         if video.container.is_only_read:

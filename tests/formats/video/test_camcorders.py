@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skregot._formats._video._writer import Clock
+from skregot._formats._video._tracks import Clock
 from skregot.io import _transfer_files, normalize_files, transfer_files
 from tests.formats.clips import CLIP, pitches, read, write
 from tests.formats.files import save
@@ -180,3 +180,29 @@ def test_a_broadcasts_time_starts_anew_half_a_second_back_or_ten_on(tmp_path, ju
         clock = Clock(stream, origin, Fraction(1, 1000), least_step=1)
         times = [clock.place(round(seconds / stream.time_base), 1000) for seconds in (5, 6 + jump)]
     assert times == [5000, 6000 if is_joined else round(6000 + 1000 * jump)]
+
+
+@pytest.mark.parametrize(
+    ("record", "time"),
+    sweep(
+        [
+            ("1802201201 1926091835", "2012-01-26T08:18:35"),  # an hour east of Greenwich
+            ("182b201201 1926000003 01", "2012-01-26T05:30:01"),  # with H.264's escape
+            ("18ffffffff 19ffffffff", None),
+        ]
+    ),
+)
+def test_an_avchd_date_becomes_the_creation_time(tmp_path, recolor, record, time):
+    note = bytes.fromhex(f"17ee8c60f84d11d98cd60800200c9a66 4d44504d 03 00ffffffff {record}")
+    sei = b"\0\0\0\1\6\5" + bytes([len(note.replace(b"\0\0\3", b"\0\0"))]) + note + b"\x80"
+    with (
+        av.open(str(write(tmp_path / "plain.ts"))) as plain,
+        av.open(str(source := tmp_path / "in.mts"), "w", "mpegts") as file,
+    ):
+        stream = file.add_stream_from_template(plain.streams.video[0])
+        for old in filter(lambda packet: packet.size, plain.demux()):
+            new = av.Packet(bytes(old).replace(b"\0\0\1\6", sei + b"\0\0\1\6", 1))
+            new.stream, new.time_base, new.pts, new.dts = stream, old.time_base, old.pts, old.dts
+            file.mux(new)
+    with av.open(str(recolor(source, "out.mp4").output)) as file:
+        assert file.metadata.get("creation_time") == (time and f"{time}.000000Z")

@@ -235,3 +235,52 @@ def test_sound_that_is_encoded_anew_keeps_48_khz_and_gets_96_kbit_a_channel(tmp_
         context = file.streams.audio[0].codec_context
         assert (context.name, context.sample_rate) == ("aac", 48_000)
         assert context.bit_rate == pytest.approx(2 * 96_000, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("codec", "n_held", "name"),
+    sweep([("libx264", 4, "a.mp4"), ("libx265", 2, "a.mp4"), ("libx264", 1, "a.mkv")]),
+)
+def test_reordered_frames_that_are_held_at_the_end_keep_their_length(
+    tmp_path, recolor, codec, n_held, name
+):
+    lengths = [40] * (len(CLIP) - n_held) + [1600] * n_held
+    starts = np.cumsum([0, *lengths[:-1]]).tolist()
+    with av.open(str(source := tmp_path / "in.mp4"), "w") as file:
+        options = {"x264-params": "b-adapt=0", "x265-params": "log-level=none:b-adapt=0"}
+        stream = file.add_stream(codec, 25, options, width=CLIP.shape[2], height=CLIP.shape[1])
+        stream.codec_context.time_base, packets = Fraction(1, 1000), []
+        for pixels, start in zip(CLIP, starts, strict=True):
+            frame = av.VideoFrame.from_ndarray(pixels, "rgb24")
+            frame.pts, frame.time_base = start, Fraction(1, 1000)
+            packets += stream.encode(frame)
+        for packet in [*packets, *stream.encode()]:
+            packet.duration = lengths[starts.index(packet.pts)]
+            file.mux(packet)
+    output = recolor(source, name).output
+    assert read(output)[1]["times"] == read(source)[1]["times"]
+    assert seconds(output) == pytest.approx(sum(lengths) / 1000, abs=2e-3)
+
+
+def track_width(path):
+    data = path.read_bytes()
+    return int.from_bytes(data[data.index(b"tkhd") + 80 :][:2])
+
+
+def test_wide_pixels_keep_their_display_width(tmp_path, recolor):
+    def widen(file):
+        file.streams.video[0].codec_context.sample_aspect_ratio = 2
+
+    once = recolor(write(tmp_path / "in.ts", prepare=widen), "once.mov").output
+    assert track_width(once) == track_width(recolor(once, "twice.mp4").output) == 2 * CLIP.shape[2]
+
+
+def test_colour_codes_that_are_partly_unspecified_keep_their_box(tmp_path, recolor):
+    def mark(file):
+        file.streams.video[0].codec_context.color_primaries = 1
+
+    flags = {"movflags": "write_colr+write_gama", "mov_gamma": "2.2"}
+    data = recolor(
+        write(tmp_path / "in.mov", flags=flags, prepare=mark), "out.mov"
+    ).output.read_bytes()
+    assert data.count(b"colr") == data.count(b"colrnclc\0\1\0\2\0\1") == data.count(b"gama") == 1
