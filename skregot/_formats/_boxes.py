@@ -1,5 +1,6 @@
 """The ISO base media file format: the boxes that AVIF, HEIC and MP4 are made of."""
 
+import struct
 from collections.abc import Callable, Iterable, Iterator
 
 Box = tuple[bytes, bytes]  # its name and its content
@@ -36,6 +37,41 @@ def properties(data: bytes) -> list[tuple[bytes, bytes]]:
             indices = (word % 2 ** (8 * index_size - 1) for word in words)  # less a flag
             return [listed[index - 1] for index in indices if 0 < index <= len(listed)]
     return []
+
+
+def with_metadata(avif: bytes, icc: bytes | None, exif: bytes | None, xmp: bytes | None) -> bytes:
+    """Add a profile, EXIF and XMP to an AVIF as libavif writes it, whose picture is item 1."""
+    items = [(b"Exif\0", bytes(4) + exif)] if exif else []
+    items += [(b"mime\0application/rdf+xml\0", xmp)] if xmp else []
+    if not items and not icc:
+        return avif
+    outer, meta = dict(boxes(avif)), _meta(avif)
+    if meta[b"iloc"][:6] != b"\0\0\0\0\x44\0":  # 32-bit offsets and lengths, and no base
+        raise ValueError(
+            "This imagecodecs writes an AVIF that cannot take metadata. Use PNG or HEIC."
+        )
+    places, end = list(struct.iter_unpack(">HHHII", meta[b"iloc"][8:])), len(avif)
+    for kind, data in items:
+        number = len(places) + 1
+        places.append((number, 0, 1, end, len(data)))
+        entry = packed([(b"infe", b"\2\0\0\0" + struct.pack(">HH", number, 0) + kind)])
+        meta[b"iinf"] = bytes(4) + number.to_bytes(2) + meta[b"iinf"][6:] + entry
+        describes = packed([(b"cdsc", struct.pack(">HHH", number, 1, 1))])
+        meta[b"iref"] = meta.get(b"iref", bytes(4)) + describes
+        outer[b"mdat"], end = outer[b"mdat"] + data, end + len(data)
+    if icc:
+        groups = dict(boxes(meta[b"iprp"]))
+        listed, table = [*boxes(groups[b"ipco"]), (b"colr", b"prof" + icc)], groups[b"ipma"]
+        table = table[:10] + bytes([table[10] + 1, len(listed)]) + table[11:]
+        meta[b"iprp"] = packed([(b"ipco", packed(listed)), (b"ipma", table)])
+
+    def header(growth: int) -> bytes:
+        moved = (struct.pack(">HHHII", *first, at + growth, size) for *first, at, size in places)
+        locations = meta[b"iloc"][:6] + len(places).to_bytes(2) + b"".join(moved)
+        return bytes(4) + packed((meta | {b"iloc": locations}).items())
+
+    outer[b"meta"] = header(len(header(0)) - len(outer[b"meta"]))
+    return packed(outer.items())
 
 
 def _meta(data: bytes) -> dict[bytes, bytes]:

@@ -2,12 +2,14 @@
 
 from typing import Any, BinaryIO
 
+import numpy as np
 from PIL import Image
 
 from skregot._formats._animation import AnimatedFormat, Timing
 from skregot._formats._photo import COMMENTS, Photo
 
 _CLEAR = 255
+_TOO_MANY = "GIF holds 256 colours, so the others were lost. PNG keeps them."
 _TICK, _SHORTEST = 10, 20  # milliseconds. Browsers show a shorter frame for 100.
 
 
@@ -31,16 +33,21 @@ class Gif(AnimatedFormat):
         super().fit_metadata(photo)
         many = photo.n_channels > 1 and Image.fromarray(photo.plane).getcolors(256) is None
         if many:
-            photo.notes.append("GIF holds 256 colours, so the others were lost. PNG keeps them.")
+            photo.notes.append(_TOO_MANY)
 
     def frame(self, photo: Photo) -> Any:
-        image = super().frame(photo)
         if not photo.has_alpha:
-            return image
+            return super().frame(photo)
         # Pillow's own reduction of a picture with alpha is coarse, however few its colours.
-        indexed = image.convert("RGB").quantize(_CLEAR)
-        indexed.putpalette(bytes(indexed.getpalette()).ljust(768, b"\0"))
-        indexed.paste(_CLEAR, mask=Image.fromarray(photo.pixels[..., -1] < 128))
+        colors, is_clear = photo.pixels[..., :-1], photo.pixels[..., -1] < 128
+        shown = colors[np.unravel_index(is_clear.argmin(), is_clear.shape)]
+        colors = np.where(is_clear[..., None], shown, colors)  # so that hidden ones take no entry
+        image = Image.fromarray(np.broadcast_to(colors, (*is_clear.shape, 3)))
+        if image.getcolors(_CLEAR) is None:
+            photo.notes.append(_TOO_MANY)
+        indexed = image.quantize(_CLEAR)
+        indexed.putpalette(bytes(indexed.getpalette() or ()).ljust(768, b"\0"))
+        indexed.paste(_CLEAR, mask=Image.fromarray(is_clear))
         indexed.info["transparency"] = _CLEAR
         return indexed
 

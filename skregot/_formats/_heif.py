@@ -7,16 +7,17 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from skregot._formats._boxes import boxes, brands, has_gain_map, properties
+from skregot._formats._boxes import boxes, brands, has_gain_map, properties, with_metadata
 from skregot._formats._format import Format, PillowFormat, lossy_options
-from skregot._formats._metadata import LOST_GAIN_MAP, PREFIX, make_upright
+from skregot._formats._metadata import PREFIX, make_upright
 from skregot._formats._photo import Photo, Refusal, Request, stretched, unpremultiplied
+from skregot._formats._xmp import LOST_CLIP, LOST_GAIN_MAP
 from skregot._utils._checks import import_required
 from skregot._utils._parallel import interruptibly
 
 
 class Avif(PillowFormat):
-    """AVIF: through Pillow at 8 bits, and above that through imagecodecs, which has no metadata."""
+    """AVIF: through Pillow at 8 bits, and above that through imagecodecs."""
 
     name, plugin = "AVIF", "Avif"
     extensions = (".avif",)
@@ -33,37 +34,40 @@ class Avif(PillowFormat):
         for name, content in found:
             if name == b"colr" and content.startswith(b"nclx") and len(content) >= 8:
                 photo.cicp = struct.unpack_from(">HH", content, 4)
-        flags = data[data.index(b"av1C") + 6]
+        flags = dict(found).get(b"av1C", data[data.index(b"av1C") + 4 :])[2]
         if flags & 0x40:
-            levels, bits = _codecs().avif_decode(data, image.tell()), 12 if flags & 0x20 else 10
-            photo.pixels = np.atleast_3d(stretched(levels, bits))
-            photo.bits = 12
+            photo.bits = 12 if flags & 0x20 else 10
+            levels = _codecs().avif_decode(data, image.tell())
+            photo.pixels = np.atleast_3d(stretched(levels, photo.bits))
+        photo.chroma = {0: "444", 8: "422"}.get(flags & 0x0C, "420")
         _crop(photo, dict(found))
         photo.notes += [LOST_GAIN_MAP] * has_gain_map(data)
 
-    def depth_for(self, photo: Photo) -> tuple[int, str]:
-        described = photo.exif or photo.xmp or (photo.icc and not photo.cicp)
-        if described and not photo.is_hdr:  # HDR would be ruined at 8 bits
-            return 8, "skregot's AVIF with metadata"
-        return super().depth_for(photo)
-
-    def fit_metadata(self, photo: Photo) -> None:
-        super().fit_metadata(photo)
-        if photo.is_hdr:
-            self.drop_exif_and_xmp(photo)
-
     def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
-        deep = photo.pixels.dtype == np.uint16
-        if not deep and not photo.is_hdr:
+        levels, bits = photo.plane, 8
+        if levels.dtype == np.uint16:
+            bits = 10 if photo.bits <= 10 else 12
+            levels = ((levels * np.uint32(2**bits - 1) + 32767) // 65535).astype(np.uint16)
+        elif not photo.is_hdr:
             super().write(file, photo, quality)
             return
-        primaries, transfer = photo.cicp or (1, 13)
-        levels = np.ascontiguousarray(photo.plane >> 4 * deep)
-        codes = {"primaries": primaries, "transfer": transfer, "bitspersample": 12 if deep else 8}
-        file.write(_codecs().avif_encode(levels, quality, speed=6, **codes))
+        icc = None if photo.cicp else photo.icc
+        primaries, transfer = photo.cicp or ((2, 2) if icc else (1, 13))  # 2 is unspecified
+        options: dict[str, Any] = {
+            "primaries": primaries,
+            "transfer": transfer,
+            "bitspersample": bits,
+        }
+        if photo.chroma and photo.n_channels == 3 and quality < 100:  # which is lossless
+            options["pixelformat"] = f"yuv{photo.chroma}"
+        data = _codecs().avif_encode(np.ascontiguousarray(levels), quality, speed=6, **options)
+        file.write(with_metadata(bytes(data), icc, photo.exif, photo.xmp))
 
     def options(self, photo: Photo, quality: int) -> dict[str, Any]:
-        return super().options(photo, quality) | lossy_options(photo, quality)
+        options = super().options(photo, quality) | lossy_options(photo, quality)
+        if photo.n_channels == 3 and photo.chroma in ("422", "444"):
+            options["subsampling"] = ":".join(photo.chroma)
+        return options
 
 
 def _crop(photo: Photo, found: dict[bytes, bytes]) -> None:
@@ -107,7 +111,8 @@ class Heic(Format):
         if is_sequence and not properties(data):
             raise Refusal("It is a sequence with no still picture. Export it as a video first.")
         frames = import_required("pillow_heif", "HEIC").open_heif(data, convert_hdr_to_8bit=False)
-        image = frames[request.pick_frame(len(frames))]
+        is_whole = request.frame is None
+        image = frames[frames.primary_index if is_whole else request.pick_frame(len(frames))]
         request.check_size(*image.size)
         pixels, info = np.atleast_3d(np.array(image)), image.info
         if pixels.dtype == np.uint16:
@@ -123,7 +128,15 @@ class Heic(Format):
             exif=info.get("exif"),
             xmp=info.get("xmp"),
             bits=info["bit_depth"] if pixels.dtype == np.uint16 else 16,
+            chroma=str(info.get("chroma") or ""),
         )
+        if is_whole and len(frames) > 1:
+            photo.notes.append(
+                f"It holds {len(frames)} pictures, as a spatial photo or a burst does, and only "
+                "the primary one was kept."
+            )
+        if b"mpvd" in dict(boxes(data)):
+            photo.notes.append(LOST_CLIP)
         kinds = list(info.get("aux") or ())
         if has_gain_map(data) or any("gainmap" in kind for kind in kinds):
             photo.notes.append(LOST_GAIN_MAP)
@@ -140,6 +153,8 @@ class Heic(Format):
         if photo.pixels.dtype == np.uint16:
             mode += ";16"
         options: dict[str, Any] = {"exif": photo.exif and PREFIX + photo.exif, "xmp": photo.xmp}
+        if photo.chroma and photo.n_channels == 3:
+            options["chroma"] = int(photo.chroma)
         if photo.cicp:
             options["color_primaries"], options["transfer_characteristics"] = photo.cicp
         elif photo.icc:

@@ -1,17 +1,29 @@
 """JPEG: pixels through Pillow, and the metadata segments that Pillow does not keep."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from skregot._formats._format import PillowFormat, lossy_options
-from skregot._formats._metadata import LOST_GAIN_MAP, without_previews
+from skregot._formats._metadata import without_previews
 from skregot._formats._photo import COMMENTS, IPTC, LOST_CREDENTIALS, Photo
+from skregot._formats._xmp import (
+    LOST_CLIP,
+    LOST_DEPTH_MAP,
+    LOST_GAIN_MAP,
+    has_depth_map,
+    without_extension,
+)
 
 _SEGMENT_LIMIT = 65_500
 _MP_ENTRIES = 0xB002
 _APP1, _APP2, _APP11, _APP13, _COMMENT, _START_OF_SCAN = 0xE1, 0xE2, 0xEB, 0xED, 0xFE, 0xDA
 _PHOTOSHOP, _EXTENSION = b"Photoshop 3.0\0", b"http://ns.adobe.com/xmp/extension/\0"
 _EXTENDED_XMP = "extended XMP data"
+_THERMAL = {"APP1": b"FLIR\0", "APP2": b"IJPEG"}  # the marks of FLIR's and InfiRay's temperatures
+_PRIVATE = tuple(f"APP{k}" for k in range(3, 11))  # segments of makers, as DJI's temperatures are
+_MUCH = 2**12  # bytes of a maker's data, from which it is more than a few settings
+_MOVIE = re.compile(rb"\0\0\0.ftyp(mp4|iso|qt  |3gp)", re.DOTALL)
 
 
 class Jpeg(PillowFormat):
@@ -43,6 +55,11 @@ class Jpeg(PillowFormat):
         if found("APP11", b"JP"):
             photo.notes.append(LOST_CREDENTIALS)
         extras: dict[str, Any] = {COMMENTS: found("COM"), _EXTENDED_XMP: found("APP1", _EXTENSION)}
+        if has_depth_map(b"".join(extras[_EXTENDED_XMP])):  # its hash allows no editing
+            del extras[_EXTENDED_XMP]
+            photo.notes.append(LOST_DEPTH_MAP)
+            photo.xmp = photo.xmp and without_extension(photo.xmp, photo.notes)
+        photo.notes += _makers_data_warnings(image, file)
         try:
             parts = (data.removeprefix(_PHOTOSHOP) for data in found("APP13", _PHOTOSHOP))
             extras[IPTC] = without_previews(b"".join(parts))
@@ -73,6 +90,30 @@ def _companions(image: Any) -> list[str]:
     """Return the kinds of the further pictures in the file."""
     entries = image.mpinfo[_MP_ENTRIES][1:] if image.format == "MPO" else []
     return [entry["Attribute"]["MPType"] for entry in entries]
+
+
+def _makers_data_warnings(image: Any, file: BinaryIO) -> list[str]:
+    """Name what a camera has put in segments of its own, or behind the picture."""
+    notes = []
+    is_thermal = any(
+        _THERMAL[name] in data[:16] for name, data in image.applist if name in _THERMAL
+    )
+    n_private = sum(len(data.strip(b"\0")) for name, data in image.applist if name in _PRIVATE)
+    if is_thermal or n_private > _MUCH:
+        notes.append("Its maker's own data, such as a thermal camera's temperatures, was left out.")
+    file.seek(0)
+    *_, (_, scans) = _segments(file.read())
+    trailer = scans.partition(b"\xff\xd9")[2]
+    if _MOVIE.search(trailer):
+        notes.append(LOST_CLIP)
+    elif len(trailer.strip(b"\0\xff")) > _MUCH and not _has_index(image):
+        notes.append("What follows its picture in the file, such as a depth map, was left out.")
+    return notes
+
+
+def _has_index(image: Any) -> bool:
+    """Return True if the file lists the further pictures that follow the main one."""
+    return any(name == "APP2" and data.startswith(b"MPF\0") for name, data in image.applist)
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes]]:

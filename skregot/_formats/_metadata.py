@@ -1,25 +1,20 @@
-"""EXIF, XMP and IPTC metadata: keeping it, and removing what new pixels make stale.
+"""EXIF and IPTC metadata: keeping it, and removing the orientation and thumbnails.
 
-That is the orientation, embedded thumbnails and HDR gain maps. JPEG and TIFF keep their IPTC
-captions and credits in Photoshop's resource blocks.
+JPEG and TIFF keep their IPTC captions and credits in Photoshop's resource blocks.
 """
 
-import re
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
-from xml.dom import minidom
-from xml.parsers.expat import ExpatError
 
 from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
 from skregot._formats._photo import DAMAGED_EXIF, GEO, Photo
+from skregot._formats._xmp import Turn, orientation_of, upright_xmp
 
 PREFIX = b"Exif\0\0"
 _ENTRY_SIZE = 12
-_XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))(\d)""")
 
 
 def parsed(exif: bytes) -> Image.Exif:
@@ -51,25 +46,20 @@ def make_upright(photo: Photo, rotate: bool) -> None:
             photo.exif = None
             photo.notes.append(DAMAGED_EXIF)
     orientation = orientation or orientation_of(photo.xmp)
-    if photo.xmp:
-        photo.xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", photo.xmp)
-    if rotate and 2 <= orientation <= 8:
-        down = -1 if orientation in (3, 4, 7, 8) else 1
-        across = -1 if orientation in (2, 3, 6, 7) else 1
+    turn = Turn(orientation >= 5, orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8))
+    is_turned = 2 <= orientation <= 8
+    if rotate and is_turned:
+        down, across = -1 if turn.flips_y else 1, -1 if turn.flips_x else 1
 
         def turned(plane: NDArray) -> NDArray:
-            return (plane.swapaxes(0, 1) if orientation >= 5 else plane)[::down, ::across].copy()
+            return (plane.swapaxes(0, 1) if turn.transposes else plane)[::down, ::across].copy()
 
         photo.pixels = turned(photo.pixels)
         photo.valid = None if photo.valid is None else turned(photo.valid)
         if photo.extras.pop(GEO, None):
             photo.notes.append("It was turned upright, so its georeferencing was left out.")
-
-
-def orientation_of(xmp: bytes | None) -> int:
-    """Return the orientation code, 1 to 8, that an XMP packet states, or 1 if it states none."""
-    found = _XMP_ORIENTATION.search(xmp or b"")
-    return int(found[2]) if found else 1
+    if photo.xmp:
+        photo.xmp = upright_xmp(photo, photo.xmp, turn if is_turned else None)
 
 
 def is_adobe_rgb(exif: bytes) -> bool:
@@ -130,54 +120,6 @@ def _erase_thumbnail(data: bytearray, order: str, tags: dict[int, slice]) -> Non
             if start >= max(entry.stop for entry in tags.values()):
                 # What follows it must stay where it is.
                 data[start : start + length] = bytes(length * (start + length < len(data)))
-
-
-_GAIN_MAPS = ("http://ns.adobe.com/hdr-gain-map/1.0/", "http://ns.apple.com/HDRGainMap/1.0/")
-# Lists of what is appended to the file, and thumbnails.
-_STALE = (
-    *_GAIN_MAPS,
-    "http://ns.google.com/photos/1.0/container/",
-    "http://ns.google.com/photos/1.0/container/item/",
-    "http://ns.adobe.com/xap/1.0/g/img/",
-)
-_CLIPS = "MotionPhoto", "MicroVideo"
-LOST_GAIN_MAP = "Its HDR gain map would not fit the new colours, and was left out."
-
-
-def without_stale_parts(xmp: bytes, notes: list[str]) -> bytes | None:
-    """Remove gain maps, thumbnails and lists of appended data from XMP, adding to `notes`.
-
-    Returns None if the packet is damaged.
-    """
-    if not any(word.encode() in xmp for word in (*_STALE, *_CLIPS)):
-        return xmp
-    if any(uri.encode() in xmp for uri in _GAIN_MAPS) and LOST_GAIN_MAP not in notes:
-        notes.append(LOST_GAIN_MAP)
-    if any(word.encode() in xmp for word in _CLIPS):
-        notes.append("Its motion photo's clip was left out.")
-    try:
-        document = minidom.parseString(xmp.rstrip(b"\0"))
-        _prune(document.documentElement)
-        return b"".join(node.toxml().encode() for node in document.childNodes)
-    except (ExpatError, ValueError, LookupError, RecursionError):
-        notes.append("Its XMP data is damaged, and was left out.")
-        return None
-
-
-def _prune(element: Any) -> None:
-    for attribute in list(element.attributes.values()):
-        if _is_stale(attribute) or attribute.value in _STALE:
-            element.removeAttributeNode(attribute)
-    for child in list(element.childNodes):
-        if child.nodeType == child.ELEMENT_NODE:
-            if _is_stale(child) or child.localName == "Thumbnails":
-                element.removeChild(child)
-            else:
-                _prune(child)
-
-
-def _is_stale(node: Any) -> bool:
-    return node.namespaceURI in _STALE or (node.localName or "").startswith(_CLIPS)
 
 
 _CAPTIONS = 0x0404

@@ -55,6 +55,7 @@ class Photo:
     xmp: bytes | None = None
     dpi: tuple[float, float] | None = None
     bits: int = 16  # that the file had, if the pixels are uint16
+    chroma: str = ""  # "420", "422" or "444", if a HEIF should keep that
     lossless: bool = False  # a WebP that should stay so
     alpha: bool | None = None  # whether the last channel is; None is so for 2 or 4 channels
     is_rgb: bool | None = None  # whether a TIFF calls its first bands that
@@ -62,6 +63,8 @@ class Photo:
     nodata: float | None = None
     valid: NDArray | None = None  # (height, width), from a TIFF's internal mask
     pixels_per_unit: tuple[float, float] | None = None  # a resolution that names no unit
+    tile: tuple[int, int] | None = None  # the rows and columns in a TIFF's tiles
+    overviews: Sequence[int] = ()  # the factors by which its pyramid's levels are reduced
     color_chunks: dict[bytes, bytes] | None = None  # in which a PNG stated `icc` or `cicp`
     extras: dict[str, Any] = field(default_factory=dict)  # what only some formats hold
     notes: list[str] = field(default_factory=list)  # for the user, on what could not be kept

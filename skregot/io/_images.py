@@ -96,7 +96,7 @@ def imwrite(
     check_quality(quality)
     pixels = np.atleast_3d(pixels).astype(pixels.dtype.newbyteorder("="), copy=False)
     model = Photo(pixels) if like is None else read_photo(Path(like), Request(0, MAX_PIXELS))
-    photo = replace(model, pixels=pixels, format=format)
+    photo = replace(model, pixels=pixels, format=format, tile=None, overviews=())
     if pixels.shape[2] != model.pixels.shape[2]:
         photo.alpha = photo.is_rgb = None
     if pixels.shape[:2] != model.pixels.shape[:2]:

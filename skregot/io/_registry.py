@@ -1,12 +1,13 @@
 """The known formats, found by a file's content or name, and reading and writing through them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from skregot._formats._format import Bmp, Format
 from skregot._formats._gif import Gif
 from skregot._formats._heif import Avif, Heic
 from skregot._formats._jpeg import Jpeg
-from skregot._formats._metadata import without_stale_parts
 from skregot._formats._photo import Photo, Request, decoding, representable
 from skregot._formats._png import Png
 from skregot._formats._profiles import settle_profile
@@ -14,6 +15,7 @@ from skregot._formats._raster import Destination, Reader, StillReader
 from skregot._formats._tiff._format import StreamedTiff
 from skregot._formats._video._format import ONLY_READ, Mkv, Mov, Mp4, WebM
 from skregot._formats._webp import WebP
+from skregot._formats._xmp import without_stale_parts
 
 # Of two that share a structure, the more particular comes first.
 FORMATS = {
@@ -62,7 +64,7 @@ def output_format(path: Path) -> str:
 def open_reader(path: Path, request: Request) -> Reader:
     """Open a file of any format, for reading frame by frame."""
     format = _format_of(path)
-    with decoding(path, format.name):
+    with _named_if_dicom(path), decoding(path, format.name):
         reader = format.open(path, request, lambda: StillReader(read_photo(path, request)))
     photo = reader.photo
     nodata = request.nodata if photo.nodata is None else photo.nodata
@@ -73,7 +75,7 @@ def open_reader(path: Path, request: Request) -> Reader:
 def read_photo(path: Path, request: Request) -> Photo:
     """Decode one picture of any format whole, upright and with a usable profile or none."""
     format = _format_of(path)
-    with decoding(path, format.name):
+    with _named_if_dicom(path), decoding(path, format.name):
         photo = format.read(path, request)
         settle_profile(photo)
         photo.xmp = photo.xmp and without_stale_parts(photo.xmp, photo.notes)
@@ -90,5 +92,21 @@ def _format_of(path: Path) -> Format:
     format = format_of_content(path)
     if format is None:
         cause = "It is not a picture in a known format" if path.stat().st_size else "It is empty"
-        raise ValueError(f"{path}: {cause}. The formats are {NAMES}.")
+        with _named_if_dicom(path):
+            raise ValueError(f"{path}: {cause}. The formats are {NAMES}.")
     return format
+
+
+@contextmanager
+def _named_if_dicom(path: Path) -> Iterator[None]:
+    """A DICOM file may start with any 128 bytes, and some are a valid TIFF as well."""
+    try:
+        yield
+    except ValueError:
+        with path.open("rb") as file:
+            if file.read(132)[128:] != b"DICM":
+                raise
+        raise ValueError(
+            f"{path}: It is a DICOM file, which is not read. Export it as TIFF or, in Python, pass "
+            "pydicom's pixel_array to an estimator."
+        ) from None

@@ -5,7 +5,7 @@ from PIL import JpegImagePlugin, TiffTags
 from tifffile import COMPRESSION, DATATYPE, FILETYPE, PHOTOMETRIC, SAMPLEFORMAT, TIFF
 
 from skregot._formats import _jpeg
-from skregot._formats._tiff import _layout, _pages, _rewrite, _segments, _tags, _whole
+from skregot._formats._tiff import _geotiff, _layout, _pages, _rewrite, _segments, _tags, _whole
 from skregot._formats._video import _encoding
 
 
@@ -57,21 +57,29 @@ def test_geotiff_tags_and_keys():
         "_TIE_POINTS": "ModelTiepointTag",
         "_TRANSFORMATION": "ModelTransformationTag",
         "_KEYS": "GeoKeyDirectoryTag",
+        "_TEXTS": "GeoAsciiParamsTag",
         "_DOUBLES": "GeoDoubleParamsTag",
     }
-    assert_codes(_tags, TIFF.TAGS, tags)
+    assert_codes(_geotiff, TIFF.TAGS, tags)
     assert_codes(_pages, TIFF.TAGS, {"_GEO_KEYS": "GeoKeyDirectoryTag"})
     keys = {
         "_MODEL": "GTModelTypeGeoKey",
         "_RASTER_TYPE": "GTRasterTypeGeoKey",
         "_GEODETIC": "GeographicTypeGeoKey",
         "_PROJECTED": "ProjectedCSTypeGeoKey",
+        "_ANGULAR_UNIT": "GeogAngularUnitsGeoKey",
+        "_PROJECTION": "ProjectionGeoKey",
+        "_METHOD": "ProjCoordTransGeoKey",
+        "_LINEAR_UNIT": "ProjLinearUnitsGeoKey",
+        "_LINEAR_UNIT_SIZE": "ProjLinearUnitSizeGeoKey",
         "_FIRST_VERTICAL": "VerticalCSTypeGeoKey",
     }
-    assert_codes(_tags, TIFF.GEO_KEYS, keys)
+    assert_codes(_geotiff, TIFF.GEO_KEYS, keys)
     models, rasters = (TIFF.GEO_CODES[TIFF.GEO_KEYS[keys[k]]] for k in ("_MODEL", "_RASTER_TYPE"))
-    assert_codes(_tags, models, {"_IS_GEOGRAPHIC": "Geographic", "_USER_DEFINED": "User_Defined"})
-    assert_codes(_tags, rasters, {"_IS_POINT": "IsPoint"})
+    assert_codes(
+        _geotiff, models, {"_IS_GEOGRAPHIC": "Geographic", "_USER_DEFINED": "User_Defined"}
+    )
+    assert_codes(_geotiff, rasters, {"_IS_POINT": "IsPoint"})
 
 
 def test_jpeg_markers():

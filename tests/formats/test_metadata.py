@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image, IptcImagePlugin, PngImagePlugin
 from skimage.color import rgb2lab
 
-from skregot._formats import _boxes, _jpeg, _metadata, _png
+from skregot._formats import _boxes, _jpeg, _metadata, _png, _xmp
 from skregot._formats._photo import Photo
 from skregot.io import imread, imwrite
 from tests.formats.files import adobe_profile, exif, in_adobe_rgb, opened, save
@@ -118,7 +118,8 @@ def test_png_colour_chunks_are_its_profile(tmp_path, recolor, reference_file, st
 
 
 def test_an_hdr_png_stays_marked(tmp_path, recolor):
-    result = recolor(png(tmp_path / "in.png", cICP=(pq := bytes([9, 16, 0, 1]))))
+    source = png(tmp_path / "in.png", cICP=(pq := bytes([9, 16, 0, 1])))
+    result = recolor(source, reference=png(tmp_path / "hdr.png", PICTURE // 2, cICP=pq))
     assert b"cICP" + pq in result.output.read_bytes()
 
 
@@ -228,7 +229,7 @@ def test_our_byte_parsers_survive_fuzzing(tmp_path):
         (exif_with_thumbnail(b"small"), upright),
         (exif(6), upright),
         (RESOURCES, resources),
-        (gain_map, lambda data: _metadata.without_stale_parts(data, [])),
+        (gain_map, lambda data: _xmp.without_stale_parts(data, [])),
         (cropped_avif(tmp_path / "a.avif").read_bytes()[:400], _boxes.properties),
         (press_photo(tmp_path / "a.jpg").read_bytes()[:900], _jpeg.Jpeg().without_metadata),
         (

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from skregot._formats._metadata import orientation_of
 from skregot._formats._photo import LUT, Photo, Refusal, Request
 from skregot._formats._profiles import settle_profile
 from skregot._formats._tiff._level import Level, Samples, check_real, is_plain
@@ -32,6 +31,7 @@ from skregot._formats._tiff._structure import (
     read_structure,
 )
 from skregot._formats._tiff._tags import holds_offsets, read_metadata
+from skregot._formats._xmp import orientation_of
 from skregot._utils._checks import MAX_CHANNELS, MAX_STREAMED_PIXELS
 
 _LARGE_SEGMENT = 2**22  # pixels
@@ -149,7 +149,7 @@ def _describe_and_admit(photo: Photo, path: Path, page: Any, n_planes: int) -> b
         check_not_raw(file, first)
         read_metadata(photo, file, tags, size_of(tags))
     if page.photometric == PALETTE:
-        if not has_display_lut(first, tags):
+        if not has_display_lut(first, tags, n_planes):
             return False
         photo.extras[LUT] = tags[Tag.ColorMap]
     is_turned = tags.get(Tag.Orientation, orientation_of(photo.xmp)) != 1

@@ -145,8 +145,11 @@ _GEO_KEYS = 34735
 _SMOOTH = 0.03 * 65535  # the mean step between the entries of a ramp
 
 
-def has_display_lut(first: Any, tags: Any) -> bool:
-    """Tell from Pillow's tags, of a file's first page and of this one, that its values are data."""
+def has_display_lut(first: Any, tags: Any, n_planes: int) -> bool:
+    """Tell from Pillow's tags, of a file's first page and of this one, that its values are data.
+
+    `n_planes` is the number of the file's pictures at full size.
+    """
     bits = bits_per_sample(tags)
     if _GEO_KEYS in tags or Tag.ColorMap not in tags or bits < 8:
         return False
@@ -158,7 +161,7 @@ def has_display_lut(first: Any, tags: Any) -> bool:
         return True
     # ImageJ saves a picture of 256 colours in the same way, but its table is in no order.
     is_ramp = np.abs(np.diff(table_of(tags[Tag.ColorMap]).astype(int))).mean() < _SMOOTH
-    return bool(is_ramp and (is_microscopy or bits > 8))
+    return bool(is_ramp and (is_microscopy or bits > 8 or n_planes > 1))
 
 
 def table_of(colormap: Any) -> NDArray:

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 from numpy.typing import NDArray
 from PIL import ExifTags
 
-from skregot._formats._metadata import without_previews, without_stale_parts
+from skregot._formats._metadata import without_previews
 from skregot._formats._photo import DAMAGED_EXIF, decoding
 from skregot._formats._raster import Piece
 from skregot._formats._tiff._document import Document, inner_pages
@@ -50,6 +50,7 @@ from skregot._formats._tiff._tags import (
     nodata_text,
     without_statistics,
 )
+from skregot._formats._xmp import without_stale_parts
 from skregot._utils._checks import import_required
 
 _STRIPS, _TILES = (Tag.StripOffsets, Tag.StripByteCounts), (Tag.TileOffsets, Tag.TileByteCounts)

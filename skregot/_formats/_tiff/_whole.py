@@ -171,16 +171,25 @@ def encode_photo(file: BinaryIO, photo: Photo, big: bool) -> None:
     tags = {code: (kind, value) for code, kind, value in extra_tags(photo)}
     description = tags.pop(Tag.ImageDescription, (2, None))[1]
     table = table_of(photo.extras[LUT]) if LUT in photo.extras else None
-    plain = {"compression": "zlib", "maxworkers": 1, "metadata": None, "software": False}
+    plain: dict[str, Any] = {
+        "compression": "zlib",
+        "maxworkers": 1,
+        "metadata": None,
+        "software": False,
+    }
+    plain["tile"] = photo.tile
+    samples = {
+        "photometric": "rgb" if rgb else "minisblack" if table is None else "palette",
+        "colormap": table,
+        "planarconfig": "contig" if photo.plane.ndim == 3 else None,
+        "extrasamples": extras or None,
+        "compressionargs": {"level": 3},
+        "predictor": photo.pixels.dtype in (np.uint8, np.uint16),
+    }
     with tifffile.TiffWriter(file, bigtiff=big) as writer:
         writer.write(
             photo.plane,
-            photometric="rgb" if rgb else "minisblack" if table is None else "palette",
-            colormap=table,
-            planarconfig="contig" if photo.plane.ndim == 3 else None,
-            extrasamples=extras or None,
-            compressionargs={"level": 3},
-            predictor=photo.pixels.dtype in (np.uint8, np.uint16),
+            **samples,
             iccprofile=photo.icc,
             description=description,
             resolution=photo.dpi or photo.pixels_per_unit,
@@ -190,6 +199,14 @@ def encode_photo(file: BinaryIO, photo: Photo, big: bool) -> None:
         )
         if photo.valid is not None:
             writer.write(photo.valid, photometric="mask", subfiletype=4, **plain)
+        for factor in photo.overviews:  # by the nearest pixel, which suits classes and nodata
+            sides = photo.pixels.shape[:2]
+            nearest = np.ix_(
+                *((np.arange(0, n, factor) + factor // 2).clip(0, n - 1) for n in sides)
+            )
+            writer.write(photo.plane[nearest], subfiletype=1, **samples, **plain)
+            if photo.valid is not None:
+                writer.write(photo.valid[nearest], photometric="mask", subfiletype=5, **plain)
 
 
 _SMALLER_PAGES = "pyramid, thumbnail or label"
@@ -217,7 +234,7 @@ class Tiff(PillowFormat):
             if file.read(4) == b"MM\0+":
                 import_required("tifffile", "A big-endian BigTIFF")
             is_palette = tags.get(Tag.PhotometricInterpretation) == PALETTE
-            has_lut = is_palette and has_display_lut(pages[0].tags, tags)
+            has_lut = is_palette and has_display_lut(pages[0].tags, tags, len(frames))
             # Pillow knows nothing of makers' ways, such as planes with no directory.
             by_tifffile = needs_or_has_tifffile(tags) or number > 0 or (has_lut and has_extra())
             if by_tifffile:
@@ -265,6 +282,8 @@ class Tiff(PillowFormat):
         if LUT in photo.extras and not is_table_for(photo.extras[LUT], photo.pixels):
             photo.extras = {k: v for k, v in photo.extras.items() if k != LUT}
             photo.notes.append(f"Its {LUT} is for other pixels, and was left out.")
+        if photo.overviews:  # which are made anew
+            photo.extras = {k: v for k, v in photo.extras.items() if k != _SMALLER_PAGES}
         super().fit_metadata(photo)
 
     def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
@@ -313,15 +332,22 @@ def _show_nodata(photo: Photo, tags: Any, request: Request) -> None:
 def _add_other_pages(
     photo: Photo, path: Path, pages: list[Page], index: int, frames: set[int]
 ) -> None:
+    tags, others = pages[index].tags, []
     for k, page in enumerate(pages[index + 1 :], index + 1):
         if k in frames:
             break
         if page.role is not Role.MASK:
             photo.extras[_SMALLER_PAGES] = None
-        elif size_of(page.tags) == size_of(pages[index].tags):
+            others.append(page)
+        elif size_of(page.tags) == size_of(tags):
             tifffile = import_required("tifffile", "A TIFF with an internal mask")
             photo.valid = tifffile.imread(path, key=k).astype(bool)
-    if Tag.SubIFDs in pages[index].tags:
+    if Tag.SubIFDs in tags:
         photo.extras[_SMALLER_PAGES] = None
+    elif has_extra() and all(page.role is Role.COPY for page in others):
+        photo.overviews = [max(round(size_of(tags)[0] / size_of(p.tags)[0]), 2) for p in others]
+    tile = tags.get(Tag.TileLength), tags.get(Tag.TileWidth)
+    if has_extra() and all(side and side % 16 == 0 for side in tile):
+        photo.tile = tile
     if STACK in photo.extras and (len(pages) > 1 or _SMALLER_PAGES in photo.extras):
         photo.extras["description of its other pages"] = photo.extras.pop(STACK)

@@ -160,3 +160,19 @@ def test_float_files_of_one_folder_share_a_range(tmp_path):
     paths = [write(tmp_path / f"{k}.tif", shot) for k, shot in enumerate(shots)]
     results = normalize_files(paths, tmp_path / "out", n_colors=30)
     assert_allclose([imread(r.output).mean() for r in results], np.mean(shots), rtol=0.01)
+
+
+@pytest.mark.parametrize("nodata", [None, 0])
+def test_a_palette_scene_keeps_its_tiles_and_its_overviews(tmp_path, recolor, nodata):
+    classes = (np.indices((300, 260)).sum(axis=0) // 70).astype(np.uint8)
+    profile = {"width": 260, "height": 300, "count": 1, "dtype": "uint8", "blocksize": 128} | PLACE
+    with rasterio.open(path := tmp_path / "in.tif", "w", "COG", nodata=nodata, **profile) as file:
+        file.write(classes, 1)
+        file.write_colormap(1, {k: (30 * k, 200 - 20 * k, 90, 255) for k in range(8)})
+    result = recolor(path, "out.tif", strength=0)
+    assert not result.warnings
+    with rasterio.open(path) as old, rasterio.open(result.output) as new:
+        assert (new.overviews(1), new.block_shapes[0]) == (old.overviews(1), (128, 128))
+    with rasterio.open(result.output, overview_level=0) as half:
+        assert_array_equal(half.read(1), 30 * classes[1::2, 1::2])
+        assert_array_equal(half.read_masks(1) > 0, classes[1::2, 1::2] != nodata)

@@ -218,3 +218,16 @@ def test_a_stack_that_is_cut_short_is_refused(tmp_path, reference_file, options)
     with path.open("r+b") as file:
         file.truncate(path.stat().st_size // 2)
     assert "cut short" in transfer_files(path, reference_file, tmp_path / "out.tif")[0].error
+
+
+@pytest.mark.parametrize("n_used", [89, 256])
+def test_a_plain_stack_with_a_ramp_for_its_table_is_data(tmp_path, recolor, n_used):
+    table = np.zeros((3, 256), np.uint16)
+    table[:, :n_used] = np.linspace(0, 65535, n_used)
+    stack = np.random.default_rng(0).integers(0, n_used, (5, 32, 32), dtype=np.uint8)
+    tifffile.imwrite(
+        tmp_path / "in.tif", stack, photometric="palette", colormap=table, metadata=None
+    )
+    with tifffile.TiffFile(recolor(tmp_path / "in.tif", "out.tif", strength=0).output) as tiff:
+        assert np.array_equal(tiff.asarray(), stack)
+        assert np.array_equal(tiff.pages[4].colormap, table)
