@@ -1,7 +1,8 @@
 """Writing a new tiled TIFF, for pixels from a maker's layout that cannot be written again.
 
-One plane becomes a plain pyramid, which OpenSlide reads. Anything more becomes an OME-TIFF, whose
-description is built from what the NDPI or LSM says of its pixels.
+One plane becomes a pyramid. An RGB slide's is in Aperio's layout, from which OpenSlide reads the
+magnification and the macro picture. Anything more becomes an OME-TIFF, whose description is built
+from what the NDPI or LSM says of its pixels.
 """
 
 from collections.abc import Callable
@@ -37,6 +38,8 @@ _TILE = 256
 _WIDE = 4  # a window spans this many of the source's segments, so that few are decoded twice
 _LEAST_WIDTH = 4096
 _CENTIMETRE = 3
+_THUMBNAIL = 1024  # pixels along its longer side, at most
+_APERIO, _APERIO_MACRO = "Aperio-compatible TIFF by skregot\n", 9
 _SAMPLE_FORMATS = {"u": 1, "i": 2, "f": 3}
 _KEPT_TEXTS = Tag.Make, Tag.Model, Tag.DateTime
 
@@ -67,7 +70,7 @@ class Convert(LayoutWriter):
         kind = "pyramidal TIFF" if is_one_plane(document) else "OME-TIFF"
         self.notes.append(
             f"{maker} cannot be written, so it became a tiled {kind}. That has its pixel size, but "
-            "not its maker's other metadata."
+            "little of its maker's other metadata."
         )
         self._codecs, self._quality = import_required("imagecodecs", "TIFF"), quality
         self._pages = {level: self._pages_for(level) for level in document.levels}
@@ -78,9 +81,19 @@ class Convert(LayoutWriter):
         if not is_one_plane(document):
             description = ome_description(document, _is_one_page(document), labels)
             chain[0].entries[Tag.ImageDescription] = entry_of(ASCII, description)
+        self._thumbnail: tuple[Directory, NDArray] | None = None
+        self._smallest = min(document.levels, key=lambda level: level.width)
+        self._step = -(-max(self._smallest.width, self._smallest.height) // _THUMBNAIL)
+        if is_one_plane(document) and _is_one_page(document):
+            self._lay_out_as_aperio(chain, label_pages, [name for name, _ in labels])
         self.layout = Layout(file, chain + label_pages, "<", self.may_be_large(), cloud=False)
         for directory, (_, pixels) in zip(label_pages, labels, strict=True):
             self.layout.put(directory, 0, self._deflate(pixels))
+
+    def finish(self) -> None:
+        if self._thumbnail:
+            self.layout.put(self._thumbnail[0], 0, self._deflate(self._thumbnail[1]))
+        super().finish()
 
     def windows_of(self, level: Level) -> list[Window]:
         source = level.pages[0]
@@ -89,6 +102,12 @@ class Convert(LayoutWriter):
 
     def encode(self, piece: Piece, pixels: NDArray) -> Encoded:
         assert isinstance(piece.raster, Level)
+        if self._thumbnail and piece.raster is self._smallest:
+            rows, columns = (
+                np.array(axis)[-axis.start % self._step :: self._step] for axis in piece.window
+            )
+            inside = np.ix_(rows - piece.window.rows.start, columns - piece.window.columns.start)
+            self._thumbnail[1][np.ix_(rows // self._step, columns // self._step)] = pixels[inside]
         top, left = (axis.start // _TILE for axis in piece.window)
         missing = [(0, -n % _TILE) for n in piece.window.shape]
         pixels = np.pad(pixels, [*missing, (0, 0)], "edge")  # or JPEG would ring along the border
@@ -99,6 +118,26 @@ class Convert(LayoutWriter):
             for directory, channels, compress in self._pages[piece.raster]:
                 encoded.append((directory, index, compress(tile[..., channels].copy())))
         return encoded
+
+    def _lay_out_as_aperio(
+        self, chain: list[Directory], labels: list[Directory], names: list[str]
+    ) -> None:
+        """Describe the pages, and put a thumbnail second, where that layout has one."""
+        level, size = self._smallest, pixel_size(self.document)
+        lens = self.document.tiff.pages.first.tags.valueof(NDPI_LENS)
+        stated = {"AppMag": lens, "MPP": size and size[0]}
+        fields = "".join(f"|{key} = {value:g}" for key, value in stated.items() if value)
+        chain[0].entries[Tag.ImageDescription] = entry_of(ASCII, f"{_APERIO}slide{fields}")
+        for directory in chain:
+            directory.entries.pop(Tag.NewSubfileType, None)
+        shape = (-(-side // self._step) for side in (level.height, level.width))
+        pixels = np.zeros((*shape, level.n_samples), level.dtype)
+        self._thumbnail = _label_page(f"{_APERIO}thumbnail", pixels), pixels
+        chain.insert(1, self._thumbnail[0])
+        for directory, name in zip(labels, names, strict=True):
+            directory.entries[Tag.ImageDescription] = entry_of(ASCII, _APERIO + name)
+            if name == "macro":
+                directory.entries[Tag.NewSubfileType] = entry_of(LONG, [_APERIO_MACRO])
 
     def _chain(self) -> list[Directory]:
         """OME wants the smaller levels inside their page, and OpenSlide after it."""

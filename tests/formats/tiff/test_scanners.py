@@ -33,6 +33,12 @@ def test_an_ndpi_becomes_a_pyramid_that_openslide_reads(tmp_path, recolor, expec
     with openslide.OpenSlide(result.output) as slide:
         assert slide.level_downsamples == (1, 4, 16)
         assert float(slide.properties["openslide.mpp-x"]) == 0.25
+        assert slide.properties["openslide.objective-power"] == "40"
+        assert slide.associated_images["macro"].size == LABEL[:, :90].shape[1::-1]
+        thumbnail = np.asarray(slide.associated_images["thumbnail"])[..., :3]
+    assert difference(thumbnail, as_openslide_shows(result.output, 2)).mean() < 3
+    with tifffile.TiffFile(result.output) as tiff:
+        assert len(tiff.series[0].levels) == 3
     for level in range(3):
         shown = as_openslide_shows(result.output, level)
         right, old = (picture[:: 4**level, :: 4**level] for picture in (expected, SLIDE))
