@@ -22,6 +22,7 @@ from skregot.io._batch import FileResult, JobBatch, configure, find_sources, rep
 from skregot.io._color_spaces import mixed, toward
 from skregot.io._hints import (
     TRY_AUTO,
+    Remark,
     match_remark,
     mosaic_hint_warnings,
     mostly_share_a_view,
@@ -48,7 +49,7 @@ _ONE_VOLUME = (
     "they are points in time, call them frames, as in ImageJ's Image > Properties. To match each "
     "slice to a reference, use transfer with --each-frame."
 )
-_ONE_PICTURE = (
+_ONE_PICTURE = Remark(
     "It is the only picture, so there was nothing to even out. Give several, or use transfer to "
     "match it to a reference."
 )

@@ -270,15 +270,14 @@ def _write_frame(
 def _spare_band_warnings(frame: Frame, n_matched: int) -> list[str]:
     photo = frame.interpretation.photo
     spare = frame.interpretation.whole_order[n_matched : photo.n_channels]
-    names = [
-        f"{k + 1} ({name})" if (name := dict(enumerate(photo.band_names)).get(k)) else str(k + 1)
-        for k in spare
-    ]
-    if len(names) > 1:
-        return [f"Bands {listed(names)} have no counterparts, and were left as they are."]
-    return [
-        f"Band {n} has no counterpart to be matched with, and was left as it is." for n in names
-    ]
+    if not spare:
+        return []
+    numbers = listed([str(k + 1) for k in spare])
+    names = [name for k, name in enumerate(photo.band_names) if name and k in spare]
+    note = f"Band {numbers} has no counterpart to be matched with, and was left as it is"
+    if len(spare) > 1:
+        note = f"Bands {numbers} have no counterparts, and were left as they are"
+    return [f"{note}: {listed(names)}." if names else f"{note}."]
 
 
 def _sidecar_warnings(path: Path) -> list[str]:

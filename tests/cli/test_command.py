@@ -103,7 +103,8 @@ def test_every_parameter_has_a_flag_and_every_preset_a_job():
 
 
 def test_flags_that_can_have_no_effect_are_named_in_one_line(run):
-    (line, _) = run("normalize in -o out --window 3 --kappa 2")
+    (line, of_two_frames, _) = run("normalize in -o out --window 3 --kappa 2")
+    assert "nothing was changed" in of_two_frames
     assert "warning: kappa and n_colors have no effect with a window" in line
     (line,) = run("transfer in/a.png ref.png -o x.png --lut-size 9")
     assert "lut_size has no effect" in line

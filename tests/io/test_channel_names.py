@@ -85,7 +85,7 @@ def test_an_ordinary_picture_is_red_green_and_blue(tmp_path, recolor):
         file.colorinterp = ColorInterp.blue, ColorInterp.green, ColorInterp.red, ColorInterp.nir
     result = recolor(source, "out.tif", save(tmp_path / "b.png", PICTURE))
     assert difference(tifffile.imread(result.output)[..., 2::-1] / 257, PICTURE).mean() < 2
-    assert ["Band 4 (NIR)" in warning for warning in result.warnings] == [True]
+    assert ["left as it is: NIR." in warning for warning in result.warnings] == [True]
 
 
 def test_unnamed_bands_go_by_position(tmp_path, recolor):
@@ -125,7 +125,7 @@ def test_a_set_is_normalised_by_name_and_keeps_its_orders(tmp_path, match):
     found = tifffile.imread(wider.output)
     assert difference(found[..., [0, 2, 3, 4]], bands("red nir green blue")).mean() < 400
     assert_array_equal(found[..., 1], bands("coastal", 0.8)[..., 0])
-    assert ["Band 2 (coastal)" in warning for warning in wider.warnings] == [True]
+    assert ["left as it is: coastal." in warning for warning in wider.warnings] == [True]
 
 
 @pytest.mark.slow

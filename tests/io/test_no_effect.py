@@ -60,11 +60,11 @@ def test_an_option_that_a_batch_leaves_without_effect_is_named(tmp_path, recolor
         apply_files(picture, lut, tmp_path / "applied.png", data_range=4095)
 
 
-def test_a_picture_with_nothing_to_match_is_named(tmp_path, recolor, picture):
+def test_a_picture_with_nothing_to_match_is_named(tmp_path, recolor, picture, capsys):
     white = save(tmp_path / "white.png", np.full((40, 40, 3), 255, np.uint8))
     assert "nothing to match" in recolor(white, background="white").warnings[0]
-    (result,) = normalize_files(picture, tmp_path / "alone.png", n_colors=30)
-    assert "only picture" in result.warnings[0]
+    assert not main(f"normalize {picture} -o {tmp_path / 'alone.png'} --n-colors 30".split())
+    assert "only picture" in capsys.readouterr().err
 
 
 def test_a_window_that_changes_nothing_says_so(tmp_path):

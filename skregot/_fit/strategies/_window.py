@@ -1,7 +1,7 @@
 """The normalisation of a sequence: each frame goes to the barycenter of its neighbours in time."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import repeat, tee
+from itertools import pairwise, repeat, tee
 from typing import NamedTuple
 
 import numpy as np
@@ -50,9 +50,10 @@ class WindowStrategy(Strategy[FrameSummary]):
         frames, weights = (still.summaries[0] for still in stills), (s.weight for s in for_weights)
         found = self._maps(frames, weights, self.config.parameters.n_jobs)
         maps = {still.key: [color_map] for color_map, still in zip(found, for_keys, strict=True)}
-        if len(maps) > 1 and not any(color_map.moves_anything for (color_map,) in maps.values()):
+        in_order = [color_map for (color_map,) in maps.values()]
+        if not any(own.moves_anything for own in in_order) and _tones_jump(in_order):
             warn([NO_FLICKER])
-        target, energy = _mean_curves([color_map for (color_map,) in maps.values()])
+        target, energy = _mean_curves(in_order)
         # The curves have a closed form, so there is nothing to converge.
         return Normalization(target, maps, np.array([energy]), converged=True)
 
@@ -98,6 +99,18 @@ class WindowStrategy(Strategy[FrameSummary]):
         curves = deflicker(zip(thumbnails, weights, strict=False), self._window, n_jobs)
         for frame, (_, gain_field) in zip(curves, for_maps, strict=True):
             yield self.color_map(frame.knots, frame.moves)._replace(gain_field=gain_field)
+
+
+_JUMP = 0.05  # the mean change in a frame's knots, over their largest, that no pan or fade makes
+
+
+def _tones_jump(maps: list[ColorMap]) -> bool:
+    """Return True if most frames' tones are far from the next one's, unlike steady footage's."""
+    jumps = [
+        own.shape != other.shape or np.abs(own - other).mean() > _JUMP * np.abs(own).max()
+        for own, other in pairwise(color_map.colors for color_map in maps if len(color_map.colors))
+    ]
+    return 2 * sum(jumps) > len(jumps)
 
 
 def _is_of_same_frame(first: ColorMap, second: ColorMap) -> bool:
