@@ -10,7 +10,7 @@ from scipy import sparse
 
 from skregot._containers import Batch, PicturesWithRanges, as_batch, as_numeric, with_columns_of
 from skregot._fit._parameters import TransferParameters
-from skregot._fit._warnings import fourth_band_warnings, range_warnings
+from skregot._fit._warnings import fourth_band_warnings, range_warnings, scale_warnings
 from skregot._shapes import CLUSTERER_HINT, Shape, is_list_of_images, wide_table_advice
 from skregot._utils._messages import warn
 from skregot.color._data_range import DataRange, ranges_after_fit, reference_ranges_of
@@ -97,6 +97,7 @@ def measure_reference(
     ranges = reference_ranges_of(all_stats, source, given.data_range, given.reference_range)
     alike = ranges[0].kind == source.kind and source.looks_signed
     warn(range_warnings(ranges[0], name, "data_range" if alike else "reference_range"))
+    warn(scale_warnings(source, ranges[0], bool(given.data_range or given.reference_range)))
     warn(fourth_band_warnings(batch.pictures))
     return batch.with_ranges(ranges)
 

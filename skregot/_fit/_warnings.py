@@ -140,6 +140,17 @@ def range_warnings(data_range: DataRange, name: str, parameter: str = "data_rang
     ]
 
 
+def scale_warnings(source: DataRange, reference: DataRange, is_stated: bool) -> list[str]:
+    """Warn if two images of one dtype were guessed to have 8 bits and 16 bits."""
+    if is_stated or source.kind != reference.kind or {source.high, reference.high} != {255, 65535}:
+        return []
+    return [
+        f"By their values, the source is read out of {source.high:g} and the reference out of "
+        f"{reference.high:g}. If both are in one unit, the result is 257 times off, so give a "
+        "data_range (--data-range) that holds both."
+    ]
+
+
 def dtype_warnings(
     all_stats: Sequence[ValueStats], ranges: Sequence[DataRange], fitted: Sequence[DataRange]
 ) -> list[str]:
@@ -160,14 +171,13 @@ def _is_flat(palette: Palette) -> bool:
     return bool(own.spread <= 0.01 * np.linalg.norm(own.mean))
 
 
+_FRACTIONS = "strength", "regrain", "local", "lightness"
 _MAX_FRACTION = 4  # up to which a fraction may be meant to exaggerate
 
 
 def percentage_warnings(given: PaletteParameters | ColorMap) -> list[str]:
     """Name the fractions that are so large that they were probably meant as percentages."""
-    values = {
-        name: getattr(given, name, 0) for name in ("strength", "regrain", "local", "lightness")
-    }
+    values = {name: getattr(given, name, 0) for name in _FRACTIONS}
     return [
         f"{name} is a fraction, so {value:g} is {value:g} times the usual amount. For {value:g}%, "
         f"give {value / 100:g}."

@@ -103,7 +103,7 @@ def _makers_data_warnings(image: Any, file: BinaryIO) -> list[str]:
         notes.append("Its maker's own data, such as a thermal camera's temperatures, was left out.")
     file.seek(0)
     *_, (_, scans) = _segments(file.read())
-    trailer = scans.partition(b"\xff\xd9")[2]
+    trailer = scans.partition(b"\xff\xd9")[2] if scans.startswith(b"\xff\xda") else b""
     if _MOVIE.search(trailer):
         notes.append(LOST_CLIP)
     elif len(trailer.strip(b"\0\xff")) > _MUCH and not _has_index(image):

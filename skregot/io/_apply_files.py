@@ -95,9 +95,8 @@ def apply_files(
     config, options = configure(TransferParameters, given, locals(), paths)
     space = None
     if output_space is not None:
-        space = space_of_codes(
-            SPACE_CODES[one_of(tuple(SPACE_CODES))(output_space, "output_space")]
-        )
+        one_of(tuple(SPACE_CODES))(output_space, "output_space")
+        space = space_of_codes(SPACE_CODES[output_space])
     table = _read_lut(Path(lut), max_pixels)
     pictures, single = find_sources(paths, options, [output, preview])
     to_file = single and names_a_file(output)

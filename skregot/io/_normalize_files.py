@@ -228,7 +228,7 @@ def _recolor(strategy: Strategy, job: Job, options: Options, file_fit: _FileFit)
     target, known, note, is_alone, anchors = file_fit
     notes = [note] if note else []
     with open_source(job.source, options, job.data_range) as file:
-        source = _tagged(file, strategy.config.parameters, anchors)
+        source = file if note else _tagged(file, strategy.config.parameters, anchors)
         if not source.is_sequence:
             if is_alone and not note:
                 notes.append(_ONE_VOLUME if source.reader.depths else _ONE_PICTURE)

@@ -14,7 +14,7 @@ from skregot._fit._config import FitConfig, Sample
 from skregot._fit._image_source import FrameSequence
 from skregot._fit._palette_transfer import Reference, reference_of
 from skregot._fit._parameters import TransferParameters
-from skregot._fit._warnings import unused_range_warnings
+from skregot._fit._warnings import scale_warnings, unused_range_warnings
 from skregot._fit.pairs._overlap import georeferenced_overlap, projected
 from skregot._fit.pairs._pairing import find_overlap
 from skregot._fit.pairs._same_view import share_a_view
@@ -116,8 +116,9 @@ class ReferenceFile:
         """Return a source with the reference's cut of highlights, and its HDR or SDR tags."""
         beside = self.range_beside(source.data_range)
         own = with_highlights_like(source.data_range, beside)
-        source = toward(source.with_data_range(own), self._space, self._config.parameters)
-        notes = unused_range_warnings([own, beside], self._config.parameters.data_range)
+        source = toward(source.with_data_range(own), self._space, given := self._config.parameters)
+        notes = unused_range_warnings([own, beside], given.data_range)
+        notes += scale_warnings(own, beside, bool(given.data_range or given.reference_range))
         return source.with_notes([*pair_channels(self.named[0], source.channels).notes, *notes])
 
     def beside(self, source: DataRange | None) -> Reference:

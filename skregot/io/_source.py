@@ -209,10 +209,8 @@ class Frame(ImageSource):
     ) -> Picture:
         photo, pixels = self.interpretation.photo, block.pixels
         if order := self.interpretation.order:
-            kept = (
-                self.interpretation.whole_order if is_whole else [*order, *[-1] * photo.has_alpha]
-            )
-            pixels = pixels.take(kept, axis=-1)
+            matched = [*order, -1] if photo.has_alpha else order
+            pixels = pixels.take(self.interpretation.whole_order if is_whole else matched, axis=-1)
         hidden = missing(pixels, photo.nodata, block.valid)
         if levels is not None:
             hidden = levels < least if hidden is None else hidden | (levels < least)
@@ -307,9 +305,8 @@ class Source:
         self.stored_channels = self.channels = _channels_of(self.name, reader.photo)
         order, self.pairing_notes = pair_channels(self.channels, options.channels)
         if self.channels and order:
-            self.channels = self.channels._replace(
-                names=tuple(self.channels.names[k] for k in order)
-            )
+            names = tuple(self.channels.names[k] for k in order)
+            self.channels = self.channels._replace(names=names)
         self.is_sequence, self.n_frames = reader.is_sequence, reader.n_frames
         self.is_upright = options.upright or any(masks)
         self._unmeasured = PixelInterpretation(

@@ -211,7 +211,8 @@ def find_links(
     found, doubted = _links_among(config, tiles, everyone, icc, reader)
     if doubted and can_check_georeferencing(match):
         numbers = sorted({end for pair in doubted for end in pair})
-        tiles = [t._replace(georeference=None) for t in _with_features(tiles, numbers, reader)]
+        tiles = _with_features(tiles, numbers, reader)
+        tiles = [tile._replace(georeference=None) for tile in tiles]
         by_keypoints, _ = _links_among(config, tiles, numbers, icc, reader)
         found |= {p: own for p, own in by_keypoints.items() if p in doubted or p not in found}
     ordered = [found[pair] for pair in sorted(found)]
@@ -227,7 +228,8 @@ def _links_among(
 ) -> tuple[dict[TilePair, tuple[Link, tuple[float, float]]], set[TilePair]]:
     """Link the tiles with these ascending indices.
 
-    Returns each link with its fractions, and the pairs whose detail belies their georeferencing.
+    Returns each link with its fractions, and the pairs whose detail contradicts their
+    georeferencing.
     """
     with progress_bar("Finding overlaps", None, reader.shows_progress, "pair") as bar:
         among = match_tile_pairs(config, [tiles[k] for k in numbers], bar)

@@ -161,7 +161,7 @@ def detail_correlation(first: NDArray, second: NDArray, patches: NDArray) -> flo
 
 
 def confirm_georeferencing(first: NDArray, second: NDArray, patches: NDArray) -> bool:
-    """Return True unless the detail of pairs (n, d) from georeferencing calls for keypoints."""
+    """Return True if pairs (n, d) from georeferencing correlate well, or are too few to tell."""
     return len(patches) < _PATCH**3 or detail_correlation(first, second, patches) >= _CONFIRMED
 
 
@@ -195,7 +195,7 @@ class Correspondences(NamedTuple):
     positions: NDArray  # (n, 2), as fractions of the source's width and height
     size: Size  # of the source, or of the first of several
     match: str = "overlap"  # how they were found: "pixels", "overlap" or "content"
-    is_unconfirmed: bool = False  # from georeferencing that neither detail nor keypoints bear out
+    is_unconfirmed: bool = False  # from georeferencing that neither detail nor keypoints confirm
 
     @property
     def is_table(self) -> bool:

@@ -81,11 +81,9 @@ def fit_pairs(config: FitConfig, pairs: Correspondences) -> tuple[Transfer, Corr
         has_own_palette = given.quantizer is None and given.mass == "counts"
         if has_own_palette and (fine := refine_selective(first, pairs, inliers, given.n_colors)):
             source, kept = Palette(*fine.color_map[:2]), pairs.only(fine.is_inlier)
-            aligned = source.colors + fine.color_map.displacements
-            target = _reference_palette(
-                Palette(aligned, source.masses), fine.mapped, kept.reference
-            )
-            match = match_aligned(config, source, aligned, target)
+            ends = Palette(source.colors + fine.color_map.displacements, source.masses)
+            target = _reference_palette(ends, fine.mapped, kept.reference)
+            match = match_aligned(config, source, ends.colors, target)
             pair_noise = fine.color_map.pair_noise
     else:
         match, pair_noise = match_palettes(config, source, config.palette(kept.reference)), 0.0

@@ -93,9 +93,8 @@ def find_correspondences(
     if overlap and overlap.fractions()[0]:
         pairs = sample_pairs(source, reference, overlap, seed, size)
         if match != "pixels" and not overlap.blur and not confirm_georeferencing(*pairs[:3]):
-            if can_check_georeferencing(match) and (
-                found := _by_keypoints(given, source, reference)
-            ):
+            can_check = can_check_georeferencing(match)
+            if can_check and (found := _by_keypoints(given, source, reference)):
                 overlap, pairs = found, sample_pairs(source, reference, found, seed, size)
             else:
                 pairs = pairs._replace(is_unconfirmed=True)

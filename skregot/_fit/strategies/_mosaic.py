@@ -180,10 +180,10 @@ class FittedMosaic:
             if overlap is None or not min(overlap.fractions()):
                 continue
             pattern, is_shown = project_pattern(other.samples.pattern, overlap)
-            if 8 * is_shown.mean() < overlap.fractions()[0]:  # no more cells can be read of it
-                pattern, is_shown = project_pattern(
-                    other.samples.pattern, overlap._replace(flow=None)
-                )
+            # Registration may confirm too few of the tile's stored cells, as in a noisy sky.
+            if 8 * is_shown.mean() < overlap.fractions()[0]:
+                unmasked = overlap._replace(flow=None)
+                pattern, is_shown = project_pattern(other.samples.pattern, unmasked)
             if not is_shown.any():
                 continue
             samples = other.samples.only(is_shown), read_samples(image, pattern.only(is_shown))

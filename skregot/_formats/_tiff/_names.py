@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 from skregot._formats._tiff._tags import GDAL_METADATA
 
 _NO_MEANING = "undefined", "gray", "palette", "alpha"  # of GDAL's colour interpretations
+_OME_ID = re.compile(r"Channel(:\d+)+")  # which some writers repeat as the name
 _QPI_NAME = re.compile(r"<Name>([^<]*)</Name>")
 
 
@@ -37,7 +38,7 @@ def _ome_names(description: str, count: int) -> list[str]:
     for pixels in ElementTree.fromstring(description).iterfind("{*}Image/{*}Pixels"):
         names = [channel.get("Name", "") for channel in pixels.iterfind("{*}Channel")]
         if len(names) == count:
-            return names
+            return ["" if _OME_ID.fullmatch(name) else name for name in names]
     return []
 
 
