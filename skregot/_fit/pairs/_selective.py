@@ -35,7 +35,7 @@ _THRESHOLD = 0.13  # the residual of a new inlier, over the spread
 _MAX_VARIANCE_RATIO = 9.0
 _ROUNDS, _TWICINGS = 3, 2
 _EMPHASIS = 3.0  # the total weight of the squared residuals in the clustering, over the pixels'
-_PAIR_NOISE = 1e-7  # of the Gaussian process, so that it follows rare colours too
+_PAIR_NOISE = 1e-6  # of the Gaussian process, so that it follows rare colours too
 
 
 class Refinement(NamedTuple):
