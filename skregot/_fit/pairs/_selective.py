@@ -28,12 +28,12 @@ _MAX_NOISE = 0.05  # the `Inliers.noise` up to which pairs count as almost exact
 _LARGE, _LARGE_MEDIANS = 0.04, 5.0
 _MIN_LARGE = 24  # inliers with a large residual, without which nothing is refined
 _HELD_OUT = 0.2  # the fraction of the patches
-_MAX_LEFT = 0.6  # of the large residuals among those, for the refined map to be kept
+_MAX_LEFT = 0.8, 0.7, 0.6  # of the large residuals among those, after each round
 _THRESHOLD = 0.13  # the residual of a new inlier, over the spread
 # The most that its patch's relative variance may differ between the images. The soft edge of a
 # cloud on a plain sky is continuous in colour too, but has detail in only one of them.
 _MAX_VARIANCE_RATIO = 9.0
-_ROUNDS, _TWICINGS = 3, 2
+_TWICINGS = 2  # in each round
 _EMPHASIS = 3.0  # the total weight of the squared residuals in the clustering, over the pixels'
 _PAIR_NOISE = 1e-6  # of the Gaussian process, so that it follows rare colours too
 
@@ -65,18 +65,17 @@ def refine_selective(
     low, high = np.sort([patch_variances(z, pairs.patches) / z.var(0).sum() for z in (x, y)], 0)
     may_join = high <= _MAX_VARIANCE_RATIO * low
     is_inlier, squares = inliers.is_inlier, np.zeros(len(x))
-    for _ in range(_ROUNDS):
+    for most_left in _MAX_LEFT:
         is_inlier = is_inlier | (may_join & (residuals < _THRESHOLD * spread))
         squares += np.minimum(residuals, _THRESHOLD * spread) ** 2
         used = is_inlier & ~is_held_out
         weights = 1 + _EMPHASIS * squares[used] / (squares[used].mean() or 1.0)
         color_map = _refitted(color_map, x[used], y[used], weights, n_colors)
         residuals = clipped_residuals(x, y, mapped := map_colors(color_map, x))
-
-    is_judged = is_held_out & is_inlier
-    is_large &= is_judged
-    is_closer = residuals[is_large].sum() < _MAX_LEFT * before[is_large].sum()
-    if not is_closer or residuals[is_judged].sum() > before[is_judged].sum():
+        is_judged = is_held_out & is_inlier
+        if residuals[is_judged & is_large].sum() >= most_left * before[is_judged & is_large].sum():
+            return None
+    if residuals[is_judged].sum() > before[is_judged].sum():
         return None
     return Refinement(color_map, is_inlier, mapped[is_inlier])
 
