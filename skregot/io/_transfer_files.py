@@ -198,7 +198,9 @@ def transfer_file(
 def _save_frames(
     config: FitConfig, job: Job, source: Source, reference_file: ReferenceFile
 ) -> list[str]:
-    hints = [] if config.parameters.is_paired else reference_file.shared_view_notes(source)
+    # Neighbouring sections look like one view, but their pixels are not of the same things.
+    is_hinted = not (config.parameters.is_paired or source.is_by_slice)
+    hints = reference_file.shared_view_notes(source) if is_hinted else []
     with reference_file.paired_with(source, each_frame=True) as reference, blas_on_one_thread():
         has_one_palette = not (config.parameters.is_paired or reference.is_sequence)
         still = reference_file.beside(source.data_range) if has_one_palette else None
