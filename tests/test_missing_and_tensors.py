@@ -10,6 +10,7 @@ from skregot import ColorQuantizer, OTBarycenterNormalizer, RegularizedOTColorTr
 from skregot.color._gaussian_transport import Moments, conditional_means
 from skregot.metrics import palette_distance
 from tests.pictures import clouds, faded, photo, pixels, with_alpha
+from tests.sweeps import sweep
 
 TRUTH = photo("coffee") / 255
 FADED = faded(photo("coffee")) / 255
@@ -35,7 +36,7 @@ def with_hole(picture):
     ],
     ids=lambda model: " ".join(repr(model).split()),
 )
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("dtype", sweep(["f4", "f8"]))
 def test_nan_acts_as_a_mask_does(model, dtype):
     X = np.stack([with_hole(FADED), 0.9 * FADED]).astype(dtype)
     masked = clone(model).fit_transform(np.ma.masked_invalid(X))

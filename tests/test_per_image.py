@@ -36,9 +36,9 @@ SMALL = SHOTS[:, ::5, ::5]
         {"align": False, "interpolation": "nearest", "n_colors": 50, "random_state": 3},
         {"match": "range"},
         {"match": "pixels"},
-        {"match": "pixels", "local": 1},
-        {"match": "overlap"},
-        {"match": "content"},
+        pytest.param({"match": "pixels", "local": 1}, marks=pytest.mark.slow),
+        pytest.param({"match": "overlap"}, marks=pytest.mark.slow),
+        pytest.param({"match": "content"}, marks=pytest.mark.slow),
         {"reference": "uniform"},
     ],
     ids=str,
@@ -236,6 +236,7 @@ def test_verbose_shows_a_bar_and_only_then_the_solver(verbose, capsys):
     assert ("Recolouring" in err, "iteration" in out) == (verbose > 0, verbose > 1)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_batch():
     X = np.random.default_rng(0).integers(0, 256, (90, 12, 12, 3), np.uint8)
     model, peaks = Transfer(TRUTH, per_image=True, n_colors=50).fit(X), []

@@ -53,8 +53,11 @@ def test_the_presets_keep_their_parameters():
         assert json.loads(json.dumps(dict(PRESETS[name]))) == old
 
 
-@pytest.mark.parametrize("name", pins.PINS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("," in name)) for name in pins.PINS]
+)
 def test_the_third_releases_results_are_kept(name):
+    """The variations, whose names have a comma, are slow tests."""
     tolerance, _ = pins.PINS[name]
     result, stored = pins.result_of(name), np.load(STORED / "pixels-3.npz")[name]
     assert result[-1] == stored[-1], "the number of warnings has changed"

@@ -14,6 +14,7 @@ from skregot.io import _normalize_files, _source, imread, normalize_files, trans
 from tests.formats.files import adobe_profile, in_adobe_rgb, save
 from tests.formats.tiff.test_geotiff import read, write
 from tests.pictures import clouds, difference, faded, patchy, photo, resized, vignetted
+from tests.sweeps import sweep
 from tests.tiles import cut, seam, spoilt
 
 TRUTH, CORNERS = cut(photo("coffee", 300), 1, 3)
@@ -61,7 +62,7 @@ def test_the_command_gives_what_the_estimator_does(tmp_path, local):
 
 
 @pytest.mark.usefixtures("no_opencv")
-@pytest.mark.parametrize("local", [0, 1])
+@pytest.mark.parametrize("local", sweep([0, 1]))
 def test_tiled_scenes_keep_their_nodata_and_match_in_every_band(tmp_path, monkeypatch, local):
     monkeypatch.setattr(_source, "_WHOLE_BYTES", 1)
     truths, corners = cut((9000 * clouds(0, (150, 200, 5))).astype("u2"), 3, 4)

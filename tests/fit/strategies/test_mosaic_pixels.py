@@ -7,6 +7,7 @@ from sklearn.cluster import KMeans
 
 from skregot import OTBarycenterNormalizer
 from tests.pictures import clouds, difference, faded, pasted, photo, pixels, resized, spread
+from tests.sweeps import sweep
 from tests.tiles import spoilt
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -26,7 +27,7 @@ def test_what_differs_between_shots_keeps_its_difference():
     assert difference(results, truths).mean() < 1
 
 
-@pytest.mark.parametrize("top", [255, 4095])
+@pytest.mark.parametrize("top", sweep([4095, 255]))
 def test_far_exposures_keep_their_tones_in_order(top):
     """12-bit data clips far below the range's end, where nothing says that it has."""
     light = (photo("rocket")[..., 1:2] / 255.0) ** 3
