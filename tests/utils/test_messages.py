@@ -150,4 +150,4 @@ def test_a_signal_leaves_no_draft(tmp_path, name):
         while not [*tmp_path.glob("out/.*")] and process.poll() is None:
             time.sleep(0.01)
         process.send_signal(number)
-    assert (process.returncode, [*Path("out").iterdir()]) == (130, [])
+    assert (process.returncode, [*Path("out").iterdir()]) == (-number, [])
