@@ -176,8 +176,8 @@ def encode_photo(file: BinaryIO, photo: Photo, big: bool) -> None:
         "maxworkers": 1,
         "metadata": None,
         "software": False,
+        "tile": photo.tile,
     }
-    plain["tile"] = photo.tile
     samples = {
         "photometric": "rgb" if rgb else "minisblack" if table is None else "palette",
         "colormap": table,
