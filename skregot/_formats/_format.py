@@ -92,21 +92,16 @@ class Format:
         self.fit_metadata(photo)
         self._fit_alpha(photo)
 
-    def depth_for(self, photo: Photo) -> tuple[int, str]:
-        """Return the most bits that can be written, and what to blame for that."""
-        return self.bits, self.name
-
     def fit_depth(self, photo: Photo, bounds: Range | None) -> None:
         pixels = photo.pixels
         if pixels.dtype == bool or (pixels.dtype.kind == "i" and pixels.max() < 256):
             photo.pixels = to_levels(photo, np.uint8)
         if photo.pixels.dtype == np.uint8:
             return
-        bits, culprit = self.depth_for(photo)
-        photo.pixels = to_levels(photo, np.uint16 if bits > 8 else np.uint8, bounds)
-        if bits < photo.bits or pixels.dtype != np.uint16:
+        photo.pixels = to_levels(photo, np.uint16 if self.bits > 8 else np.uint8, bounds)
+        if self.bits < photo.bits or pixels.dtype != np.uint16:
             photo.notes.append(
-                f"{culprit} holds {bits} bits, so depth was lost. TIFF keeps all of it."
+                f"{self.name} holds {self.bits} bits, so depth was lost. TIFF keeps all of it."
             )
 
     def fit_metadata(self, photo: Photo) -> None:
@@ -123,20 +118,14 @@ class Format:
             photo.notes.append(
                 f"{name} was not marked as HDR, so it will look flat. Use HEIC, AVIF or PNG."
             )
-        if not self.holds_metadata:
-            self.drop_exif_and_xmp(photo)
+        if not self.holds_metadata and (photo.exif or photo.xmp):
+            photo.exif = photo.xmp = None
+            photo.notes.append(f"This {name} cannot hold EXIF or XMP data, which was left out.")
         lost = [extra for extra in photo.extras if extra not in self.holds_extras]
         if not self.holds_nodata and (photo.nodata is not None or photo.valid is not None):
             lost.append("marking of nodata")
         if lost:
             photo.notes.append(f"This {name} cannot hold its {' or its '.join(lost)}; left out.")
-
-    def drop_exif_and_xmp(self, photo: Photo) -> None:
-        if photo.exif or photo.xmp:
-            photo.exif = photo.xmp = None
-            photo.notes.append(
-                f"This {self.name} cannot hold EXIF or XMP data, which was left out."
-            )
 
     @contextmanager
     def _writing_whole(self, photo: Photo, to: Destination) -> Iterator[Writer]:

@@ -45,8 +45,9 @@ def lut_of_hald(name: str, pixels: NDArray) -> tuple[Lut, list[str]]:
         raise ValueError(f"{name}: A Hald CLUT must hold unsigned integers or finite floats.")
     cube = values.reshape(size, size, size, d).transpose(2, 1, 0, 3)
     notes = []
-    some = cube[:: size // 64 or 1, :: size // 64 or 1, :: size // 64 or 1]
-    if max(np.abs(np.diff(some, axis=k)).sum(axis=k).mean() for k in range(3)) > _ROUGH:
+    step = max(size // _USUAL_SIZE, 1)
+    sample = cube[::step, ::step, ::step]
+    if max(np.abs(np.diff(sample, axis=k)).sum(axis=k).mean() for k in range(3)) > _ROUGH:
         notes.append(
             f"{name} is too irregular for a Hald CLUT, so the results may be garbled. If it is a "
             "photograph, give the LUT first, and if it is a grid of squares, export it as .cube."

@@ -10,7 +10,7 @@ import numpy as np
 from skregot._formats._boxes import boxes, brands, has_gain_map, properties, with_metadata
 from skregot._formats._format import Format, PillowFormat, lossy_options
 from skregot._formats._metadata import PREFIX, make_upright
-from skregot._formats._photo import Photo, Refusal, Request, stretched, unpremultiplied
+from skregot._formats._photo import Photo, Refusal, Request, quantized, stretched, unpremultiplied
 from skregot._formats._xmp import LOST_CLIP, LOST_GAIN_MAP
 from skregot._utils._checks import import_required
 from skregot._utils._parallel import interruptibly
@@ -34,20 +34,22 @@ class Avif(PillowFormat):
         for name, content in found:
             if name == b"colr" and content.startswith(b"nclx") and len(content) >= 8:
                 photo.cicp = struct.unpack_from(">HH", content, 4)
-        flags = dict(found).get(b"av1C", data[data.index(b"av1C") + 4 :])[2]
+        by_name = dict(found)
+        # A sequence with no still picture has its codec configuration in a track.
+        flags = by_name[b"av1C"][2] if b"av1C" in by_name else data[data.index(b"av1C") + 6]
         if flags & 0x40:
             photo.bits = 12 if flags & 0x20 else 10
             levels = _codecs().avif_decode(data, image.tell())
             photo.pixels = np.atleast_3d(stretched(levels, photo.bits))
         photo.chroma = {0: "444", 8: "422"}.get(flags & 0x0C, "420")
-        _crop(photo, dict(found))
+        _crop(photo, by_name)
         photo.notes += [LOST_GAIN_MAP] * has_gain_map(data)
 
     def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
         levels, bits = photo.plane, 8
         if levels.dtype == np.uint16:
             bits = 10 if photo.bits <= 10 else 12
-            levels = ((levels * np.uint32(2**bits - 1) + 32767) // 65535).astype(np.uint16)
+            levels = quantized(levels, bits)
         elif not photo.is_hdr:
             super().write(file, photo, quality)
             return
@@ -107,12 +109,13 @@ class Heic(Format):
 
     def read(self, path: Path, request: Request) -> Photo:
         data = path.read_bytes()
-        is_sequence = b"moov" in dict(boxes(data))
+        box_names = {name for name, _ in boxes(data)}
+        is_sequence = b"moov" in box_names
         if is_sequence and not properties(data):
             raise Refusal("It is a sequence with no still picture. Export it as a video first.")
         frames = import_required("pillow_heif", "HEIC").open_heif(data, convert_hdr_to_8bit=False)
-        is_whole = request.frame is None
-        image = frames[frames.primary_index if is_whole else request.pick_frame(len(frames))]
+        takes_primary = request.frame is None
+        image = frames[frames.primary_index if takes_primary else request.pick_frame(len(frames))]
         request.check_size(*image.size)
         pixels, info = np.atleast_3d(np.array(image)), image.info
         if pixels.dtype == np.uint16:
@@ -130,12 +133,12 @@ class Heic(Format):
             bits=info["bit_depth"] if pixels.dtype == np.uint16 else 16,
             chroma=str(info.get("chroma") or ""),
         )
-        if is_whole and len(frames) > 1:
+        if takes_primary and len(frames) > 1:
             photo.notes.append(
                 f"It holds {len(frames)} pictures, as a spatial photo or a burst does, and only "
                 "the primary one was kept."
             )
-        if b"mpvd" in dict(boxes(data)):
+        if b"mpvd" in box_names:
             photo.notes.append(LOST_CLIP)
         kinds = list(info.get("aux") or ())
         if has_gain_map(data) or any("gainmap" in kind for kind in kinds):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, BinaryIO
 
 from skregot._formats._format import PillowFormat, lossy_options
@@ -40,11 +41,7 @@ class Jpeg(PillowFormat):
         return image.n_frames if several else 1
 
     def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
-        def found(marker: str, start: bytes = b"") -> list[bytes]:
-            return [
-                data for name, data in image.applist if name == marker and data.startswith(start)
-            ]
-
+        found = partial(_payloads, image)
         lost = [kind for kind in _companions(image) if not kind.startswith("Large Thumbnail")]
         if found("APP2", b"urn:iso:std:iso:ts:21496"):
             photo.notes.append(LOST_GAIN_MAP)
@@ -86,6 +83,11 @@ class Jpeg(PillowFormat):
         return options | {"extra": b"".join(extra)}
 
 
+def _payloads(image: Any, marker: str, start: bytes = b"") -> list[bytes]:
+    """Return the data of each segment that has this marker and begins with `start`."""
+    return [data for name, data in image.applist if name == marker and data.startswith(start)]
+
+
 def _companions(image: Any) -> list[str]:
     """Return the kinds of the further pictures in the file."""
     entries = image.mpinfo[_MP_ENTRIES][1:] if image.format == "MPO" else []
@@ -104,16 +106,12 @@ def _makers_data_warnings(image: Any, file: BinaryIO) -> list[str]:
     file.seek(0)
     *_, (_, scans) = _segments(file.read())
     trailer = scans.partition(b"\xff\xd9")[2] if scans.startswith(b"\xff\xda") else b""
+    is_indexed = bool(_payloads(image, "APP2", b"MPF\0"))  # then `_companions` names what follows
     if _MOVIE.search(trailer):
         notes.append(LOST_CLIP)
-    elif len(trailer.strip(b"\0\xff")) > _MUCH and not _has_index(image):
+    elif len(trailer.strip(b"\0\xff")) > _MUCH and not is_indexed:
         notes.append("What follows its picture in the file, such as a depth map, was left out.")
     return notes
-
-
-def _has_index(image: Any) -> bool:
-    """Return True if the file lists the further pictures that follow the main one."""
-    return any(name == "APP2" and data.startswith(b"MPF\0") for name, data in image.applist)
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes]]:

@@ -206,6 +206,11 @@ def stretched(levels: Levels, bits: int) -> Levels:
     return (levels << (16 - bits)) | (levels >> (2 * bits - 16))
 
 
+def quantized(levels: NDArray, bits: int) -> NDArray:
+    """Round 16-bit levels to 9 to 15 bits, which undoes `stretched`."""
+    return ((levels.astype(np.uint32) * (2**bits - 1) + 32767) // 65535).astype(np.uint16)
+
+
 def flattened(levels: NDArray) -> NDArray:
     """Lay 8-bit pixels with alpha over white."""
     alpha = levels[..., -1:].astype(np.uint16)

@@ -14,7 +14,7 @@ _REGIONS = "http://www.metadataworkinggroup.com/schemas/regions/"
 _AREA = "http://ns.adobe.com/xmp/sType/Area#"
 _DIMENSIONS = "http://ns.adobe.com/xap/1.0/sType/Dimensions#"
 _MICROSOFT_REGION = "http://ns.microsoft.com/photo/1.2/t/Region#"
-_OTHER_REGIONS = b":RegionBoundary", b"http://ns.acdsee.com/regions/"  # IPTC's and ACDSee's
+_OTHER_REGIONS = ":RegionBoundary", "http://ns.acdsee.com/regions/"  # IPTC's and ACDSee's
 
 
 class Turn(NamedTuple):
@@ -40,9 +40,9 @@ def orientation_of(xmp: bytes | None) -> int:
 def upright_xmp(photo: Photo, xmp: bytes, turn: Turn | None) -> bytes | None:
     """Return the XMP of a photo whose pixels have been turned, with its faces and orientation."""
     xmp = _ORIENTATION.sub(rb"\g<1>1", xmp)
-    if turn and any(word in xmp for word in _OTHER_REGIONS):
+    if turn and _contains(xmp, _OTHER_REGIONS):
         photo.notes.append("It was turned upright, but its IPTC or ACDSee regions were not.")
-    if not turn or not any(uri.encode() in xmp for uri in (_REGIONS, _MICROSOFT_REGION)):
+    if not turn or not _contains(xmp, (_REGIONS, _MICROSOFT_REGION)):
         return xmp
     height, width = photo.pixels.shape[:2]
     return _edited(xmp, partial(_turn_regions, turn, width - height), photo.notes)
@@ -105,7 +105,7 @@ LOST_DEPTH_MAP = "Its depth map, or a further picture in the old colours, was le
 
 def has_depth_map(xmp: bytes) -> bool:
     """Return True if XMP holds or points to a depth map or a further picture."""
-    return any(uri.encode() in xmp for uri in _DEPTH_MAPS)
+    return _contains(xmp, _DEPTH_MAPS)
 
 
 def without_stale_parts(xmp: bytes, notes: list[str]) -> bytes | None:
@@ -113,14 +113,14 @@ def without_stale_parts(xmp: bytes, notes: list[str]) -> bytes | None:
 
     Returns None if the packet is damaged.
     """
-    if not any(word.encode() in xmp for word in (*_STALE, *_CLIPS)):
+    if not _contains(xmp, (*_STALE, *_CLIPS)):
         return xmp
     for words, note in (
         (_GAIN_MAPS, LOST_GAIN_MAP),
         (_DEPTH_MAPS, LOST_DEPTH_MAP),
         (_CLIPS, LOST_CLIP),
     ):
-        if any(word.encode() in xmp for word in words) and note not in notes:
+        if _contains(xmp, words) and note not in notes:
             notes.append(note)
     return _edited(xmp, partial(_prune, _is_stale), notes)
 
@@ -128,6 +128,10 @@ def without_stale_parts(xmp: bytes, notes: list[str]) -> bytes | None:
 def without_extension(xmp: bytes, notes: list[str]) -> bytes | None:
     """Remove from a JPEG's XMP the pointer to its extended part."""
     return _edited(xmp, partial(_prune, lambda node: node.localName == "HasExtendedXMP"), notes)
+
+
+def _contains(xmp: bytes, words: tuple[str, ...]) -> bool:
+    return any(word.encode() in xmp for word in words)
 
 
 def _edited(xmp: bytes, edit: Callable[[Any], None], notes: list[str]) -> bytes | None:

@@ -35,7 +35,7 @@ def test_tiff_compressions():
 def test_tiff_kinds_of_page_and_of_sample():
     greys = {"INVERTED": "MINISWHITE", "GREY": "MINISBLACK"}
     assert_codes(_pages, PHOTOMETRIC, alike("RGB PALETTE YCBCR CIELAB ICCLAB") | greys)
-    assert_codes(_pages, FILETYPE, {"REDUCED": "REDUCEDIMAGE", "_MASK": "MASK"})
+    assert_codes(_pages, FILETYPE, {"REDUCED": "REDUCEDIMAGE", "MASK": "MASK"})
     assert_codes(_whole, SAMPLEFORMAT, {"UNSIGNED": "UINT", "_FLOAT": "IEEEFP"})
 
 

@@ -18,6 +18,7 @@ from skregot._fit._warnings import LOCAL_NEEDS_IMAGES, TABLE_HAS_NO_VIEW
 from skregot._fit.pairs._content import Content, describe_content
 from skregot._fit.pairs._correspondences import (
     DENSE_FACTOR,
+    SPARSE_RATIO,
     Correspondences,
     cell_means,
     offsets_in,
@@ -94,7 +95,7 @@ def patterns_of(
         first = _pattern_of(overlap, cell, factor * count, is_tiled, is_table, seed)
         second, is_shown = project_pattern(first, overlap)
         # Registration may confirm only a little of the overlap, such as the stars of a noisy sky.
-        if 8 * is_shown.sum() >= len(is_shown):
+        if SPARSE_RATIO * is_shown.sum() >= len(is_shown):
             break
     return first.only(is_shown), second.only(is_shown)
 

@@ -183,7 +183,8 @@ def detail_of(colors: NDArray, patches: NDArray) -> NDArray:
 
 
 _MAX_POINTS_READ = 2**19  # from each image, since a cell may average 16 points
-DENSE_FACTOR = 16  # times as many cells are tried if few of the first are usable
+# If under one cell in `SPARSE_RATIO` is usable, `DENSE_FACTOR` times as many are tried.
+SPARSE_RATIO, DENSE_FACTOR = 8, 16
 
 
 class Correspondences(NamedTuple):
@@ -221,7 +222,7 @@ def sample_pairs(
     is_tiled = source.is_tiled or reference.is_tiled
     cells = spread_cells(overlap, cell, is_tiled, seed, size)
     own, other, used = _colors_in(source, reference, overlap, cells.centres, offsets)
-    if 8 * used.sum() < len(used):  # a small mask, or a sparse foreground
+    if SPARSE_RATIO * used.sum() < len(used):  # a small mask, or a sparse foreground
         dense = spread_cells(overlap, cell, False, seed, DENSE_FACTOR * size)
         shown = _shown(source, reference, overlap, dense.centres)
         if len(shown):

@@ -32,6 +32,7 @@ from skregot._fit.mosaic._tiles import (
     tile_of,
 )
 from skregot._fit.pairs._content import Content
+from skregot._fit.pairs._correspondences import SPARSE_RATIO
 from skregot._fit.pairs._registration import match_keypoints
 from skregot._fit.strategies._base import (
     Maps,
@@ -181,7 +182,7 @@ class FittedMosaic:
                 continue
             pattern, is_shown = project_pattern(other.samples.pattern, overlap)
             # Registration may confirm too few of the tile's stored cells, as in a noisy sky.
-            if 8 * is_shown.mean() < overlap.fractions()[0]:
+            if SPARSE_RATIO * is_shown.mean() < overlap.fractions()[0]:
                 unmasked = overlap._replace(flow=None)
                 pattern, is_shown = project_pattern(other.samples.pattern, unmasked)
             if not is_shown.any():

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from skregot._formats._photo import (
     Refusal,
     premultiplied,
+    quantized,
     representable,
     stretched,
     unpremultiplied,
@@ -90,7 +91,7 @@ class Samples(NamedTuple):
 
     def _rounded(self, pixels: NDArray, nodata: float | None) -> NDArray:
         """Return to the stored bits, where no valid value may land on nodata."""
-        levels = ((pixels.astype(np.uint32) * (2**self.bits - 1) + 32767) // 65535).astype("u2")
+        levels = quantized(pixels, self.bits)
         if nodata is not None:
             level = int(nodata) >> (16 - self.bits)
             landed = (levels == level) & (pixels != nodata)

@@ -23,7 +23,7 @@ CLASSIC_LIMIT = 2**32 - 2**26  # bytes, past which a file has to be a BigTIFF
 
 
 Tag = ExifTags.Base
-REDUCED, _MASK = 1, 4
+REDUCED, MASK = 1, 4
 LABELS = "label", "macro", "overview"
 _NOT_THE_SCENE = re.compile(f"^({'|'.join(LABELS)})(?![a-z])", re.I | re.M)
 ONLY_A_PREVIEW = "It is a camera's raw file, or only a preview. Export it as TIFF first."
@@ -120,7 +120,7 @@ def _ome_labels(first: Any) -> set[int]:
 
 def _role(tags: Any, frame: Any) -> Role:
     flags = tags.get(Tag.NewSubfileType, 0)
-    if flags & _MASK:
+    if flags & MASK:
         return Role.MASK
     if frame is None:
         return Role.OTHER if flags & REDUCED else Role.FRAME

@@ -33,11 +33,13 @@ from skregot._formats._tiff._pages import (
     INVERTED,
     JPEG,
     LZW,
+    MASK,
     NONE,
     OLD_DEFLATE,
     OLD_JPEG,
     PACKBITS,
     PALETTE,
+    REDUCED,
     RGB,
     YCBCR,
     Page,
@@ -198,15 +200,16 @@ def encode_photo(file: BinaryIO, photo: Photo, big: bool) -> None:
             **plain,
         )
         if photo.valid is not None:
-            writer.write(photo.valid, photometric="mask", subfiletype=4, **plain)
+            writer.write(photo.valid, photometric="mask", subfiletype=MASK, **plain)
         for factor in photo.overviews:  # by the nearest pixel, which suits classes and nodata
             sides = photo.pixels.shape[:2]
             nearest = np.ix_(
                 *((np.arange(0, n, factor) + factor // 2).clip(0, n - 1) for n in sides)
             )
-            writer.write(photo.plane[nearest], subfiletype=1, **samples, **plain)
+            writer.write(photo.plane[nearest], subfiletype=REDUCED, **samples, **plain)
             if photo.valid is not None:
-                writer.write(photo.valid[nearest], photometric="mask", subfiletype=5, **plain)
+                valid = photo.valid[nearest]
+                writer.write(valid, photometric="mask", subfiletype=REDUCED | MASK, **plain)
 
 
 _SMALLER_PAGES = "pyramid, thumbnail or label"

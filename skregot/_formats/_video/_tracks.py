@@ -11,15 +11,8 @@ from typing import Any
 
 import av
 
-from skregot._formats._video._container import (
-    Container,
-    Movie,
-    fresh_tags,
-)
-from skregot._formats._video._reader import (
-    Decoder,
-    VideoReader,
-)
+from skregot._formats._video._container import Container, Movie, fresh_tags
+from skregot._formats._video._reader import Decoder, VideoReader
 from skregot._utils._messages import listed
 
 # A broadcast stream's time has started anew if it goes this far back, or this far on, in seconds.
