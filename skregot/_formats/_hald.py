@@ -50,7 +50,7 @@ def lut_of_hald(name: str, pixels: NDArray) -> tuple[Lut, list[str]]:
     if max(np.abs(np.diff(sample, axis=k)).sum(axis=k).mean() for k in range(3)) > _ROUGH:
         notes.append(
             f"{name} is too irregular for a Hald CLUT, so the results may be garbled. If it is a "
-            "photograph, give the LUT first, and if it is a grid of squares, export it as .cube."
+            "photograph, give the LUT first, and if it is a tiled 2-D LUT, export it as .cube."
         )
     table = Table(np.broadcast_to(cube, (size, size, size, 3)), np.zeros(3), np.ones(3))
     return Lut(None, table), notes

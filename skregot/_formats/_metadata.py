@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
 from skregot._formats._photo import DAMAGED_EXIF, GEO, Photo
-from skregot._formats._xmp import Turn, orientation_of, upright_xmp
+from skregot._formats._xmp import Orientation, orientation_of, upright_xmp
 
 PREFIX = b"Exif\0\0"
 _ENTRY_SIZE = 12
@@ -46,7 +46,7 @@ def make_upright(photo: Photo, rotate: bool) -> None:
             photo.exif = None
             photo.notes.append(DAMAGED_EXIF)
     orientation = orientation or orientation_of(photo.xmp)
-    turn = Turn(orientation >= 5, orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8))
+    turn = Orientation(orientation >= 5, orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8))
     is_turned = 2 <= orientation <= 8
     if rotate and is_turned:
         down, across = -1 if turn.flips_y else 1, -1 if turn.flips_x else 1

@@ -17,8 +17,8 @@ _MICROSOFT_REGION = "http://ns.microsoft.com/photo/1.2/t/Region#"
 _OTHER_REGIONS = ":RegionBoundary", "http://ns.acdsee.com/regions/"  # IPTC's and ACDSee's
 
 
-class Turn(NamedTuple):
-    """The steps that turn a stored picture upright, in their order."""
+class Orientation(NamedTuple):
+    """An EXIF orientation, as the steps that turn a stored picture upright, in their order."""
 
     transposes: bool
     flips_x: bool
@@ -37,7 +37,7 @@ def orientation_of(xmp: bytes | None) -> int:
     return int(found[2]) if found else 1
 
 
-def upright_xmp(photo: Photo, xmp: bytes, turn: Turn | None) -> bytes | None:
+def upright_xmp(photo: Photo, xmp: bytes, turn: Orientation | None) -> bytes | None:
     """Return the XMP of a photo whose pixels have been turned, with its faces and orientation."""
     xmp = _ORIENTATION.sub(rb"\g<1>1", xmp)
     if turn and _contains(xmp, _OTHER_REGIONS):
@@ -48,7 +48,8 @@ def upright_xmp(photo: Photo, xmp: bytes, turn: Turn | None) -> bytes | None:
     return _edited(xmp, partial(_turn_regions, turn, width - height), photo.notes)
 
 
-def _turn_regions(turn: Turn, excess_width: int, root: Any) -> None:
+def _turn_regions(turn: Orientation, excess_width: int, root: Any) -> None:
+    """Turn MWG's and Microsoft's regions. `excess_width` is the upright width less the height."""
     for regions in root.getElementsByTagNameNS(_REGIONS, "Regions"):
         sizes = [size for size in _structures(regions, _DIMENSIONS) if {"w", "h"} <= size.keys()]
         for size in sizes if turn.transposes else ():

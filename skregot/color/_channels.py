@@ -1,4 +1,4 @@
-"""Pairing the channels of two images by their names: bands, dyes or the columns of a table."""
+"""Pairing the channels of two images by name: bands, fluorophores or the columns of a table."""
 
 from collections import Counter
 from collections.abc import Iterable

@@ -130,8 +130,9 @@ def extrapolated(
 ) -> NDArray:
     """Apply a map that was fitted on the colours `support` (k, d) to any colours (n, d).
 
-    Far outside their range nothing constrains a gamma or a curve, which could halve a star. There
-    each channel continues linearly, with the gain that the map has over the support.
+    Far outside their range nothing constrains a gamma or a curve, and highlights such as stars
+    could be darkened. There each channel is extrapolated linearly, with the map's gain over the
+    support.
     """
     low, high = np.quantile(support, (_STRAY, 1 - _STRAY), axis=0)
     margin = _SUPPORT_MARGIN * (high - low)

@@ -9,24 +9,24 @@ from skregot.io._source import Source
 
 _MIXED = (
     "The pictures are not all SDR, PQ or HLG, and its result is a mixture that no tag describes. "
-    "Convert them to one kind first."
+    "Convert them to one transfer function first."
 )
 
 
-def toward(source: Source, space: ColorSpace, given: Parameters) -> Source:
+def tagged_for(source: Source, space: ColorSpace, given: Parameters) -> Source:
     """Return a source, tagged for the result of a map that takes its values to `space`."""
     if source.reader.photo.space.hdr_codes == space.hdr_codes or not given.strength:
         return source
     fraction = given.strength * given.lightness
     if source.options.mask or fraction <= 0.5:
-        return mixed(source)
+        return with_mixture_warning(source)
     if source.reader.is_video and not space.cicp:  # a video has no place for a profile
         space = ColorSpace()
     kind = {16: "PQ", 18: "HLG"}[space.hdr_codes[1]] if space.hdr_codes else "SDR"
     source = source.retagged(space).with_notes([f"Its values became {kind}, and are tagged so."])
-    return source if fraction == 1 and not given.background else mixed(source)
+    return source if fraction == 1 and not given.background else with_mixture_warning(source)
 
 
-def mixed(source: Source) -> Source:
+def with_mixture_warning(source: Source) -> Source:
     """Return a source with a warning that its result lies between colour spaces."""
     return source.with_notes([_MIXED])

@@ -19,7 +19,7 @@ from skregot._utils._messages import warn
 from skregot._utils._parallel import thread_count
 from skregot.color._map import ColorMap
 from skregot.io._batch import FileResult, JobBatch, configure, find_sources, report_remark
-from skregot.io._color_spaces import mixed, toward
+from skregot.io._color_spaces import tagged_for, with_mixture_warning
 from skregot.io._hints import (
     TRY_AUTO,
     Remark,
@@ -220,8 +220,8 @@ def _tagged(
     if anchors == {own.hdr_codes} or (given.window and source.is_sequence):
         return source
     if len(anchors) > 1 or own.icc or given.window:
-        return mixed(source)
-    return toward(source, ColorSpace(None, *anchors), given)
+        return with_mixture_warning(source)
+    return tagged_for(source, ColorSpace(None, *anchors), given)
 
 
 def _recolor(strategy: Strategy, job: Job, options: Options, file_fit: _FileFit) -> list[str]:

@@ -35,7 +35,7 @@ from skregot.color._icc import convert_colors, same_look
 from skregot.color._palette import require_colors, snapped
 from skregot.color._picture import check_channels, with_channels
 from skregot.io._batch import report_notes
-from skregot.io._color_spaces import toward
+from skregot.io._color_spaces import tagged_for
 from skregot.io._hints import TRY_AUTO, view_for_hint
 from skregot.io._paths import Companion, check_as_long
 from skregot.io._save import PreviewPanel, outlined
@@ -116,7 +116,8 @@ class ReferenceFile:
         """Return a source with the reference's cut of highlights, and its HDR or SDR tags."""
         beside = self.range_beside(source.data_range)
         own = with_highlights_like(source.data_range, beside)
-        source = toward(source.with_data_range(own), self._space, given := self._config.parameters)
+        given = self._config.parameters
+        source = tagged_for(source.with_data_range(own), self._space, given)
         notes = unused_range_warnings([own, beside], given.data_range)
         notes += scale_warnings(own, beside, bool(given.data_range or given.reference_range))
         return source.with_notes([*pair_channels(self.named[0], source.channels).notes, *notes])

@@ -215,7 +215,7 @@ def save(
     upright = bool(job.preview or source.is_upright)
     bounds = source.data_range.bounds
     to = Destination(job.output, options.quality, options.force, bounds, upright, source.new_space)
-    notes, preview, inputs = [*source.pairing_notes, *source.notes], None, []
+    notes, preview, inputs = [*source.job_notes, *source.notes], None, []
     is_blank = True
     shown = options.progress and (reader.is_streamed or reader.is_sequence)
     with (

@@ -303,7 +303,7 @@ class Source:
         self.path, self.reader, self.options = path, reader, options
         self.name = str(path)
         self.stored_channels = self.channels = _channels_of(self.name, reader.photo)
-        order, self.pairing_notes = pair_channels(self.channels, options.channels)
+        order, self.job_notes = pair_channels(self.channels, options.channels)
         if self.channels and order:
             names = tuple(self.channels.names[k] for k in order)
             self.channels = self.channels._replace(names=names)
@@ -346,7 +346,7 @@ class Source:
     def with_notes(self, notes: Iterable[str]) -> Self:
         """Return the same open file, with more warnings for its result."""
         other = copy(self)
-        other.pairing_notes = (*self.pairing_notes, *notes)
+        other.job_notes = (*self.job_notes, *notes)
         return other
 
     def retagged(self, space: ColorSpace) -> Self:

@@ -57,7 +57,7 @@ def is_one_plane(document: Document) -> bool:
 
 
 def _is_one_page(document: Document) -> bool:
-    """An LSM calls any three channels RGB, whatever its dyes."""
+    """An LSM calls any three channels RGB, whatever its fluorophores."""
     return bool(document.photo.is_rgb) and not document.tiff.is_lsm
 
 

@@ -1,4 +1,4 @@
-"""The names that a TIFF gives its channels: GDAL's bands, and OME's, LSM's and QPTIFF's dyes."""
+"""The names that a TIFF gives its channels, in the metadata of GDAL, OME, LSM or QPTIFF."""
 
 import re
 from collections.abc import Sequence

@@ -75,7 +75,7 @@ class VideoTrack:
         self._lengths: dict[int, int] = {}
         self._recent: deque[int] = deque(maxlen=_REORDERED + 1)  # the lengths of the latest frames
         self._shortest, self._n_frames = math.inf, 0
-        self._delay: int | None = None  # from decoding to showing, at the start
+        self._delay: int | None = None  # the first packet's PTS less its DTS
 
     def prepared(self, frame: Any) -> Any:
         """Return a decoded frame in the encoder's pixel format and ticks."""
@@ -101,7 +101,7 @@ class VideoTrack:
             packet.dts = packet.pts
         self._mux(packets[:-1])
         if is_held and packets and packets[-1].pts == last.pts:
-            # Decoding lags by whole frames, and the track's length would lack those that are held.
+            # The DTS lags by whole frames, and the track's length would lack those that are held.
             packets[-1].dts = max(packets[-1].dts, last.pts - (self._delay or 0))
         self._mux(packets[-1:])
 
