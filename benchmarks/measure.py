@@ -7,7 +7,7 @@ import time
 import tracemalloc
 
 from skregot._fit.pairs._registration import _described
-from skregot.color._map import _lattices
+from skregot.color._map import _lattices, _own_lattices
 from skregot.color._palette import _palettes
 
 
@@ -49,6 +49,7 @@ def forget():
     """Empty the caches that would let a repeat skip work."""
     _palettes.clear()
     _lattices.clear()
+    _own_lattices.clear()
     _described.clear()
 
 

@@ -41,7 +41,7 @@ from skregot._shapes import check_image_shape
 from skregot._utils._checks import LUT_SIZE, SolverName, check_flag
 from skregot._utils._messages import warn
 from skregot.color._data_range import DataRange, with_highlights_like
-from skregot.color._map import ColorMap
+from skregot.color._map import ColorMap, lattice_cache_of
 from skregot.color._palette import Palette
 from skregot.transport._solve import warn_if_short
 
@@ -437,6 +437,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
             background=self._fitted_background(),
             pair_noise=self._pair_noise,
             gain_field=self._gain_field,
+            cache=lattice_cache_of(self),
         )
 
     def _score_parts(self, X: Any, y: Any = None) -> ScoreParts:

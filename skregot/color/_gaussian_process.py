@@ -3,7 +3,7 @@
 The covariance is an affine trend, which preserves contrast, plus Gaussian kernels of three widths.
 Each kernel is a product over the axes, so the lattice is built from three small tables. With more
 than three channels, the kernels vary along the palette's first three principal axes, and the trend
-along all the channels.
+along all the channels. A small image reads few of the nodes, and only those are computed for it.
 
 The effect of the tuned constants is measured by benchmarks/known.py and benchmarks/peers.py.
 """
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._numba._jit import kernel
+from skregot._numba._jit import kernel, pixel_kernel
 from skregot._numba._linalg import empty_system, solve_positive
 from skregot._numba._simd import LANES, WIDE_LANES, aligned_zeros, load, load_wide, store
 
@@ -29,6 +29,7 @@ _TREND_VARIANCE = 10.0  # the prior variance of the affine trend
 NOISE = 1e-4
 _NEGLIGIBLE = 1e-7  # a kernel's contribution, below which a line of the lattice skips it
 _BAND = 100  # rows of the covariance, of which only the upper triangle is needed
+_MAX_PARTIAL_FILLS = 2  # of one lattice, after which it pays to compute all of it
 # The range of a map's support leaves out this fraction at each end, and is then widened on each
 # side by this many times its width.
 _STRAY, _SUPPORT_MARGIN = 0.02, 1.0
@@ -44,63 +45,98 @@ class Lattice(NamedTuple):
     trend: NDArray  # (d, padded d): what is not in the table. If nothing, (0, padded d).
 
 
-def fit_lattice(
-    colors: NDArray,
-    masses: NDArray,
-    displacements: NDArray,
-    open_ended: bool = False,
-    noise: float = NOISE,
-) -> Lattice:
-    """Regress displacements (n, d) on a palette's colours (n, d), and tabulate the posterior mean.
+class _Factors(NamedTuple):
+    """The value of each of k kernels at the nodes of each axis, and the trend's, in float32."""
 
-    `masses` (n,) sum to 1. If `open_ended`, each channel keeps its gain beyond the lattice, as
-    highlights need. Otherwise the displacement is constant outwards from its surface.
-    """
-    d = colors.shape[1]
-    shape = _NODES_PER_AXIS[min(d, 3)]
-    origin = masses @ colors
-    spread = max(np.sqrt(masses @ ((colors - origin) ** 2).sum(axis=1)), _MIN_SPREAD)
-    points = (colors - origin) / spread
-    basis = np.eye(d, 3)
-    if d > 3:
-        basis = np.linalg.eigh(points.T * masses @ points)[1][:, :-4:-1]
-    projected = points @ basis
+    lines: NDArray  # (k, padded): along the first axis, times the kernel's weight in each channel
+    second: NDArray  # (nodes, k)
+    third: NDArray  # (fours, k, 4), for four nodes at a time
+    reaches: NDArray  # (fours, k): the most that a kernel adds at those, but for the second axis
+    trend: NDArray  # (3, nodes, d)
 
-    mean = masses @ displacements
-    weights = solve_positive(_covariance(points, projected, noise / masses), displacements - mean)
-    slopes = _TREND_VARIANCE * points.T @ weights
 
-    # Beyond this box the displacement stays what it is on the surface.
-    low, high = projected.min(axis=0) - _MARGIN, projected.max(axis=0) + _MARGIN
-    if d <= 3 and colors.min() >= 0 and colors.max() <= 1:
-        low[:d] = np.maximum(low[:d], -origin / spread)
-        high[:d] = np.minimum(high[:d], (1 - origin) / spread)
-    ticks = [np.linspace(*axis) for axis in zip(low, high, shape, strict=True)]
-    for axis in range(d, 3):
-        ticks[axis] = np.zeros(shape[axis])
-    width = -(-d // LANES) * LANES
-    table = np.zeros((*shape, width), np.float32)
-    table[..., :d] = _kernel_sums(ticks, projected, weights)
-    level = mean + _TREND_VARIANCE * weights.sum(axis=0)
-    trend = np.zeros((d if d > 3 else 0, width), np.float32)
-    along = np.zeros((3, max(shape), width), np.float32)
-    along[0, :, :d] = level
-    if d > 3:
-        trend[:, :d] = slopes / spread
-    else:
-        for axis, slope in enumerate(slopes):
-            along[axis, : shape[axis], :d] += ticks[axis][:, None] * slope
-    if open_ended and d <= 3:
-        # The gain moves from the table to the trend, which changes nothing inside the box.
-        extra_gains = _gains(colors, masses, displacements) - 1
-        trend = np.eye(d, width, dtype=np.float32) * extra_gains[:, None].astype(np.float32)
-        for axis, gain in enumerate(extra_gains):
-            along[axis, : shape[axis], axis] -= gain * spread * ticks[axis]
-    rows = table.reshape(shape[0], -1)  # long rows, since NumPy is slow along an axis of four
-    rows += (along[1, : shape[1], None] + along[2, : shape[2]]).ravel()
-    rows += np.tile(along[0, : shape[0]], shape[1] * shape[2])
-    per_unit = (np.array(shape) - 1) / (high - low)
-    return Lattice(origin, basis * per_unit / spread, -low * per_unit, table, trend)
+class GaussianProcess:
+    """A regression of displacements on colours, whose `lattice` is empty until it is filled."""
+
+    def __init__(
+        self,
+        colors: NDArray,
+        masses: NDArray,
+        displacements: NDArray,
+        open_ended: bool = False,
+        noise: float = NOISE,
+    ) -> None:
+        """Regress displacements (n, d) on a palette's colours (n, d), whose `masses` sum to 1.
+
+        If `open_ended`, each channel keeps its gain beyond the lattice, as highlights need.
+        Otherwise the displacement is constant outwards from its surface.
+        """
+        d = colors.shape[1]
+        shape = _NODES_PER_AXIS[min(d, 3)]
+        origin = masses @ colors
+        spread = max(np.sqrt(masses @ ((colors - origin) ** 2).sum(axis=1)), _MIN_SPREAD)
+        points = (colors - origin) / spread
+        basis = np.eye(d, 3)
+        if d > 3:
+            basis = np.linalg.eigh(points.T * masses @ points)[1][:, :-4:-1]
+        projected = points @ basis
+
+        mean = masses @ displacements
+        covariance = _covariance(points, projected, noise / masses)
+        weights = solve_positive(covariance, displacements - mean)
+        slopes = _TREND_VARIANCE * points.T @ weights
+
+        # Beyond this box the displacement stays what it is on the surface.
+        low, high = projected.min(axis=0) - _MARGIN, projected.max(axis=0) + _MARGIN
+        if d <= 3 and colors.min() >= 0 and colors.max() <= 1:
+            low[:d] = np.maximum(low[:d], -origin / spread)
+            high[:d] = np.minimum(high[:d], (1 - origin) / spread)
+        ticks = [np.linspace(*axis) for axis in zip(low, high, shape, strict=True)]
+        for axis in range(d, 3):
+            ticks[axis] = np.zeros(shape[axis])
+        width = -(-d // LANES) * LANES
+        trend = np.zeros((d if d > 3 else 0, width), np.float32)
+        along = np.zeros((3, max(shape), d), np.float32)
+        along[0] = mean + _TREND_VARIANCE * weights.sum(axis=0)
+        if d > 3:
+            trend[:, :d] = slopes / spread
+        else:
+            for axis, slope in enumerate(slopes):
+                along[axis, : shape[axis]] += ticks[axis][:, None] * slope
+        if open_ended and d <= 3:
+            # The gain moves from the table to the trend, which changes nothing inside the box.
+            extra_gains = _gains(colors, masses, displacements) - 1
+            trend = np.eye(d, width, dtype=np.float32) * extra_gains[:, None].astype(np.float32)
+            for axis, gain in enumerate(extra_gains):
+                along[axis, : shape[axis], axis] -= gain * spread * ticks[axis]
+        per_unit = (np.array(shape) - 1) / (high - low)
+        table = np.zeros((*shape, width), np.float32)
+        self.lattice = Lattice(origin, basis * per_unit / spread, -low * per_unit, table, trend)
+        self._factors: _Factors | None = _factors_of(ticks, projected, weights, along)
+        self._n_fills = 0
+
+    @property
+    def is_filled(self) -> bool:
+        return self._factors is None
+
+    def fill(self, spans: NDArray | None = None) -> None:
+        """Compute the posterior mean at every node, or at least around the cells in `spans`.
+
+        ``spans[y, z]`` are the first cell and the last along the first axis. A node always gets the
+        same bits, so threads may fill and read at once.
+        """
+        factors, table = self._factors, self.lattice.table
+        if factors is None:
+            return
+        self._n_fills += 1
+        is_whole = spans is None or self._n_fills > _MAX_PARTIAL_FILLS
+        if is_whole:
+            spans = np.full((*table.shape[1:3], 2), (0, len(table) - 2), np.int32)
+        n_kernels, length = factors.lines.shape
+        near, products = np.empty(n_kernels, np.uint32), np.empty((n_kernels, 4), np.float32)
+        _add_lines(*factors, spans, near, products, np.empty((4, length), np.float32), table)
+        if is_whole:
+            self._factors = None
 
 
 def _covariance(points: NDArray, projected: NDArray, noises: NDArray) -> NDArray:
@@ -154,26 +190,23 @@ def gaussian_rbf(squares: NDArray, width: float = 1.0, floor: float = -20) -> ND
     return np.exp(np.maximum(exponents, floor, out=exponents), out=exponents)
 
 
-def _kernel_sums(ticks: list[NDArray], centres: NDArray, weights: NDArray) -> NDArray:
-    first, second, third = (
-        np.hstack([gaussian_rbf(squared, width) for width, _ in _KERNELS])
-        for squared in (
-            ((tick[:, None] - centre) ** 2).astype(np.float32)
-            for tick, centre in zip(ticks, centres.T, strict=True)
-        )
-    )
+def _factors_of(
+    ticks: list[NDArray], centres: NDArray, weights: NDArray, trend: NDArray
+) -> _Factors:
+    n_first, n_second, n_third = map(len, ticks)
+    offsets = [tick[:, None] - centre for tick, centre in zip(ticks, centres.T, strict=True)]
+    squares = (np.concatenate(offsets) ** 2).astype(np.float32)
+    values = np.hstack([gaussian_rbf(squares, width) for width, _ in _KERNELS])
     heights = np.vstack([variance * weights for _, variance in _KERNELS]).astype(np.float32)
-    # A line of the lattice runs along the first axis, once for each channel.
-    length = heights.shape[1] * len(first)
-    lines = aligned_zeros((len(heights), -(-length // WIDE_LANES) * WIDE_LANES), np.float32)
-    lines[:, :length] = (heights[:, :, None] * first.T[:, None]).reshape(len(heights), -1)
-    fours = np.pad(third, ((0, -len(third) % 4), (0, 0))).reshape(-1, 4, len(heights))
-    reaches = fours.max(axis=1) * np.abs(heights).max(axis=1)
-    total = np.empty((len(second), 4 * len(fours), lines.shape[1]), np.float32)
-    near, products = np.empty(len(heights), np.uint32), np.empty((len(heights), 4), np.float32)
-    _add_lines(second, fours.swapaxes(1, 2).copy(), reaches, lines, near, products, total)
-    total = total[:, : len(third), :length]
-    return total.reshape(len(second), len(third), -1, len(first)).transpose(3, 0, 1, 2)
+    n_kernels, d = heights.shape
+    lines = aligned_zeros((n_kernels, -(-n_first * d // WIDE_LANES) * WIDE_LANES), np.float32)
+    for c in range(d):
+        np.multiply(values[:n_first].T, heights[:, c, None], out=lines[:, c : n_first * d : d])
+    fours = np.zeros((-(-n_third // 4), 4, n_kernels), np.float32)
+    fours.reshape(-1, n_kernels)[:n_third] = values[-n_third:]
+    reaches = fours.max(axis=1) * np.abs(heights.T).max(axis=0)
+    second = values[n_first : n_first + n_second]
+    return _Factors(lines, second, fours.swapaxes(1, 2).copy(), reaches, trend)
 
 
 @kernel
@@ -197,33 +230,50 @@ def _pairwise(
                 trend[i, j] += factor * points[c, j]
 
 
-@kernel
+@pixel_kernel
 def _add_lines(
+    lines: NDArray,
     second: NDArray,
     third: NDArray,
     reaches: NDArray,
-    lines: NDArray,
+    trend: NDArray,
+    spans: NDArray,
     near: NDArray,
     products: NDArray,
-    out: NDArray,
+    sums: NDArray,
+    table: NDArray,
 ) -> None:
     """Sum the kernels along four lines of the lattice at a time, skipping those far away."""
-    n_kernels, length = lines.shape
+    (n_kernels, length), n_third, n_channels = lines.shape, table.shape[2], trend.shape[2]
     for y in range(len(second)):
         for four in range(len(third)):
+            depths = range(4 * four, 4 * four + 4 if 4 * four + 4 < n_third else n_third)
+            start, stop = len(table), 0
+            for i in range(y - (y > 0), y + 1):  # the cells that have a corner on these lines
+                for j in range(depths.start - (four > 0), depths.stop):
+                    start = spans[i, j, 0] if spans[i, j, 0] < start else start
+                    stop = spans[i, j, 1] + 2 if spans[i, j, 1] + 2 > stop else stop
+            if start >= stop:
+                continue
             count = 0
             for k in range(n_kernels):
                 near[np.uintp(count)] = k * length
                 store(products, 4 * count, second[y, k] * load(third, 4 * (four * n_kernels + k)))
                 count += second[y, k] * reaches[four, k] > _NEGLIGIBLE
-            for x in range(0, length, WIDE_LANES):
+            for x in range(start * n_channels & -WIDE_LANES, stop * n_channels, WIDE_LANES):
                 a = b = c = d = np.float32(0) * load_wide(lines, x)
                 for k in range(count):
                     line = load_wide(lines, near[k] + x)
                     a, b = a + products[k, 0] * line, b + products[k, 1] * line
                     c, d = c + products[k, 2] * line, d + products[k, 3] * line
-                at = (y * len(third) + four) * 4 * length + x
-                store(out, at, a)
-                store(out, at + length, b)
-                store(out, at + 2 * length, c)
-                store(out, at + 3 * length, d)
+                store(sums, x, a)
+                store(sums, x + length, b)
+                store(sums, x + 2 * length, c)
+                store(sums, x + 3 * length, d)
+            for x in range(start, stop):
+                for z in depths:
+                    for k in range(n_channels):
+                        across = trend[1, y, k] + trend[2, z, k]
+                        table[x, y, z, k] = (
+                            sums[z & 3, x * n_channels + k] + across + trend[0, x, k]
+                        )

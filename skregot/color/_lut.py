@@ -63,45 +63,82 @@ class TetrahedralLookup:
         n_channels: int,
     ) -> None:
         """Results are clipped to `limits`. Channels beyond the lattice's own come out undefined."""
-        span, extra = data_range.span, n_channels - len(lattice.origin)
+        span, d = data_range.span, len(lattice.origin)
         precision = np.float64 if dtype == np.float64 else np.float32
         table, trend = lattice.table, lattice.trend / span
         # The kernel reads whole quads for every channel that a pixel has.
         if wider := -(-n_channels // LANES) * LANES - table.shape[3]:
             table = np.pad(table, [(0, 0)] * 3 + [(0, wider)])
         if len(trend):
-            trend = np.pad(trend, ((0, extra), (0, wider)))
-        shape = np.array(table.shape)
+            trend = np.pad(trend, ((0, n_channels - d), (0, wider)))
+        origin, axes = np.zeros(n_channels, precision), np.zeros((n_channels, 3), np.float32)
+        origin[:d], axes[:d] = lattice.origin * span + data_range.low, lattice.axes / span
         # Up to two quads of channels, each count gets a version with its loops unrolled.
         self._unroll = (0,) * n_channels if n_channels <= 2 * LANES else ()
-        self._n_channels = n_channels
-        self._geometry = _Geometry(
-            np.pad(lattice.origin * span + data_range.low, (0, extra)).astype(precision),
-            np.pad(lattice.axes / span, ((0, extra), (0, 0))).astype(np.float32, order="C"),
-            lattice.offset.astype(np.float32),
-            np.nextafter((shape[:3] - 1).astype(np.float32), np.float32(0)),
-            np.cumprod(shape[:0:-1])[::-1].astype(np.int32),
-        )
+        self._n_channels, self._shape = n_channels, table.shape
+        last = np.nextafter(np.float32(table.shape[:3]) - 1, np.float32(0))
+        strides = np.array(table.strides[:3], np.int32) // table.itemsize
+        self._geometry = _Geometry(origin, axes, lattice.offset.astype(np.float32), last, strides)
         self._tables = _Tables(table.ravel(), trend.astype(np.float32).ravel())
         rounding = 0.5 * (dtype.kind == "u")
         self._finish = _Finish(*np.array([span * strength, rounding, *limits], precision))
 
     def __call__(self, pixels: NDArray, out: NDArray) -> None:
         """Recolour contiguous `pixels` into contiguous `out`."""
-        pixels = pixels.reshape(-1)
-        pixels.flags.writeable = False  # or read-only input would need a version of its own
         corners = np.empty(4 * _BLOCK, np.int32)
         weights = np.empty(4 * _BLOCK, np.float32)
         shifts = np.zeros(_BLOCK * self._n_channels + LANES, np.float32)
         scratch = _Scratch(corners, weights, shifts)
         arguments = self._geometry, self._tables, self._finish, scratch, self._unroll
-        _recolor(pixels, out.reshape(-1), *arguments)
+        _recolor(_flat(pixels), out.reshape(-1), *arguments)
+
+    def spans(self, pixels: NDArray) -> NDArray:
+        """Return the first and the last cell that contiguous pixels fall in, along each line.
+
+        The lines follow the lattice's first axis. In one with no pixel, the first is the greater.
+        """
+        spans = np.full((*self._shape[1:3], 2), (self._shape[0], -2), np.int32)
+        _widen_spans(_flat(pixels), self._geometry, spans, self._unroll)
+        return spans
+
+
+def _flat(pixels: NDArray) -> NDArray:
+    values = pixels.reshape(-1)
+    values.flags.writeable = False  # or read-only input would need a version of its own
+    return values
 
 
 @inlined
 def _clamp(value: float, least: float, greatest: float) -> float:
     value = value if value > least else least  # in this order, NaN becomes the least
     return value if value < greatest else greatest
+
+
+@inlined
+def _position(pixels: NDArray, i: int, d: int, geometry: _Geometry) -> tuple[float, float, float]:
+    origin, axes, offset, last, _ = geometry
+    x, y, z = offset[0], offset[1], offset[2]
+    for c in range(d):
+        value = np.float32(pixels[i * d + c] - origin[c])
+        x += value * axes[c, 0]
+        y += value * axes[c, 1]
+        z += value * axes[c, 2]
+    zero = np.float32(0)
+    return _clamp(x, zero, last[0]), _clamp(y, zero, last[1]), _clamp(z, zero, last[2])
+
+
+@pixel_kernel
+def _widen_spans(
+    pixels: NDArray, geometry: _Geometry, spans: NDArray, unroll: tuple[int, ...]
+) -> None:
+    d = len(unroll) or len(geometry.origin)
+    for i in range(len(pixels) // d):
+        x, y, z = _position(pixels, i, d, geometry)
+        cell, span = np.int32(x), spans[np.uint32(y), np.uint32(z)]
+        if cell < span[0]:
+            span[0] = cell
+        if cell > span[1]:
+            span[1] = cell
 
 
 @pixel_kernel
@@ -115,12 +152,12 @@ def _recolor(
     unroll: tuple[int, ...],
 ) -> None:
     """Work in three passes over small blocks, since the first and the last then vectorise."""
-    origin, axes, offset, last, strides = geometry
+    origin, strides = geometry.origin, geometry.strides
     table, trend = tables
     corners, weights, shifts = scratch
     d = len(unroll) or len(origin)
     width = (d + LANES - 1) // LANES * LANES
-    zero, one = np.float32(0), np.float32(1)
+    one = np.float32(1)
     step_x, step_y, step_z = strides[0], strides[1], strides[2]
     diagonal = np.int32(step_x + step_y + step_z)
     gain, rounding, least, greatest = finish
@@ -129,13 +166,7 @@ def _recolor(
         count = len(block) // d
 
         for i in range(count):
-            x, y, z = offset[0], offset[1], offset[2]
-            for c in range(d):
-                value = np.float32(block[i * d + c] - origin[c])
-                x += value * axes[c, 0]
-                y += value * axes[c, 1]
-                z += value * axes[c, 2]
-            x, y, z = _clamp(x, zero, last[0]), _clamp(y, zero, last[1]), _clamp(z, zero, last[2])
+            x, y, z = _position(block, i, d, geometry)
             cell_x, cell_y, cell_z = np.int32(x), np.int32(y), np.int32(z)
             x, y, z = x - np.float32(cell_x), y - np.float32(cell_y), z - np.float32(cell_z)
             # The tetrahedron runs from the cell's corner along the axes, largest fraction first.

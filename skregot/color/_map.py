@@ -4,7 +4,9 @@ A `ColorMap` is plain data. A `MapApplier` runs its stages on pixels, in this or
 the interpolation of the displacements, regrain, lightness and the fade at the background.
 """
 
+from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +17,7 @@ from skregot.color._background import Background, fade_out
 from skregot.color._curves import curve_recolorer
 from skregot.color._data_range import UNIT, DataRange, Range
 from skregot.color._gain_field import GainFieldApplier
-from skregot.color._gaussian_process import NOISE, Lattice, fit_lattice
+from skregot.color._gaussian_process import NOISE, GaussianProcess
 from skregot.color._gaussian_transport import conditional_means, moments, regression_matrix
 from skregot.color._kmeans import NearestColor
 from skregot.color._lightness import blend_lightness
@@ -32,7 +34,13 @@ from skregot.color._picture import Picture, Placement, Region
 from skregot.color._regrain import CellSums, Regrain
 
 # Lattices are rebuilt on demand, which keeps fitted state small and plain.
-_lattices: Memo[Lattice] = Memo(8)
+_lattices: Memo[GaussianProcess] = Memo(8)
+_own_lattices: WeakKeyDictionary[object, Memo[GaussianProcess]] = WeakKeyDictionary()
+
+
+def lattice_cache_of(owner: object) -> Memo[GaussianProcess]:
+    """Return a `ColorMap.cache` that lives as long as its owner, but is no part of its state."""
+    return _own_lattices.setdefault(owner, Memo(2))  # for images with highlights, and without
 
 
 class ColorMap(NamedTuple):
@@ -64,6 +72,7 @@ class ColorMap(NamedTuple):
     lut: Lut | None = None
     gain_field: NDArray | None = None
     local: float = 0.0  # the fraction of the gain field to apply
+    cache: Memo[GaussianProcess] | None = None  # keeps its lattice, however many others are used
 
     @property
     def is_identity(self) -> bool:
@@ -83,15 +92,18 @@ class ColorMap(NamedTuple):
             return None
         return self.gain_field * np.float32(self.local * self.strength)
 
-    def lattice(self, open_ended: bool) -> Lattice:
-        """Return the map's 3-D LUT, from a cache or newly fitted."""
+    def process(self, open_ended: bool) -> GaussianProcess:
+        """Return the regression that holds the map's 3-D LUT, from a cache or newly fitted."""
         anchors = self.colors, self.masses, self.displacements
         options = open_ended or bool(self.pair_noise), self.pair_noise or NOISE
-        return _lattices.get((digest(*anchors), options), lambda: fit_lattice(*anchors, *options))
+        key = digest(*anchors), options
+        shared = partial(_lattices.get, key, partial(GaussianProcess, *anchors, *options))
+        return shared() if self.cache is None else self.cache.get(key, shared)
 
 
 # The pixels from which it pays to tabulate every grey level, and every 8-bit colour.
 _TABULATE_FROM, _TABULATE_RGB_FROM = 2**18, 2**27
+_WHOLE_LATTICE_FROM = 2**18  # pixels. For fewer, it pays to find the nodes that they read.
 _THREADS_FROM = 2**20  # pixels. A plain lookup of fewer takes a few milliseconds.
 
 
@@ -131,10 +143,7 @@ class MapApplier:
                 color_map.colors, shifts, data_range, limits, self._working
             )
         elif smooth:
-            lattice, strength = color_map.lattice(bool(data_range.highlights)), color_map.strength
-            self._recolor = TetrahedralLookup(
-                lattice, data_range, strength, self._working, limits, channels
-            )
+            self._recolor = self._by_lattice(n_pixels)
         else:
             self._recolor = self._by_nearest_color()
         many_greys = self._working.kind == "u" and channels == 1 and n_pixels > _TABULATE_FROM
@@ -226,11 +235,11 @@ class MapApplier:
         data_range, d = self._data_range, self._d
         missing = ~np.isfinite(values[:, :d])
         known = np.nan_to_num(values, nan=data_range.low, posinf=0, neginf=0)
-        partial = np.flatnonzero(sum(missing.T) % d)  # neither none of them nor all
-        if len(partial):
-            colors = np.where(missing[partial], np.nan, data_range.to_unit(known[partial, :d]))
+        partly = np.flatnonzero(sum(missing.T) % d)  # neither none of them nor all
+        if len(partly):
+            colors = np.where(missing[partly], np.nan, data_range.to_unit(known[partly, :d]))
             estimates = conditional_means(colors, moments(Palette(*self._map[:2])))
-            known[partial, :d] = data_range.low + data_range.span * estimates
+            known[partly, :d] = data_range.low + data_range.span * estimates
         return known
 
     def _with_gain_field(self, values: NDArray, picture: Picture, region: Region) -> NDArray:
@@ -265,6 +274,21 @@ class MapApplier:
         if color_map.background:
             clearance = color_map.background.clearance(before, data_range, d)
             fade_out(before, after, clearance, d, data_range)
+
+    def _by_lattice(self, n_pixels: int) -> Recolor:
+        process = self._map.process(bool(self._data_range.highlights))
+        # A table that is too narrow for the pixels is copied, so it cannot be filled later.
+        if n_pixels >= _WHOLE_LATTICE_FROM or self._channels > process.lattice.table.shape[3]:
+            process.fill()
+        layout = self._working, self._limits, self._channels
+        look_up = TetrahedralLookup(process.lattice, self._data_range, self._map.strength, *layout)
+
+        def recolor(pixels: NDArray, out: NDArray) -> None:
+            if not process.is_filled:
+                process.fill(look_up.spans(pixels))
+            look_up(pixels, out)
+
+        return recolor
 
     def _by_nearest_color(self) -> Recolor:
         color_map, data_range, d = self._map, self._data_range, self._d

@@ -1,5 +1,8 @@
 """The compiled loops against plain NumPy."""
 
+import pickle
+import weakref
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,9 +10,16 @@ from scipy.spatial.distance import cdist
 
 from skregot import RegularizedOTColorTransfer
 from skregot.color._data_range import DataRange
-from skregot.color._gaussian_process import fit_lattice
+from skregot.color._gaussian_process import GaussianProcess
 from skregot.color._kmeans import NearestColor
-from skregot.color._map import _TABULATE_FROM, ColorMap, MapApplier, map_colors, map_picture
+from skregot.color._map import (
+    _TABULATE_FROM,
+    ColorMap,
+    MapApplier,
+    _lattices,
+    map_colors,
+    map_picture,
+)
 from skregot.color._picture import Picture
 from tests.pictures import clouds, levels
 from tests.sweeps import sweep
@@ -36,7 +46,43 @@ def test_the_lookup_is_tetrahedral_interpolation(d):
     anchors = rng.random((30, d)), rng.dirichlet(np.ones(30)), rng.normal(0, 0.1, (30, d))
     colors = rng.uniform(-0.5, 1.5, (700, d))
     result = map_colors(ColorMap(*anchors, "smooth"), colors)
-    assert_allclose(result - colors, tetrahedral(fit_lattice(*anchors), colors), atol=1e-5)
+    (process := GaussianProcess(*anchors)).fill()
+    assert_allclose(result - colors, tetrahedral(process.lattice, colors), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("d", "dtype"), sweep([(3, "u1"), (1, "f8"), (3, "f4"), (2, "u2"), (6, "f8")], 2)
+)
+def test_a_few_pixels_get_the_bits_of_the_whole_lattice_from_a_part_of_it(d, dtype):
+    rng, high = np.random.default_rng(d), 255
+    anchors = rng.random((30, d)), rng.dirichlet(np.ones(30)), rng.normal(0, 0.1, (30, d))
+    color_map, data_range = ColorMap(*anchors, "smooth"), DataRange(0, high, False, "float")
+    pixels = rng.uniform(-20, 275, (4, 12, d)).clip(0, 255 if "u" in dtype else None).astype(dtype)
+    pixels[0] = 100 + rng.random((12, d))
+    parts, filled = np.empty_like(pixels), []
+    _lattices.clear()
+    for part, out in zip(pixels, parts, strict=True):
+        map_picture(color_map, Picture(part, None, False, ""), data_range, out, 1)
+        filled.append(np.mean(color_map.process(False).lattice.table[..., 0] != 0))
+    assert filled[0] < 0.01 < 0.999 < filled[2]
+    map_picture(color_map, Picture(pixels, None, False, ""), data_range, pixels_out := 0 * parts, 1)
+    assert_array_equal(parts, pixels_out)
+
+
+def test_a_model_keeps_its_lattice_among_a_hundred_others_but_not_in_its_pickle(monkeypatch):
+    tiles = np.random.default_rng(0).integers(0, 256, (101, 3, 3, 3), np.uint8)
+    models = [RegularizedOTColorTransfer(tiles[0], lam=0).fit(tile) for tile in tiles]
+    stored = pickle.dumps(models[1])
+    first = [model.transform(tiles[0]) for model in models]
+    assert pickle.dumps(models[1]) == stored
+    with monkeypatch.context() as patched:
+        patched.setattr(GaussianProcess, "__init__", None)
+        assert_array_equal([model.transform(tiles[0]) for model in models], first)
+    assert_array_equal(models[1].fit(tiles[2]).transform(tiles[0]), first[2])
+    lattice = weakref.ref(models[3]._map().process(False))
+    del models
+    _lattices.clear()
+    assert lattice() is None
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
