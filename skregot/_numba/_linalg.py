@@ -15,6 +15,7 @@ from skregot._numba._jit import kernel
 from skregot._numba._simd import (
     LANES,
     WIDE_LANES,
+    aligned,
     aligned_zeros,
     bits_of,
     lane_sum,
@@ -113,24 +114,27 @@ def relative_error(n_columns: int) -> float:
 
 
 def smallest_in_rows(
-    rows: Side, columns: Side, counts: NDArray, dense: NDArray | None = None
+    rows: Side,
+    columns: Side,
+    counts: NDArray,
+    dense: NDArray | None = None,
+    out: Smallest | None = None,
 ) -> Smallest:
     """Find the ``counts[i]`` smallest entries of each row i, of a low-rank matrix plus `dense`.
 
-    `dense` may hold infinity. No count may exceed the number of finite entries in its row.
+    `dense` may hold infinity. No count may exceed the number of finite entries in its row. All the
+    arrays must be contiguous.
     """
     size, rank = columns.factors.shape
     # Columns are dealt out to groups, so that a pick has only its own group to look through.
     n_groups = WIDE_LANES * (2 if size < 1000 else 8)
-    length = -(-size // n_groups) * n_groups
-    by_column = aligned_zeros((rank + 1 + _ROWS_AT_ONCE, length))
-    by_column[:rank, :size] = columns.factors.T
-    by_column[rank, :size], by_column[rank, size:] = columns.terms, _HUGE
+    scratch = aligned((rank + 1 + _ROWS_AT_ONCE, -(-size // n_groups) * n_groups))
     ends = counts.cumsum()
-    found = Smallest(np.empty(ends[-1], np.intp), np.empty(ends[-1]))
-    scratch = by_column[rank + 1 :], np.empty((_ROWS_AT_ONCE, n_groups))
-    factors, mask = np.ascontiguousarray(rows.factors), (1 << size.bit_length()) - 1
-    _search(factors, rows.terms, by_column, dense, counts, ends, size, mask, *scratch, found)
+    found = out or Smallest(np.empty(ends[-1], np.intp), np.empty(ends[-1]))
+    minima, mask = np.empty((_ROWS_AT_ONCE, n_groups)), (1 << size.bit_length()) - 1
+    _search(
+        *rows, *columns, dense, counts, ends, mask, scratch, scratch[rank + 1 :], minima, *found
+    )
     return found
 
 
@@ -138,17 +142,24 @@ def smallest_in_rows(
 def _search(
     factors: NDArray,
     terms: NDArray,
-    by_column: NDArray,
+    column_factors: NDArray,
+    column_terms: NDArray,
     dense: NDArray | None,
     counts: NDArray,
     ends: NDArray,
-    size: int,
     mask: int,
+    by_column: NDArray,
     rows: NDArray,
     minima: NDArray,
-    found: Smallest,
+    columns: NDArray,
+    values: NDArray,
 ) -> None:
     (n, rank), length, n_groups = factors.shape, rows.shape[1], minima.shape[1]
+    size = len(column_terms)
+    for j in range(length):
+        for c in range(rank):
+            by_column[c, j] = column_factors[j, c] if j < size else 0.0
+        by_column[rank, j] = column_terms[j] if j < size else _HUGE
     for top in range(0, n, _ROWS_AT_ONCE):
         bottom, most = top + _ROWS_AT_ONCE if top + _ROWS_AT_ONCE < n else n, 0
         # Rows count from different columns, or ties would all go to the same few.
@@ -190,7 +201,7 @@ def _search(
                 column = (bits_of(value) + pivot + k) & mask
                 column = column if column < size else pivot  # only if the row is not finite
                 slot, group = np.uintp(ends[i] - counts[i] + pick), column & (n_groups - 1)
-                found.columns[slot], found.values[slot] = column, value
+                columns[slot], values[slot] = column, value
                 if pick == counts[i] - 1:
                     continue
                 row = rows[k]
@@ -210,13 +221,13 @@ def nearest_neighbors(points: NDArray, count: int) -> NDArray:
     """Return the indices of the `count` points nearest to each, itself included, in any order."""
     n = len(points)
     if count < n <= _FEW_POINTS:
-        centred = points - points.mean(axis=0)
+        centred = np.subtract(points, points.sum(axis=0) / n, order="C")
         squares = np.einsum("ic,ic->i", centred, centred)
         found = smallest_in_rows(
             Side(-2 * centred, squares), Side(centred, squares), np.full(n, count + 1)
         )
         # A tie for the last place is left to the tree, so that the two always agree.
-        last, next_best = found.values.reshape(n, -1)[:, -2:].T
+        last, next_best = (found.values[k :: count + 1] for k in (count - 1, count))
         if (next_best - last).min() > _ROUNDING * squares.max():
             return found.columns.reshape(n, -1)[:, :count].copy()
 

@@ -79,7 +79,7 @@ class LinearOracle:
         rows, columns = potentials[: problem.n], potentials[problem.n : -2]
         # A side with fixed marginals has no arcs to its terminal, whose potential is then free.
         free = problem.is_free
-        source = potentials[-2] if free[: problem.n].any() else rows[0]
+        source = rows[0] if problem.has_fixed_rows else potentials[-2]
         sink = potentials[-1] if free[problem.n :].any() else columns[0]
         return np.append(rows - source, sink - columns), float(source - sink)
 
@@ -89,27 +89,26 @@ def repair(plan: Plan, cost: LinearCost, dual: Dual) -> Plan | None:
 
     Returns None if the plan's entries, used or not, admit no feasible plan.
     """
-    problem = cost.problem
+    problem, join = cost.problem, np.concatenate
+    entries, free = problem.entries(plan.keys), problem.is_free
     sums = problem.marginals(plan)
     marginals = sums.clip(problem.lower, problem.upper)
-    free = problem.is_free
-    tails, heads = (
-        np.append(entries, terminals[free])
-        for entries, terminals in zip(problem.ends(plan.keys), _marginal_arcs(problem), strict=True)
-    )
-    flows = np.append(plan.values, marginals[free])
-    lower = np.append(np.zeros(len(plan.keys)), problem.lower[free])
-    upper = np.append(problem.capacities(plan.keys), problem.upper[free])
+    from_terminals, to_terminals = _marginal_arcs(problem)
+    tails = join([entries.sources, from_terminals[free]])
+    heads = join([entries.targets, to_terminals[free]])
+    flows = join([plan.values, marginals[free]])
+    lower = join([np.zeros(len(plan.keys)), problem.lower[free]])
+    upper = join([entries.capacities, problem.upper[free]])
     # Each arc can grow or, as a reversed arc, shrink.
-    room = np.append(upper - flows, flows - lower)
-    usable = room > 0
+    room = join([upper - flows, flows - lower])
+    usable = (room > 0).nonzero()[0]
     network = Network(_supplies(problem, marginals, sums))
-    network.add_arcs(np.append(tails, heads)[usable], np.append(heads, tails)[usable], room[usable])
-    signed = np.append(cost.reduced(problem.entries(plan.keys), dual), -dual.nodes[free])
+    network.add_arcs(join([tails, heads])[usable], join([heads, tails])[usable], room[usable])
+    signed = join([cost.reduced(entries, dual), -dual.nodes[free]])
     # Every arc has a fixed cost too, since the regulariser grows with any change to a balanced
     # plan.
     fixed_cost = float(np.abs(signed).mean()) or problem.cost_scale
-    costs = (np.append(signed, -signed).clip(0) + fixed_cost)[usable]
+    costs = np.maximum(join([signed, -signed])[usable], 0) + fixed_cost
     network.optimize(costs, costs.max(initial=fixed_cost), slack=5 * fixed_cost)
     if network.unrouted > 1e-13 * problem.total:
         return None
@@ -149,14 +148,14 @@ def monotone_plan(problem: Problem) -> Plan:
             order = np.lexsort([problem.masses[side], *cloud.T, brightness])
         orders.append(order)
         cumulative = np.cumsum(problem.masses[side][orders[-1]])
-        ends.append(cumulative * (problem.total / cumulative[-1]))
-    cuts = np.unique(np.concatenate([[0.0], *ends]))
-    rows, columns = (
-        order[np.searchsorted(end, cuts[1:]).clip(max=len(order) - 1)]
-        for order, end in zip(orders, ends, strict=True)
-    )
-    keys, merged = np.unique(rows * problem.m + columns, return_inverse=True)
-    return Plan(keys, np.bincount(merged, np.diff(cuts)))
+        ends.append(np.minimum(cumulative * (problem.total / cumulative[-1]), problem.total))
+        ends[-1][-1] = problem.total
+    (cuts := np.concatenate([[0.0], *ends])).sort()
+    values = cuts[1:] - cuts[:-1]
+    cuts, values = cuts[1:][values > 0], values[values > 0]
+    rows, columns = (order[end.searchsorted(cuts)] for order, end in zip(orders, ends, strict=True))
+    order = (keys := rows * problem.m + columns).argsort()
+    return Plan(keys[order], values[order])
 
 
 def _initial_keys(cost: LinearCost) -> NDArray:

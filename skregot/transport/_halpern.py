@@ -221,12 +221,13 @@ def halpern_steps(
     work: Work,
     slopes: NDArray,
     unroll: tuple[int, ...],
-) -> None:
+) -> tuple[float, float]:
     """Advance `state` in place, pulling it back towards `anchor` less and less.
 
     `anchor_strength` scales that pull, and is 1 in Halpern's own method. `weight` lengthens the
     dual steps and shortens the primal ones. With no `rule`, what only rules need is not compiled.
     The pulls, and the `slopes` that they add to the entries' costs, end as those of the last state.
+    Returns the squared distances that the primal and the dual parts have moved, in steps.
     """
     sources, targets, features, costs, capacities = entries
     lower, upper, n = nodes.lower, nodes.upper, nodes.n_sources
@@ -278,7 +279,7 @@ def halpern_steps(
                 slope += lane_sum(pull * load(features, e * width + lane))
             slopes[e] = slope
         if step == n_steps:
-            return
+            break
         for e in range(len(values)):
             moved = values[e] - to_primal * entry_steps[e] * (costs[e] + slopes[e])
             moved = moved if moved > 0 else 0.0
@@ -325,20 +326,15 @@ def halpern_steps(
                 mixed = new * proposed + old * dual + pull_back * load(edge_duals0, at)
                 store(edge_duals, at, mixed)
 
-
-@kernel
-def squared_moves(start: Variables, end: Variables, steps: Variables) -> tuple[float, float]:
-    """Return the squared distances between two points' primal parts and dual parts, in steps."""
-    primal = dual = 0.0
-    for e in range(len(steps.values)):
-        primal += (end.values[e] - start.values[e]) ** 2 / steps.values[e]
-    for i in range(len(steps.marginals)):
-        primal += (end.marginals[i] - start.marginals[i]) ** 2 / (steps.marginals[i] + _TINY)
-        dual += (end.node_duals[i] - start.node_duals[i]) ** 2 / steps.node_duals[i]
-    width = end.edge_duals.shape[1]
-    for e in range(len(steps.edge_duals)):
+    primal_travel = dual_travel = 0.0
+    for e in range(len(values)):
+        primal_travel += (values[e] - values0[e]) ** 2 / entry_steps[e]
+    for i in range(len(lower)):
+        primal_travel += (marginals[i] - marginals0[i]) ** 2 / (marginal_steps[i] + _TINY)
+        dual_travel += (node_duals[i] - node_duals0[i]) ** 2 / node_steps[i]
+    for e in range(len(pairs)):
         for at in range(e * width, (e + 1) * width, LANES):
-            change = load(end.edge_duals, at) - load(start.edge_duals, at)
-            dual += lane_sum(change * change) / (steps.edge_duals[e] + _TINY)
-    dual += (end.total_dual[0] - start.total_dual[0]) ** 2 / (steps.total_dual[0] + _TINY)
-    return primal, dual
+            change = load(edge_duals, at) - load(edge_duals0, at)
+            dual_travel += lane_sum(change * change) / (edge_steps[e] + _TINY)
+    dual_travel += (total_dual[0] - total_dual0[0]) ** 2 / (total_step[0] + _TINY)
+    return primal_travel, dual_travel

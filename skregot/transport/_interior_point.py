@@ -24,7 +24,7 @@ from skregot.transport._newton_system import (
 )
 from skregot.transport._penalties import Penalty
 from skregot.transport._pricing import Dual, LinearCost
-from skregot.transport._problem import Plan, Problem, union
+from skregot.transport._problem import Plan, Problem
 from skregot.transport._progress import Progress
 
 _MAX_STEPS = 150  # a few dozen are usual
@@ -79,8 +79,8 @@ def _offer_sparse(
     for threshold in thresholds:
         if not progress.converged:
             kept = Plan(*(part[dense.values > threshold * lighter] for part in dense))
-            keys = union(kept.keys, progress.plan.keys)
-            progress.offer(repair(Plan(keys, kept.on(keys)), cost, dual))
+            kept = kept.with_keys(progress.plan.keys, problem.n, problem.m)
+            progress.offer(repair(kept, cost, dual))
 
 
 class _Box:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._numba._jit import kernel
-from skregot._numba._linalg import Side, relative_error, smallest_in_rows
+from skregot._numba._linalg import Side, Smallest, relative_error, smallest_in_rows
 from skregot.transport._problem import Entries, Problem, padded, slopes_at
 
 
@@ -30,15 +30,6 @@ class Prices(NamedTuple):
     lower_bound: float
 
 
-class _PricedNodes(NamedTuple):
-    counts: NDArray  # of the entries that each has in the list
-    n_allowed: NDArray  # of the entries that each has and that are not forbidden
-    masses: NDArray
-    lower: NDArray
-    upper: NDArray
-    duals: NDArray
-
-
 class LinearCost:
     """The cost of each entry once the penalty is linearised at an edge dual."""
 
@@ -47,17 +38,6 @@ class LinearCost:
         self.problem, self.edge_dual = problem, edge_dual
         self.forces = problem.forces(edge_dual) if forces is None else forces
         self.constant = -problem.penalty.conjugate(edge_dual)
-        n, points = problem.n, problem.points
-        # The cost of (i, j) is own[i] + own[j] + factors[0][i] @ factors[1][j]. A cost matrix is
-        # added to that, and replaces the terms that expand the squared distance.
-        in_distance = points if problem.cost is None else np.zeros_like(points)
-        pushed = in_distance + self.forces
-        self._factors: tuple[NDArray, ...] = -(in_distance[:n] + pushed[:n]), points[n:]
-        if self.forces[n:].any():
-            pushed[n:] = in_distance[n:] - self.forces[n:]
-            more = points[:n], self.forces[n:]
-            self._factors = tuple(map(np.hstack, zip(self._factors, more, strict=True)))
-        self._own = np.einsum("ic,ic->i", points, pushed)
 
     def at(self, keys: NDArray) -> NDArray:
         return self.reduced(self.problem.entries(keys), None)
@@ -90,48 +70,104 @@ class LinearCost:
         If it `tightens`, each row of fixed mass first takes the multiplier that makes its cheapest
         entry free. That raises the bound, and the reduced costs are then no longer `dual`'s.
         """
-        problem, total, n = self.problem, dual.total, self.problem.n
-        counts = np.full(len(dual.nodes), count)
+        problem, (duals, total, _), n = self.problem, dual, self.problem.n
+        n_nodes, d = problem.points.shape
+        counts = np.full(n_nodes, count)
         if filled is not None and len(filled):
-            counts += np.bincount(np.concatenate(problem.ends(filled)), minlength=len(counts))
-        counts = np.minimum(counts, problem.n_allowed)
-        row_counts, column_counts = counts[:n], counts[n:]
-        terms, error = self._own + dual.nodes, relative_error(len(dual.nodes))
-        rows, columns = Side(self._factors[0], terms[:n] + total), Side(self._factors[1], terms[n:])
-        by_row = smallest_in_rows(rows, columns, row_counts, problem.cost)
-        if tightens and not problem.is_free[:n].any():
-            cheapest = by_row.values[row_counts.cumsum() - row_counts]
-            dual = dual._replace(nodes=np.append(dual.nodes[:n] - cheapest, dual.nodes[n:]))
-            rows.terms[:] -= cheapest
-            # The scan's error is relative to the values as they were found, so it comes off now.
-            errors = error * np.abs(by_row.values)
-            by_row.values[:] -= errors + cheapest.repeat(row_counts)
-        by_column = smallest_in_rows(columns, rows, column_counts, problem.cost_by_column)
-
-        keys = np.concatenate([by_row.columns, by_column.columns])
-        reduced_costs = np.concatenate([by_row.values, by_column.values])
-        nodes = _PricedNodes(
-            counts, problem.n_allowed, problem.masses, problem.lower, problem.upper, dual.nodes
+            counts += np.bincount(np.concatenate(problem.ends(filled)), minlength=n_nodes)
+        np.minimum(counts, problem.n_allowed, out=counts)
+        rank = 2 * d if np.count_nonzero(self.forces[n:]) else d
+        factors, terms = np.empty((n_nodes, rank)), np.empty(n_nodes)
+        is_distance = problem.cost is None
+        largest = _factorize(
+            problem.points, self.forces, duals, total, n, is_distance, factors, terms
         )
-        least, size = _least_cost(nodes, n, error, reduced_costs, keys)
+        rows, columns = Side(factors[:n], terms[:n]), Side(factors[n:], terms[n:])
+
+        n_found, n_by_row = counts.sum(), counts[:n].sum()
+        keys, costs, error = np.empty(n_found, np.intp), np.empty(n_found), relative_error(n_nodes)
+        smallest_in_rows(rows, columns, counts[:n], problem.cost, Smallest(keys, costs))
+        if tightens and problem.has_fixed_rows:
+            _tighten(counts[:n], error, costs, terms, duals := duals.copy())
+        rest = Smallest(keys[n_by_row:], costs[n_by_row:])
+        smallest_in_rows(columns, rows, counts[n:], problem.cost_by_column, rest)
+
+        nodes = counts, problem.n_allowed, problem.masses, problem.lower, problem.upper, duals
+        least, size = _least_cost(*nodes, n, error, costs, keys)
         # Large multipliers cancel in those sums, and must not round the bound upwards.
-        largest = np.abs(dual.nodes).max() + abs(total) + np.abs(self._own).max()
+        largest += np.abs(duals).max() + abs(total)
         rounding = 1e-14 * (largest * problem.total + size - self.constant)
         bound = least - total * problem.total + self.constant - rounding
-        return Prices(keys, reduced_costs, float(bound))
+        return Prices(keys, costs, float(bound))
+
+
+@kernel
+def _factorize(
+    points: NDArray,
+    forces: NDArray,
+    duals: NDArray,
+    total: float,
+    n: int,
+    is_distance: bool,
+    factors: NDArray,
+    terms: NDArray,
+) -> float:
+    """Write the reduced cost of (i, j) as ``terms[i] + terms[j] + factors[i] @ factors[j]``.
+
+    Unless the cost `is_distance`, a matrix has to be added to that. The factors have 2 d columns if
+    a target has a force. Returns the largest term without its multipliers.
+    """
+    d, largest = points.shape[1], 0.0
+    for i in range(len(points)):
+        own = 0.0
+        for c in range(d):
+            point, force = points[i, c], forces[i, c]
+            in_distance = point if is_distance else 0.0
+            own += point * (in_distance + force if i < n else in_distance - force)
+            factors[i, c] = -(2 * in_distance + force) if i < n else point
+            if factors.shape[1] > d:
+                factors[i, d + c] = point if i < n else force
+        terms[i] = own + duals[i] + (total if i < n else 0.0)
+        largest = abs(own) if abs(own) > largest else largest
+    return largest
+
+
+@kernel
+def _tighten(
+    counts: NDArray, error: float, reduced_costs: NDArray, terms: NDArray, duals: NDArray
+) -> None:
+    """Lower each row's multiplier by the least of its reduced costs, which come first in turn."""
+    first = 0
+    for i in range(len(counts)):
+        cheapest = reduced_costs[first]
+        duals[i] -= cheapest
+        terms[i] -= cheapest
+        for slot in range(first, first + counts[i]):
+            # The scan's error is relative to the values as they were found, so it comes off now.
+            reduced_costs[slot] -= error * abs(reduced_costs[slot]) + cheapest
+        first += counts[i]
 
 
 @kernel
 def _least_cost(
-    nodes: _PricedNodes, n: int, error: float, reduced_costs: NDArray, keys: NDArray
+    counts: NDArray,
+    n_allowed: NDArray,
+    masses: NDArray,
+    lower: NDArray,
+    upper: NDArray,
+    duals: NDArray,
+    n: int,
+    error: float,
+    reduced_costs: NDArray,
+    keys: NDArray,
 ) -> tuple[float, float]:
     """Return a bound on the linear cost, and the size of the multipliers' part in it.
 
     One side keeps its bounds and the other pays its multipliers. Each node of the first then fills
     its cheapest entries as far as pays, or as it must. The better side gives the bound.
-    `keys` comes with each entry's other end, and leaves with its key.
+    A node has `counts` entries in the list, of `n_allowed`. `keys` comes with each entry's other
+    end, and leaves with its key.
     """
-    counts, n_allowed, masses, lower, upper, duals = nodes
     m, slot = len(masses) - n, 0
     by_rows = by_columns = size = 0.0
     for node in range(len(masses)):

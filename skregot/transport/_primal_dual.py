@@ -29,10 +29,9 @@ from skregot.transport._halpern import (
     Work,
     choose_steps,
     halpern_steps,
-    squared_moves,
 )
 from skregot.transport._pricing import Dual, LinearCost, Prices
-from skregot.transport._problem import FULL, Plan, Problem, padded, sort_entries, union
+from skregot.transport._problem import FULL, Plan, Problem, padded, union
 from skregot.transport._progress import Progress, relative_gap
 
 _FIRST_WEIGHT = 2.0  # times the scale of the costs
@@ -55,24 +54,26 @@ class Iterate:
         self._nodes = _nodes_of(problem)
         self.dual = dual if self._nodes.needs_total else _without_total(problem, dual)
         self.cost = LinearCost(problem, dual.edges)
-        self._marginals = marginals.clip(problem.lower, problem.upper)
-        self._edge_duals = padded(dual.edges)
 
         penalty, pulls = problem.penalty, self.cost.pulls(self.dual)
         self._edges = Edges(penalty.edges.astype(np.uint32), penalty.weights)
         self._rule = None
         if (penalty.p, penalty.q) != (2, 2):
             self._rule = EdgeRule(penalty.p, penalty.q, np.empty(0, np.uint32))
-        n_nodes, width = pulls.shape
+        (n_nodes, width), edge_duals = pulls.shape, padded(dual.edges)
         self._unroll = (0,) * LANES if width == LANES else ()
-        self._edge_anchor = aligned(self._edge_duals.shape)
+        # All of the state, the anchor and the steps but for the entries, whose number changes.
+        self._marginals = marginals.clip(problem.lower, problem.upper)
+        self._state = self._marginals, np.empty(n_nodes), edge_duals, np.array([self.dual.total])
+        self._anchor = np.empty(n_nodes), np.empty(n_nodes), aligned(edge_duals.shape), np.empty(1)
+        self._steps = tuple(np.empty(len(part)) for part in self._state)
         self._work = Work(
             pulls=pulls,
             centres=aligned(pulls.shape),
             sums=aligned(pulls.shape),
             scatters=aligned((n_nodes, width, width)),
             loads=np.empty(n_nodes),
-            proposal=aligned(self._edge_duals.shape),
+            proposal=aligned(edge_duals.shape),
         )
 
     @property
@@ -91,33 +92,28 @@ class Iterate:
 
     def run(self, n_steps: int) -> None:
         """Take steps from the current point, then rebalance the primal and dual step sizes."""
-        work, n_nodes, total = self._work, len(self._marginals), self.dual.total
-        first_values, values, entry_steps, slopes = aligned_rows(4, len(self.plan.keys))
-        first_values[:] = values[:] = self.plan.values
-        self._edge_anchor[:] = self._edge_duals
-        anchor = Variables(
-            first_values, self._marginals, np.empty(n_nodes), self._edge_anchor, np.array([total])
-        )
-        steps = Variables(entry_steps, *(np.empty(len(part)) for part in anchor[1:]))
+        work, rows = self._work, aligned_rows(4, len(self.plan.keys))
+        rows[:2] = self.plan.values
+        state, anchor = Variables(rows[0], *self._state), Variables(rows[1], *self._anchor)
+        steps, slopes = Variables(rows[2], *self._steps), rows[3]
         work.centres.fill(0)
         work.scatters.fill(0)
         graph = self._entries, self._nodes, self._edges
-        choose_steps(*graph, anchor, steps, work, self._unroll)
-
-        self._marginals = self._marginals.copy()
-        state = Variables(
-            values, self._marginals, anchor.node_duals.copy(), self._edge_duals, np.array([total])
-        )
+        choose_steps(*graph, state, steps, work, self._unroll)
+        for part, start in zip(self._state, self._anchor, strict=True):
+            start[...] = part
         pace = n_steps, _STIFF_ANCHOR_STRENGTH if self._sweeps else _ANCHOR_STRENGTH, self.weight
-        halpern_steps(*pace, *graph, self._rule, steps, state, anchor, work, slopes, self._unroll)
-        self._rebalance(*squared_moves(anchor, state, steps))
-
-        vector = slice(1, self.problem.points.shape[1] + 1)
-        self.plan, self._reduced_costs = Plan(self.plan.keys, values), self._entries.costs + slopes
-        self.dual = Dual(
-            work.pulls[:, 0].copy(), float(state.total_dual[0]), self._edge_duals[:, vector].copy()
+        self._rebalance(
+            *halpern_steps(
+                *pace, *graph, self._rule, steps, state, anchor, work, slopes, self._unroll
+            )
         )
-        self.dual.nodes[: self.problem.n] -= self.dual.total
+
+        vector, total = slice(1, self.problem.points.shape[1] + 1), float(state.total_dual[0])
+        self.plan = Plan(self.plan.keys, state.values)
+        self._reduced_costs = self._entries.costs + slopes
+        self.dual = Dual(work.pulls[:, 0].copy(), total, state.edge_duals[:, vector].copy())
+        self.dual.nodes[: self.problem.n] -= total
         self.cost = LinearCost(self.problem, self.dual.edges, work.pulls[:, vector].copy())
 
     def price(self, count: int, tightens: bool) -> Prices:
@@ -144,12 +140,11 @@ class Iterate:
     def renew(self, cheapest: NDArray, fraction: float) -> None:
         """Add these keys to the working set, and keep only this fraction of its empty entries."""
         some = self._reduced_costs[:: len(self.plan.keys) // 200 + 1]
-        dear = np.sort(some[some > 0])
+        (dear := some[some > 0]).sort()
         limit = dear[int(fraction * len(dear))] if len(dear) else 0.0
-        kept = (self.plan.values > 0) | (self._reduced_costs < limit)
-        keys = np.append(self.plan.keys.compress(kept), cheapest)
-        values = np.append(self.plan.values.compress(kept), np.zeros(len(cheapest)))
-        self.plan = sort_entries(Plan(keys, values), self.problem.n, self.problem.m)
+        kept = ((self.plan.values > 0) | (self._reduced_costs < limit)).nonzero()[0]
+        plan = Plan(self.plan.keys[kept], self.plan.values[kept])
+        self.plan = plan.with_keys(cheapest, self.problem.n, self.problem.m)
         self._entries = self.problem.entries(self.plan.keys)
 
     def _rebalance(self, primal_travel: float, dual_travel: float) -> None:
@@ -180,7 +175,7 @@ def _nodes_of(problem: Problem) -> Nodes:
 def _without_total(problem: Problem, dual: Dual) -> Dual:
     """Hand the total's multiplier to a side of fixed masses."""
     is_row = np.arange(len(dual.nodes)) < problem.n
-    fixed = ~is_row if problem.is_free[is_row].any() else is_row
+    fixed = is_row if problem.has_fixed_rows else ~is_row
     return Dual(dual.nodes + fixed * dual.total, 0.0, dual.edges)
 
 
@@ -210,8 +205,7 @@ def primal_dual(progress: Progress, checkpoints: Sequence[tuple[float, float]] =
         dual, cost = progress.dual, LinearCost(problem, progress.dual.edges)
         prices = cost.price(dual, problem.filled(progress.plan), _NEW_ENTRIES)
         progress.advance(0, prices.lower_bound, dual)
-        keys = union(progress.plan.keys, prices.keys)
-        plan = Plan(keys, progress.plan.on(keys))
+        plan = progress.plan.with_keys(prices.keys, problem.n, problem.m)
         marginals = problem.marginals(plan)
     iterate = Iterate(problem, plan, marginals, dual, progress.primal_weight)
     next_repair, size = 0.0, max(len(problem.points) / _SMALL, 1)
@@ -231,8 +225,8 @@ def primal_dual(progress: Progress, checkpoints: Sequence[tuple[float, float]] =
         if is_due or _looks_converged(iterate, progress):
             next_repair = 1.3 * progress.n_iter
             # With the best plan's entries on hand, a repair always exists.
-            keys = union(iterate.plan.keys, progress.plan.keys)
-            progress.offer(repair(Plan(keys, iterate.plan.on(keys)), iterate.cost, iterate.dual))
+            plan = iterate.plan.with_keys(progress.plan.keys, problem.n, problem.m)
+            progress.offer(repair(plan, iterate.cost, iterate.dual))
         progress.primal_weight = iterate.weight
         progress.record("primal-dual")
         while progress.n_iter >= int(ahead[0][0]):

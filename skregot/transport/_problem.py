@@ -21,11 +21,11 @@ from skregot._numba._simd import (
     LANES,
     add_to,
     aligned,
-    aligned_rows,
     aligned_zeros,
     in_first_lane,
     lane_sum,
     load,
+    lowest_bit,
     store,
 )
 from skregot.transport._penalties import Penalty, sum_by
@@ -82,9 +82,10 @@ def padded(vectors: NDArray) -> NDArray:
 
 def entries_of(keys: NDArray, n: int, points: NDArray, masses: NDArray) -> Entries:
     """Lay out the entries with these keys, for n sources among the padded `points`."""
-    ends, numbers = np.empty((2, len(keys)), np.uint32), aligned_rows(2, len(keys))
-    features = aligned((len(keys), points.shape[1]))
-    entries = Entries(ends[0], ends[1], features, numbers[0], numbers[1])
+    count, width = len(keys), points.shape[1]
+    ends, numbers = np.empty((2, count), np.uint32), aligned((width + 2, count + -count % 8))
+    features = numbers[:width].reshape(-1, width)[:count]
+    entries = Entries(ends[0], ends[1], features, numbers[-2, :count], numbers[-1, :count])
     _fill(keys, n, points, masses, entries)
     return entries
 
@@ -142,16 +143,61 @@ class Plan(NamedTuple):
     keys: NDArray
     values: NDArray
 
-    def on(self, keys: NDArray) -> NDArray:
-        """Return the values at other keys, zero where the plan has none."""
-        if not len(self.keys):
-            return np.zeros(len(keys))
-        places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
-        return np.where(self.keys[places] == keys, self.values[places], 0.0)
+    def with_keys(self, keys: NDArray, n: int, m: int) -> "Plan":
+        """Return an (n, m) plan with an entry for each of these keys too, which is 0 if it is new.
+
+        The keys may be in any order, and may repeat.
+        """
+        size = len(self.keys) + len(keys)
+        merged = Plan(np.empty(size, np.intp), np.zeros(size))
+        scratch = np.zeros(n + 1, np.intp), np.empty(len(keys), np.intp)
+        count = _merge(*self, keys, m, *scratch, np.zeros(m // 64 + 1, np.int64), *merged)
+        return Plan(merged.keys[:count], merged.values[:count])
 
     def support(self) -> "Plan":
         used = self.values > 0
         return Plan(self.keys[used], self.values[used])
+
+
+@kernel
+def _merge(
+    old_keys: NDArray,
+    old_values: NDArray,
+    new_keys: NDArray,
+    m: int,
+    ends: NDArray,
+    by_row: NDArray,
+    bits: NDArray,
+    keys: NDArray,
+    values: NDArray,
+) -> int:
+    """Group the new keys by row, by a counting sort, and order each row through a bitmap."""
+    for key in new_keys:
+        ends[np.uintp(key) // np.uintp(m) + np.uintp(1)] += 1
+    for i in range(1, len(ends)):
+        ends[i] += ends[i - 1]
+    for key in new_keys:
+        row = np.uintp(key) // np.uintp(m)
+        by_row[np.uintp(ends[row])] = key
+        ends[row] += 1
+    count = new = old = stop = 0
+    for i in range(len(ends) - 1):
+        first = i * m
+        while new < ends[i]:
+            bits[(by_row[new] - first) >> 6] |= 1 << ((by_row[new] - first) & 63)
+            new += 1
+        while stop < len(old_keys) and old_keys[stop] < first + m:
+            bits[(old_keys[stop] - first) >> 6] |= 1 << ((old_keys[stop] - first) & 63)
+            stop += 1
+        for word in range(len(bits)):
+            while bits[word]:
+                keys[count] = first + 64 * word + lowest_bit(bits[word])
+                bits[word] &= bits[word] - 1
+                if old < stop and old_keys[old] == keys[count]:
+                    values[count] = old_values[old]
+                    old += 1
+                count += 1
+    return count
 
 
 def union(*keys: NDArray) -> NDArray:
@@ -179,15 +225,19 @@ class Problem:
     def m(self) -> int:
         return len(self.points) - self.n
 
-    @property
+    @cached_property
     def is_free(self) -> NDArray:
         """For each node, whether its bounds leave its marginal any room."""
         return self.upper > self.lower
 
+    @cached_property
+    def has_fixed_rows(self) -> bool:
+        return not self.is_free[: self.n].any()
+
     @property
     def needs_total(self) -> bool:
         """Whether the total is a constraint of its own. A side of fixed masses implies it."""
-        return bool(self.is_free[: self.n].any() and self.is_free[self.n :].any())
+        return not self.has_fixed_rows and bool(self.is_free[self.n :].any())
 
     @cached_property
     def point_scale(self) -> float:
@@ -283,17 +333,18 @@ class Problem:
         )
         return rows + columns
 
-    def is_feasible(self, plan: Plan) -> bool:
+    def feasible_energy(self, plan: Plan) -> float | None:
+        """Return a plan's energy, or None if it is not feasible."""
         if len(self.allowed(plan.keys)) < len(plan.keys):
-            return False
-        sums = self.marginals(plan)
+            return None
+        energy, sums = self.measure(entries := self.entries(plan.keys), plan.values)
         excess = [
             self.lower - sums,
             sums - self.upper,
-            plan.values - self.capacities(plan.keys),
+            plan.values - entries.capacities,
             [abs(plan.values.sum() - self.total)],
         ]
-        return bool(np.concatenate(excess).max() <= 1e-9 * min(self.total, 1.0))
+        return energy if np.concatenate(excess).max() <= 1e-9 * min(self.total, 1.0) else None
 
     def field(self, plan: Plan) -> NDArray:
         """Return V stacked on -W."""
@@ -320,7 +371,7 @@ class Problem:
 
     def measure(self, entries: Entries, values: NDArray) -> tuple[float, NDArray]:
         """Return a plan's energy and its marginals."""
-        sums = np.zeros_like(self._padded_points)
+        sums = np.zeros(self._padded_points.shape)
         energy = add_at_nodes(entries, np.ascontiguousarray(values), sums)
         if len(self.penalty.edges):
             field = sums[:, 1 : self.points.shape[1] + 1] / self.masses[:, None]
@@ -375,24 +426,3 @@ def _penalty_of(X: NDArray, Y: NDArray, a: NDArray, b: NDArray, settings: Settin
             edges.append(pairs + first_node)
             weights.append(strength * factors)
     return Penalty(np.concatenate(edges), np.concatenate(weights), settings.p, settings.q)
-
-
-def sort_entries(entries: Plan, n: int, m: int) -> Plan:
-    """Sort entries by their keys, with a radix sort. Of those with one key, the first stays."""
-    rows = entries.keys // m
-    columns, order = entries.keys - rows * m, np.arange(len(rows))
-    for digits, base in ((columns, m), (rows, n)):
-        counts, before = np.bincount(digits, minlength=base), order
-        _deal(digits, before, counts.cumsum() - counts, order := np.empty_like(before))
-    keys = entries.keys.take(order)
-    firsts = order.compress(np.append(True, keys[1:] != keys[:-1]))
-    return Plan(entries.keys.take(firsts), entries.values.take(firsts))
-
-
-@kernel
-def _deal(digits: NDArray, before: NDArray, starts: NDArray, after: NDArray) -> None:
-    """Take one pass of a counting sort."""
-    for entry in before:
-        digit = np.uintp(digits[np.uintp(entry)])
-        after[np.uintp(starts[digit])] = entry
-        starts[digit] += 1

@@ -78,10 +78,9 @@ class Progress:
             self.offer(plan)
             self.advance(0, bound, dual)
         if not len(self.plan.keys):
-            plan = monotone_plan(problem)
-            if not problem.is_feasible(plan):
-                plan = self.oracle.minimize(self.plain_cost())[0]
-            self.offer(plan)
+            self.offer(monotone_plan(problem))
+        if not len(self.plan.keys):
+            self.offer(self.oracle.minimize(self.plain_cost())[0])
 
     @property
     def oracle(self) -> LinearOracle:
@@ -116,15 +115,16 @@ class Progress:
 
     def energy_of(self, plan: Plan) -> float:
         """Return the plan's energy, or 0 if that is too small for any bound to resolve."""
-        energy = self.problem.energy(plan)
-        return 0.0 if self.problem.is_negligible(energy) else energy
+        return self._resolved(self.problem.energy(plan))
 
     def offer(self, plan: Plan | None) -> None:
         """Keep a plan if it is feasible and the best so far."""
-        if plan is not None and self.problem.is_feasible(plan):
-            energy = self.energy_of(plan)
-            if energy <= self.energy:
-                self.plan, self.energy = plan, energy
+        energy = None if plan is None else self.problem.feasible_energy(plan)
+        if plan and energy is not None and self._resolved(energy) <= self.energy:
+            self.plan, self.energy = plan, self._resolved(energy)
+
+    def _resolved(self, energy: float) -> float:
+        return 0.0 if self.problem.is_negligible(energy) else energy
 
     def advance(self, n_iter: int, lower_bound: float, dual: Dual) -> None:
         """Count iterations, and keep the bound that they reached if it is the best."""

@@ -15,7 +15,6 @@ from skregot.transport._problem import (
     Plan,
     build_problem,
     neighbor_edges,
-    sort_entries,
     weighted_edges,
 )
 from skregot.transport._settings import Settings
@@ -111,8 +110,11 @@ def test_repair_moves_little(kappa):
     noisy = feasible * rng.uniform(0.8, 1.3, len(keys))
     dual = random_dual(problem, rng)
     repaired = repair(Plan(keys, noisy), LinearCost(problem, dual.edges), dual)
-    assert problem.is_feasible(repaired)
-    assert abs(repaired.on(keys) - noisy).sum() <= abs(feasible - noisy).sum()
+    assert problem.feasible_energy(repaired) is not None
+    assert (
+        abs(repaired.with_keys(keys, problem.n, problem.m).values - noisy).sum()
+        <= abs(feasible - noisy).sum()
+    )
 
 
 def test_no_point_is_its_own_neighbour():
@@ -132,12 +134,13 @@ def test_tightening_the_rows_keeps_the_bound_true_and_never_lowers_it(seed):
     assert plain - 1e-9 <= tight <= reference.optimum() + 1e-7
 
 
-@pytest.mark.parametrize(("n", "m"), [(1, 1), (1, 9), (9, 1), (30, 17)])
-def test_merging_sorts_and_keeps_the_first_of_each_key(n, m):
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (1, 9), (9, 1), (30, 17), (3, 64), (4, 200)])
+def test_new_keys_are_merged_into_a_plan_as_zeros(n, m):
     rng = np.random.default_rng(n)
-    entries = Plan(rng.integers(0, n * m, 200), rng.random(200))
-    keys, firsts = np.unique(entries.keys, return_index=True)
-    assert_array_equal(sort_entries(entries, n, m), (keys, entries.values[firsts]))
+    old, new = np.unique(rng.integers(0, n * m, 100)), rng.integers(0, n * m, 200)
+    dense = np.bincount(old, rng.random(len(old)), n * m)
+    keys = np.union1d(old, new)
+    assert_array_equal(Plan(old, dense[old]).with_keys(new, n, m), (keys, dense[keys]))
 
 
 def test_on_a_line_the_first_guess_prices_the_sorted_matching_at_nothing():
