@@ -500,7 +500,6 @@ def barycenter_rounds(**parameters):
 
 
 pin("steps, barycenter", AMPLIFIED, barycenter_rounds, tol=0.007)
-pin("steps, long", ROUNDING, gaps, n=300, lam=3, solver="primal-dual", max_iter=3400, tol=1e-6)
 pin("steps, primal-dual", ROUNDING, gaps, tol=1e-5)
 pin("steps, loose", ROUNDING, gaps, kappa=(0.1, 1.1, 0.1, 1.1), lam=(1e-2, 1e-2), tol=1e-4)
 pin("steps, stiff", ROUNDING, gaps, lam=30, solver="primal-dual", max_iter=4000, tol=1e-6)

@@ -76,7 +76,7 @@ class TetrahedralLookup:
         # Up to two quads of channels, each count gets a version with its loops unrolled.
         self._unroll = (0,) * n_channels if n_channels <= 2 * LANES else ()
         self._n_channels, self._shape = n_channels, table.shape
-        last = np.nextafter(np.float32(table.shape[:3]) - 1, np.float32(0))
+        last = np.nextafter(np.array(table.shape[:3], np.float32) - 1, np.float32(0))
         strides = np.array(table.strides[:3], np.int32) // table.itemsize
         self._geometry = _Geometry(origin, axes, lattice.offset.astype(np.float32), last, strides)
         self._tables = _Tables(table.ravel(), trend.astype(np.float32).ravel())
