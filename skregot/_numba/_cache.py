@@ -19,14 +19,15 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.codegen import JITCPUCodegen
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.cpu import CPUTargetOptions
+from numba.core.dispatcher import Dispatcher
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.core.sigutils import normalize_signature
 
 from skregot._utils._compiling import compiling, deferred_interrupts, file_lock
 
-# Their code is a part of other files' kernels, which numba does not notice.
-_INLINED = ("_numba/_jit.py", "_numba/_simd.py", "transport/_penalties.py")
+# Their code is a part of every kernel.
+_INLINED = [str(Path(__file__).with_name(name)) for name in ("_jit.py", "_simd.py")]
 
 
 def compile_with_checked_cache(
@@ -92,8 +93,7 @@ class KernelCache(FunctionCache):
         self._is_required = False
         # By content, since numba may go by a file's time, which an image's layers round.
         with suppress(OSError):  # the source may be in an archive
-            own = Path(function.__code__.co_filename).read_bytes()
-            self._cache_file._source_stamp = hashlib.sha256(own + _inlined_digest()).digest()
+            self._cache_file._source_stamp = b"".join(map(_digest_of, _sources_of(function)))
         self._impl.source_stamp = self._cache_file._source_stamp
 
     @contextmanager
@@ -128,10 +128,16 @@ class KernelCache(FunctionCache):
             _warn_not_saved()
 
 
+def _sources_of(function: Any) -> list[str]:
+    """Return a kernel's file, and those of the kernels that its module imports and so may link."""
+    own = function.__code__.co_filename
+    kernels = (x.py_func for x in function.__globals__.values() if isinstance(x, Dispatcher))
+    return [own, *_INLINED, *sorted({other.__code__.co_filename for other in kernels} - {own})]
+
+
 @cache
-def _inlined_digest() -> bytes:
-    package = Path(__file__).parents[1]
-    return hashlib.sha256(b"".join((package / name).read_bytes() for name in _INLINED)).digest()
+def _digest_of(path: str) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()
 
 
 @cache  # so that it is said once

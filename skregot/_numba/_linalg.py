@@ -87,7 +87,7 @@ def _factor_and_solve(system: NDArray, order: int, solution: NDArray) -> None:
             solution[c, i] = rest / system[i, i]
 
 
-_ROWS_AT_ONCE = 4
+ROWS_AT_ONCE = 4
 _HUGE = 1e300  # since infinity has no digits to spare
 
 
@@ -128,18 +128,18 @@ def smallest_in_rows(
     size, rank = columns.factors.shape
     # Columns are dealt out to groups, so that a pick has only its own group to look through.
     n_groups = WIDE_LANES * (2 if size < 1000 else 8)
-    scratch = aligned((rank + 1 + _ROWS_AT_ONCE, -(-size // n_groups) * n_groups))
+    scratch = aligned((rank + 1 + ROWS_AT_ONCE, -(-size // n_groups) * n_groups))
     ends = counts.cumsum()
     found = out or Smallest(np.empty(ends[-1], np.intp), np.empty(ends[-1]))
-    minima, mask = np.empty((_ROWS_AT_ONCE, n_groups)), (1 << size.bit_length()) - 1
-    _search(
+    minima, mask = np.empty((ROWS_AT_ONCE, n_groups)), (1 << size.bit_length()) - 1
+    search_rows(
         *rows, *columns, dense, counts, ends, mask, scratch, scratch[rank + 1 :], minima, *found
     )
     return found
 
 
 @kernel
-def _search(
+def search_rows(
     factors: NDArray,
     terms: NDArray,
     column_factors: NDArray,
@@ -154,14 +154,15 @@ def _search(
     columns: NDArray,
     values: NDArray,
 ) -> None:
+    """Do the work of `smallest_in_rows`, which says how the arrays are laid out."""
     (n, rank), length, n_groups = factors.shape, rows.shape[1], minima.shape[1]
     size = len(column_terms)
     for j in range(length):
         for c in range(rank):
             by_column[c, j] = column_factors[j, c] if j < size else 0.0
         by_column[rank, j] = column_terms[j] if j < size else _HUGE
-    for top in range(0, n, _ROWS_AT_ONCE):
-        bottom, most = top + _ROWS_AT_ONCE if top + _ROWS_AT_ONCE < n else n, 0
+    for top in range(0, n, ROWS_AT_ONCE):
+        bottom, most = top + ROWS_AT_ONCE if top + ROWS_AT_ONCE < n else n, 0
         # Rows count from different columns, or ties would all go to the same few.
         pivot = top * size // n
         for i in range(top, bottom):

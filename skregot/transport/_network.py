@@ -6,6 +6,7 @@ or costs change, which is what keeps memory sparse and later solves cheap.
 
 import copy
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +103,36 @@ class Network:
         while not _pivot(arcs, self._tree, self._potentials, queue, noise, block):
             pass
         return noise
+
+
+@partial(kernel, allocates=True)
+def cheapest_flows(
+    supplies: NDArray, ends: NDArray, capacities: NDArray, costs: NDArray, slack: float
+) -> NDArray:
+    """Return the `flows` of an optimised `Network`, for kernels, which cannot use that class.
+
+    The rows of `ends` are the arcs' tails and their heads. Costs and `slack` must be positive.
+    """
+    root, size = len(supplies), len(supplies) + len(costs)
+    tails, heads, states = np.empty(size, np.intp), np.empty(size, np.intp), np.empty(size, np.int8)
+    arcs = _Arcs(tails, heads, np.empty(size), np.empty(size), np.zeros(size), states)
+    largest = 0.0
+    for k in range(len(costs)):
+        tails[root + k], heads[root + k], states[root + k] = ends[0, k], ends[1, k], _AT_ZERO
+        arcs.capacities[root + k], arcs.costs[root + k] = capacities[k], costs[k]
+        largest = max(largest, costs[k])
+    tree = np.full((root + 1, 6), -1, np.intp)
+    for k in range(root):
+        tails[k], heads[k] = (k, root) if supplies[k] >= 0 else (root, k)
+        arcs.capacities[k], arcs.costs[k] = np.inf, largest * root
+        arcs.flows[k], states[k] = abs(supplies[k]), _IN_TREE
+        tree[k, _PARENT], tree[k, _ARC], tree[k, _PREVIOUS] = root, k, k - 1
+        tree[k, _NEXT] = k + 1 if k + 1 < root else -1
+    tree[root, _CHILD] = 0
+    potentials, queue = np.zeros(root + 1), np.empty(root + 1, np.uintp)
+    while not _pivot(arcs, tree, potentials, queue, slack, max(16, int(size**0.5))):
+        pass
+    return arcs.flows[root:]
 
 
 @kernel

@@ -79,7 +79,7 @@ class LinearCost:
         rank = 2 * d if np.count_nonzero(self.forces[n:]) else d
         factors, terms = np.empty((n_nodes, rank)), np.empty(n_nodes)
         is_distance = problem.cost is None
-        largest = _factorize(
+        largest = factorize_costs(
             problem.points, self.forces, duals, total, n, is_distance, factors, terms
         )
         rows, columns = Side(factors[:n], terms[:n]), Side(factors[n:], terms[n:])
@@ -88,12 +88,12 @@ class LinearCost:
         keys, costs, error = np.empty(n_found, np.intp), np.empty(n_found), relative_error(n_nodes)
         smallest_in_rows(rows, columns, counts[:n], problem.cost, Smallest(keys, costs))
         if tightens and problem.has_fixed_rows:
-            _tighten(counts[:n], error, costs, terms, duals := duals.copy())
+            tighten_rows(counts[:n], error, costs, terms, duals := duals.copy())
         rest = Smallest(keys[n_by_row:], costs[n_by_row:])
         smallest_in_rows(columns, rows, counts[n:], problem.cost_by_column, rest)
 
         nodes = counts, problem.n_allowed, problem.masses, problem.lower, problem.upper, duals
-        least, size = _least_cost(*nodes, n, error, costs, keys)
+        least, size = least_cost(*nodes, n, error, costs, keys)
         # Large multipliers cancel in those sums, and must not round the bound upwards.
         largest += np.abs(duals).max() + abs(total)
         rounding = 1e-14 * (largest * problem.total + size - self.constant)
@@ -102,7 +102,7 @@ class LinearCost:
 
 
 @kernel
-def _factorize(
+def factorize_costs(
     points: NDArray,
     forces: NDArray,
     duals: NDArray,
@@ -133,7 +133,7 @@ def _factorize(
 
 
 @kernel
-def _tighten(
+def tighten_rows(
     counts: NDArray, error: float, reduced_costs: NDArray, terms: NDArray, duals: NDArray
 ) -> None:
     """Lower each row's multiplier by the least of its reduced costs, which come first in turn."""
@@ -149,7 +149,7 @@ def _tighten(
 
 
 @kernel
-def _least_cost(
+def least_cost(
     counts: NDArray,
     n_allowed: NDArray,
     masses: NDArray,

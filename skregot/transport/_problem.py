@@ -86,12 +86,13 @@ def entries_of(keys: NDArray, n: int, points: NDArray, masses: NDArray) -> Entri
     ends, numbers = np.empty((2, count), np.uint32), aligned((width + 2, count + -count % 8))
     features = numbers[:width].reshape(-1, width)[:count]
     entries = Entries(ends[0], ends[1], features, numbers[-2, :count], numbers[-1, :count])
-    _fill(keys, n, points, masses, entries)
+    fill_entries(keys, n, points, masses, entries)
     return entries
 
 
 @kernel
-def _fill(keys: NDArray, n: int, points: NDArray, masses: NDArray, entries: Entries) -> None:
+def fill_entries(keys: NDArray, n: int, points: NDArray, masses: NDArray, entries: Entries) -> None:
+    """Do the work of `entries_of`."""
     sources, targets, features, costs, capacities = entries
     m, width = len(points) - n, points.shape[1]
     for e in range(len(keys)):
@@ -151,7 +152,7 @@ class Plan(NamedTuple):
         size = len(self.keys) + len(keys)
         merged = Plan(np.empty(size, np.intp), np.zeros(size))
         scratch = np.zeros(n + 1, np.intp), np.empty(len(keys), np.intp)
-        count = _merge(*self, keys, m, *scratch, np.zeros(m // 64 + 1, np.int64), *merged)
+        count = merge_keys(*self, keys, m, *scratch, np.zeros(m // 64 + 1, np.int64), *merged)
         return Plan(merged.keys[:count], merged.values[:count])
 
     def support(self) -> "Plan":
@@ -160,7 +161,7 @@ class Plan(NamedTuple):
 
 
 @kernel
-def _merge(
+def merge_keys(
     old_keys: NDArray,
     old_values: NDArray,
     new_keys: NDArray,
@@ -171,7 +172,10 @@ def _merge(
     keys: NDArray,
     values: NDArray,
 ) -> int:
-    """Group the new keys by row, by a counting sort, and order each row through a bitmap."""
+    """Do the work of `Plan.with_keys`, and return the number of entries.
+
+    A counting sort groups the new keys by row, and a bitmap puts each row in order.
+    """
     for key in new_keys:
         ends[np.uintp(key) // np.uintp(m) + np.uintp(1)] += 1
     for i in range(1, len(ends)):

@@ -10,10 +10,11 @@ from scipy import sparse
 
 from skregot._utils._checks import SolverName, check_number, check_weights
 from skregot._utils._messages import warn
+from skregot.transport._compiled import solve_compiled
 from skregot.transport._frank_wolfe import frank_wolfe
 from skregot.transport._linear_program import linear_program
 from skregot.transport._primal_dual import primal_dual
-from skregot.transport._problem import Problem, build_problem
+from skregot.transport._problem import Plan, Problem, build_problem
 from skregot.transport._progress import Progress, WarmStart, relative_gap
 from skregot.transport._settings import Settings, check_cloud, check_cost, check_settings
 
@@ -198,28 +199,39 @@ def transport(
     cost: NDArray | None = None,
     warm_start: TransportResult | None = None,
     keeps_penalty: bool = False,
+    is_one_of_many: bool = False,
 ) -> TransportResult:
     """Do the work of `solve_transport` on validated arguments, and leave warning to the caller.
 
     `keeps_penalty` promises that the graph and its weights are those of the `warm_start`.
+    `is_one_of_many` says that the clouds are small and aligned, and that `solve_compiled` will pay.
     """
     n = len(X)
     rows, columns = (np.flatnonzero(carries_mass(masses)) for masses in (a, b))
     a, b = rescaled(a[rows], n), rescaled(b[columns], n)
+
+    def as_matrix(plan: Plan) -> sparse.csr_array:
+        i, j = np.divmod(plan.keys, len(columns))
+        row_starts = np.searchsorted(rows[i], np.arange(n + 1))
+        return sparse.csr_array((plan.values.copy(), columns[j], row_starts), shape=(n, len(Y)))
+
     start = warm_start._state if warm_start else None
     if start and (start.problem.n, start.problem.m) != (len(a), len(b)):
         start = None
+    if (
+        is_one_of_many
+        and not start
+        and (found := solve_compiled(X[rows], Y[columns], a, b, settings))
+    ):
+        plan, n_iter, energy, bound = found
+        return TransportResult(as_matrix(plan), energy, bound, n_iter, True, np.array([found[1:]]))
     penalty = start.problem.penalty if start and keeps_penalty else None
     cost = None if cost is None else cost[np.ix_(rows, columns)]
     problem = build_problem(X[rows], Y[columns], a, b, float(total or n), settings, penalty, cost)
     progress = Progress(problem, settings.tol, settings.max_iter, settings.verbose, start)
     run_solver(progress, settings.solver)
-    i, j = np.divmod(progress.plan.keys, problem.m)
-    row_starts = np.searchsorted(rows[i], np.arange(n + 1))
     return TransportResult(
-        plan=sparse.csr_array(
-            (progress.plan.values.copy(), columns[j], row_starts), shape=(n, len(Y))
-        ),
+        plan=as_matrix(progress.plan),
         energy=progress.energy,
         lower_bound=progress.reported_bound(),
         n_iter=progress.n_iter,

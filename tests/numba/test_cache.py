@@ -16,6 +16,7 @@ from numba.core.caching import IndexDataCacheFile
 
 from skregot._numba import _cache
 from skregot._utils import _compiling
+from skregot.transport import _compiled
 from tests import pins
 
 ROOT = Path(pins.__file__).parents[1]
@@ -93,8 +94,13 @@ def test_the_cache_follows_the_sources_content_and_not_its_time(new_kernel, tmp_
     assert not comes_from_cache(new_kernel())
     os.utime(tmp_path / "module.py", (1e9, 1e9))
     assert comes_from_cache(new_kernel())
-    monkeypatch.setattr(_cache, "_inlined_digest", lambda: b"an edited helper")
+    monkeypatch.setattr(_cache, "_digest_of", lambda path: b"an edited helper")
     assert not comes_from_cache(new_kernel())
+
+
+def test_the_cache_follows_the_files_of_the_kernels_that_a_kernel_calls():
+    names = [Path(path).name for path in _cache._sources_of(_compiled._solve.py_func)]
+    assert {"_compiled.py", "_simd.py", "_halpern.py", "_network.py", "_linalg.py"} <= set(names)
 
 
 WORKER = """
