@@ -142,14 +142,15 @@ def _fit_aligned(
     config: FitConfig, source: Palette, target: Palette, result: TransportResult | None
 ) -> tuple[TransportResult, NDArray]:
     """Remove the global change and transport the rest. Return the plan and the final colours."""
-    settings, unit = config.settings, solver_unit(moments(target), config.settings)
+    settings, wanted = config.settings, moments(target)
+    unit = solver_unit(wanted, settings)
 
     def plan(colors: NDArray, settings: Settings) -> TransportResult:
         clouds = Palette(colors / unit, source.masses), Palette(target.colors / unit, target.masses)
         return config.plan(*clouds, result, settings)
 
     sent, received = source, target
-    aligned = monge_kantorovich_map(source, moments(target))
+    aligned = monge_kantorovich_map(source, wanted)
     n_refits = _REFITS if _is_loose(settings) else 0
     for _ in range(n_refits):
         result = plan(aligned, replace(settings, tol=max(settings.tol, _ROUGH_TOL), verbose=0))
@@ -158,7 +159,7 @@ def _fit_aligned(
         centred = source.colors - sent.masses @ source.colors
         aligned += sent.masses @ moves + centred @ regression_matrix(sent, moves)
 
-    wanted = moments(received)
+    wanted = moments(received) if n_refits else wanted
     distance = whitened_sliced_distance(Palette(aligned, sent.masses), received)
     similarity = float(np.interp(distance, (_SAME_SCENE, _OTHER_SCENE), (1, 0)))
     smoothing = _smoothing_level(settings)

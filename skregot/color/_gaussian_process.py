@@ -23,12 +23,13 @@ _NODES_PER_AXIS = {1: (1025, 2, 2), 2: (129, 129, 2), 3: (33, 33, 33)}
 # Lengths are in units of the palette's spread.
 _MIN_SPREAD = 1e-3
 _MARGIN = 0.75  # of the lattice around the palette
-_KERNELS = ((1.0, 1.0), (0.4, 0.1), (0.15, 0.01))  # width, prior variance
+# The kernels' widths and prior variances, along the first of three axes.
+_WIDTHS, _VARIANCES = np.array([(1.0, 0.4, 0.15), (1.0, 0.1, 0.01)])[..., None, None]
 _TREND_VARIANCE = 10.0  # the prior variance of the affine trend
 # A colour with the fraction s of the pixels has the observation variance NOISE / s.
 NOISE = 1e-4
 _NEGLIGIBLE = 1e-7  # a kernel's contribution, below which a line of the lattice skips it
-_BAND = 100  # rows of the covariance, of which only the upper triangle is needed
+_BAND = 160  # rows of the covariance, of which only the upper triangle is needed
 _MAX_PARTIAL_FILLS = 2  # of one lattice, after which it pays to compute all of it
 # The range of a map's support leaves out this fraction at each end, and is then widened on each
 # side by this many times its width.
@@ -148,10 +149,10 @@ def _covariance(points: NDArray, projected: NDArray, noises: NDArray) -> NDArray
         # In single precision, whose exponential is several times as fast.
         squares = np.empty((min(_BAND, n - top), n - top), np.float32)
         _pairwise(across, along, top, system, squares)
-        system[top : top + len(squares), top:n] += sum(
-            np.float32(variance) * gaussian_rbf(squares, width) for width, variance in _KERNELS
-        )
-    system[np.diag_indices(n)] += noises
+        kernels = gaussian_rbf(squares, _WIDTHS)
+        kernels *= _VARIANCES.astype(np.float32)
+        system[top : top + len(squares), top:n] += kernels.sum(axis=0)
+    np.einsum("ii->i", system[:n, :n])[:] += noises
     return system
 
 
@@ -181,12 +182,12 @@ def extrapolated(
     return function(inside) + gains * (colors - inside)
 
 
-def gaussian_rbf(squares: NDArray, width: float = 1.0, floor: float = -20) -> NDArray:
+def gaussian_rbf(squares: NDArray, width: NDArray | float = 1.0, floor: float = -20) -> NDArray:
     """Return ``exp(max(-squares / (2 width²), floor))`` in the precision of `squares`.
 
     The floor keeps products of the results out of the denormal range, where arithmetic is slow.
     """
-    exponents = squares * squares.dtype.type(-0.5 / width**2)
+    exponents = squares * np.asarray(-0.5 / width**2, squares.dtype)
     return np.exp(np.maximum(exponents, floor, out=exponents), out=exponents)
 
 
@@ -196,8 +197,8 @@ def _factors_of(
     n_first, n_second, n_third = map(len, ticks)
     offsets = [tick[:, None] - centre for tick, centre in zip(ticks, centres.T, strict=True)]
     squares = (np.concatenate(offsets) ** 2).astype(np.float32)
-    values = np.hstack([gaussian_rbf(squares, width) for width, _ in _KERNELS])
-    heights = np.vstack([variance * weights for _, variance in _KERNELS]).astype(np.float32)
+    values = gaussian_rbf(squares[:, None], _WIDTHS[:, 0]).reshape(len(squares), -1)
+    heights = (_VARIANCES * weights).astype(np.float32).reshape(-1, weights.shape[1])
     n_kernels, d = heights.shape
     lines = aligned_zeros((n_kernels, -(-n_first * d // WIDE_LANES) * WIDE_LANES), np.float32)
     for c in range(d):

@@ -38,12 +38,12 @@ class Moments(NamedTuple):
     @property
     def spread(self) -> float:
         """The root mean square distance from the mean, and 0 for a flat palette."""
-        variance = float(np.trace(self.covariance))
+        variance = float(self.covariance.trace())
         return variance**0.5 if variance > _FLAT else 0.0
 
     def widened(self, ridge: float) -> NDArray:
         """Return the covariance with this fraction of its trace added to the diagonal."""
-        return self.covariance + ridge * np.trace(self.covariance) * np.eye(len(self.mean))
+        return self.covariance + ridge * self.covariance.trace() * np.eye(len(self.mean))
 
 
 def moments(palette: Palette) -> Moments:
@@ -82,7 +82,8 @@ def monge_kantorovich_map(palette: Palette, target: Moments, ridge: float = RIDG
 
 def monge_kantorovich_matrix(covariance: NDArray, target: NDArray) -> NDArray:
     """Return the symmetric T (d, d) for which ``T @ covariance @ T`` is the target covariance."""
-    root, inverse_root = (matrix_power(covariance, exponent) for exponent in (0.5, -0.5))
+    values, vectors = np.linalg.eigh(covariance)
+    root, inverse_root = (vectors * np.maximum(values, 0) ** k @ vectors.T for k in (0.5, -0.5))
     return np.asarray(inverse_root @ matrix_power(root @ target @ root, 0.5) @ inverse_root)
 
 
@@ -112,4 +113,4 @@ def gaussian_barycenter(parts: Sequence[Moments], weights: NDArray) -> Moments:
 def matrix_power(matrices: NDArray, exponent: float) -> NDArray:
     """Raise symmetric positive semidefinite matrices (..., d, d) to a real power."""
     values, vectors = np.linalg.eigh(matrices)
-    return vectors * values.clip(0)[..., None, :] ** exponent @ vectors.swapaxes(-1, -2)
+    return vectors * np.maximum(values, 0)[..., None, :] ** exponent @ vectors.swapaxes(-1, -2)
