@@ -1,6 +1,6 @@
 """The transfer of arrays to a reference: one map for all the images, or a map for each.
 
-With a map for each, an image is fitted and recoloured in one task, which holds nothing of the other
+With a map for each, an image is fitted and recoloured in one step, which uses nothing of the other
 images. So its result does not depend on its batch, and no map outlives its image.
 """
 
@@ -30,7 +30,7 @@ from skregot._scoring import (
     palette_score_parts,
 )
 from skregot._utils._messages import warn
-from skregot._utils._parallel import joblib_map, thread_map
+from skregot._utils._parallel import joblib_map_quick, thread_map
 from skregot._utils._progress import progress_bar
 from skregot.color._background import Background
 from skregot.color._map import ColorMap, map_picture
@@ -38,6 +38,8 @@ from skregot.color._palette import is_cached, require_colors, uniform_palette
 from skregot.transport._solve import warn_not_converged, worst_shortfall
 
 T = TypeVar("T")
+
+_TASK_PIXELS = 2**18  # up to which several images share a task
 
 
 def fit_one_map(
@@ -145,7 +147,9 @@ class PerImageTransfer:
         n_threads = given.n_jobs if n == 1 or given.n_jobs == 1 else None
         inner = replace(given, n_jobs=n_threads, verbose=max(self.config.settings.verbose - 1, 0))
         task = partial(work, replace(self, config=FitConfig(inner, self.config.seed)))
-        outcomes = joblib_map(task, images.one_by_one(), given.n_jobs if n > 1 else 1)
+        most = max(_TASK_PIXELS // max(picture.n_pixels for picture in images.pictures), 1)
+        n_jobs = given.n_jobs if n > 1 else 1
+        outcomes = joblib_map_quick(task, images.one_by_one(), n_jobs, min(most, 8))
         notes: dict[str, None] = {}
         shortfalls: list[str] = []
         unmatched: list[str] = []
@@ -187,6 +191,7 @@ class PerImageTransfer:
         config, unmatched = self.config, ""
         background = config.background(image.ranges[0], image.pictures[0].n_channels)
         if isinstance(self.reference, Colors):
+            config = config.for_one_of_many(image.pictures[0].n_pixels)
             [(_, colors)] = read_shots(config, _pooled(image, background))
             target = Reference(self.reference, self.reference.palette.colors)
             fit = fit_transfer(config, colors, target)
@@ -195,6 +200,8 @@ class PerImageTransfer:
             fit, _ = fit_pairs(config, pairs)
             if not len(pairs.source):
                 unmatched = max(outcome.failure for outcome in outcomes)
-        color_map = fit.color_map._replace(background=background)
+        # Rounded as an estimator's stored masses are, so that both give the same bits.
+        masses = (n := len(fit.color_map.masses)) * fit.color_map.masses / n
+        color_map = fit.color_map._replace(masses=masses, background=background)
         shortfall = worst_shortfall([fit.result], config.settings)
         return _Outcome(color_map, fit.notes, shortfall, unmatched)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import wraps
 from numbers import Integral
@@ -36,6 +37,7 @@ from skregot._shapes import (
 )
 from skregot._utils._checks import check_lut_size, check_n_jobs
 from skregot._utils._messages import warn
+from skregot._utils._parallel import thread_imap
 from skregot.color._background import Background
 from skregot.color._data_range import (
     DataRange,
@@ -58,6 +60,8 @@ _RENAMED_IN_FORMAT_4 = {
     "_lightings": "_gain_fields",
     "_looks": "_descriptors",
 }
+# The pixels of images that repay a thread each. Larger ones are shared out in chunks.
+_THREAD_EACH = 2**12, 2**20
 # With routing on, Pipeline.score passes sample_weight=None and fails unless a step knows the name.
 UNWEIGHTED_SCORE = {"sample_weight": None}
 
@@ -264,10 +268,19 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if batch.pictures[0].data.ndim == 2:
             warn(note for color_map in maps for note in table_warnings(color_map))
 
-        def fill(index: int, result: NDArray) -> None:
-            map_picture(maps[index], batch.pictures[index], ranges[index], result, self.n_jobs)
+        def fill(index: int, result: NDArray, n_jobs: int | None = self.n_jobs) -> None:
+            map_picture(maps[index], batch.pictures[index], ranges[index], result, n_jobs)
 
-        return batch.collect(fill, out)
+        def recolored(index: int) -> NDArray:
+            data = batch.pictures[index].data
+            fill(index, result := np.empty(data.shape, data.dtype), 1)
+            return result
+
+        low, high = _THREAD_EACH
+        if len(maps) == 1 or not all(low <= own.n_pixels < high for own in batch.pictures):
+            return batch.collect(fill, out)
+        with closing(thread_imap(recolored, range(len(maps)), self.n_jobs)) as results:
+            return batch.collect(lambda _, array: np.copyto(array, next(results)), out)
 
 
 def plain_ranges(ranges: Sequence[DataRange]) -> list[tuple[Any, ...]]:

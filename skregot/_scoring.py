@@ -29,6 +29,7 @@ from skregot.color._quantiles import sliced_distance, sliced_quantiles, unit_vec
 # Levels of palette distance that one level of added grain is worth.
 TRADE_OFF = 4.0
 SCORE_SAMPLE_SIZE = 2**13  # pixels of each image
+_DESCRIBED = 100  # images at most, of a set that is subsampled
 _SCORED_COLORS = 400  # in the palettes that match="range" compares
 LEVELS = 255  # scores are in 8-bit levels
 # About the size of grain and of JPEG's errors.
@@ -76,11 +77,18 @@ def describe(sample: NDArray, d: int) -> NDArray:
 def describe_set(
     images: Sequence[ImageSource], weights: NDArray, config: FitConfig, d: int
 ) -> NDArray:
-    """Return the weighted mean of the sliced quantiles of the images that are not blank."""
+    """Return the weighted mean of the sliced quantiles of the images that are not blank.
+
+    With `subsample`, whatever its value, evenly spaced images stand for a large set.
+    """
     total, total_weight = describe(np.zeros((1, d)), d), 0.0
-    for image, weight in zip(images, weights, strict=True):
-        if weight and len(sample := config.sample(image)):
-            total, total_weight = total + weight * describe(sample, d), total_weight + weight
+    counted = np.flatnonzero(weights)
+    for k in counted[:: len(counted) // _DESCRIBED + 1] if config.parameters.subsample else counted:
+        if len(sample := config.sample(images[k])):
+            total, total_weight = (
+                total + weights[k] * describe(sample, d),
+                total_weight + weights[k],
+            )
     return total / (total_weight or 1.0)
 
 

@@ -21,7 +21,9 @@ from skregot import RegularizedOTColorTransfer as Transfer
 from skregot.metrics import score_parts
 from skregot.plot import ConvergenceDisplay, PlanDisplay
 from tests.pictures import difference, exposed, faded, photo, pixels, with_alpha
+from tests.sweeps import sweep
 from tests.test_volumes import TISSUES, head, medians
+from tests.tissue import psnr
 
 TRUTH = photo("coffee", 200)
 SHOTS = np.stack([faded(TRUTH), exposed(TRUTH, 0.5, 1), exposed(TRUTH, (1, 0.8, 0.6), 0.8)])
@@ -31,15 +33,15 @@ SMALL = SHOTS[:, ::5, ::5]
 @pytest.mark.parametrize(
     "more",
     [
-        {},
-        {"regrain": 1, "strength": 0.7, "lightness": 0.5, "background": "black"},
+        {"n_colors": 401},
+        {"regrain": 1, "strength": 0.7, "lightness": 0.5, "background": "black", "n_colors": 401},
         {"align": False, "interpolation": "nearest", "n_colors": 50, "random_state": 3},
         {"match": "range"},
         {"match": "pixels"},
         pytest.param({"match": "pixels", "local": 1}, marks=pytest.mark.slow),
         pytest.param({"match": "overlap"}, marks=pytest.mark.slow),
         pytest.param({"match": "content"}, marks=pytest.mark.slow),
-        {"reference": "uniform"},
+        {"reference": "uniform", "n_colors": 401},
     ],
     ids=str,
 )
@@ -51,6 +53,37 @@ def test_each_image_gets_the_result_of_a_fit_of_its_own(more):
     assert_array_equal(model.transform(SHOTS), list(map(Transfer.transform, fits, SHOTS)))
     parts = np.mean(list(map(score_parts, fits, SHOTS)), axis=0)
     assert_allclose(score_parts(model, SHOTS), parts, rtol=1e-9)
+
+
+@pytest.mark.parametrize("side", sweep([32, 100, 224]))
+def test_small_images_are_within_half_a_decibel_of_fits_of_their_own(side):
+    losses = []
+    for name in ("coffee", "astronaut", "chelsea", "china"):
+        truth = photo(name, side)
+        shots = [faded(truth), exposed(truth, 0.5, 1), exposed(truth, (1, 0.8, 0.6), 0.8)]
+        for shot, result in zip(
+            shots, Transfer(truth, per_image=True).fit_transform(shots), strict=True
+        ):
+            losses.append(psnr(Transfer(truth).fit_transform(shot), truth) - psnr(result, truth))
+    assert np.mean(losses) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("width", "more", "n_colors"),
+    [(512, {}, 160), (513, {}, 400), (512, {"n_colors": 300}, 300), (512, {"align": False}, 400)],
+)
+def test_only_the_default_palette_of_a_small_image_is_smaller(width, more, n_colors):
+    image = np.random.default_rng(0).integers(0, 256, (256, width, 3), np.uint8)
+    model = Transfer(TRUTH, per_image=True, **more).fit(image)
+    _, images, transfer = model._read_each(image)
+    assert len(transfer.map_of(images).colors) == n_colors
+    assert len(model.reference_palette_) == more.get("n_colors", 400)
+
+
+def test_a_long_batch_keeps_its_order_and_its_results_on_threads():
+    X = np.random.default_rng(0).integers(0, 256, (40, 6, 6, 3), np.uint8)
+    model = Transfer(SMALL[0], per_image=True, n_jobs=2).fit(X)
+    assert_array_equal(model.transform(X), [model.transform(image) for image in X])
 
 
 def test_an_images_result_does_not_depend_on_its_batch():

@@ -13,7 +13,8 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, partial
+from itertools import chain, count, islice, takewhile
 from queue import SimpleQueue
 from threading import Thread
 from typing import Any, TypeVar
@@ -136,6 +137,22 @@ def joblib_map(work: Callable[[T], R], items: Iterable[T], n_jobs: int | None) -
     can_stream = backend.supports_return_generator
     parallel = Parallel(n_jobs, return_as="generator" if can_stream else "list")
     return iter(parallel(delayed(work)(item) for item in items))
+
+
+def joblib_map_quick(
+    work: Callable[[T], R], items: Iterable[T], n_jobs: int | None, most: int = 8
+) -> Iterator[R]:
+    """As `joblib_map`, for items of a few milliseconds each, of which a task takes up to `most`.
+
+    The first tasks are smaller, so that a short list is shared out too.
+    """
+    items = iter(items)
+    chunks = takewhile(bool, (list(islice(items, min(1 + k // 8, most))) for k in count()))
+    return chain.from_iterable(joblib_map(partial(_map_chunk, work), chunks, n_jobs))
+
+
+def _map_chunk(work: Callable[[T], R], items: list[T]) -> list[R]:
+    return [work(item) for item in items]
 
 
 def _on_threads(work: Callable[[T], R], items: Iterable[T], n_threads: int) -> Iterator[R]:

@@ -17,7 +17,7 @@ N. Duffield, C. Lund and M. Thorup, "Priority sampling for estimation of arbitra
 Journal of the ACM 54(6), 2007.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -29,6 +29,7 @@ from numpy.typing import NDArray
 from skregot._fit._config import (
     Colors,
     FitConfig,
+    Sample,
     barycentric_displacements,
     colors_of,
     sample_of_frame,
@@ -51,7 +52,7 @@ from skregot._fit.strategies._base import (
 )
 from skregot._utils._memo import digest
 from skregot._utils._messages import warn
-from skregot._utils._parallel import joblib_map
+from skregot._utils._parallel import joblib_map, joblib_map_quick
 from skregot._utils._progress import counting, progress_bar
 from skregot._utils._streams import StridedSample
 from skregot.color._gaussian_transport import gaussian_barycenter, moments, monge_kantorovich_map
@@ -64,6 +65,7 @@ from skregot.transport._solve import TransportResult, warn_if_short, worst_uncon
 
 # A palette, its target, and any earlier plan between the two.
 PaletteJob = tuple[Palette, Palette, TransportResult | None]
+Refine = Callable[[list[Palette]], list[Palette]]  # gives the same images' palettes at full size
 
 _LARGE_SET = 1000  # palettes, whose plans take over half a gigabyte
 _LARGE_SET_ADVICE = (
@@ -77,6 +79,7 @@ def match_to_barycenter(
     palettes: Sequence[Palette],
     weights: NDArray,
     shows_progress: bool,
+    refine: Refine,
 ) -> tuple[BarycenterResult, list[NDArray]]:
     """Return the barycenter of the palettes, and each one's displacements (n, d) to it.
 
@@ -90,7 +93,8 @@ def match_to_barycenter(
         return BarycenterResult(np.empty((0, d)), np.empty(0), [], np.zeros(1), True), shifts
     if not np.isclose(weights.sum(), 1, rtol=1e-12, atol=0):  # some were blank or unreadable
         weights = weights / weights.sum()
-    result, moves = _match_distinct(config, [palettes[r] for r in used], weights, shows_progress)
+    palettes = [palettes[r] for r in used]
+    result, moves = _match_distinct(config, palettes, weights, shows_progress, refine)
     for r, own_moves in zip(used, moves, strict=True):
         shifts[r] = own_moves
     return result, shifts
@@ -102,13 +106,19 @@ def match_to_palettes(
     """Return the displacements for each job, and warn if any solve stops short."""
     shifts = []
     worst: list[TransportResult] = []
+    work = partial(_match_job, _for_image(config, 0))
     with progress_bar("Finding the maps", len(jobs), shows_progress) as bar:
-        for displacements, unconverged in joblib_map(partial(_match_job, config), jobs, n_jobs):
+        for displacements, unconverged in joblib_map_quick(work, jobs, n_jobs):
             shifts.append(displacements)
             worst = worst_unconverged([*worst, *unconverged])
             bar.update()
     warn_if_short(worst, config.settings)
     return shifts
+
+
+def _for_image(config: FitConfig, n_pixels: int) -> FitConfig:
+    """Return the configuration for one image's own map. `subsample` says that the set is large."""
+    return config.for_one_of_many(n_pixels) if config.parameters.subsample else config
 
 
 def _match_job(config: FitConfig, job: PaletteJob) -> tuple[NDArray, list[TransportResult]]:
@@ -137,6 +147,7 @@ def _match_distinct(
     palettes: Sequence[Palette],
     weights: NDArray,
     shows_progress: bool,
+    refine: Refine,
 ) -> tuple[BarycenterResult, list[NDArray]]:
     # Equal palettes are solved once, which also gives identical frames identical maps.
     keys = [digest(*palette) for palette in palettes]
@@ -145,21 +156,25 @@ def _match_distinct(
     indices = {key: k for k, key in enumerate(sorted(by_key) if config.aligns else by_key)}
     which, distinct = [indices[key] for key in keys], [by_key[key] for key in indices]
     d = max(palette.colors.shape[1] for palette in distinct)
-    clouds = [Palette(with_channels(palette.colors, d), palette.masses) for palette in distinct]
+
+    def in_channels(some: list[Palette]) -> list[Palette]:
+        return [Palette(with_channels(palette.colors, d), palette.masses) for palette in some]
+
     find = _aligned_barycenter if config.aligns else _barycenter
     if config.aligns_ranges:
         find = stain_barycenter
     weights = np.bincount(which, weights)
     chosen = list(range(len(distinct)))
     if (size := config.parameters.subsample) is not None and size < len(distinct):
-        weights = _weights_without_blanks(clouds, weights) if config.aligns_ranges else weights
+        if config.aligns_ranges:
+            weights = _weights_without_blanks(in_channels(distinct), weights)
         weights = _subsample(list(indices), weights, size, config.seed)
         chosen = np.flatnonzero(weights).tolist()
     elif size is None and np.count_nonzero(weights) >= _LARGE_SET:
         warn([_LARGE_SET_ADVICE])
+    clouds = in_channels(refine([distinct[r] for r in chosen]))
     with closing(counting("Finding the palette", shows_progress, "round")) as rounds:
-        on_round = partial(next, rounds)
-        result = find(config, [clouds[r] for r in chosen], weights[chosen], on_round)
+        result = find(config, clouds, weights[chosen], partial(next, rounds))
 
     settings, target = config.settings, weighted(result.points, result.masses)
     same_problem = replace(round_settings(settings), verbose=settings.verbose) == settings
@@ -311,12 +326,16 @@ class BarycenterStrategy(Strategy[Colors]):
         return kept.items
 
     def _colors_of(self, frame: ImageSource) -> Colors:
-        return colors_of(self.config, sample_of_frame(self.config, frame))
+        return _clustered(self._sampled(frame))
+
+    def _sampled(self, image: ImageSource) -> tuple[FitConfig, Sample]:
+        config = _for_image(self.config, image.width * image.height)
+        return config, sample_of_frame(config, image)
 
     def summarize_each(self, images: Iterable[ImageSource], n_jobs: int | None) -> Iterator[Colors]:
         # Samples are drawn here, so that workers are never sent whole pictures.
-        samples = (sample_of_frame(self.config, image) for image in images)
-        return joblib_map(partial(colors_of, self.config), samples, n_jobs)
+        in_tasks = joblib_map_quick if self.config.parameters.subsample else joblib_map
+        return in_tasks(_clustered, map(self._sampled, images), n_jobs)
 
     def check_beside(self, summaries: list[Colors], first: list[Colors]) -> None:
         summaries[0].check_beside(first[0])
@@ -330,13 +349,44 @@ class BarycenterStrategy(Strategy[Colors]):
         icc = working_profile(summaries, member_weights, keeps_order=not self.config.aligns)
         palettes = [colors.in_profile(icc) for colors in summaries]
         weights = summary_weights(members)
-        result, shifts = match_to_barycenter(self.config, palettes, weights, loader.shows_progress)
+        slots = [(member.key, k) for member in members for k in range(len(member.summaries))]
+        refine = partial(
+            self._at_full_size, dict(zip(map(id, palettes), slots, strict=True)), icc, loader
+        )
+        result, shifts = match_to_barycenter(
+            self.config, palettes, weights, loader.shows_progress, refine
+        )
         maps = (
             self.color_map(colors.palette, colors.displacements_from(icc, moves))
             for colors, moves in zip(summaries, shifts, strict=True)
         )
         target = Target(result.points, result.masses, icc)
         return Normalization(target, by_member(members, maps), result.energies, result.converged)
+
+    def _at_full_size(
+        self,
+        slots: dict[int, tuple[Hashable, int]],
+        icc: bytes | None,
+        loader: Loader,
+        chosen: list[Palette],
+    ) -> list[Palette]:
+        """Read the small images of a subsample again, since a coarse barycenter costs a decibel.
+
+        `slots` has the member's key and the frame for the `id` of each palette.
+        """
+        given, reduced = self.config.parameters, _for_image(self.config, 0).parameters.n_colors
+        if reduced == given.n_colors:
+            return chosen
+        whole = BarycenterStrategy(FitConfig(replace(given, subsample=None), self.config.seed))
+        work = {slots[id(own)][0]: whole.summarize for own in chosen if len(own.colors) <= reduced}
+        again = dict(loader.read_again(work))
+        return [
+            again[key][frame].without_spare_band(own.colors.shape[1]).in_profile(icc)
+            if key in again
+            else own
+            for own in chosen
+            for key, frame in [slots[id(own)]]
+        ]
 
     def maps_for(
         self, images: Iterable[ImageSource], target: Target, known: Maps, n_jobs: int | None
@@ -353,6 +403,10 @@ class BarycenterStrategy(Strategy[Colors]):
             solved = dict(zip(new, match_to_palettes(self.config, jobs, n_jobs), strict=True))
             for key in keys:
                 yield self.color_map(new[key].palette, solved[key]) if key in new else fitted[key]
+
+
+def _clustered(sampled: tuple[FitConfig, Sample]) -> Colors:
+    return colors_of(*sampled)
 
 
 def _key(colors: NDArray, masses: NDArray) -> str:

@@ -11,6 +11,7 @@ from skregot._fit.strategies import _barycenter
 from skregot.io import imread, normalize_files
 from tests.formats.files import save
 from tests.pictures import difference, exposed, photo, spread
+from tests.tissue import psnr
 
 
 def shots(n, name="coffee", size=40):
@@ -41,6 +42,16 @@ def test_the_seed_picks_them_whatever_their_order():
     assert difference(first, other).mean() > 1
 
 
+def test_small_images_get_small_palettes_but_a_whole_barycenter():
+    X, anchored = shots(6), {"weights": [1, 0, 0, 0, 0, 0]}
+    whole, quick = Normalizer(**anchored), Normalizer(subsample=2, n_jobs=2, **anchored)
+    scores = [np.mean([psnr(own, X[0]) for own in m.fit_transform(X)[1:]]) for m in (whole, quick)]
+    assert max(map(len, quick.source_palettes_)) == 160
+    assert_array_equal(quick.palette_, whole.palette_)
+    assert scores[1] > scores[0] - 0.5
+    assert_array_equal(quick.transform(X), quick.fit_transform(X))
+
+
 def test_room_for_all_changes_nothing():
     X = shots(4)
     assert_array_equal(*(Normalizer(subsample=k, n_colors=30).fit_transform(X) for k in (None, 4)))
@@ -69,8 +80,9 @@ def test_the_weights_of_a_subsample_are_nearly_unbiased():
     assert_allclose(drawn.mean(axis=0), weights, atol=0.015)
 
 
-def test_files_get_the_results_of_arrays(tmp_path):
-    X, options = shots(5), {"subsample": 2, "n_colors": 30}
+@pytest.mark.parametrize("n_colors", [30, 400])
+def test_files_get_the_results_of_arrays(tmp_path, n_colors):
+    X, options = shots(5), {"subsample": 2, "n_colors": n_colors}
     for index, image in enumerate(X):
         save(tmp_path / f"{index}.png", image)
     results = [imread(r.output) for r in normalize_files(tmp_path, tmp_path / "out", **options)]
