@@ -5,12 +5,15 @@ import re
 import unicodedata
 from array import array
 from collections.abc import Iterator
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from skregot._formats._photo import StrPath
+from skregot._numba._jit import kernel
 from skregot._utils._atomic import atomic_write
 from skregot._utils._checks import MAX_LUT_SIZE
 from skregot.color._lut import Lut, Table
@@ -82,6 +85,7 @@ _N_VALUES = dict.fromkeys(_SIZES, 1) | {
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _LARGEST, _NARROWEST = 1e15, 1e-9  # well within what single precision can work with
 _LONGEST_LINE, _MOST_COMMENTS = 2**14, 2**16
+_LINES_AT_ONCE = 512
 _VIDEO_BLACK, _VIDEO_SPAN = 64 / 1023, 876 / 1023
 
 
@@ -89,21 +93,26 @@ def read_cube(path: Path) -> Lut:
     """Read a .cube file, or raise a ValueError that names the line at fault."""
     parser, number = _CubeParser(), 0
     try:
-        for line in _lines(path):
-            number += 1
-            parser.take(line)
+        for block in _blocks_of_lines(path):
+            if parser.take_plain_rows(block):
+                number += len(block)
+                continue
+            for line in block:
+                number += 1
+                parser.take(line)
         return parser.finish()
     except ValueError as error:
         raise ValueError(f"{path}, line {max(number, 1)}: {error}") from None
 
 
-def _lines(path: Path) -> Iterator[str]:
+def _blocks_of_lines(path: Path) -> Iterator[list[str]]:
     """Titles and comments come in any code page, but all that matters is ASCII."""
     with path.open("rb") as file:
         is_wide = file.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
     with path.open(encoding="utf-16" if is_wide else "utf-8-sig", errors="replace") as text:
-        while line := text.readline(_LONGEST_LINE):
-            yield line
+        lines = iter(partial(text.readline, _LONGEST_LINE), "")
+        while block := list(islice(lines, _LINES_AT_ONCE)):
+            yield block
 
 
 class _CubeParser:
@@ -125,6 +134,20 @@ class _CubeParser:
             self._take_keyword(words[0].upper(), words[1:])
         else:
             self._take_row(words)
+
+    def take_plain_rows(self, lines: list[str]) -> bool:
+        """Take lines at once if they are all valid rows or blank. Otherwise take none of them."""
+        if not self._values or max(map(len, lines)) == _LONGEST_LINE:
+            return False
+        rows = np.empty((len(lines), 3), np.float32)
+        n_rows = _parse_rows(np.frombuffer("".join([*lines, "\n"]).encode(), np.uint8), rows)
+        n_comments = self._n_comments + len(lines) - n_rows
+        is_too_long = len(self._values) // 3 + n_rows > self._n_wanted
+        if n_rows < 0 or is_too_long or n_comments > _MOST_COMMENTS + len(self._values):
+            return False
+        self._values.frombytes(rows[:n_rows].tobytes())
+        self._n_comments = n_comments
+        return True
 
     def finish(self) -> Lut:
         if not self._n_wanted:
@@ -197,6 +220,52 @@ class _CubeParser:
         return np.array(header.get("DOMAIN_MIN", [0.0] * 3)), np.array(
             header.get("DOMAIN_MAX", [1.0] * 3)
         )
+
+
+_TAB, _NEWLINE, _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _CAPITAL_E = b"\t\n +-.09eE"
+
+
+@partial(kernel, fast_math=False)
+def _parse_rows(text: NDArray, rows: NDArray) -> int:
+    """Read lines that are blank or hold three `_NUMBER`s. Return their number, or -1 for any other.
+
+    The text ends in a newline. Python's and NumPy's parsers take five times as long.
+    """
+    at = n_rows = n_columns = 0
+    while at < len(text):
+        if text[at] == _NEWLINE and 0 < n_columns < 3:
+            return -1
+        if text[at] == _NEWLINE:
+            n_rows, n_columns = n_rows + n_columns // 3, 0
+        elif text[at] != _SPACE and text[at] != _TAB:
+            value = 0.0
+            for is_exponent in (False, True):
+                sign = -1.0 if text[at] == _MINUS else 1.0
+                at += text[at] == _MINUS or text[at] == _PLUS
+                digits, divisor, n_digits, has_point = 0.0, 1.0, 0, False
+                while _ZERO <= text[at] <= _NINE or (text[at] == _POINT and not has_point):
+                    if text[at] == _POINT:
+                        has_point = True
+                    else:
+                        digits, n_digits = 10 * digits + (text[at] - _ZERO), n_digits + 1
+                        divisor *= 10 if has_point else 1
+                    at += 1
+                if not 0 < n_digits < 30 or (is_exponent and has_point):
+                    return -1
+                if is_exponent:
+                    value *= 10 ** (sign * digits)
+                    break
+                value = sign * digits / divisor
+                if text[at] != _E and text[at] != _CAPITAL_E:
+                    break
+                at += 1
+            is_ended = text[at] == _SPACE or text[at] == _TAB or text[at] == _NEWLINE
+            if not is_ended or n_columns == 3 or not abs(value) < _LARGEST:
+                return -1
+            rows[n_rows, n_columns], n_columns = value, n_columns + 1
+            continue
+        at += 1
+    return n_rows
 
 
 def _numbers(words: list[str], count: int, what: str) -> list[float]:

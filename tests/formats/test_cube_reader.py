@@ -7,6 +7,7 @@ import PyOpenColorIO as ocio
 import pytest
 from numpy.testing import assert_allclose
 
+from skregot._formats import _cube
 from skregot._formats._cube import read_cube
 
 COLORS = np.random.default_rng(0).uniform(-0.5, 2, (2000, 3))
@@ -163,3 +164,48 @@ def test_a_header_is_read_up_to_its_limits(tmp_path, line, fine, too_much, said)
     path.write_text(text_of(f"LUT_1D_SIZE 2\n{line.format(too_much)}"))
     with pytest.raises(ValueError, match=said):
         read_cube(path)
+
+
+def outcome_of(path):
+    try:
+        return read_cube(path).results(np.random.default_rng(0).random((99, 3))).tolist()
+    except ValueError as error:
+        return str(error)
+
+
+ODD_LINES = [
+    "",
+    " \t",
+    "# note",
+    "1 2",
+    "1 2 3 4",
+    "1e99 0 0",
+    "1e400 0 0",
+    "1e 0 0",
+    "e 0 0",
+    ". 0 0",
+]
+ODD_LINES += [
+    "1_0 0 0",
+    "nan 0 0",
+    "1.2.3 0 0",
+    "1-2 0 0",
+    "+.5e-1\t1. 0 # note",
+    "0 0 0\n0 0 0",
+    "\u0661 0 0",
+]
+ODD_LINES += ["0 0 1e1.5", "0 0 1e1e1", "0 0 -", "0e999 1E+2 -1.e-400", "0." + "1" * 400 + " 0 0"]
+ODD_LINES += ["0 0 0" + " " * 2**14, "\n" * 70_000 + "0 0 0", "LUT_3D_SIZE 5"]
+
+
+@pytest.mark.parametrize("odd", ODD_LINES, ids=lambda line: ascii(line[:16]))
+def test_rows_that_are_read_in_blocks_give_the_results_and_refusals_of_single_lines(
+    tmp_path, monkeypatch, odd
+):
+    lines = [f"{r:.5f} {g:.3e} {b:g}" for r, g, b in np.random.default_rng(0).random((125, 3))]
+    lines[70] = odd
+    (path := tmp_path / "odd.cube").write_text("\n".join(["LUT_3D_SIZE 5", *lines]), "utf-8")
+    monkeypatch.setattr(_cube, "_LINES_AT_ONCE", 16)
+    in_blocks = outcome_of(path)
+    monkeypatch.setattr(_cube._CubeParser, "take_plain_rows", lambda *_: False)
+    assert in_blocks == outcome_of(path)
