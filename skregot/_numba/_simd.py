@@ -9,7 +9,7 @@ across two lines is twice as slow to load.
 import ctypes
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from numba.core import cgutils
 from numpy.typing import DTypeLike, NDArray
 
 LANES, WIDE_LANES = 4, 16
+CACHE_LINE = 64  # bytes
 # Callers leave out the first argument, which numba's own annotations do not show.
 intrinsic: Any = extending.intrinsic
 _INDEX = ir.IntType(32)
@@ -60,9 +61,10 @@ def _lesser(builder: Any, first: Any, second: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", first, second), first, second)
 
 
-def _loader(n_lanes: int) -> Any:
+def _loader(lanes_of: Callable[[Any], int]) -> Any:
     def load(_: Any, array: Any, index: Any) -> Any:
         """Return the lanes from ``array.flat[index]`` on, of a contiguous array."""
+        n_lanes = lanes_of(array.dtype)
 
         def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
             return builder.load(_address(context, builder, array, args, n_lanes), align=4)
@@ -72,7 +74,8 @@ def _loader(n_lanes: int) -> Any:
     return intrinsic(load)
 
 
-load, load_wide = _loader(LANES), _loader(WIDE_LANES)
+load, load_wide = _loader(lambda _: LANES), _loader(lambda _: WIDE_LANES)
+load_line = _loader(lambda dtype: 8 * CACHE_LINE // dtype.bitwidth)
 
 
 @intrinsic
@@ -233,14 +236,11 @@ _overload_operator(operator.sub, "fsub")
 _overload_operator(operator.mul, "fmul")
 
 
-_CACHE_LINE = 64  # bytes
-
-
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray:
     """Return an uninitialised array that starts at a cache line."""
-    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
     address = ctypes.addressof(ctypes.c_char.from_buffer(memory.data))  # the quickest way to it
-    return np.ndarray(shape, dtype, memory, -address % _CACHE_LINE)
+    return np.ndarray(shape, dtype, memory, -address % CACHE_LINE)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = float) -> NDArray:

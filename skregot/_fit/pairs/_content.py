@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 from skregot._fit._image_source import ImageSource
 from skregot._fit.pairs._content_map import MidpointMap, rms_level
 from skregot._fit.pairs._view import ColorView, Rectangle, bounding_box, color_view
+from skregot._numba._serial import matmul
 from skregot.color._gaussian_process import extrapolated
 from skregot.color._gaussian_transport import matrix_power
 
@@ -102,11 +103,15 @@ def _texture(view: ColorView, enlargement: float) -> NDArray:
     grey = np.log(grey + _BLACK, dtype=np.float32)
     grey /= 0.5 * grey[usable].std() + 0.25  # which undoes part of a change in contrast
     mask = usable.astype(np.float32)
-    rows, columns = (np.eye(n // _CELL, dtype=np.float32).repeat(_CELL, 0) for n in mask.shape)
-    counts = np.maximum(rows.T @ mask @ columns, 1)
+
+    def cell_sums(values: NDArray) -> NDArray:
+        strips = values.reshape(-1, _CELL, values.shape[1]).sum(axis=1)
+        return strips.reshape(-1, _CELL).sum(axis=1)
+
+    counts = np.maximum(cell_sums(mask), 1)
 
     def cell_means(values: NDArray) -> NDArray:
-        return (rows.T @ (values * mask) @ columns / counts).ravel()
+        return cell_sums(values * mask) / counts
 
     def blurred(width: float) -> NDArray:
         """Blur by normalised convolution, and enough to hide the pixels of an enlarged image."""
@@ -221,7 +226,7 @@ def _squared_distances(first: NDArray, second: NDArray) -> NDArray:
     """Return the squared distances (n, m) between rows, in float32, by one matrix product."""
     left = np.column_stack([first, (first**2).sum(axis=1), np.ones(len(first))])
     right = np.column_stack([-2 * second, np.ones(len(second)), (second**2).sum(axis=1)])
-    return left.astype(np.float32) @ right.astype(np.float32).T
+    return matmul(left.astype(np.float32), right.astype(np.float32).T)
 
 
 def _dual_softmax(costs: NDArray) -> NDArray:

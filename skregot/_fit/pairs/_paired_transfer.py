@@ -28,6 +28,7 @@ from skregot._fit.pairs._inliers import (
 )
 from skregot._fit.pairs._selective import refine_selective
 from skregot._fit.pairs._thin_plate import MAX_SMOOTHING, MIN_SMOOTHING, GainFieldFit
+from skregot._numba._serial import matmul
 from skregot.color._curves import apply_curves, curve_knots
 from skregot.color._gain_field import apply_gain_field
 from skregot.color._gaussian_transport import regression_matrix
@@ -214,7 +215,7 @@ def fit_gain_field(pairs: Correspondences, seed: int) -> NDArray:
     for iteration, width in enumerate(_SMOOTHING_LENGTHS):
         if iteration == _CURVES_FROM:
             features = np.hstack([features, _ramps(pairs.reference)])
-        wanted = features @ ridge_regression(features, corrected, weights / weights.sum())[0]
+        wanted = matmul(features, ridge_regression(features, corrected, weights / weights.sum())[0])
         if iteration:
             weights = tukey_weights(corrected, wanted, pairs.patches, weights)
         field.refit(corrected, wanted, weights, width)

@@ -10,12 +10,12 @@ The effect of the tuned constants is measured by benchmarks/uneven.py.
 from functools import lru_cache
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 from scipy import sparse
 
 from skregot._fit.pairs._correspondences import patch_means
 from skregot._fit.pairs._overlap import Size
+from skregot._numba._serial import solve_banded
 from skregot.color._gain_field import LOG_GAIN, OFFSET, nodes_around
 
 _DECAY_LENGTH = 0.12  # over which the field returns to zero
@@ -161,9 +161,7 @@ class GainFieldFit:
             [weights * changes * levels, weights * changes]
         )
         if not self._has_offsets:
-            logs = scipy.linalg.solveh_banded(
-                of_logs, right_sides[:, LOG_GAIN], lower=True, check_finite=False
-            )
+            logs = solve_banded(of_logs, right_sides[:, LOG_GAIN])
             return np.column_stack([logs, np.zeros_like(logs)])
         of_offsets = smoother.penalty_matrix(MAX_SMOOTHING) + smoother.data_matrix(weights)
         of_offsets[0] += (
@@ -171,6 +169,4 @@ class GainFieldFit:
             / smoother.n_nodes
         )
         both = _interleave(of_logs, smoother.data_matrix(weights * levels), of_offsets)
-        return scipy.linalg.solveh_banded(
-            both, right_sides.ravel(), lower=True, check_finite=False
-        ).reshape(-1, 2)
+        return solve_banded(both, right_sides.ravel()).reshape(-1, 2)
