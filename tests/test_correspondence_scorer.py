@@ -89,8 +89,9 @@ def test_it_sees_local_and_per_image(scorer):
         correspondence_scorer(dim, TRUTH),
     )
     assert own(model, dim) > 0.4 * own(model.set_params(local=0), dim)
-    each = Transfer(REFERENCE, per_image=True).fit([faded(photo("china"))])
-    assert scorer(each, None) == pytest.approx(scorer(Transfer(REFERENCE).fit(SOURCE), None))
+    each = Transfer(REFERENCE, n_colors=401, per_image=True).fit([faded(photo("china"))])
+    alone = Transfer(REFERENCE, n_colors=401).fit(SOURCE)
+    assert scorer(each, None) == pytest.approx(scorer(alone, None))
 
 
 def test_mistakes_are_named(scorer):
