@@ -8,6 +8,7 @@ all get the patch number -1.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from skregot._fit._image_source import ImageSource
 from skregot._fit.pairs._overlap import Overlap, Size
+from skregot._numba._jit import kernel
 from skregot.color._icc import convert_colors, same_look
 from skregot.color._kmeans import check_magnitude
 from skregot.color._palette import snapped
@@ -121,8 +123,24 @@ def cell_means(
 
 
 def patch_means(values: NDArray, patches: NDArray) -> NDArray:
-    """Return, for each of the values (n,), the mean over its patch."""
-    return np.bincount(patches + 1, values)[patches + 1] / np.bincount(patches + 1)[patches + 1]
+    """Return, for each of the values (n,) or (n, d), the mean over its patch."""
+    means = np.array(values, float, order="C")
+    columns = means[:, None] if means.ndim == 1 else means
+    sums = np.zeros((patches.max(initial=-1) + 2, columns.shape[1] + 1))
+    _average_patches(columns, np.add(patches, 1, dtype=np.intp), sums)
+    return means
+
+
+@partial(kernel, fast_math=False)
+def _average_patches(values: NDArray, numbers: NDArray, sums: NDArray) -> None:
+    n, d = values.shape
+    for i in range(n):
+        sums[numbers[i], d] += 1
+        for c in range(d):
+            sums[numbers[i], c] += values[i, c]
+    for i in range(n):
+        for c in range(d):
+            values[i, c] = sums[numbers[i], c] / sums[numbers[i], d]
 
 
 def concatenate_patches(parts: Sequence[NDArray]) -> NDArray:
@@ -136,7 +154,8 @@ def concatenate_patches(parts: Sequence[NDArray]) -> NDArray:
 
 def patch_variances(colors: NDArray, patches: NDArray) -> NDArray:
     """Return, for each of the colours (n, d), the total variance within its patch."""
-    return patch_means((detail_of(colors, patches) ** 2).sum(axis=1), patches)
+    detail = detail_of(colors, patches)
+    return patch_means(np.einsum("ij,ij->i", detail, detail), patches)
 
 
 def patch_correlations(first: NDArray, second: NDArray, patches: NDArray) -> NDArray:
@@ -179,7 +198,7 @@ def show_the_same(first: NDArray, second: NDArray, correlation: float) -> bool:
 
 def detail_of(colors: NDArray, patches: NDArray) -> NDArray:
     """Return the colours (n, d) less the means of their patches."""
-    return np.column_stack([channel - patch_means(channel, patches) for channel in colors.T])
+    return colors - patch_means(colors, patches)
 
 
 _MAX_POINTS_READ = 2**19  # from each image, since a cell may average 16 points

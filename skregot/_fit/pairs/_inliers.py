@@ -31,6 +31,7 @@ from skregot._fit.pairs._correspondences import (
     patch_means,
     patch_variances,
 )
+from skregot._numba._serial import matmul
 from skregot.color._gaussian_process import gaussian_rbf
 from skregot.color._kmeans import NearestColor, cluster, distinct_colors
 from skregot.color._quantiles import weighted_quantile_index
@@ -67,10 +68,22 @@ class RbfFeatures:
 
     def __call__(self, colors: NDArray) -> NDArray:
         points, centres = (colors - self._mean) / self._spread, self._centres
-        squares = (points**2).sum(axis=1)[:, None] + (centres**2).sum(axis=1)
-        squares = (squares - 2 * (points @ centres.T)).clip(0) / _RBF_WIDTH**2
-        rbfs = gaussian_rbf(squares.astype(np.float32), floor=-30)
-        return np.hstack([np.full((len(points), 1), _LEVEL_WEIGHT), _SLOPE_WEIGHT * points, rbfs])
+        n, d = points.shape
+        features = np.empty((n, 1 + d + len(centres)))
+        features[:, 0], features[:, 1 : 1 + d] = _LEVEL_WEIGHT, _SLOPE_WEIGHT * points
+        left = np.column_stack([points, lengths(points) ** 2, np.ones(n)])
+        right = np.vstack([-2 * centres.T, np.ones(len(centres)), lengths(centres) ** 2])
+        squares = matmul(left, right / _RBF_WIDTH**2).astype(np.float32)
+        features[:, 1 + d :] = gaussian_rbf(np.maximum(squares, 0, out=squares), floor=-30)
+        return features
+
+
+class Prediction(NamedTuple):
+    """What an `RbfRegression` says of some colours, in the units of its targets."""
+
+    targets: NDArray  # (n, d), with the nonlinear part capped at its largest among the inliers
+    uncertainty: NDArray  # (n,): the amount to add to the inlier threshold
+    gaps: NDArray  # (n,): the distance from the inliers
 
 
 class RbfRegression:
@@ -79,35 +92,33 @@ class RbfRegression:
     def __init__(self, features: NDArray, targets: NDArray, weights: NDArray) -> None:
         self.mean = weights @ targets / weights.sum()
         self.spread = _weighted_spread(targets, weights / weights.sum())
-        self._factors, normal = ridge_regression(features, targets, weights)
+        factors, normal = ridge_regression(features, targets, weights)
         self._root = np.linalg.inv(np.linalg.cholesky(normal)).T
         # The fitted RBF coefficients estimate how nonlinear the map is where it is unknown.
         n_affine = 1 + targets.shape[1]
-        self._rbf_deviation = np.sqrt(_RIDGE * np.mean(self._factors[n_affine:] ** 2))
-        nearest = n_affine + features[weights > 0, n_affine:].argmax(axis=1)
-        self._known_rbfs = np.unique(nearest)
+        self._rbf_deviation = np.sqrt(_RIDGE * np.mean(factors[n_affine:] ** 2))
+        self._is_known = np.zeros(features.shape[1] - n_affine, bool)
+        self._is_known[features[:, n_affine:].argmax(axis=1)[weights > 0]] = True
         points = features[:, 1:n_affine] / _SLOPE_WEIGHT
         self._gain = self.spread / (_weighted_spread(points, weights / weights.sum()) or 1.0)
-        self._affine = np.zeros_like(self._factors)
-        self._affine[:n_affine], _ = ridge_regression(features[:, :n_affine], targets, weights)
-        self._furthest = lengths(features @ (self._factors - self._affine))[weights > 0].max()
+        self._affine, _ = ridge_regression(features[:, :n_affine], targets, weights)
+        factors[:n_affine] -= self._affine
+        self._nonlinear = factors
+        self._furthest = lengths(matmul(features, factors))[weights > 0].max()
 
-    def predicted(self, features: NDArray) -> NDArray:
-        """Predict the targets, with the nonlinear part capped at its largest among the inliers."""
-        nonlinear = features @ (self._factors - self._affine)
+    def __call__(self, features: NDArray) -> Prediction:
+        n_affine = len(self._affine)
+        nonlinear = matmul(features, self._nonlinear)
         overshoot = np.maximum(lengths(nonlinear) / (self._furthest + 1e-12), 1)
-        return features @ self._affine + nonlinear / overshoot[:, None]
-
-    def uncertainty(self, features: NDArray) -> NDArray:
-        """Return the amount (n,) to add to the inlier threshold at each colour."""
-        errors = self._rbf_deviation * lengths(features @ self._root)
+        targets = matmul(features[:, :n_affine], self._affine) + nonlinear / overshoot[:, None]
+        rbfs = features[:, n_affine:]
+        closeness = rbfs[np.arange(len(rbfs)), nearest := rbfs.argmax(axis=1)]
+        is_new = ~self._is_known[nearest]
+        closeness[is_new] = rbfs[is_new][:, self._is_known].max(axis=1)
+        gaps = _RBF_WIDTH * np.sqrt(-2 * np.log(closeness)) * self._gain
+        errors = self._rbf_deviation * lengths(matmul(features, self._root))
         among_known = np.minimum(_STANDARD_ERRORS * errors, _MAX_UNCERTAINTY * self.spread)
-        return np.maximum(among_known, _SLOPE_ERROR * self.gaps(features))
-
-    def gaps(self, features: NDArray) -> NDArray:
-        """Return each colour's distance (n,) from the inliers, in the units of the targets."""
-        closeness = features[:, self._known_rbfs].max(axis=1)
-        return _RBF_WIDTH * np.sqrt(-2 * np.log(closeness)) * self._gain
+        return Prediction(targets, np.maximum(among_known, _SLOPE_ERROR * gaps), gaps)
 
 
 def lmeds_affine(
@@ -119,30 +130,42 @@ def lmeds_affine(
     """
     all_features = features[:, : 1 + inputs.shape[1]]
     drawn = rng.choice(len(features), _LMEDS_PAIRS, p=weights)
-    x, y, features = inputs[drawn], targets[drawn], all_features[drawn]
-    even = np.full(len(drawn), 1 / len(drawn))
-    whole_contrast = _weighted_spread(y, even)
-    best, least = np.empty(0), np.inf
-    for start in range(_LMEDS_STARTS):
-        kept = np.full(len(features), start == 0)
-        if start % 2:
-            kept[rng.choice(len(features), features.shape[1] + 1)] = True
-        elif start:  # in many channels, a plain gain through two pairs is likelier to be clean
-            i, j = start, start + 1
-            gain = np.linalg.norm(y[i] - y[j]) / (np.linalg.norm(x[i] - x[j]) or 1.0)
-            residuals = lengths(y - y[i] - gain * (x - x[i]))
-            kept = residuals <= np.median(residuals)
-        for _ in range(_LMEDS_STEPS):
-            factors, _ = ridge_regression(features, y, kept / kept.sum())
-            predicted = features @ factors
-            residuals = lengths(y - predicted)
-            kept = residuals <= (median := np.median(residuals))
-            # A constant map fits a plain majority perfectly, so the score rewards contrast too.
-            contrast = min(_weighted_spread(predicted, even), whole_contrast)
-            score = (median + _RESIDUAL_FLOOR * whole_contrast) / (contrast + 1e-12)
-            if score < least:
-                best, least = factors, score
-    return all_features @ best
+    # All the starts run at once, along a first axis. The pairs are along the last.
+    x, y, features = (
+        np.ascontiguousarray(part[drawn].T) for part in (inputs, targets, all_features)
+    )
+    kept = np.zeros((_LMEDS_STARTS, _LMEDS_PAIRS), bool)
+    kept[0] = True
+    for start in range(1, _LMEDS_STARTS, 2):
+        kept[start, rng.choice(_LMEDS_PAIRS, len(features) + 1)] = True
+    # In many channels, a plain gain through two pairs is likelier to be clean.
+    first = np.arange(2, _LMEDS_STARTS, 2)
+    rises, runs = (lengths((side[:, first] - side[:, first + 1]).T) for side in (y, x))
+    gains = (rises / np.where(runs, runs, 1))[:, None, None]
+    kept[first] = _better_half(y - y.T[first, :, None] - gains * (x - x.T[first, :, None]))[0]
+
+    whole_contrast, covariance = np.sqrt(y.var(axis=1).sum()), np.cov(features, bias=True)
+    fits, scores = [], []
+    for _ in range(_LMEDS_STEPS):
+        weighted = features * (kept / kept.sum(axis=1, keepdims=True))[:, None]
+        normal = weighted @ features.T + _RIDGE * np.eye(len(features))
+        fits.append(factors := np.linalg.solve(normal, weighted @ y.T))
+        kept, medians = _better_half(y - factors.swapaxes(1, 2) @ features)
+        # A constant map fits a plain majority perfectly, so the score rewards contrast too.
+        variances = np.maximum((covariance @ factors * factors).sum(axis=(1, 2)), 0)
+        contrasts = np.minimum(np.sqrt(variances), whole_contrast)
+        scores.append((medians + _RESIDUAL_FLOOR * whole_contrast) / (contrasts + 1e-12))
+    start, step = divmod(int(np.transpose(scores).argmin()), _LMEDS_STEPS)
+    return all_features @ fits[step][start]
+
+
+def _better_half(errors: NDArray) -> tuple[NDArray, NDArray]:
+    """Return masks (k, n) of the errors (k, d, n) up to their median length, and the medians."""
+    residuals = np.sqrt(np.einsum("kcn,kcn->kn", errors, errors))
+    half = residuals.shape[1] // 2
+    ranked = np.partition(residuals, half)
+    medians = (ranked[:, :half].max(axis=1) + ranked[:, half]) / 2
+    return residuals <= medians[:, None], medians
 
 
 def clipped_residuals(inputs: NDArray, targets: NDArray, predicted: NDArray) -> NDArray:
@@ -158,7 +181,7 @@ def _is_white(colors: NDArray) -> NDArray:
 
 
 def _weighted_spread(colors: NDArray, weights: NDArray) -> float:
-    return float(np.sqrt(weights @ lengths(colors - weights @ colors) ** 2))
+    return float(np.sqrt((weights * lengths(colors - weights @ colors) ** 2).sum()))
 
 
 def lengths(vectors: NDArray) -> NDArray:
@@ -170,9 +193,9 @@ def ridge_regression(
     features: NDArray, targets: NDArray, weights: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Return a weighted ridge regression's coefficients (k, d) and its normal matrix (k, k)."""
-    weighted = features.T * weights
-    normal = weighted @ features + _RIDGE * np.eye(features.shape[1])
-    return np.linalg.solve(normal, weighted @ targets), normal
+    weighted = (features * weights[:, None]).T
+    normal = matmul(weighted, features) + _RIDGE * np.eye(features.shape[1])
+    return np.linalg.solve(normal, matmul(weighted, targets)), normal
 
 
 # The pairs that the regressions are fitted to, and those that are then classified at a time.
@@ -227,15 +250,15 @@ def find_inliers(pairs: Correspondences, seed: int, is_exact: bool) -> Inliers:
     groups = np.where(pairs.patches < 0, np.arange(n), pairs.patches)
     trial = pairs.only((rng.random(groups.max() + 1) < _TRIAL_PAIRS / n)[groups])
     slack = 1.0 if is_exact else _BACKWARD_SLACK
-    forward, backward = _grow_inliers(trial, slack, rng)
-
-    normalized = np.empty(n)
-    for start in range(0, n, _PAIRS_AT_ONCE):
-        part = slice(start, start + _PAIRS_AT_ONCE)
-        x, y = pairs.source[part], pairs.reference[part]
-        normalized[part] = np.maximum(
-            forward.normalized_residuals(x, y), backward.normalized_residuals(y, x) / slack
-        )
+    forward, backward, normalized = _grow_inliers(trial, slack, rng)
+    if len(trial.source) < n:
+        normalized = np.empty(n)
+        for start in range(0, n, _PAIRS_AT_ONCE):
+            part = slice(start, start + _PAIRS_AT_ONCE)
+            x, y = pairs.source[part], pairs.reference[part]
+            normalized[part] = np.maximum(
+                forward.normalized_residuals(x, y), backward.normalized_residuals(y, x) / slack
+            )
     is_inlier = _patch_vote(normalized, pairs.patches)
     if is_exact:
         is_clean = (patch_means(normalized <= 1, pairs.patches) >= _CLEAN) | (pairs.patches < 0)
@@ -250,7 +273,8 @@ def find_inliers(pairs: Correspondences, seed: int, is_exact: bool) -> Inliers:
 
 def _grow_inliers(
     pairs: Correspondences, slack: float, rng: np.random.Generator
-) -> tuple["_RobustRegression", "_RobustRegression"]:
+) -> tuple["_RobustRegression", "_RobustRegression", NDArray]:
+    """Return both regressions, and the pairs' normalised residuals (n,) under them."""
     source_centres, source_weights = balancing_weights(pairs.source)
     reference_centres, reference_weights = balancing_weights(pairs.reference)
     weights = np.minimum(source_weights, reference_weights)
@@ -269,7 +293,7 @@ def _grow_inliers(
         is_inlier = _patch_vote(normalized, pairs.patches) | is_foreground
         if np.count_nonzero(before != is_inlier) <= len(is_inlier) // 2000:
             break
-    return forward, backward
+    return forward, backward, normalized
 
 
 class _RobustRegression:
@@ -300,7 +324,7 @@ class _RobustRegression:
         self._map = RbfRegression(
             self._features, self._targets, weights if weights.any() else self.weights
         )
-        self.predicted = self._map.predicted(self._features)
+        self.predicted, uncertainty, self._gaps = self._map(self._features)
         residuals = clipped_residuals(self._inputs, self._targets, self.predicted)
         spread = self._map.spread
         median = _quantile(residuals, self.weights)
@@ -308,20 +332,19 @@ class _RobustRegression:
         self._threshold = max(
             np.clip(_INLIER_MEDIANS * median, *self._limits), _MIN_THRESHOLD * spread
         )
-        return residuals / (self._threshold + self._map.uncertainty(self._features))
+        return residuals / (self._threshold + uncertainty)
 
     def extrapolates(self) -> NDArray:
         """Return a mask of the pairs that are far from all inliers, in the predicted direction."""
         first, second = self.predicted - self._map.mean, self._targets - self._map.mean
-        products = (first * second).sum(axis=1)
+        products = np.einsum("ij,ij->i", first, second)
         same_direction = products > _SAME_DIRECTION * lengths(first) * lengths(second)
-        return same_direction & (self._map.gaps(self._features) > self._map.spread)
+        return same_direction & (self._gaps > self._map.spread)
 
     def normalized_residuals(self, inputs: NDArray, targets: NDArray) -> NDArray:
         """Return the normalised residuals of any pairs under the last fit."""
-        features = self._features_of(inputs)
-        residuals = clipped_residuals(inputs, targets, self._map.predicted(features))
-        return residuals / (self._threshold + self._map.uncertainty(features))
+        predicted, uncertainty, _ = self._map(self._features_of(inputs))
+        return clipped_residuals(inputs, targets, predicted) / (self._threshold + uncertainty)
 
 
 def balancing_weights(colors: NDArray) -> tuple[NDArray, NDArray]:

@@ -124,6 +124,9 @@ def equalized(view: NDArray) -> NDArray:
     """Return a 2-D array's histogram equalisation, as uint8."""
     levels, counts = np.unique(view.ravel()[:: view.size // _RANK_SAMPLE + 1], return_counts=True)
     ranks = (np.cumsum(counts) - counts / 2) / counts.sum()
+    # Sums of 8-bit channels have far fewer levels than pixels.
+    if 0 <= view.min() <= view.max() < view.size and (view == (whole := view.astype(int))).all():
+        return np.interp(np.arange(whole.max() + 1), levels, 256 * ranks).astype(np.uint8)[whole]
     return np.interp(view, levels, 256 * ranks).astype(np.uint8)
 
 
