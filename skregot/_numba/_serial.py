@@ -30,10 +30,14 @@ def matmul(left: NDArray, right: NDArray) -> NDArray:
     if m * k * n <= _THREADED_FROM or len(right) != k:
         return left @ right
     dtype = np.result_type(left, right)
-    n_lanes = CACHE_LINE // dtype.itemsize
-    out, scratch = np.zeros((m, n), dtype), aligned((_DEPTH + 1, n_lanes), dtype)
-    _multiply(*_strided(left, dtype), *_strided(right, dtype), k, scratch, out)
+    out = np.zeros((m, n), dtype)
+    add_product(*_strided(left, dtype), *_strided(right, dtype), k, empty_panel(dtype), out)
     return out
+
+
+def empty_panel(dtype: np.dtype) -> NDArray:
+    """Return the scratch space of `add_product`."""
+    return aligned((_DEPTH + 1, CACHE_LINE // dtype.itemsize), dtype)
 
 
 def _strided(matrix: NDArray, dtype: np.dtype) -> tuple[NDArray, int, int]:
@@ -44,7 +48,7 @@ def _strided(matrix: NDArray, dtype: np.dtype) -> tuple[NDArray, int, int]:
 
 
 @kernel
-def _multiply(
+def add_product(
     left: NDArray,
     left_row: int,
     left_column: int,
@@ -55,7 +59,10 @@ def _multiply(
     panel: NDArray,
     out: NDArray,
 ) -> None:
-    """Add the product to `out`, four rows by a cache line of columns at a time."""
+    """Add a product to `out`, four rows by a cache line of columns at a time.
+
+    Each matrix is its flat entries, then the strides from one row and one column to the next.
+    """
     (m, n), n_lanes = out.shape, panel.shape[1]
     for top in range(0, m, _ROWS):
         for first in range(0, depth, _DEPTH):

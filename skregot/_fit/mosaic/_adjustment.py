@@ -16,94 +16,19 @@ M. Brown and D. G. Lowe, "Automatic panoramic image stitching using invariant fe
 International Journal of Computer Vision 74, 59-73, 2007.
 """
 
-import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
+from skregot._fit.mosaic._basis import N_AFFINE, CorrectionBasis
 from skregot._fit.mosaic._tiles import Link
-from skregot._fit.pairs._inliers import lengths, tukey_weights
-from skregot.color._gaussian_process import gaussian_rbf
-from skregot.color._kmeans import cluster, distinct_colors
+from skregot._fit.pairs._inliers import tukey_weights
+from skregot._utils._parallel import thread_map
 from skregot.color._quantiles import weighted_quantile_index
-
-# Basis functions for each channel: of the tone curve, Gaussian RBFs in colour, and channel mixes.
-_N_KNOTS, _N_RBFS, _N_MIXES = 6, 24, 3
-_RBF_WIDTH = 0.8  # as a fraction of the colours' spread
-# The prior standard deviation of each type of basis function, between two tiles.
-_OFFSET, _GAIN, _GAMMA, _MIX, _KNOT, _RBF = 0.04, 0.3, 0.2, 0.07, 0.008, 0.005
-_MAX_DEVIATION = 6  # in `units` from the mean, beyond which the basis is constant
-# The most that one substep, and one round, may change the slope of a map.
-_MAX_SUBSTEP_SLOPE, MAX_STEP_SLOPE = 0.3, 2.0
-N_AFFINE = 2  # the offset and the gain come first in the basis
-
-
-class CorrectionBasis:
-    """The basis Φ of each channel: an offset, a gain, a gamma, channel mixes, a curve and RBFs."""
-
-    def __init__(self, colors: NDArray) -> None:
-        """Place the knots and centres on a sample (n, d) of the colours after gain compensation."""
-        # About 1 for a photograph. It keeps the prior valid for dark or low-contrast data.
-        units = np.minimum(2 * np.sqrt(np.mean(colors**2, axis=0)), 8 * colors.std(axis=0))
-        self.units = np.maximum(units, 1e-3 * np.abs(colors).max() + 1e-9)
-        points = colors / self.units
-        low, high = np.quantile(points, (0.002, 0.998), axis=0)
-        self._knots = np.linspace(low, high, _N_KNOTS, axis=1)
-        self._spacings = np.maximum(self._knots[:, 1] - self._knots[:, 0], 1e-2)
-        self._mean = points.mean(axis=0)
-        self._width = _RBF_WIDTH * max(np.sqrt(points.var(axis=0).sum()), 1e-2)
-        self._centres = (cluster(*distinct_colors(points), _N_RBFS)[0] - self._mean) / self._width
-        # Mixes act on chroma, so that a grey stays as it is.
-        d = colors.shape[1]
-        to_chroma = np.eye(d) - 1 / d
-        axes = np.linalg.eigh(to_chroma @ (points.T @ points) @ to_chroma)[1][:, ::-1]
-        self._mixes = to_chroma @ axes[:, : min(d - 1, _N_MIXES)]
-        self.n_broad = 3 + self._mixes.shape[1]
-        self.count = self.n_broad + _N_KNOTS + len(self._centres)
-        # The approximate slope of each function. Knots and RBFs are steep at different colours.
-        self._slopes = np.repeat(
-            (0, _GAIN, 2 * _GAMMA, _MIX, _KNOT, _RBF),
-            (1, 1, 1, self._mixes.shape[1], _N_KNOTS, len(self._centres)),
-        )
-
-    def __call__(self, colors: NDArray) -> NDArray:
-        """Evaluate the basis at colours (n, d). The result is (d, count, n), in `units`."""
-        points = (
-            (colors / self.units).clip(self._mean - _MAX_DEVIATION, self._mean + _MAX_DEVIATION).T
-        )
-        values = np.empty((len(points), self.count, len(colors)), np.float32)
-        values[:, 0] = _OFFSET * np.maximum(2 * np.abs(self._mean[:, None]), 1)
-        values[:, 1] = _GAIN * points
-        values[:, 2] = _GAMMA * points * np.log(np.abs(points) + 1e-9)
-        values[:, 3 : self.n_broad] = _MIX * self._mixes.T @ points
-        along = (points[:, None] - self._knots[..., None]) / self._spacings[:, None, None]
-        values[:, self.n_broad : self.n_broad + _N_KNOTS] = _KNOT * gaussian_rbf(
-            (along**2).astype("f4")
-        )
-        centred, centres = (points - self._mean[:, None]) / self._width, self._centres
-        squares = (
-            (centres**2).sum(axis=1)[:, None] + (centred**2).sum(axis=0) - 2 * centres @ centred
-        )
-        values[:, self.n_broad + _N_KNOTS :] = _RBF * gaussian_rbf(squares.astype("f4"))
-        return values
-
-    def steepness(self, factors: NDArray) -> float:
-        """Return an estimate of the largest change in slope that coefficients (..., count) make."""
-        return float((np.abs(factors) @ self._slopes).max())
-
-    def moved(self, colors: NDArray, factors: NDArray) -> NDArray:
-        """Apply coefficients (d, count) to colours (n, d), in substeps so that it cannot fold."""
-        n_steps = max(math.ceil(self.steepness(factors) / _MAX_SUBSTEP_SLOPE), 1)
-        increments = (factors[:, None] / n_steps).astype(np.float32)
-        for _ in range(n_steps):
-            colors = colors + ((increments @ self(colors))[:, 0].T * self.units).astype(
-                colors.dtype
-            )
-        return colors
-
 
 _DIAGONAL_LOADING = 1e-11  # keeps the matrix regular where the ridge is lost in rounding
 _CG_TOL, _CG_MAX_ITER = 1e-4, 500  # the relative residual and the limit of conjugate gradients
@@ -174,6 +99,7 @@ _LINK_CAUCHY_SCALE = 3.0  # median residuals, at which a link's weight is halved
 # it does not reduce contrast.
 _SLACK = 0.02
 _STEP_FRACTIONS = 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16  # that the line search tries
+MAX_STEP_SLOPE = 2.0  # the most that one round may change the slope of a map
 _SAMPLE = 2**14  # colours on which the basis is placed
 
 
@@ -184,14 +110,19 @@ class JointAdjustment:
     """
 
     def __init__(
-        self, links: Sequence[Link], tile_weights: NDArray, stiffness: float, clips: bool
+        self,
+        links: Sequence[Link],
+        tile_weights: NDArray,
+        stiffness: float,
+        clips: bool,
+        n_jobs: int | None = 1,
     ) -> None:
         """`tile_weights` sum to 1. `stiffness` scales the ridge of all but the affine terms.
 
         `clips` says that the results will be clipped to [0, 1].
         """
         self._tile_weights, self._stiffness, self._clips = tile_weights, stiffness, clips
-        self._ends = np.array([link.ends for link in links])
+        self._ends, self._n_jobs = np.array([link.ends for link in links]), n_jobs
         self._gains = _compensate_gains(links, self._ends, tile_weights)
         self._areas = np.array([link.area for link in links])
         self._steps: list[NDArray] = []
@@ -223,7 +154,7 @@ class JointAdjustment:
         allowed = (1 + _SLACK) * self.energy()
         for fraction in _STEP_FRACTIONS:
             centred = fraction * (step - np.tensordot(self._tile_weights, step, 1))
-            self.links = [self._stepped(link, centred) for link in before]
+            self.links = thread_map(partial(self._stepped, step=centred), before, self._n_jobs)
             if self.energy() <= allowed:
                 self._totals += fraction * step
                 self._steps.append(centred)
@@ -260,19 +191,19 @@ class JointAdjustment:
         self._areas = areas / (1 + (residuals / (_LINK_CAUCHY_SCALE * noise)) ** 2)
         return noise
 
+    def _normal_equations(self, number: int) -> NDArray:
+        link = self.links[number]
+        weights = link.weights * (self._areas[number] / len(link.weights))
+        return self._basis.normal_equations(self._clipped(link), weights)
+
     def _best_step(self, noise: float) -> NDArray:
-        parts = []
-        for link, area in zip(self.links, self._areas, strict=True):
-            first, second = self._clipped(link)
-            values = self._basis((first + second) / 2).astype(float)
-            weighted = values * (link.weights * (area / len(first)))
-            gaps = (second - first) / self._basis.units
-            parts.append((weighted @ values.swapaxes(1, 2), (weighted @ gaps.T[..., None])[..., 0]))
+        parts = thread_map(self._normal_equations, range(len(self.links)), self._n_jobs)
         ridge = np.full(self._basis.count, _RIDGE * noise**2)
         ridge[N_AFFINE:] *= self._stiffness
         step = np.empty_like(self._totals)
         for c in range(step.shape[1]):
-            grams, vectors = (np.array([part[k][c] for part in parts]) for k in (0, 1))
+            both = np.array([part[c] for part in parts])
+            grams, vectors = both[..., :-1], both[..., -1]
             step[:, c] = solve_graph(
                 self._ends, grams, vectors, ridge, self._totals[:, c], self._basis.n_broad
             )
@@ -289,7 +220,8 @@ def reweighted(link: Link) -> Link:
 
 
 def _mean_square(differences: NDArray, link: Link) -> float:
-    return float(np.average(lengths(differences.astype(float)) ** 2, weights=link.weights))
+    total = np.einsum("ij,ij,i", differences, differences, link.weights, dtype=float)
+    return float(total / link.weights.sum(dtype=float))
 
 
 def _compensate_gains(links: Sequence[Link], ends: NDArray, tile_weights: NDArray) -> NDArray:

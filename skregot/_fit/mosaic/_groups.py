@@ -140,7 +140,7 @@ def solve_group(
     gain_fields = GainFields([tile.size for tile in tiles], links, tile_weights)
 
     for widths in _SMOOTHING_LENGTHS if given.local else ():
-        maps = JointAdjustment(links, tile_weights, stiffness, clips)
+        maps = JointAdjustment(links, tile_weights, stiffness, clips, given.n_jobs)
         for _ in range(_ROUNDS_PER_ALTERNATION):
             maps.step_once()
             bar.update()
@@ -149,7 +149,7 @@ def solve_group(
             links = gain_fields.refit(links, mapped, width, given.n_jobs)
             bar.update()
 
-    maps, energies = JointAdjustment(links, tile_weights, stiffness, clips), []
+    maps, energies = JointAdjustment(links, tile_weights, stiffness, clips, given.n_jobs), []
     for _ in range(given.max_rounds):
         move = maps.step_once()
         energies.append(maps.energy())
