@@ -15,6 +15,8 @@ from scipy.spatial import KDTree
 from skregot._fit.mosaic._tiles import Tile
 from skregot._fit.pairs._overlap import corners_of, georeferenced_overlap, projected
 from skregot._fit.pairs._registration import Features, root_sift
+from skregot._numba._serial import matmul
+from skregot._utils._parallel import thread_map
 
 TilePair = tuple[int, int]  # the lower number first
 
@@ -23,6 +25,9 @@ MAX_EXHAUSTIVE = 10  # tiles, up to which every pair is registered
 # rounds.
 _FIRST_TRIES, _LATER_TRIES, _ROUNDS = 4, 2, 8
 _MIN_RELATIVE_SCORE = 0.1  # of a tile's best score, for a candidate already connected to it
+# The most neighbours of which a georeferenced tile scores all, and how many it scores beyond that.
+_MOST_NEAR, _FEW_NEAR = 32, 8
+_THINNING = 4  # the stride among the tiles, in each further search for those
 _STRIDES = 1, 2, 16, 128  # in the order of brightness, between linked images of one view
 
 
@@ -41,8 +46,12 @@ def search_tile_pairs(
     for n_tries in (_FIRST_TRIES, *[_LATER_TRIES] * _ROUNDS):
         groups, pairs = groups_of(n, linked), set()
         for own in range(n):
-            near = set().union(*(neighbors[other] for other in neighbors[own]))
-            wanted = (_tile_pair(own, k) for k in _promising(scores, own, groups) if k not in near)
+            far = (
+                k
+                for k in _promising(scores, own, groups)
+                if neighbors[k].isdisjoint(neighbors[own])
+            )
+            wanted = (_tile_pair(own, k) for k in far)
             pairs.update([pair for pair in wanted if pair not in tried][:n_tries])
         tried |= pairs
         found = list(compare(sorted(pairs)))
@@ -71,9 +80,7 @@ def georeferenced_scores(tiles: Sequence[Tile]) -> sparse.csr_array:
     if period:  # on a cylinder, where longitudes wrap and no distance grows
         turned = np.exp(2j * np.pi * centres[:, 0] / period) * (period / (2 * np.pi))
         points = np.column_stack([turned.real, turned.imag, centres[:, 1]])
-    # Two that touch are within twice the radius of the larger, which is the one to find the other.
-    near = KDTree(points).query_ball_point(points, 2 * radii)
-    pairs = {_tile_pair(own, k) for own, others in enumerate(near) for k in others if k != own}
+    pairs = _pairs_within_reach(points, radii)
     lows, highs = corners.min(axis=1), corners.max(axis=1)
     fractions = sparse.dok_array((len(tiles),) * 2)
     for i, j in pairs:
@@ -85,6 +92,27 @@ def georeferenced_scores(tiles: Sequence[Tile]) -> sparse.csr_array:
             assert overlap
             fractions[i, j] = fractions[j, i] = max(overlap.fractions())
     return fractions.tocsr()
+
+
+def _pairs_within_reach(centres: NDArray, radii: NDArray) -> set[TilePair]:
+    """Return the pairs of discs that may touch or, for a disc that touches many, a sample of them.
+
+    Such a disc takes its nearest few, and looks again among ever fewer discs, so that it also finds
+    other footprints. Each size is searched apart, or small discs would hide a large one.
+    """
+    pairs, sizes = set(), np.floor(np.log2(radii / radii.min() + 1e-9) + 0.5)
+    for size in np.unique(sizes):
+        others, seekers = np.flatnonzero(sizes == size), np.flatnonzero(sizes <= size)
+        reach = radii[others].max()
+        while len(seekers):
+            distances, nearest = KDTree(centres[others]).query(centres[seekers], _MOST_NEAR + 1)
+            is_near = distances <= (radii[seekers] + reach)[:, None]
+            is_crowded = is_near[:, -1].copy()
+            is_near[is_crowded, _FEW_NEAR:] = False
+            rows, ranks = np.nonzero(is_near)
+            pairs |= set(map(_tile_pair, seekers[rows], others[nearest[rows, ranks]]))
+            others, seekers = others[::_THINNING], seekers[is_crowded]
+    return {pair for pair in pairs if pair[0] != pair[1]}
 
 
 def tile_pairs_of_one_view(tiles: Sequence[Tile]) -> list[TilePair]:
@@ -116,19 +144,20 @@ def _tile_pair(first: int, second: int) -> TilePair:
 
 _LEAF_SIZE = 512  # descriptors, at most
 # The descriptors from which a split's axis is estimated, and those that are projected at a time.
-_SPLIT_SAMPLE, _AT_ONCE = 512, 2**14
+_SPLIT_SAMPLE, _AT_ONCE = 512, 2**11
 # Two descriptors match if their distance is under this fraction of that to the nth nearest.
 _DISTANCE_RATIO, _NTH = 0.6, 24
 
 
-def keypoint_votes(tiles: Sequence[Features]) -> sparse.csr_array:
+def keypoint_votes(tiles: Sequence[Features], n_jobs: int | None = 1) -> sparse.csr_array:
     """Return a symmetric matrix (n, n) of the approximate number of matches between images."""
     histograms = np.concatenate([features.histograms for features in tiles])
     owners = np.repeat(np.arange(len(tiles)), [len(features.positions) for features in tiles])
+    leaves = [own for own in _leaves(histograms, np.arange(len(owners))) if len(own) > _NTH]
     found = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
-    for members in _leaves(histograms, np.arange(len(owners))):
-        if len(members) > _NTH:
-            found.append(_votes_in(root_sift(histograms[members]), owners[members]))
+    found += thread_map(
+        lambda own: _votes_in(root_sift(histograms[own]), owners[own]), leaves, n_jobs
+    )
     fractions, first, second = (np.concatenate(column) for column in zip(*found, strict=True))
     votes = sparse.csr_array((fractions, (first, second)), shape=(len(tiles),) * 2)
     return votes + votes.T
@@ -146,14 +175,16 @@ def _leaves(histograms: NDArray, members: NDArray) -> Iterator[NDArray]:
         direction = trial.T @ (trial @ direction)
         direction /= np.linalg.norm(direction) or 1.0
     batches = np.array_split(members, len(members) // _AT_ONCE + 1)
-    along = np.concatenate([root_sift(histograms[batch]) @ direction for batch in batches])
+    along = np.concatenate(
+        [np.einsum("ij,j->i", root_sift(histograms[batch]), direction) for batch in batches]
+    )
     for half in np.array_split(members[along.argsort(kind="stable")], 2):
         yield from _leaves(histograms, half)
 
 
 def _votes_in(descriptors: NDArray, owners: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Divide each descriptor's vote among its matches, so that a repeated pattern counts little."""
-    squares = 1 - descriptors @ descriptors.T
+    squares = 1 - matmul(descriptors, descriptors.T)
     usual = np.partition(squares, _NTH, axis=1)[:, _NTH, None]
     rows, columns = np.nonzero(
         (squares <= _DISTANCE_RATIO**2 * usual + 1e-4) & (owners[:, None] != owners)

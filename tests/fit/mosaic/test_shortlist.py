@@ -1,6 +1,7 @@
 """Which pairs of tiles are registered."""
 
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,9 +9,15 @@ from scipy import sparse
 
 from skregot import OTBarycenterNormalizer
 from skregot._fit.mosaic._overlap_graph import loop_inconsistent
-from skregot._fit.mosaic._shortlist import groups_of, keypoint_votes, search_tile_pairs
+from skregot._fit.mosaic._shortlist import (
+    georeferenced_scores,
+    groups_of,
+    keypoint_votes,
+    search_tile_pairs,
+)
 from skregot._fit.pairs._overlap import Overlap
 from skregot._fit.pairs._registration import Features, features_of, root_sift
+from skregot.color._picture import Georeference
 from tests.fit.pairs.sources import image_of
 from tests.pictures import clouds, photo
 from tests.tiles import cut, spoilt
@@ -54,6 +61,42 @@ def test_strips_are_joined_side_to_side_although_each_frames_best_are_in_its_own
 
 def test_bursts_are_joined():
     assert not groups_of(90, searched(grid(1, 3, 0.95).repeat(30, axis=0))[1]).any()
+
+
+def scores_of_squares(corners, sides):
+    tiles = [
+        SimpleNamespace(
+            georeference=Georeference(32633, np.array([(side, 0, x), (0, side, y), (0, 0, 1.0)])),
+            descriptor=SimpleNamespace(size=(1, 1)),
+        )
+        for (x, y), side in zip(corners, np.broadcast_to(sides, len(corners)), strict=True)
+    ]
+    return georeferenced_scores(tiles)
+
+
+def test_scattered_scenes_are_scored_by_all_their_overlaps():
+    rng = np.random.default_rng(0)
+    corners, sides = rng.uniform(0, 20, (60, 2)), rng.choice([1, 1.3, 4], 60)
+    ends = corners + sides[:, None]
+    lengths = np.minimum(ends[:, None], ends) - np.maximum(corners[:, None], corners)
+    expected = lengths.clip(0).prod(axis=2) / np.minimum.outer(sides, sides) ** 2 - np.eye(60)
+    np.testing.assert_allclose(scores_of_squares(corners, sides).toarray(), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.01])
+@pytest.mark.parametrize("n_footprints", [1, 3])
+def test_time_series_are_joined_by_a_few_scores_for_each_scene(n_footprints, jitter):
+    corners = grid(1, n_footprints, 0.9).repeat(240 // n_footprints, axis=0)
+    scores = scores_of_squares(corners + np.random.default_rng(0).normal(0, jitter, (240, 2)), 1)
+    assert scores.nnz < 60 * 240
+    found = []
+    search_tile_pairs(scores, lambda pairs: found.extend(pairs) or pairs)
+    assert not groups_of(240, found).any()
+
+
+def test_every_small_scene_is_scored_with_a_large_one_that_covers_them():
+    scores = scores_of_squares([(0, 0), *grid(10, 10, 1.5)], [15, *[1] * 100])
+    np.testing.assert_allclose(scores[[0]].toarray()[0, 1:], 1)
 
 
 def test_a_pieces_most_votes_go_to_its_neighbours():
