@@ -26,6 +26,7 @@ from skregot._fit.mosaic._shortlist import (
     MAX_EXHAUSTIVE,
     TilePair,
     georeferenced_scores,
+    groups_of,
     keypoint_votes,
     search_tile_pairs,
     tile_pairs_of_one_view,
@@ -51,6 +52,8 @@ from skregot._fit.pairs._registration import (
 from skregot._fit.pairs._same_view import in_register
 from skregot._utils._parallel import joblib_map
 from skregot._utils._progress import Bar, progress_bar
+
+Scoring = Callable[[list[Tile]], sparse.csr_array]  # gives the shortlist's scores (n, n)
 
 _LOOP_TOLERANCE = 0.15  # of a tile's side, which leaves room for parallax
 
@@ -99,22 +102,26 @@ def needs_features(tiles: Sequence[Tile]) -> bool:
 def match_tile_pairs(
     config: FitConfig, tiles: Sequence[Tile], bar: Bar
 ) -> dict[TilePair, PairwiseMatch]:
-    """Register the shortlisted pairs, and return those that overlap and are loop-consistent."""
+    """Register the shortlisted pairs, and return those that overlap and are loop-consistent.
+
+    Coarse keypoints come first. If they leave the tiles in several groups, fine ones are tried.
+    """
     found: dict[TilePair, PairwiseMatch] = {}
+    tiles, n_jobs = list(tiles), config.parameters.n_jobs
 
     def compare(numbers: list[int], pairs: list[TilePair]) -> Iterator[TilePair]:
         """Register pairs of indices into `numbers`, and yield those that overlap."""
         wanted = [(numbers[i], numbers[j]) for i, j in pairs]
         new = [pair for pair in wanted if pair not in found]
         work = ((tiles[i], tiles[j]) for i, j in new)
-        tile_matches = joblib_map(partial(_match_tiles, config), work, config.parameters.n_jobs)
+        tile_matches = joblib_map(partial(_match_tiles, config), work, n_jobs)
         for pair, tile_match in zip(new, tile_matches, strict=True):
             bar.update()
             if tile_match:
                 found[pair] = tile_match
         return (own for own, pair in zip(pairs, wanted, strict=True) if pair in found)
 
-    for numbers, score in _comparable(config, tiles):
+    def search(numbers: list[int], score: Scoring | None) -> None:
         own = [tiles[k] for k in numbers]
         if len(own) <= MAX_EXHAUSTIVE:
             compare(numbers, list(combinations(range(len(own)), 2)))
@@ -122,6 +129,17 @@ def match_tile_pairs(
             compare(numbers, tile_pairs_of_one_view(own))
         else:
             search_tile_pairs(score(own), partial(compare, numbers))
+
+    for numbers, score in _comparable(config, tiles):
+        search(numbers, score)
+        is_split = len(set(groups_of(len(tiles), [*found])[numbers])) > 1
+        if is_split and score not in (None, georeferenced_scores):
+            coarse = [tiles[k].descriptor for k in numbers]
+            for k, fine in zip(
+                numbers, joblib_map(TileDescriptor.fine, coarse, n_jobs), strict=True
+            ):
+                tiles[k] = tiles[k]._replace(descriptor=fine)
+            search(numbers, score)
     false = loop_inconsistent({pair: tile_match.overlap for pair, tile_match in found.items()})
     return {pair: found[pair] for pair in sorted(found.keys() - false)}
 
@@ -137,7 +155,7 @@ def overlap_of(match: str, first: TileDescriptor, second: TileDescriptor) -> Ove
 
 def _comparable(
     config: FitConfig, tiles: Sequence[Tile]
-) -> Iterator[tuple[list[int], Callable[[list[Tile]], sparse.csr_array] | None]]:
+) -> Iterator[tuple[list[int], Scoring | None]]:
     """Yield sets of tiles that can overlap, each with a scoring function, or None if all do."""
     by_channels, by_system = defaultdict(list), defaultdict(list)
     for number, tile in enumerate(tiles):
@@ -149,15 +167,17 @@ def _comparable(
         yield from ((numbers, None) for numbers in by_channels.values())
         return
     yield from ((numbers, georeferenced_scores) for numbers in by_system.values())
+    votes = partial(_votes, config.parameters.n_jobs)
     for numbers in by_channels.values() if needs_features(tiles) else ():
         if uses_keypoints(config.parameters.match):
-            yield [number for number in numbers if tiles[number].descriptor.features], _votes
+            yield [number for number in numbers if tiles[number].descriptor.features], votes
         else:
             yield numbers, None
 
 
-def _votes(tiles: list[Tile]) -> sparse.csr_array:
-    return keypoint_votes([tile.descriptor.features for tile in tiles if tile.descriptor.features])
+def _votes(n_jobs: int | None, tiles: list[Tile]) -> sparse.csr_array:
+    features = [tile.descriptor.features for tile in tiles if tile.descriptor.features]
+    return keypoint_votes(features, n_jobs)
 
 
 def _match_tiles(config: FitConfig, pair: tuple[Tile, Tile]) -> PairwiseMatch | None:
@@ -267,7 +287,9 @@ def _with_features(tiles: Sequence[Tile], numbers: Sequence[int], reader: TileRe
     """Add keypoints to these tiles if they are georeferenced, as the first pass did not."""
     lacking = [number for number in numbers if tiles[number].descriptor.features is None]
     completed = list(tiles)
-    for number, features in reader.read(dict.fromkeys(lacking, features_of)):
+    for number, features in reader.read(
+        dict.fromkeys(lacking, partial(features_of, is_coarse=True))
+    ):
         descriptor = tiles[number].descriptor._replace(features=features)
         completed[number] = tiles[number]._replace(descriptor=descriptor)
     return completed

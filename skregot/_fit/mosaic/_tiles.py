@@ -136,18 +136,24 @@ class TileDescriptor(NamedTuple):
     content: Content | None = None  # if it may be linked by content
     grid: PointGrid | None = None  # for match="auto"
 
+    def fine(self) -> "TileDescriptor":
+        """Return it with the keypoints of its full view, if it has any."""
+        return self._replace(features=self.features and self.features.fine())
+
     def plain(self) -> dict[str, Any]:
         """Return it as dicts, tuples and arrays, so that a pickle names no private class."""
         features = self.features and self.features.plain()
         samples = tuple(self.samples.pattern), self.samples.colors, self.samples.valid
         content, grid = (part and tuple(part) for part in (self.content, self.grid))
         parts = {"samples": samples, "features": features, "content": content, "grid": grid}
-        return self._asdict() | parts
+        is_coarse = bool(self.features and self.features.is_coarse)
+        return self._asdict() | parts | {"is_coarse": is_coarse}
 
     @classmethod
     def from_plain(cls, state: dict[str, Any]) -> "TileDescriptor":
         pattern, colors, valid = state["samples"]
-        features = state["features"] and Features.from_plain(*state["features"])
+        features = state["features"]
+        features = features and Features.from_plain(features, state.get("is_coarse", False))
         samples = CellSamples(SamplingPattern(*pattern), colors, valid)
         content = Content(*state["content"]) if state.get("content") else None
         grid = PointGrid(*state["grid"]) if state.get("grid") else None
@@ -208,10 +214,11 @@ def sample_tile(config: FitConfig, image: ImageSource) -> TileSample:
 
 
 def tile_of(config: FitConfig, sampled: TileSample) -> Tile:
-    """Find the palette and the keypoints of a sampled image."""
+    """Find the palette and the coarse keypoints of a sampled image."""
     descriptor = sampled.descriptor
     if sampled.view is not None:
-        descriptor = descriptor._replace(features=features_in(descriptor.size, *sampled.view))
+        features = features_in(descriptor.size, *sampled.view, is_coarse=True)
+        descriptor = descriptor._replace(features=features)
     return Tile(
         descriptor, colors_of(config, sampled.sample), sampled.is_tiled, sampled.georeference
     )

@@ -21,6 +21,7 @@ T. Kroeger, R. Timofte, D. Dai and L. Van Gool, "Fast optical flow using dense i
 ECCV, 2016.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,8 @@ from skregot._fit.pairs._marked import (
 )
 from skregot._fit.pairs._overlap import Overlap, Size, projected, scaling
 from skregot._fit.pairs._view import equalized, grey_view, opencv
+from skregot._numba._jit import kernel
+from skregot._numba._serial import matmul
 from skregot._utils._checks import import_optional
 from skregot._utils._memo import Memo, digest
 from skregot.color._shift import distinct_shift
@@ -47,6 +50,7 @@ _MAX_KEYPOINTS, _KEYPOINTS_AT_ONCE = 3000, 256  # in a view, and in one block of
 _CONTRAST_THRESHOLD = 0.002
 _RATIO_TEST = 0.8  # Lowe's limit on the nearest distance over the second nearest
 _MIN_MATCHES = 8  # inliers that a model needs
+_COARSE_PIXELS = 224 * 168  # a sixth of a full view, and so of the time that SIFT takes
 _RANSAC_THRESHOLD = 2.5  # the largest reprojection error of an inlier
 _RANSAC_ITERATIONS = 5000  # at most
 _MOVED = 0.03  # the fraction of its side by which a marked region may differ from the scene's warp
@@ -64,18 +68,24 @@ class Features(NamedTuple):
     positions: NDArray  # (n, 2), in the view
     histograms: NDArray  # (n, 128): SIFT's descriptors, as uint8
     marked: Region | None = None  # if a mask leaves only a part of the image
+    is_coarse: bool = False  # the keypoints are from a reduced view, as for a mosaic's first try
 
     @property
     def to_view(self) -> NDArray:
         return scaling(self.size, (self.view.shape[1], self.view.shape[0]))
 
+    def fine(self) -> "Features":
+        """Return it with the keypoints of the full view."""
+        return features_in(self.size, self.view, self.marked) if self.is_coarse else self
+
     def plain(self) -> tuple[Any, ...]:
-        """Return it as tuples and arrays, so that a pickle names no private class."""
+        """Return all but `is_coarse` as tuples and arrays, so that a pickle names no class."""
         return (*self[:4], *(self.marked or ()))
 
     @classmethod
-    def from_plain(cls, *parts: Any) -> "Features":
-        return cls(*parts[:4])._replace(marked=Region(*parts[4:]) if parts[4:] else None)
+    def from_plain(cls, parts: tuple[Any, ...], is_coarse: bool) -> "Features":
+        marked = Region(*parts[4:]) if parts[4:] else None
+        return cls(*parts[:4])._replace(marked=marked, is_coarse=is_coarse)
 
 
 def uses_keypoints(match: str) -> bool:
@@ -88,9 +98,9 @@ def can_check_georeferencing(match: str) -> bool:
     return match in ("overlap", "auto") and uses_keypoints("auto")
 
 
-def features_of(image: ImageSource) -> Features:
+def features_of(image: ImageSource, is_coarse: bool = False) -> Features:
     """Read an image's view, and find its keypoints."""
-    return features_in(image.size, *read_view(image))
+    return features_in(image.size, *read_view(image), is_coarse)
 
 
 def read_view(image: ImageSource) -> tuple[NDArray, Region | None]:
@@ -100,19 +110,44 @@ def read_view(image: ImageSource) -> tuple[NDArray, Region | None]:
     return equalized(grey), marked_region(image, visible)
 
 
-def features_in(size: Size, view: NDArray, marked: Region | None = None) -> Features:
+def features_in(
+    size: Size, view: NDArray, marked: Region | None = None, is_coarse: bool = False
+) -> Features:
     """Find the keypoints in the equalised `view` of an image of this size."""
-    return Features(size, view, *_described.get(digest(view), lambda: _describe(view)), marked)
+    searched, cv2 = view, opencv()
+    if is_coarse and (scale := (_COARSE_PIXELS / view.size) ** 0.5) < 1:
+        reduced = np.ceil(scale * np.array(view.shape[::-1])).astype(int)
+        searched = cv2.resize(view, reduced, interpolation=cv2.INTER_AREA)
+    positions, histograms = _described.get(digest(searched), lambda: _describe(searched))
+    positions = positions * np.divide(view.shape, searched.shape)[::-1]
+    return Features(size, view, positions, histograms, marked, is_coarse)
 
 
 def root_sift(histograms: NDArray) -> NDArray:
     """Return RootSIFT descriptors (n, 128): the square roots of L1-normalised SIFT descriptors."""
-    counts = histograms.astype(np.float32)
-    return np.sqrt(counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
+    _root_sift(
+        np.require(histograms, np.uint8, ["C", "W"]), out := np.empty(histograms.shape, np.float32)
+    )
+    return out
+
+
+@partial(kernel, fast_math=False)
+def _root_sift(histograms: NDArray, out: NDArray) -> None:
+    for i in range(len(out)):
+        total = np.float32(0)  # which is exact for sums of bytes
+        for k in range(out.shape[1]):
+            total += np.float32(histograms[i, k])
+        for k in range(out.shape[1]):
+            out[i, k] = np.sqrt(np.float32(histograms[i, k]) / np.maximum(total, np.float32(1)))
 
 
 def overlap_by_features(source: Features, reference: Features) -> Overlap | None:
-    """Register two images, and return their overlap, or None if none can be verified."""
+    """Register two images, and return their overlap, or None if none can be verified.
+
+    Coarse keypoints are used only if both images have them.
+    """
+    if source.is_coarse != reference.is_coarse:
+        source, reference = source.fine(), reference.fine()
     found = _checked(source, reference, _best_homography(*match_keypoints(source, reference)))
     found = found or _checked(
         source, reference, cross_correlation_shift(source.view, reference.view)
@@ -152,7 +187,8 @@ def _checked(
 ) -> Overlap | None:
     if between_views is None:
         return None
-    detail = verify_overlap(source.view, reference.view, between_views)
+    verify = _verify_quickly if source.is_coarse else verify_overlap
+    detail = verify(source.view, reference.view, between_views)
     if detail is None:
         return None
     matrix = np.linalg.inv(reference.to_view) @ between_views @ source.to_view
@@ -165,7 +201,7 @@ def _checked(
 def _describe(view: NDArray) -> tuple[NDArray, NDArray]:
     sift = opencv().SIFT_create(_MAX_KEYPOINTS, contrastThreshold=_CONTRAST_THRESHOLD)
     points, counts = sift.detectAndCompute(view, None)
-    if counts is None:
+    if not len(points):
         return np.empty((0, 2)), np.empty((0, 128), np.uint8)
     return np.array([point.pt for point in points]) + _SIFT_OFFSET, counts.astype(np.uint8)
 
@@ -177,11 +213,11 @@ def match_keypoints(source: Features, reference: Features) -> tuple[NDArray, NDA
         others = root_sift(reference.histograms)
         for start in range(0, len(source.positions), _KEYPOINTS_AT_ONCE):
             part = root_sift(source.histograms[start : start + _KEYPOINTS_AT_ONCE])
-            squares = 1 - part @ others.T  # half the squared distances
-            rows, best = np.arange(len(part)), squares.argmin(axis=1)
-            least = squares[rows, best]
-            squares[rows, best] = np.inf
-            clear = np.maximum(least, 1e-6) < _RATIO_TEST**2 * squares.min(axis=1)
+            cosines = matmul(part, others.T)
+            rows, best = np.arange(len(part)), cosines.argmax(axis=1)
+            least = 1 - cosines[rows, best]  # half the squared distance
+            cosines[rows, best] = -np.inf
+            clear = np.maximum(least, 1e-6) < _RATIO_TEST**2 * (1 - cosines.max(axis=1))
             found += zip(least[clear], start + rows[clear], best[clear], strict=True)
     # Matches are made one-to-one, or RANSAC could map the whole image to a point.
     closest = {
@@ -230,6 +266,7 @@ _MIN_SIMILAR, _MIN_SIMILAR_AFTER_FLOW = 0.25, 0.4
 _MIN_WINDOWS = 200  # with detail, that a verification needs
 # A pixel is rejected if, in a square of this side, more than this fraction differs.
 _SURROUNDINGS, _MOSTLY = 45, 0.4
+_MOSTLY_ALIGNED = 0.9  # the fraction of the detail from which a first try goes without the flow
 _FLOW_FROM = 32  # the shortest side of a view for which flow is computed
 
 
@@ -240,8 +277,13 @@ class Verification(NamedTuple):
     is_consistent: NDArray  # false where the pictures show different details
 
 
-def verify_overlap(source: NDArray, reference: NDArray, matrix: NDArray) -> Verification | None:
-    """Compare two views under a homography, and return None if too little detail correlates."""
+def verify_overlap(
+    source: NDArray, reference: NDArray, matrix: NDArray, most_aligned: float = 1.0
+) -> Verification | None:
+    """Compare two views under a homography, and return None if too little detail correlates.
+
+    No flow is computed if more than the fraction `most_aligned` of the detail needs none.
+    """
     cv2 = opencv()
     inside = _warped(np.ones_like(reference), matrix, source) > 0
     # The source fills the rest, or the flow would chase the reference's edge.
@@ -251,13 +293,14 @@ def verify_overlap(source: NDArray, reference: NDArray, matrix: NDArray) -> Veri
     if judged.sum() < _MIN_WINDOWS:
         return None
 
-    flow = np.zeros((*source.shape, 2), np.float32)
-    if min(source.shape) >= _FLOW_FROM:
+    flow, after_flow = np.zeros((*source.shape, 2), np.float32), correlation
+    is_aligned = np.mean(correlation[judged] >= _NCC_ALIGNED) > most_aligned
+    if min(source.shape) >= _FLOW_FROM and not is_aligned:
         flow = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM).calc(source, seen, None)
-    rows, columns = np.indices(source.shape, np.float32)
-    positions = columns + flow[..., 0], rows + flow[..., 1]
-    followed = cv2.remap(seen, *positions, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-    after_flow, _ = _correlation(source, followed)
+        rows, columns = np.indices(source.shape, np.float32)
+        positions = columns + flow[..., 0], rows + flow[..., 1]
+        followed = cv2.remap(seen, *positions, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        after_flow, _ = _correlation(source, followed)
     alike_before, alike_after = (
         np.mean(c[judged] > _NCC_SIMILAR) for c in (correlation, after_flow)
     )
@@ -273,6 +316,22 @@ def verify_overlap(source: NDArray, reference: NDArray, matrix: NDArray) -> Veri
     # Among details that differ, a flat or a similar window is probably so by chance.
     differs |= cv2.blur(differs.astype(np.float32), (_SURROUNDINGS,) * 2) > _MOSTLY
     return Verification(flow * helps[..., None], ~differs)
+
+
+def _verify_quickly(source: NDArray, reference: NDArray, matrix: NDArray) -> Verification | None:
+    """As `verify_overlap`, in the overlap's bounding box, and with a flow only if much needs it."""
+    corners = Overlap(matrix, source.shape[::-1], reference.shape[::-1]).outline()
+    if not len(corners):
+        return None
+    left, top = (corners.min(axis=0) - _FLOW_FROM).clip(0).astype(int)
+    right, bottom = (corners.max(axis=0) + _FLOW_FROM).astype(int)
+    box, moved = np.s_[top:bottom, left:right], matrix @ [(1, 0, left), (0, 1, top), (0, 0, 1)]
+    part = verify_overlap(source[box].copy(), reference, moved, _MOSTLY_ALIGNED)
+    if part is None:
+        return None
+    whole = Verification(np.zeros((*source.shape, 2), np.float32), np.ones(source.shape, bool))
+    whole.flow[box], whole.is_consistent[box] = part
+    return whole
 
 
 def _warped(reference: NDArray, matrix: NDArray, source: NDArray) -> NDArray:

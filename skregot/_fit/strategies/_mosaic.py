@@ -5,7 +5,7 @@ against the tiles that the fit has kept.
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -45,7 +45,7 @@ from skregot._fit.strategies._base import (
     summary_weights,
 )
 from skregot._utils._messages import listed, warn
-from skregot._utils._parallel import blas_on_one_thread, joblib_map
+from skregot._utils._parallel import joblib_map
 from skregot._utils._progress import progress_bar
 from skregot.color._gain_field import apply_gain_field
 from skregot.color._kmeans import cluster
@@ -112,12 +112,12 @@ class FittedMosaic:
         """Return a new image's displacements and gain field, or None if it overlaps no tile."""
         given = self._config.parameters
         in_full = [color_map._replace(strength=1, lightness=1, local=1) for color_map in self._maps]
-        links = self._links(image, tile.descriptor, self._likeliest(tile.descriptor), in_full)
+        links = self._links(image, tile.descriptor, in_full)
         if not links or tile.is_blank:
             return None
         # The fitted tiles act as one fixed tile, whose palette is not used.
         group_tiles = [group_tile_of(tile, weight, None) for weight in (1, 0)]
-        with progress_bar(None, None, shown=False) as bar, blas_on_one_thread():
+        with progress_bar(None, None, shown=False) as bar:
             solved = solve_group(given, group_tiles, links, bar)
         if not solved.converged:
             warn_not_converged(_not_converged_warning(len(solved.energies), given.max_rounds))
@@ -128,10 +128,10 @@ class FittedMosaic:
         number = self.number_of(image)
         if number is None:
             descriptor = tile_of(self._config, sample_tile(self._config, image)).descriptor
-            links = self._links(image, descriptor, self._likeliest(descriptor), self._maps)
+            links = self._links(image, descriptor, self._maps)
         else:
             others = self._overlaps[[number]].indices
-            links = self._links(image, self._descriptors[number], others, self._maps)
+            links = self._links(image, self._descriptors[number], self._maps, others)
         if not links:
             return None
         squares = [
@@ -154,10 +154,12 @@ class FittedMosaic:
         if descriptor.features is None:
             gaps = {k: abs(descriptors[k].samples.colors.mean() - own.mean()) for k in numbers}
             return sorted(gaps, key=lambda k: gaps[k])[:_TRIED]
-        positions, histograms = descriptor.features.positions, descriptor.features.histograms
-        stride = len(positions) // _FEW_FEATURES + 1
-        few = descriptor.features._replace(
-            positions=positions[::stride], histograms=histograms[::stride]
+        features = descriptor.features
+        if not any(other.features and other.features.is_coarse for other in descriptors):
+            features = features.fine()
+        stride = len(features.positions) // _FEW_FEATURES + 1
+        few = features._replace(
+            positions=features.positions[::stride], histograms=features.histograms[::stride]
         )
         counts = {
             k: len(match_keypoints(few, other)[0])
@@ -167,12 +169,27 @@ class FittedMosaic:
         return sorted(counts, key=lambda k: -counts[k])[:_TRIED]
 
     def _links(
-        self, image: ImageSource, descriptor: TileDescriptor, numbers: Iterable[int], maps: Maps
+        self,
+        image: ImageSource,
+        descriptor: TileDescriptor,
+        maps: Maps,
+        numbers: Collection[int] | None = None,
     ) -> list[Link]:
         """Link fitted tiles' results, as end 0, to the image's own colours, as end 1.
 
-        The inliers do not depend on the maps, so that scores compare across a parameter search.
+        The tiles are those with these `numbers`, or else the likeliest. The inliers do not depend
+        on the maps, so that scores compare across a parameter search.
         """
+        numbers = self._likeliest(descriptor) if numbers is None else numbers
+        links = self._overlap_links(image, descriptor, numbers, maps)
+        coarse = [k for k in numbers if (own := self._descriptors[k].features) and own.is_coarse]
+        if coarse and not links:
+            links = self._overlap_links(image, descriptor.fine(), coarse, maps)
+        return links or self._content_links(descriptor, maps)
+
+    def _overlap_links(
+        self, image: ImageSource, descriptor: TileDescriptor, numbers: Iterable[int], maps: Maps
+    ) -> list[Link]:
         links = []
         for number in numbers:
             other = self._descriptors[number]
@@ -191,7 +208,7 @@ class FittedMosaic:
             if link := link_of(self._config.seed, (0, 1), *samples, overlap.fractions()[1]):
                 link.colors[0] = _results(maps[number], link, 0)
                 links.append(link)
-        return links or self._content_links(descriptor, maps)
+        return links
 
     def _content_links(self, descriptor: TileDescriptor, maps: Maps) -> list[Link]:
         """Link as `_links` does, but to the other fitted tiles whose content is most similar."""
@@ -260,8 +277,7 @@ class MosaicStrategy(Strategy[Tile]):
         order = sorted(range(len(tiles)), key=lambda k: (tiles[k].identity, weights[k]))
         reader = TileReader(loader, [slots[k] for k in order])
         ordered = [tiles[k] for k in order]
-        with blas_on_one_thread():  # the matrices are many and small
-            fit = fit_tiles(self.config, ordered, weights[order].round(12), reader)
+        fit = fit_tiles(self.config, ordered, weights[order].round(12), reader)
         target = self._palette_of_all(ordered, fit)
 
         fit = fit.reordered(order)

@@ -41,6 +41,19 @@ def test_a_turn_a_zoom_and_two_stops_are_found_to_within_a_pixel(name, degrees, 
     assert np.median(np.linalg.norm(found - 0.5 - move(positions), axis=1)) < 0.6
 
 
+@pytest.mark.parametrize("are_coarse", [(True, True), (True, False)])
+def test_coarse_keypoints_find_an_overlap_and_its_occluder(are_coarse):
+    scene = photo("astronaut", 512)
+    first, second = faded(scene[:400, :400]), np.rot90(scene[100:, 140:])
+    first[250:390, 250:390] = photo("china", 400)[:140, :140]
+    found = overlap_by_features(*map(features_of, map(image_of, (first, second)), are_coarse))
+    x, y = np.random.default_rng(0).uniform((150, 110), 240, (200, 2)).T
+    errors = found.in_reference(np.c_[x, y]) - np.c_[y - 100, 512 - x]
+    assert np.nanmedian(np.linalg.norm(errors, axis=1)) < 0.5
+    assert found.is_consistent[110:240, 150:240].mean() > 0.9
+    assert found.is_consistent[270:370, 270:370].mean() < 0.3
+
+
 def test_a_large_picture_is_found_in_a_small_one():
     scene = photo("coffee", 400)
     large = resized(scene[:, 100:], 1500, 5 * len(scene))

@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV
 
 from skregot import OTBarycenterNormalizer
 from skregot._fit.mosaic import _overlap_graph
+from skregot._fit.pairs import _registration
 from tests.pictures import difference, faded, pasted, photo, pixels, resized, vignetted
 from tests.tiles import contrast, cut, seam, spoilt
 
@@ -154,6 +155,14 @@ def test_many_pictures_are_not_all_compared(monkeypatch):
     assert len(calls) < 3 * 16
     new = photo("astronaut", 512)[300:450, 50:200]
     assert difference(model.transform([faded(new)])[0], new).mean() < 1.5
+
+
+def test_fine_keypoints_join_what_coarse_ones_cannot(monkeypatch):
+    monkeypatch.setattr(_registration, "_COARSE_PIXELS", 36)  # which leaves none
+    turned = [np.rot90(piece, k) for k, piece in enumerate(PIECES[:3])]  # or a shift would do
+    model = normalizer(weights=(1, 0)).fit(turned[:2])
+    for k, result in enumerate(model.transform(turned)):
+        assert difference(np.rot90(result, -k), TRUTH[k]).mean() < 1.5
 
 
 def test_a_solve_that_stops_short_says_so():
