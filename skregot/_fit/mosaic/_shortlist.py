@@ -25,9 +25,9 @@ MAX_EXHAUSTIVE = 10  # tiles, up to which every pair is registered
 # rounds.
 _FIRST_TRIES, _LATER_TRIES, _ROUNDS = 4, 2, 8
 _MIN_RELATIVE_SCORE = 0.1  # of a tile's best score, for a candidate already connected to it
-# The most neighbours of which a georeferenced tile scores all, and how many it scores beyond that.
-_MOST_NEAR, _FEW_NEAR = 32, 8
-_THINNING = 4  # the stride among the tiles, in each further search for those
+# A georeferenced tile scores up to this many neighbours. If it has more, it scores the nearest few,
+# and then searches among the tiles at ever larger strides and scores a fraction of what it finds.
+_MOST_NEAR, _FEW_NEAR, _STRIDE_FACTOR, _ONE_SCORED_IN = 32, 5, 4, 12
 _STRIDES = 1, 2, 16, 128  # in the order of brightness, between linked images of one view
 
 
@@ -97,21 +97,25 @@ def georeferenced_scores(tiles: Sequence[Tile]) -> sparse.csr_array:
 def _pairs_within_reach(centres: NDArray, radii: NDArray) -> set[TilePair]:
     """Return the pairs of discs that may touch or, for a disc that touches many, a sample of them.
 
-    Such a disc takes its nearest few, and looks again among ever fewer discs, so that it also finds
-    other footprints. Each size is searched apart, or small discs would hide a large one.
+    The sample reaches beyond the nearest, which in a time series are all of one footprint. Each
+    size of disc is searched apart, or small ones would hide a large one.
     """
+    # Equal centres would all have the same nearest few, and a cloud on those would part the rest.
+    centres = centres + 1e-6 * radii.min() * np.random.default_rng(0).normal(size=centres.shape)
     pairs, sizes = set(), np.floor(np.log2(radii / radii.min() + 1e-9) + 0.5)
     for size in np.unique(sizes):
         others, seekers = np.flatnonzero(sizes == size), np.flatnonzero(sizes <= size)
-        reach = radii[others].max()
+        reach, stride = radii[others].max(), 1
         while len(seekers):
-            distances, nearest = KDTree(centres[others]).query(centres[seekers], _MOST_NEAR + 1)
-            is_near = distances <= (radii[seekers] + reach)[:, None]
-            is_crowded = is_near[:, -1].copy()
-            is_near[is_crowded, _FEW_NEAR:] = False
-            rows, ranks = np.nonzero(is_near)
-            pairs |= set(map(_tile_pair, seekers[rows], others[nearest[rows, ranks]]))
-            others, seekers = others[::_THINNING], seekers[is_crowded]
+            among = others[::stride]
+            distances, nearest = KDTree(centres[among]).query(centres[seekers], _MOST_NEAR + 1)
+            rows, ranks = np.nonzero(distances <= (radii[seekers] + reach)[:, None])
+            is_crowded = np.bincount(rows, minlength=len(seekers)) > _MOST_NEAR
+            kept = (ranks + rows) % _ONE_SCORED_IN == 0
+            if stride == 1:
+                kept |= ~is_crowded[rows] | (ranks < _FEW_NEAR)
+            pairs |= set(map(_tile_pair, seekers[rows[kept]], among[nearest[rows, ranks][kept]]))
+            seekers, stride = seekers[is_crowded], stride * _STRIDE_FACTOR
     return {pair for pair in pairs if pair[0] != pair[1]}
 
 

@@ -84,14 +84,20 @@ def test_scattered_scenes_are_scored_by_all_their_overlaps():
 
 
 @pytest.mark.parametrize("jitter", [0, 0.01])
-@pytest.mark.parametrize("n_footprints", [1, 3])
+@pytest.mark.parametrize("n_footprints", [1, 3, 12, 40])
 def test_time_series_are_joined_by_a_few_scores_for_each_scene(n_footprints, jitter):
-    corners = grid(1, n_footprints, 0.9).repeat(240 // n_footprints, axis=0)
+    corners = grid(1, n_footprints, min(0.9, 8 / n_footprints)).repeat(240 // n_footprints, axis=0)
     scores = scores_of_squares(corners + np.random.default_rng(0).normal(0, jitter, (240, 2)), 1)
-    assert scores.nnz < 60 * 240
+    assert scores.nnz < 24 * 240
     found = []
     search_tile_pairs(scores, lambda pairs: found.extend(pairs) or pairs)
     assert not groups_of(240, found).any()
+
+
+def test_the_strips_of_a_dense_survey_are_joined_side_to_side():
+    scores, found = scores_of_squares(grid(4, 60, (0.7, 0.05)), 1), []
+    search_tile_pairs(scores, lambda pairs: found.extend(pairs) or pairs)
+    assert len({k for pair in found if pair[0] // 60 != pair[1] // 60 for k in pair}) > 0.75 * 240
 
 
 def test_every_small_scene_is_scored_with_a_large_one_that_covers_them():
