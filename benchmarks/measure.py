@@ -9,6 +9,7 @@ import tracemalloc
 from skregot._fit.pairs._registration import _described
 from skregot.color._map import _lattices, _own_lattices
 from skregot.color._palette import _palettes
+from skregot.color._quantiles import _sliced_targets
 
 
 def timed(work, repeats=5, keep_memos=False):
@@ -51,6 +52,7 @@ def forget():
     _lattices.clear()
     _own_lattices.clear()
     _described.clear()
+    _sliced_targets.clear()
 
 
 # A child's peak counts its parent's size at the fork, so a small process goes between.

@@ -1,4 +1,4 @@
-"""Surveys of 30 and 300 frames, beside OpenCV's exposure compensators, and on a dask cluster."""
+"""Surveys of 30 and 300 frames beside OpenCV's stitching, and surveys of real sizes."""
 
 import time
 from functools import partial
@@ -18,8 +18,8 @@ from benchmarks.survey import HEIGHT, WIDTH, survey
 from skregot import OTBarycenterNormalizer
 from skregot.io import imread
 
-# Its blocks are one dense system, which for 300 frames would need over 25 GB.
-MOST_FOR_BLOCKS = 30
+# OpenCV matches all pairs, and for 300 frames its blocks would be a dense system of over 25 GB.
+MOST_FOR_OPENCV = 30
 
 
 def seam(frames, corners):
@@ -49,6 +49,16 @@ def by_opencv(kind, frames, corners):
     return [compensator.apply(k, corners[k], frame.copy(), mask) for k, frame in enumerate(frames)]
 
 
+def by_opencvs_stitcher(frames, corners):
+    """Its own features, matching and gains, which are not told where the frames lie."""
+    sift = cv2.SIFT_create()
+    features = [cv2.detail.computeImageFeatures2(sift, frame) for frame in frames]
+    matches = cv2.detail.AffineBestOf2NearestMatcher(False, False, 0.3).apply2(features)
+    _, cameras = cv2.detail.AffineBasedEstimator().apply(features, matches, None)
+    found = [tuple(round(-float(shift)) for shift in camera.R[:2, 2]) for camera in cameras]
+    return by_opencv(cv2.detail.ExposureCompensator_GAIN, frames, found)
+
+
 def on_arrays(frames, corners, **options):
     return OTBarycenterNormalizer(match="overlap", n_jobs=-1, verbose=1, **options).fit_transform(
         frames
@@ -70,7 +80,7 @@ def by_command(frames, corners, suffix, *flags):
     """Return the results, the seconds and the peak megabytes."""
     with TemporaryDirectory() as given, TemporaryDirectory() as out:
         for k, (frame, corner) in enumerate(zip(frames, corners, strict=True)):
-            path = Path(given, f"{k:03}{suffix}")
+            path = Path(given, f"{k:04}{suffix}")
             if suffix == ".tif":
                 write_geotiff(path, frame, corner)
             else:
@@ -78,7 +88,9 @@ def by_command(frames, corners, suffix, *flags):
         cost = run_python(
             "-m", "skregot", "normalize", given, "-o", out, "--match", "overlap", *flags
         )
-        return [imread(path) for path in sorted(Path(out).iterdir())], *cost
+        results = (imread(path) for path in sorted(Path(out).iterdir()))
+        shrink = partial(cv2.resize, dsize=(WIDTH, HEIGHT), interpolation=cv2.INTER_AREA)
+        return list(map(shrink, results)), *cost
 
 
 def compare(frames, corners):
@@ -99,7 +111,8 @@ def compare(frames, corners):
     row("as they came", seam(frames, corners), "1.00", "", "", "")
     run("OpenCV's gains", partial(by_opencv, cv2.detail.ExposureCompensator_GAIN))
     run("OpenCV's channels", partial(by_opencv, cv2.detail.ExposureCompensator_CHANNELS))
-    if len(frames) <= MOST_FOR_BLOCKS:
+    if len(frames) <= MOST_FOR_OPENCV:
+        run("OpenCV's features, matching and gains", by_opencvs_stitcher)
         run("OpenCV's blocks", partial(by_opencv, cv2.detail.ExposureCompensator_GAIN_BLOCKS))
     run("arrays", on_arrays)
     run("arrays, `local=1`", partial(on_arrays, local=1))
@@ -110,7 +123,18 @@ def compare(frames, corners):
     report("the command, on GeoTIFFs", *by_command(frames, corners, ".tif"))
 
 
+def real_sizes():
+    """The command on JPEGs. A frame is the survey's, resized, and its result is resized back."""
+    header("frames", "pixels", "seam as they came", "seam", "seconds", "peak MB")
+    for shape, size in (((3, 4), (5184, 3888)), ((25, 40), (256, 192))):
+        frames, corners = survey(*shape)
+        resized = (cv2.resize(frame, size, interpolation=cv2.INTER_CUBIC) for frame in frames)
+        results, *cost = by_command(resized, corners, ".jpg")
+        row(len(frames), str(size), seam(frames, corners), seam(results, corners), *cost)
+
+
 if __name__ == "__main__":
     on_arrays(*survey(1, 2), local=1)  # so that nothing is compiled while it is timed
     for shape in ((5, 6), (15, 20)):
         compare(*survey(*shape))
+    real_sizes()
