@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -99,3 +100,28 @@ def test_a_workers_own_limit_still_works_after_a_solve():
     solve_transport(*np.random.default_rng(0).random((2, 20, 3)), solver="interior-point")
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(limited).result() == {1}
+
+
+IDLE_BLAS = """
+import time, numpy as np, scipy.linalg, threadpoolctl
+from skregot import RegularizedOTColorTransfer as Transfer, solve_transport
+from tests.pictures import photo, vignetted
+
+def on_other_threads():
+    time.sleep(0.3)  # until BLAS's threads have stopped spinning
+    return time.process_time() - time.thread_time()
+
+threadpoolctl.threadpool_limits(2, "blas")
+truth, points = photo("coffee", 400), np.random.default_rng(0).random((2, 150, 3))
+dark, before = vignetted(truth, 0.2), on_other_threads()
+for options in ({"match": "pixels", "local": 1}, {"match": "content"}, {"n_colors": 900}):
+    Transfer(truth, n_jobs=1, **options).fit_transform(dark)
+solve_transport(*points, solver="interior-point")
+print(on_other_threads() - before)
+"""
+
+
+@pytest.mark.slow
+def test_blas_threads_are_never_woken():
+    root = Path(__file__).parents[1]
+    assert float(subprocess.check_output([sys.executable, "-c", IDLE_BLAS], cwd=root)) < 0.01

@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from skregot._numba._serial import matmul
 from skregot.color._gaussian_process import gaussian_rbf
 from skregot.color._gaussian_transport import matrix_power, moments
 from skregot.color._kmeans import cluster
@@ -131,7 +132,8 @@ def mean_local_distance(first: Palette, second: Palette) -> float:
     axes = _whitening(second)
     queries = np.vstack([first.colors, second.colors]) @ axes
     own, other = (
-        _kernel_weights(queries, p.colors @ axes, p.masses) @ p.colors for p in (first, second)
+        matmul(_kernel_weights(queries, p.colors @ axes, p.masses), p.colors)
+        for p in (first, second)
     )
     return float(np.r_[first.masses, second.masses] @ np.linalg.norm(own - other, axis=1) / 2)
 
@@ -155,7 +157,7 @@ def _whitening(reference: Palette) -> NDArray:
 
 def _kernel_weights(queries: NDArray, points: NDArray, masses: NDArray) -> NDArray:
     """Return the normalised Gaussian weights (n_queries, n_points) of the local means."""
-    exponents = queries @ points.T
+    exponents = matmul(queries, points.T)
     exponents += np.log(masses) - 0.5 * np.sum(points**2, axis=1)
     exponents -= exponents.max(axis=1, keepdims=True)
     weights = np.exp(np.maximum(exponents, -50, out=exponents), out=exponents)

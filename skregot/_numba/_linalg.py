@@ -1,8 +1,7 @@
-"""Small dense linear algebra in kernels: Cholesky, row minima of low-rank matrices, and k-NN.
+"""Searches in kernels: the row minima of low-rank matrices, and nearest neighbours.
 
-The Cholesky solver stands in for LAPACK on small systems, where BLAS's threads do harm. The row
-minima are found without forming the matrix: each entry carries its column index in its last bits,
-so a search needs only SIMD minima.
+The row minima are found without forming the matrix: each entry carries its column index in its last
+bits, so a search needs only SIMD minima.
 """
 
 from typing import NamedTuple
@@ -13,79 +12,15 @@ from numpy.typing import NDArray
 
 from skregot._numba._jit import kernel
 from skregot._numba._simd import (
-    LANES,
     WIDE_LANES,
     aligned,
-    aligned_zeros,
     bits_of,
-    lane_sum,
     least_lane,
     lesser,
-    load,
     load_wide,
     store,
     tagged,
 )
-
-# Below this order, BLAS's threads cost more than they give, and then spin on the cores that the
-# pixels need. They cannot be limited without changing the host process.
-_LAPACK_FROM = 800
-
-
-def empty_system(order: int, n_right: int) -> NDArray:
-    """Return zeroed storage for `solve_positive`: a matrix, then `n_right` right-hand sides."""
-    length = order + n_right
-    return aligned_zeros((order + order % 2, length + -length % WIDE_LANES))
-
-
-def solve_positive(system: NDArray, right: NDArray) -> NDArray:
-    """Solve a positive definite system for `right` (n, k), by Cholesky factorisation.
-
-    `system` is from `empty_system`, holds the upper triangle, and is overwritten.
-    """
-    order = len(right)
-    if order >= _LAPACK_FROM:
-        return scipy.linalg.cho_solve(
-            scipy.linalg.cho_factor(system[:order, :order], overwrite_a=True), right
-        )
-    system[:order, -right.shape[1] :] = right
-    solution = np.zeros((right.shape[1], system.shape[1]))
-    _factor_and_solve(system, order, solution)
-    return solution[:, :order].T
-
-
-@kernel
-def _factor_and_solve(system: NDArray, order: int, solution: NDArray) -> None:
-    """Turn the rows into those of Cholesky's factor, which half solves the right-hand sides."""
-    length = system.shape[1]
-    # Two rows at a time share the loads of those above.
-    for j in range(0, order, 2):
-        columns = range(j - j % WIDE_LANES, length, WIDE_LANES)
-        for x in columns:
-            upper, lower = (
-                load_wide(system, j * length + x),
-                load_wide(system, (j + 1) * length + x),
-            )
-            for k in range(j):
-                above = load_wide(system, k * length + x)
-                upper, lower = upper - system[k, j] * above, lower - system[k, j + 1] * above
-            store(system, j * length + x, upper)
-            store(system, (j + 1) * length + x, lower)
-        first = 1 / np.sqrt(system[j, j])
-        coupling = first * system[j, j + 1]
-        second = 1 / np.sqrt(system[j + 1, j + 1] - coupling * coupling) if j + 1 < order else 0.0
-        for x in columns:
-            upper = first * load_wide(system, j * length + x)
-            lower = second * (load_wide(system, (j + 1) * length + x) - coupling * upper)
-            store(system, j * length + x, upper)
-            store(system, (j + 1) * length + x, lower)
-    for i in range(order - 1, -1, -1):
-        for c in range(len(solution)):
-            rest = system[i, length - len(solution) + c]
-            for x in range(i - i % LANES, order, LANES):
-                rest -= lane_sum(load(system, i * length + x) * load(solution, c * length + x))
-            solution[c, i] = rest / system[i, i]
-
 
 ROWS_AT_ONCE = 4
 _HUGE = 1e300  # since infinity has no digits to spare

@@ -1,4 +1,4 @@
-"""A matrix product and a banded Cholesky solver that stay on the calling thread.
+"""A matrix product and Cholesky solvers that stay on the calling thread.
 
 BLAS shares out all but tiny problems, and its threads spin while they wait for each other. Once the
 cores have other work, a loop of such calls is many times slower than on one thread. BLAS's thread
@@ -6,15 +6,19 @@ count belongs to the whole process, so it cannot be limited beside a host's othe
 """
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
-from skregot._numba._jit import kernel
+from skregot._numba._jit import inlined, kernel
 from skregot._numba._simd import (
     CACHE_LINE,
+    LANES,
     WIDE_LANES,
     add_to,
     aligned,
     aligned_zeros,
+    lane_sum,
+    load,
     load_line,
     load_wide,
     store,
@@ -22,6 +26,11 @@ from skregot._numba._simd import (
 
 _THREADED_FROM = 2**18  # multiplications, beyond which OpenBLAS uses its threads
 _ROWS, _DEPTH = 128, 128  # of the blocks of the left matrix, which stay in the cache
+
+
+def dot(left: NDArray, right: NDArray) -> float:
+    """Return ``left @ right``, for two vectors."""
+    return np.einsum("i,i", left, right)
 
 
 def matmul(left: NDArray, right: NDArray) -> NDArray:
@@ -71,8 +80,13 @@ def add_product(
                 width = min(n_lanes, n - j)
                 for k in range(count):
                     at = (first + k) * right_row + j * right_column
+                    if right_column == 1 and width == n_lanes:
+                        store(panel, k * n_lanes, load_line(right, at))
+                        continue
                     for lane in range(n_lanes):
                         panel[k, lane] = right[np.uintp(at + min(lane, width - 1) * right_column)]
+                if _is_zero(panel, count):  # as in much of a triangular matrix
+                    continue
                 for i in range(top, min(top + _ROWS, m), 4):
                     height, at = min(4, m - i), i * left_row + first * left_column
                     second, third = (height > 1) * left_row, (height > 2) * 2 * left_row
@@ -92,6 +106,115 @@ def add_product(
                             store(panel, _DEPTH * n_lanes, sums)
                             for lane in range(width):
                                 out[i + row, j + lane] += panel[_DEPTH, lane]
+
+
+@inlined
+def _is_zero(matrix: NDArray, n_rows: int) -> bool:
+    for k in range(n_rows):
+        for lane in range(matrix.shape[1]):
+            if matrix[k, lane]:
+                return False
+    return True
+
+
+_BLOCKED_FROM = 800  # the order from which a matrix is too large for the cache
+
+
+def empty_system(order: int, n_right: int) -> NDArray:
+    """Return zeroed storage for `solve_positive`: a matrix, then `n_right` right-hand sides."""
+    length = order + n_right
+    return aligned_zeros((order + order % 2, length + -length % WIDE_LANES))
+
+
+def solve_positive(system: NDArray, right: NDArray) -> NDArray:
+    """Solve a positive definite system for `right` (n, k), by Cholesky factorisation.
+
+    `system` is from `empty_system`, holds the upper triangle, and is overwritten.
+    """
+    order = len(right)
+    if order >= _BLOCKED_FROM:
+        return substitute(cholesky(system[:order, :order]), right)
+    system[:order, -right.shape[1] :] = right
+    solution = np.zeros((right.shape[1], system.shape[1]))
+    _factor_and_solve(system, order, solution)
+    return solution[:, :order].T
+
+
+def cholesky(matrix: NDArray) -> NDArray:
+    """Return U with ``U.T @ U == A``. Only the upper triangles of both count.
+
+    `matrix` is A and any further columns B, for which the result has ``inv(U.T) @ B``. It works a
+    block of rows at a time, and skips the zeros with which they end.
+    """
+    (n, length), factor, end = matrix.shape, np.zeros(matrix.shape), 0
+    entries, scratch = factor.ravel(), empty_panel(factor.dtype)
+    for top in range(0, n, _ROWS):
+        rows = matrix[top : top + _ROWS, top:]
+        end = max(end, top + len(rows), top + 1 + np.flatnonzero(rows.any(axis=0)).max(initial=0))
+        width = end - top
+        block = empty_system(len(rows), width - len(rows))
+        block[: len(rows), :width] = rows[:, :width]
+        if top:
+            left = np.zeros((len(block), top))
+            left[: len(rows)] = -factor[:top, top : top + len(rows)].T
+            add_product(left.ravel(), top, 1, entries[top:], length, 1, top, scratch, block)
+        _factor_and_solve(block, len(rows), np.empty((0, 0)))
+        if not np.isfinite(block.diagonal()[: len(rows)]).all():
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        factor[top : top + _ROWS, top:end] = block[: len(rows), :width]
+    return factor
+
+
+def substitute(factor: NDArray, right: NDArray) -> NDArray:
+    """Solve for `right` (n,) or (n, k), given the matrix's `cholesky`."""
+    if right.ndim == 2:  # BLAS uses no threads for one vector
+        return np.column_stack([substitute(factor, column) for column in right.T])
+    half = scipy.linalg.blas.dtrsv(factor.T, right, lower=True)
+    return scipy.linalg.blas.dtrsv(factor.T, half, lower=True, trans=True)
+
+
+def lower_gram(lower: NDArray) -> NDArray:
+    """Return ``lower.T @ lower`` in the upper triangle, for a lower triangular matrix."""
+    n, gram, scratch = len(lower), np.zeros(lower.shape), empty_panel(lower.dtype)
+    entries = lower.ravel()
+    for top in range(0, n, _ROWS):
+        block, corner = np.zeros((min(_ROWS, n - top), n - top)), entries[top * (n + 1) :]
+        add_product(corner, 1, n, corner, n, 1, n - top, scratch, block)
+        gram[top : top + _ROWS, top:] = block
+    return gram
+
+
+@kernel
+def _factor_and_solve(system: NDArray, order: int, solution: NDArray) -> None:
+    """Turn the rows into those of Cholesky's factor, which half solves the right-hand sides."""
+    length = system.shape[1]
+    # Two rows at a time share the loads of those above.
+    for j in range(0, order, 2):
+        columns = range(j - j % WIDE_LANES, length, WIDE_LANES)
+        for x in columns:
+            upper, lower = (
+                load_wide(system, j * length + x),
+                load_wide(system, (j + 1) * length + x),
+            )
+            for k in range(j):
+                above = load_wide(system, k * length + x)
+                upper, lower = upper - system[k, j] * above, lower - system[k, j + 1] * above
+            store(system, j * length + x, upper)
+            store(system, (j + 1) * length + x, lower)
+        first = 1 / np.sqrt(system[j, j])
+        coupling = first * system[j, j + 1]
+        second = 1 / np.sqrt(system[j + 1, j + 1] - coupling * coupling) if j + 1 < order else 0.0
+        for x in columns:
+            upper = first * load_wide(system, j * length + x)
+            lower = second * (load_wide(system, (j + 1) * length + x) - coupling * upper)
+            store(system, j * length + x, upper)
+            store(system, (j + 1) * length + x, lower)
+    for i in range(order - 1, -1, -1):
+        for c in range(len(solution)):
+            rest = system[i, length - len(solution) + c]
+            for x in range(i - i % LANES, order, LANES):
+                rest -= lane_sum(load(system, i * length + x) * load(solution, c * length + x))
+            solution[c, i] = rest / system[i, i]
 
 
 def solve_banded(bands: NDArray, right: NDArray) -> NDArray:

@@ -12,7 +12,6 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from itertools import chain, count, islice, takewhile
 from queue import SimpleQueue
@@ -81,19 +80,6 @@ def thread_imap(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def blas_on_one_thread() -> AbstractContextManager[Any]:
-    """Stop BLAS's threads from spinning, which slows a solve many times over on a busy machine.
-
-    The limit is global, so it is set only if no other thread exists that could notice.
-    """
-    if threading.active_count() > 1:
-        return nullcontext()
-    import scipy.linalg  # noqa: F401  Its own BLAS has to be loaded to be limited.
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(1, "blas")
 
 
 def interruptibly(call: Callable[[], Any]) -> Any:

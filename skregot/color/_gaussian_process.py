@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._numba._jit import kernel, pixel_kernel
-from skregot._numba._linalg import empty_system, solve_positive
+from skregot._numba._serial import empty_system, solve_positive
 from skregot._numba._simd import LANES, WIDE_LANES, aligned_zeros, load, load_wide, store
 
 # The shape of the lattice, by the number of channels.

@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._numba._serial import matmul
 from skregot.color._palette import Palette
 
 # The fraction of the total variance that is added in every direction, so that no direction is
@@ -50,7 +51,7 @@ def moments(palette: Palette) -> Moments:
     """Return a palette's mean and covariance, weighted by its masses."""
     mean = palette.masses @ palette.colors
     centred = palette.colors - mean
-    return Moments(mean, centred.T * palette.masses @ centred)
+    return Moments(mean, matmul(centred.T * palette.masses, centred))
 
 
 def conditional_means(colors: NDArray, gaussian: Moments) -> NDArray:
@@ -90,7 +91,7 @@ def monge_kantorovich_matrix(covariance: NDArray, target: NDArray) -> NDArray:
 def regression_matrix(palette: Palette, values: NDArray) -> NDArray:
     """Return the linear part (d, k) of the affine least-squares fit to `values` (n, k)."""
     own = moments(palette)
-    crossed = (palette.colors - own.mean).T * palette.masses @ values
+    crossed = matmul((palette.colors - own.mean).T * palette.masses, values)
     return np.linalg.solve(own.widened(1e-6), crossed) if own.spread else 0 * crossed
 
 

@@ -23,7 +23,7 @@ from skregot._fit.video._shots import read_shots, sample_of, shot_lengths
 from skregot._formats._photo import StrPath
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY
 from skregot._utils._messages import warn
-from skregot._utils._parallel import blas_on_one_thread, thread_count
+from skregot._utils._parallel import thread_count
 from skregot.color._channels import Channels
 from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE
@@ -201,7 +201,7 @@ def _save_frames(
     # Neighbouring sections look like one view, but their pixels are not of the same things.
     is_hinted = not (config.parameters.is_paired or source.is_by_slice)
     hints = reference_file.shared_view_notes(source) if is_hinted else []
-    with reference_file.paired_with(source, each_frame=True) as reference, blas_on_one_thread():
+    with reference_file.paired_with(source, each_frame=True) as reference:
         has_one_palette = not (config.parameters.is_paired or reference.is_sequence)
         still = reference_file.beside(source.data_range) if has_one_palette else None
         fits = EachFrame(config, source, reference, still)

@@ -12,7 +12,6 @@ Optimization 2(4), 575-601, 1992.
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._utils._parallel import blas_on_one_thread
 from skregot.transport._flow import repair
 from skregot.transport._newton_system import (
     Constraints,
@@ -35,11 +34,6 @@ _MAX_STALLS, _STALL = 4, 0.01
 
 def interior_point(progress: Progress) -> None:
     """Solve until `progress` is finished, or rounding stops the method."""
-    with blas_on_one_thread():
-        _solve(progress)
-
-
-def _solve(progress: Progress) -> None:
     problem = progress.problem
     point = _Point(problem)
     best, least, n_stalls = (point.plan(), point.dual()), np.inf, 0

@@ -4,11 +4,14 @@ Each cone holds a primal-dual pair. A Newton step obeys ``d_dual = aim - hessian
 `aim` steers the pair to the central path.
 """
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
+from skregot._numba._serial import cholesky, dot, lower_gram, matmul, substitute
 from skregot.transport._problem import Problem
 
 
@@ -164,8 +167,8 @@ class Constraints:
     def forward(self, plan: NDArray) -> NDArray:
         rows, columns = plan.sum(axis=1), plan.sum(axis=0)
         moved = [
-            rows[:, None] * self.X - plan @ self.Y,
-            plan.T @ self.X - columns[:, None] * self.Y,
+            rows[:, None] * self.X - matmul(plan, self.Y),
+            matmul(plan.T, self.X) - columns[:, None] * self.Y,
         ]
         field = np.vstack(moved) / self.problem.masses[:, None]
         differences = self.problem.penalty.differences(field)
@@ -177,7 +180,8 @@ class Constraints:
         on_x, on_y = np.split(self.problem.forces(edges), [n])
         rows = nodes[:n] + total + (on_x * self.X).sum(axis=1)
         columns = nodes[n:] - (on_y * self.Y).sum(axis=1)
-        return rows[:, None] + columns + np.hstack([-on_x, self.X]) @ np.hstack([self.Y, on_y]).T
+        products = matmul(np.hstack([-on_x, self.X]), np.hstack([self.Y, on_y]).T)
+        return rows[:, None] + columns + products
 
 
 class NewtonSystem:
@@ -216,10 +220,10 @@ class NewtonSystem:
         for side in (smoothed[smoothed < problem.n], smoothed[smoothed >= problem.n]):
             if len(side):
                 span = slice(self._slots[side[0], 0], self._slots[side[-1], -1] + 1)
-                factor = self._grounded_laplacian(side, span)
-                self._laplacians.append((span, factor))
-                inverse = np.tril(linalg.lapack.dpotri(factor, lower=True)[0])
-                inverse += np.tril(inverse, -1).T
+                laplacian = self._grounded_laplacian(side, span)
+                factor, half_inverse = np.hsplit(_cholesky(laplacian), 2)
+                self._laplacians.append((span, factor.copy()))
+                inverse = lower_gram(half_inverse)  # only the upper triangle is read
                 masses = self._masses[span]
                 matrix[n_nodes:, n_nodes:][span, span] += masses[:, None] * inverse * masses
 
@@ -237,23 +241,23 @@ class NewtonSystem:
         matrix[np.arange(n_nodes), np.arange(n_nodes)] += marginals
         self._factor = _cholesky(matrix)
         self._border = border
-        self._solved_border = linalg.cho_solve((self._factor, True), border, check_finite=False)
-        schur = border.T @ self._solved_border - np.diag(corner * (1 + 1e-12))
+        self._solved_border = substitute(self._factor, border)
+        schur = matmul(border.T, self._solved_border) - np.diag(corner * (1 + 1e-12))
         self._schur = linalg.lu_factor(schur, check_finite=False)
 
     def solve(self, right: NDArray) -> NDArray:
         solution = self._precondition(right)
         residual = right - self._multiply(solution)
-        enough = 1e-20 * abs(right @ solution)
+        enough = 1e-20 * abs(dot(right, solution))
         direction, previous = np.zeros_like(right), 1.0
         for _ in range(_REFINEMENTS):
             correction = self._precondition(residual)
-            error = residual @ correction
+            error = dot(residual, correction)
             if not error > enough:
                 break
             direction = correction + (error / previous) * direction
             product = self._multiply(direction)
-            curvature = direction @ product
+            curvature = dot(direction, product)
             if not curvature > 0:
                 break
             solution += (error / curvature) * direction
@@ -273,7 +277,7 @@ class NewtonSystem:
         nodes, total, edges = constraints.unpack(packed)
         load = penalty.divergence(apply(self._stiffness, edges), n_nodes)[self._smoothed].ravel()
         right = np.append(nodes, self._masses * self._solve_laplacian(load))
-        inner = _substitute(self._factor, right)
+        inner = substitute(self._factor, right)
         outer = self._border.T @ inner
         outer[-1] -= (total - nodes[:n].sum()) * constraints.needs_total
         outer = linalg.lu_solve(self._schur, outer, check_finite=False)
@@ -286,7 +290,7 @@ class NewtonSystem:
         return constraints.pack(nodes, outer[-1], edges)
 
     def _solve_laplacian(self, load: NDArray) -> NDArray:
-        return np.concatenate([_substitute(f, load[span]) for span, f in self._laplacians])
+        return np.concatenate([substitute(f, load[span]) for span, f in self._laplacians])
 
     def _plan_matrix(self) -> NDArray:
         """Return the sum over entries of their weight times the square of (1, X_i - Y_j)."""
@@ -311,11 +315,15 @@ class NewtonSystem:
         return matrix
 
     def _grounded_laplacian(self, side: NDArray, span: slice) -> NDArray:
-        """Factorise one side's Laplacian, with the stiffest node of each component held still."""
+        """Return one side's Laplacian, with the stiffest node of each component held still.
+
+        The identity follows as further columns, so that factorising also inverts the factor.
+        """
         edges = self._constraints.problem.penalty.edges
         mine = (edges[:, 0] >= side[0]) & (edges[:, 0] <= side[-1])
         tails, heads = self._slots[edges[mine].T] - span.start
-        laplacian = np.zeros((span.stop - span.start,) * 2)
+        order = span.stop - span.start
+        laplacian = np.eye(order, 2 * order, order)
         for rows, columns, sign in (
             (tails, tails, 1),
             (heads, heads, 1),
@@ -324,10 +332,10 @@ class NewtonSystem:
         ):
             np.add.at(laplacian, (rows[:, :, None], columns[:, None]), sign * self._stiffness[mine])
         groups = self._groups_of(side)
-        order = np.argsort(-laplacian.diagonal())
-        held = order[np.unique(groups[order], return_index=True)[1]]
+        stiffest = np.argsort(-laplacian.diagonal())
+        held = stiffest[np.unique(groups[stiffest], return_index=True)[1]]
         laplacian[held, held] *= 2
-        return _cholesky(laplacian)
+        return laplacian
 
     def _groups_of(self, nodes: NDArray) -> NDArray:
         d = self._constraints.d
@@ -344,13 +352,6 @@ def _cholesky(matrix: NDArray) -> NDArray:
     diagonal = matrix.diagonal() + 1e-30 * matrix.diagonal().max()
     for boost in (1e-14, 1e-12, 1e-10, 1e-7):
         np.fill_diagonal(matrix, diagonal * (1 + boost))
-        factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
-        if not failed:
-            return factor
+        with suppress(np.linalg.LinAlgError):
+            return cholesky(matrix)
     raise np.linalg.LinAlgError("The Newton system is not positive definite.")
-
-
-def _substitute(factor: NDArray, right: NDArray) -> NDArray:
-    """As `cho_solve`, which is slow for a single vector."""
-    half = linalg.blas.dtrsv(factor, right, lower=True)
-    return linalg.blas.dtrsv(factor, half, lower=True, trans=True)

@@ -22,11 +22,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import splu
 
 from skregot._fit.mosaic._basis import N_AFFINE, CorrectionBasis
 from skregot._fit.mosaic._tiles import Link
 from skregot._fit.pairs._inliers import tukey_weights
+from skregot._numba._serial import dot
 from skregot._utils._parallel import thread_map
 from skregot.color._quantiles import weighted_quantile_index
 
@@ -66,15 +67,18 @@ def solve_graph(
         found[:, :n_coarse] += coarse.solve(rest[:, :n_coarse].ravel()).reshape(n, n_coarse)
         return found.ravel()
 
-    preconditioner = LinearOperator((n * size,) * 2, precondition, dtype=float)
-    # If it stops short, the caller's next round goes on from there.
-    found, _ = cg(
-        _matrix(ends, grams, own),
-        total.ravel(),
-        rtol=_CG_TOL,
-        maxiter=_CG_MAX_ITER,
-        M=preconditioner,
-    )
+    # SciPy's `cg` would give its dot products to BLAS's threads. If this stops short, the caller's
+    # next round goes on from there.
+    matrix, residual = _matrix(ends, grams, own), total.ravel()
+    found, direction, previous = np.zeros(n * size), np.zeros(n * size), 1.0
+    enough = _CG_TOL**2 * dot(residual, residual)
+    for _ in range(_CG_MAX_ITER):
+        if dot(residual, residual) <= enough:
+            break
+        error = dot(residual, correction := precondition(residual))
+        direction = correction + (error / previous) * direction
+        length = error / dot(direction, product := matrix @ direction)
+        found, residual, previous = found + length * direction, residual - length * product, error
     return found.reshape(n, size)
 
 

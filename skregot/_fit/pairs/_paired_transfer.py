@@ -124,7 +124,7 @@ def _aligned_and_target(
     even = np.full(len(labels), 1 / len(labels))
     # A pixel's offset from its palette colour is carried to the reference by the global affine fit.
     trend = regression_matrix(Palette(pairs.source, even), pairs.reference)
-    offsets = (pairs.source - source.colors[labels]) @ trend
+    offsets = matmul(pairs.source - source.colors[labels], trend)
     by_trend = pairs.reference.mean(axis=0) + (source.colors - pairs.source.mean(axis=0)) @ trend
     deviations = _robust_means(pairs.reference - offsets - by_trend[labels], labels, len(by_trend))
     aligned = by_trend + _smoothed(deviations, source, _BLUR * source_noise)
