@@ -33,10 +33,16 @@ def modes():
     left, right = toned[:, :300], truth[:, 300:]
     pan = [(truth[:216, 4 * k :][:, :384] * rng.uniform(0.8, 1)).astype("u1") for k in range(16)]
     points = rng.random((2, 200, 3))
+    mixes = {d: rng.dirichlet((1, 1, 1), d).T / 255 for d in (12, 60)}
+    bands = {d: [own[:200, :200] @ mix for own in (truth, dark)] for d, mix in mixes.items()}
     return {
         "palette": lambda: Transfer(other).fit(toned).score(toned),
         "regrain": lambda: Transfer(other, regrain=1, lightness=0.5).fit_transform(toned),
         "1,000 colours": lambda: Transfer(other, n_colors=1000).fit_transform(toned),
+        "60 bands": lambda: Transfer(bands[60][0]).fit_transform(bands[60][1]),
+        "12 bands, local": lambda: Transfer(bands[12][0], match="pixels", local=1).fit(
+            bands[12][1]
+        ),
         "per_image": lambda: Transfer(other, per_image=True).fit_transform(pan),
         "range": lambda: Transfer(truth, match="range").fit(toned).score(toned),
         "pixels": lambda: Transfer(truth, match="pixels").fit_transform(toned),

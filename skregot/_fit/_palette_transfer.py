@@ -27,6 +27,7 @@ from skregot._fit._config import Colors, FitConfig, Sample, barycentric_displace
 from skregot._fit._modes import common_modes
 from skregot._fit._stain import detail_weight, fit_stain_change
 from skregot._fit._warnings import blank_reference_warnings, flat_reference_warnings
+from skregot._numba._serial import eigh
 from skregot.color._curves import match_quantiles
 from skregot.color._gain_field import reversed_gain_field
 from skregot.color._gaussian_transport import (
@@ -172,7 +173,7 @@ def _fit_aligned(
     result = plan(aligned, settings)
     moves = barycentric_displacements(result.plan, aligned, target.colors)
     ends = _restore_moments(result, aligned + moves, target)
-    tone = np.linalg.eigh(wanted.covariance)[1][:, -1]
+    tone = eigh(wanted.covariance)[1][:, -1]
     damping = (aligned + _UNRELATED_TONE_FRACTION * moves - ends) @ tone
     ends += (1 - similarity) * smoothing * np.outer(damping, tone)
     return result, _restore_contrast(ends, source, target, distance) if n_refits else ends

@@ -1,9 +1,12 @@
-"""A matrix product and Cholesky solvers that stay on the calling thread.
+"""Matrix products and factorisations that stay on the calling thread.
 
 BLAS shares out all but tiny problems, and its threads spin while they wait for each other. Once the
 cores have other work, a loop of such calls is many times slower than on one thread. BLAS's thread
 count belongs to the whole process, so it cannot be limited beside a host's other threads.
 """
+
+from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy
@@ -25,16 +28,14 @@ from skregot._numba._simd import (
 )
 
 _THREADED_FROM = 2**18  # multiplications, beyond which OpenBLAS uses its threads
+_LONG_VECTOR = 2**13  # the same, for a product with a vector
 _ROWS, _DEPTH = 128, 128  # of the blocks of the left matrix, which stay in the cache
 
 
-def dot(left: NDArray, right: NDArray) -> float:
-    """Return ``left @ right``, for two vectors."""
-    return np.einsum("i,i", left, right)
-
-
-def matmul(left: NDArray, right: NDArray) -> NDArray:
-    """Return ``left @ right``, for matrices of float32 or float64."""
+def matmul(left: NDArray, right: NDArray) -> Any:
+    """Return ``left @ right``, for matrices of float32 or float64, or a vector on the left."""
+    if left.ndim == 1:
+        return left @ right if right.size <= _LONG_VECTOR else np.einsum("i,i...", left, right)
     (m, k), n = left.shape, right.shape[1]
     if m * k * n <= _THREADED_FROM or len(right) != k:
         return left @ right
@@ -115,6 +116,17 @@ def _is_zero(matrix: NDArray, n_rows: int) -> bool:
             if matrix[k, lane]:
                 return False
     return True
+
+
+_DIVIDED_FROM = 26  # the order from which NumPy's `eigh` divides and conquers, on threads
+
+
+def eigh(matrices: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the eigenvalues (..., d), ascending, and eigenvectors of symmetric matrices."""
+    if matrices.shape[-1] < _DIVIDED_FROM:
+        return np.linalg.eigh(matrices)
+    by_qr = np.vectorize(partial(scipy.linalg.eigh, driver="ev"), signature="(d,d)->(d),(d,d)")
+    return by_qr(matrices)
 
 
 _BLOCKED_FROM = 800  # the order from which a matrix is too large for the cache

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._numba._serial import matmul
+from skregot._numba._serial import eigh, matmul
 from skregot.color._palette import Palette
 
 # The fraction of the total variance that is added in every direction, so that no direction is
@@ -49,7 +49,7 @@ class Moments(NamedTuple):
 
 def moments(palette: Palette) -> Moments:
     """Return a palette's mean and covariance, weighted by its masses."""
-    mean = palette.masses @ palette.colors
+    mean = matmul(palette.masses, palette.colors)
     centred = palette.colors - mean
     return Moments(mean, matmul(centred.T * palette.masses, centred))
 
@@ -76,14 +76,13 @@ def monge_kantorovich_map(palette: Palette, target: Moments, ridge: float = RIDG
     centred = palette.colors - own.mean
     if not own.spread:
         return centred + target.mean
-    return (
-        centred @ monge_kantorovich_matrix(own.widened(ridge), target.widened(ridge)) + target.mean
-    )
+    matrix = monge_kantorovich_matrix(own.widened(ridge), target.widened(ridge))
+    return matmul(centred, matrix) + target.mean
 
 
 def monge_kantorovich_matrix(covariance: NDArray, target: NDArray) -> NDArray:
     """Return the symmetric T (d, d) for which ``T @ covariance @ T`` is the target covariance."""
-    values, vectors = np.linalg.eigh(covariance)
+    values, vectors = eigh(covariance)
     root, inverse_root = (vectors * np.maximum(values, 0) ** k @ vectors.T for k in (0.5, -0.5))
     return np.asarray(inverse_root @ matrix_power(root @ target @ root, 0.5) @ inverse_root)
 
@@ -113,5 +112,5 @@ def gaussian_barycenter(parts: Sequence[Moments], weights: NDArray) -> Moments:
 
 def matrix_power(matrices: NDArray, exponent: float) -> NDArray:
     """Raise symmetric positive semidefinite matrices (..., d, d) to a real power."""
-    values, vectors = np.linalg.eigh(matrices)
+    values, vectors = eigh(matrices)
     return vectors * np.maximum(values, 0)[..., None, :] ** exponent @ vectors.swapaxes(-1, -2)

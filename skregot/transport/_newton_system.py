@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from skregot._numba._serial import cholesky, dot, lower_gram, matmul, substitute
+from skregot._numba._serial import cholesky, lower_gram, matmul, substitute
 from skregot.transport._problem import Problem
 
 
@@ -248,16 +248,16 @@ class NewtonSystem:
     def solve(self, right: NDArray) -> NDArray:
         solution = self._precondition(right)
         residual = right - self._multiply(solution)
-        enough = 1e-20 * abs(dot(right, solution))
+        enough = 1e-20 * abs(matmul(right, solution))
         direction, previous = np.zeros_like(right), 1.0
         for _ in range(_REFINEMENTS):
             correction = self._precondition(residual)
-            error = dot(residual, correction)
+            error = matmul(residual, correction)
             if not error > enough:
                 break
             direction = correction + (error / previous) * direction
             product = self._multiply(direction)
-            curvature = dot(direction, product)
+            curvature = matmul(direction, product)
             if not curvature > 0:
                 break
             solution += (error / curvature) * direction

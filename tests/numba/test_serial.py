@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import solveh_banded
 
 from skregot._numba import _serial
-from skregot._numba._serial import matmul, solve_banded
+from skregot._numba._serial import eigh, matmul, solve_banded
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -41,3 +41,18 @@ def test_the_banded_solver(width, n):
     assert_allclose(solve_banded(bands, right), solveh_banded(bands, right, lower=True))
     with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
         solve_banded(-bands, right)
+
+
+@pytest.mark.parametrize("shape", [(9,), (9000,), (9, 3), (3000, 3)])
+def test_the_product_with_a_vector(shape):
+    right = np.random.default_rng(0).random(shape)
+    left = right.reshape(len(right), -1)[::-1, 0]
+    np.testing.assert_allclose(matmul(left, right), left @ right, rtol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (40, 40), (2, 40, 40)])
+def test_eigenvectors_rebuild_their_matrices(shape):
+    root = np.random.default_rng(0).normal(size=shape)
+    values, vectors = eigh(matrices := root @ root.swapaxes(-1, -2))
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrices), atol=1e-9)
+    np.testing.assert_allclose(matrices @ vectors, vectors * values[..., None, :], atol=1e-9)

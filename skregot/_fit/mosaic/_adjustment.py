@@ -27,7 +27,7 @@ from scipy.sparse.linalg import splu
 from skregot._fit.mosaic._basis import N_AFFINE, CorrectionBasis
 from skregot._fit.mosaic._tiles import Link
 from skregot._fit.pairs._inliers import tukey_weights
-from skregot._numba._serial import dot
+from skregot._numba._serial import matmul
 from skregot._utils._parallel import thread_map
 from skregot.color._quantiles import weighted_quantile_index
 
@@ -71,13 +71,13 @@ def solve_graph(
     # next round goes on from there.
     matrix, residual = _matrix(ends, grams, own), total.ravel()
     found, direction, previous = np.zeros(n * size), np.zeros(n * size), 1.0
-    enough = _CG_TOL**2 * dot(residual, residual)
+    enough = _CG_TOL**2 * matmul(residual, residual)
     for _ in range(_CG_MAX_ITER):
-        if dot(residual, residual) <= enough:
+        if matmul(residual, residual) <= enough:
             break
-        error = dot(residual, correction := precondition(residual))
+        error = matmul(residual, correction := precondition(residual))
         direction = correction + (error / previous) * direction
-        length = error / dot(direction, product := matrix @ direction)
+        length = error / matmul(direction, product := matrix @ direction)
         found, residual, previous = found + length * direction, residual - length * product, error
     return found.reshape(n, size)
 

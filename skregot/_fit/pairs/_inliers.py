@@ -31,7 +31,7 @@ from skregot._fit.pairs._correspondences import (
     patch_means,
     patch_variances,
 )
-from skregot._numba._serial import matmul
+from skregot._numba._serial import empty_system, matmul, solve_positive
 from skregot.color._gaussian_process import gaussian_rbf
 from skregot.color._kmeans import NearestColor, cluster, distinct_colors
 from skregot.color._quantiles import weighted_quantile_index
@@ -63,7 +63,7 @@ class RbfFeatures:
     """
 
     def __init__(self, colors: NDArray, weights: NDArray, centres: NDArray) -> None:
-        self._mean, self._spread = weights @ colors, _weighted_spread(colors, weights) or 1.0
+        self._mean, self._spread = matmul(weights, colors), _weighted_spread(colors, weights) or 1.0
         self._centres = (centres - self._mean) / self._spread
 
     def __call__(self, colors: NDArray) -> NDArray:
@@ -90,7 +90,7 @@ class RbfRegression:
     """A weighted ridge regression on `RbfFeatures`, with an estimate of its uncertainty."""
 
     def __init__(self, features: NDArray, targets: NDArray, weights: NDArray) -> None:
-        self.mean = weights @ targets / weights.sum()
+        self.mean = matmul(weights, targets) / weights.sum()
         self.spread = _weighted_spread(targets, weights / weights.sum())
         factors, normal = ridge_regression(features, targets, weights)
         self._root = np.linalg.inv(np.linalg.cholesky(normal)).T
@@ -156,7 +156,7 @@ def lmeds_affine(
         contrasts = np.minimum(np.sqrt(variances), whole_contrast)
         scores.append((medians + _RESIDUAL_FLOOR * whole_contrast) / (contrasts + 1e-12))
     start, step = divmod(int(np.transpose(scores).argmin()), _LMEDS_STEPS)
-    return all_features @ fits[step][start]
+    return matmul(all_features, fits[step][start])
 
 
 def _better_half(errors: NDArray) -> tuple[NDArray, NDArray]:
@@ -181,7 +181,7 @@ def _is_white(colors: NDArray) -> NDArray:
 
 
 def _weighted_spread(colors: NDArray, weights: NDArray) -> float:
-    return float(np.sqrt((weights * lengths(colors - weights @ colors) ** 2).sum()))
+    return float(np.sqrt((weights * lengths(colors - matmul(weights, colors)) ** 2).sum()))
 
 
 def lengths(vectors: NDArray) -> NDArray:
@@ -195,7 +195,9 @@ def ridge_regression(
     """Return a weighted ridge regression's coefficients (k, d) and its normal matrix (k, k)."""
     weighted = (features * weights[:, None]).T
     normal = matmul(weighted, features) + _RIDGE * np.eye(features.shape[1])
-    return np.linalg.solve(normal, matmul(weighted, targets)), normal
+    system = empty_system(len(normal), targets.shape[1])
+    system[: len(normal), : len(normal)] = normal
+    return solve_positive(system, matmul(weighted, targets)), normal
 
 
 # The pairs that the regressions are fitted to, and those that are then classified at a time.

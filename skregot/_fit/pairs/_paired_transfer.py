@@ -154,7 +154,7 @@ def _smoothed(values: NDArray, source: Palette, width: float) -> NDArray:
     if not width:
         return values
     closeness = gaussian_affinity(source.colors, source.colors, width) * source.masses
-    return closeness @ values / closeness.sum(axis=1, keepdims=True)
+    return matmul(closeness, values) / closeness.sum(axis=1, keepdims=True)
 
 
 def _reference_palette(aligned: Palette, own: NDArray, reference: NDArray) -> Palette:

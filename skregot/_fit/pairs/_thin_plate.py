@@ -15,7 +15,7 @@ from scipy import sparse
 
 from skregot._fit.pairs._correspondences import patch_means
 from skregot._fit.pairs._overlap import Size
-from skregot._numba._serial import solve_banded
+from skregot._numba._serial import matmul, solve_banded
 from skregot.color._gain_field import LOG_GAIN, OFFSET, nodes_around
 
 _DECAY_LENGTH = 0.12  # over which the field returns to zero
@@ -148,7 +148,7 @@ class GainFieldFit:
         middle = (sums / np.maximum(patch_means(weights, self._patches), 1e-300)).T
         levels = middle - offsets
         changes = levels * logs + offsets + wanted - corrected
-        units = np.sqrt(weights @ middle**2 / weights.sum())
+        units = np.sqrt(matmul(weights, middle**2) / weights.sum())
         for c in np.flatnonzero(units > 1e-6):
             found = self._solved(levels[:, c] / units[c], changes[:, c] / units[c], weights, width)
             self._values[:, c] = found.clip(-_MAX_LOG_GAIN, _MAX_LOG_GAIN) * (1, units[c])
