@@ -6,10 +6,9 @@ import sys
 import time
 import tracemalloc
 
-from skregot._fit.pairs._registration import _described
+from skregot._utils._memo import MEMOS
 from skregot.color._map import _lattices, _own_lattices
 from skregot.color._palette import _palettes
-from skregot.color._quantiles import _sliced_targets
 
 
 def timed(work, repeats=5, keep_memos=False):
@@ -48,11 +47,8 @@ def peak_bytes(work):
 
 def forget():
     """Empty the caches that would let a repeat skip work."""
-    _palettes.clear()
-    _lattices.clear()
-    _own_lattices.clear()
-    _described.clear()
-    _sliced_targets.clear()
+    for memo in (*MEMOS, _palettes, _lattices, _own_lattices):
+        memo.clear()
 
 
 # A child's peak counts its parent's size at the fork, so a small process goes between.

@@ -18,6 +18,7 @@ from skregot._fit.pairs._correspondences import Correspondences
 from skregot._fit.pairs._inliers import find_inliers
 from skregot._fit.pairs._pairing import check_any_shared
 from skregot._fit.strategies._mosaic import FittedMosaic
+from skregot._utils._memo import memoized
 from skregot.color._background import Background
 from skregot.color._data_range import UNIT
 from skregot.color._gain_field import apply_gain_field
@@ -72,6 +73,9 @@ def thinned(sample: NDArray) -> NDArray:
 def describe(sample: NDArray, d: int) -> NDArray:
     """Return the sliced quantiles of a sample of colours, converted to d channels."""
     return sliced_quantiles(with_channels(thinned(sample), d))
+
+
+describe_reference = memoized(2)(describe)
 
 
 def describe_set(

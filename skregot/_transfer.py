@@ -29,7 +29,7 @@ from skregot._reference import (
 )
 from skregot._scoring import (
     ScoreParts,
-    describe,
+    describe_reference,
     distance_to_palette,
     distance_to_range,
     paired_score_parts,
@@ -459,7 +459,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         if quantiles is None:
             if match == "range":
                 return partial(distance_to_range, range_of(self._reference_sample.astype(float), d))
-            quantiles = describe(self._reference_sample, d)
+            quantiles = describe_reference(self._reference_sample, d)
         return partial(distance_to_palette, quantiles, d)
 
     def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:

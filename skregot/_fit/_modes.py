@@ -15,6 +15,7 @@ import scipy
 from numpy.typing import NDArray
 
 from skregot._numba._serial import matmul
+from skregot._utils._memo import memoized
 from skregot.color._gaussian_process import gaussian_rbf
 from skregot.color._gaussian_transport import matrix_power, moments
 from skregot.color._kmeans import cluster
@@ -30,6 +31,7 @@ _MIN_SPREAD = 0.05
 _HIGHLIGHT_QUANTILE = 0.98  # stands for the brightest value, robustly
 
 
+@memoized(16)
 def equalize_masses(palette: Palette) -> Palette:
     """Return the palette with about the same mass on every mode.
 

@@ -21,6 +21,7 @@ from skregot._fit._modes import (
     highlight_quantile,
     reduce_palette,
 )
+from skregot._utils._memo import memoized
 from skregot.color._gaussian_transport import moments, monge_kantorovich_matrix
 from skregot.color._palette import Palette
 
@@ -259,6 +260,7 @@ class StainFit(NamedTuple):
     data_term: float
 
 
+@memoized(16)
 def fit_stain_change(source: Palette, reference: Palette) -> StainFit:
     """Fit the change of stain from one equalised palette to another, and apply it to the first."""
     from scipy.optimize import minimize  # slow to import, and most runs do without it

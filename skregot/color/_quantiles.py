@@ -8,13 +8,13 @@ measures", Journal of Mathematical Imaging and Vision 51(1), 22-45, 2015.
 C. A. R. Hoare, "Algorithm 65: Find", Communications of the ACM 4(7), 321-322, 1961.
 """
 
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skregot._numba._jit import kernel
-from skregot._utils._memo import Memo, digest
+from skregot._utils._memo import memoized
 from skregot.color._gaussian_transport import RIDGE, matrix_power, moments
 from skregot.color._palette import Palette
 
@@ -23,9 +23,6 @@ _N_DIRECTIONS, _N_QUANTILES = 64, 128
 # The distance between two palettes is only compared with thresholds, so it can be coarser.
 _PALETTE_DIRECTIONS = 24
 _PALETTE_EDGES = np.linspace(0, 1, 33)
-
-# A dataset meets the same reference again and again.
-_sliced_targets: Memo[tuple[NDArray, NDArray]] = Memo(2)
 
 
 def weighted_quantile_index(values: NDArray, weights: NDArray, mass: float) -> int:
@@ -82,12 +79,13 @@ def sliced_distance(first: NDArray, second: NDArray) -> float:
 
 def whitened_sliced_distance(palette: Palette, target: Palette) -> float:
     """Return the sliced 2-Wasserstein distance, in standard deviations of the target."""
-    axes, means = _sliced_targets.get(digest(*target), partial(_whitened_slices, target))
+    axes, means = _whitened_slices(target)
     if not axes.any():
         return 0.0
     return sliced_distance(bin_means(palette.colors @ axes, palette.masses, _PALETTE_EDGES), means)
 
 
+@memoized(2)  # a dataset meets the same reference again and again
 def _whitened_slices(target: Palette) -> tuple[NDArray, NDArray]:
     """Return whitened directions, which are 0 for a flat palette, and its bin means along them."""
     own = moments(target)

@@ -26,6 +26,7 @@ from skregot._fit._image_source import ImageSource
 from skregot._fit.pairs._content_map import MidpointMap, rms_level
 from skregot._fit.pairs._view import ColorView, Rectangle, bounding_box, color_view
 from skregot._numba._serial import matmul
+from skregot._utils._memo import memoized
 from skregot.color._gaussian_process import extrapolated
 from skregot.color._gaussian_transport import matrix_power
 
@@ -93,6 +94,7 @@ def _quartile_colors(view: ColorView) -> NDArray:
     return members @ colors / np.maximum(members.sum(axis=2, keepdims=True), 1)
 
 
+@memoized(8)
 def _texture(view: ColorView, enlargement: float) -> NDArray:
     """Return each cell's texture (cells, features), from the log of its brightness."""
     usable, grey = view.usable, view.colors.mean(axis=2)

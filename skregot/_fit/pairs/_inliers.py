@@ -32,6 +32,7 @@ from skregot._fit.pairs._correspondences import (
     patch_variances,
 )
 from skregot._numba._serial import empty_system, matmul, solve_positive
+from skregot._utils._memo import memoized
 from skregot.color._gaussian_process import gaussian_rbf
 from skregot.color._kmeans import NearestColor, cluster, distinct_colors
 from skregot.color._quantiles import weighted_quantile_index
@@ -239,6 +240,7 @@ class Inliers(NamedTuple):
         return pairs.only(self.counted)
 
 
+@memoized(16)
 def find_inliers(pairs: Correspondences, seed: int, is_exact: bool) -> Inliers:
     """Classify correspondences as inliers or outliers.
 

@@ -29,6 +29,7 @@ from skregot._fit.pairs._inliers import (
 from skregot._fit.pairs._selective import refine_selective
 from skregot._fit.pairs._thin_plate import MAX_SMOOTHING, MIN_SMOOTHING, GainFieldFit
 from skregot._numba._serial import matmul
+from skregot._utils._memo import memoized
 from skregot.color._curves import apply_curves, curve_knots
 from skregot.color._gain_field import apply_gain_field
 from skregot.color._gaussian_transport import regression_matrix
@@ -116,6 +117,7 @@ def _is_masked_out_of_line(pairs: Correspondences) -> bool:
     )
 
 
+@memoized(16)
 def _aligned_and_target(
     source: Palette, pairs: Correspondences, source_noise: float
 ) -> tuple[NDArray, Palette]:

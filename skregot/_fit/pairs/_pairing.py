@@ -28,6 +28,7 @@ from skregot._fit.pairs._registration import (
     uses_keypoints,
 )
 from skregot._fit.pairs._same_view import in_register, point_grid
+from skregot._utils._memo import memoized
 from skregot._utils._parallel import thread_map
 from skregot.color._palette import snapped
 from skregot.color._picture import check_bands, with_channels
@@ -43,6 +44,9 @@ _ADVICE = (
     "For another shot of the same place, use match='auto' (--match auto), and to take the colours "
     "of an unrelated picture, match='palette' (--match palette)."
 )
+
+
+_register, _match_content = memoized(8)(overlap_by_features), memoized(8)(match_content)
 
 
 class PairingOutcome(NamedTuple):
@@ -77,7 +81,7 @@ def find_overlap(
 def _by_keypoints(
     given: TransferParameters, source: ImageSource, reference: ImageSource
 ) -> Overlap | None:
-    return overlap_by_features(*thread_map(features_of, [source, reference], given.n_jobs))
+    return _register(*thread_map(features_of, [source, reference], given.n_jobs))
 
 
 def find_correspondences(
@@ -142,7 +146,7 @@ def _content_pairs(
     d = colors.shape[1]
     pixels = source.sample(seed, min(size, _MAX_PIXELS_PREDICTED))[:, :d]
     k = 1 if other.colors.shape[2] < 3 and d == 3 else d  # a grey reference gives a grey result
-    found = match_content(
+    found = _match_content(
         own.with_colors(with_channels(colors, k)), other.with_colors(with_channels(targets, k))
     )
     counterparts = np.concatenate([found.counterparts, found.color_map(with_channels(pixels, k))])

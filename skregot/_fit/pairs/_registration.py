@@ -42,7 +42,7 @@ from skregot._fit.pairs._view import equalized, grey_view, opencv
 from skregot._numba._jit import kernel
 from skregot._numba._serial import matmul
 from skregot._utils._checks import import_optional
-from skregot._utils._memo import Memo, digest
+from skregot._utils._memo import memoized
 from skregot.color._shift import distinct_shift
 
 _MAX_KEYPOINTS, _KEYPOINTS_AT_ONCE = 3000, 256  # in a view, and in one block of the matching
@@ -55,9 +55,6 @@ _RANSAC_THRESHOLD = 2.5  # the largest reprojection error of an inlier
 _RANSAC_ITERATIONS = 5000  # at most
 _MOVED = 0.03  # the fraction of its side by which a marked region may differ from the scene's warp
 _SIFT_OFFSET = 0.25  # OpenCV counts from a pixel's centre, and its doubled view adds a quarter
-
-# A folder or a grid search meets the same reference again and again.
-_described: Memo[tuple[NDArray, NDArray]] = Memo(4)
 
 
 class Features(NamedTuple):
@@ -118,7 +115,7 @@ def features_in(
     if is_coarse and (scale := (_COARSE_PIXELS / view.size) ** 0.5) < 1:
         reduced = np.ceil(scale * np.array(view.shape[::-1])).astype(int)
         searched = cv2.resize(view, reduced, interpolation=cv2.INTER_AREA)
-    positions, histograms = _described.get(digest(searched), lambda: _describe(searched))
+    positions, histograms = _describe(searched)
     positions = positions * np.divide(view.shape, searched.shape)[::-1]
     return Features(size, view, positions, histograms, marked, is_coarse)
 
@@ -198,6 +195,7 @@ def _checked(
     )
 
 
+@memoized(8)
 def _describe(view: NDArray) -> tuple[NDArray, NDArray]:
     sift = opencv().SIFT_create(_MAX_KEYPOINTS, contrastThreshold=_CONTRAST_THRESHOLD)
     points, counts = sift.detectAndCompute(view, None)
