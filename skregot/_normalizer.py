@@ -66,7 +66,8 @@ class OTBarycenterNormalizer(ColorEstimator):
     subsample : int, default=None
         If given, at most this many images shape the barycenter, so that its time and memory do not
         grow with the set. `random_state` picks them, in proportion to `weights`. Every image still
-        gets a map. It has no effect with `window`, or if `match` pairs pixels.
+        gets a map, and the default `n_colors` gives one of up to 131,072 pixels 160 colours. It
+        has no effect with `window`, or if `match` pairs pixels.
     window : int, default=None
         If given, the images are frames in order, and each goes to the barycenter of this many
         neighbours in time: flicker goes and slow change stays. That is found channel by channel

@@ -80,7 +80,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
         If True, `fit` learns only the reference, and `transform` gives each image a map of its
         own to it, as a dataset from several cameras needs. A table of pixels is one image. No map
         is kept, so the attributes of the source and the plan are None, `n_iter_` is 1, and
-        `inverse_transform` and `to_lut` raise an error.
+        `inverse_transform` and `to_lut` raise an error. For speed, the default `n_colors` gives
+        an image of up to 131,072 pixels 160 colours.
     strength : float, default=1.0
         The fraction of the change to apply. It can be set after `fit`, as `regrain`, `lightness`
         and `interpolation` can.

@@ -32,7 +32,7 @@ from skregot.transport._solve import TransportResult, transport
 P = TypeVar("P", bound=Parameters, covariant=True)
 
 # The pixels up to which an image of a dataset is small, and the colours that it then gets. Beside a
-# reference of 400, that costs under half a decibel in benchmarks/known.py.
+# reference of 400, that costs under half a decibel in benchmarks/tiles.py.
 _SMALL_IMAGE, _SMALL_PALETTE = 2**17, 160
 
 

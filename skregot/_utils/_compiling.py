@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-_IN_A_FIRST_FIT = 21  # kernels
+_IN_A_FIRST_FIT = 23  # kernels
 _SECONDS_BETWEEN_REPORTS = 1.5
 
 

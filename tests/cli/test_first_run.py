@@ -67,7 +67,7 @@ def test_progress_is_reported_now_and_then(monkeypatch, caplog):
         compiling.begin()
     assert [message.removeprefix("skregot: compiling") for message in caplog.messages] == [
         " for this machine; later runs reuse the result.",
-        ": 5 of about 21 routines are ready.",
+        ": 5 of about 23 routines are ready.",
         ": 30 routines are ready.",
     ]
 
