@@ -134,11 +134,9 @@ def match_tile_pairs(
         search(numbers, score)
         is_split = len(set(groups_of(len(tiles), [*found])[numbers])) > 1
         if is_split and score not in (None, georeferenced_scores):
-            coarse = [tiles[k].descriptor for k in numbers]
-            for k, fine in zip(
-                numbers, joblib_map(TileDescriptor.fine, coarse, n_jobs), strict=True
-            ):
-                tiles[k] = tiles[k]._replace(descriptor=fine)
+            fine = joblib_map(TileDescriptor.fine, [tiles[k].descriptor for k in numbers], n_jobs)
+            for k, descriptor in zip(numbers, fine, strict=True):
+                tiles[k] = tiles[k]._replace(descriptor=descriptor)
             search(numbers, score)
     false = loop_inconsistent({pair: tile_match.overlap for pair, tile_match in found.items()})
     return {pair: found[pair] for pair in sorted(found.keys() - false)}

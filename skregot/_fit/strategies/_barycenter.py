@@ -380,13 +380,12 @@ class BarycenterStrategy(Strategy[Colors]):
         whole = BarycenterStrategy(FitConfig(replace(given, subsample=None), self.config.seed))
         work = {slots[id(own)][0]: whole.summarize for own in chosen if len(own.colors) <= reduced}
         again = dict(loader.read_again(work))
-        return [
-            again[key][frame].without_spare_band(own.colors.shape[1]).in_profile(icc)
-            if key in again
-            else own
-            for own in chosen
-            for key, frame in [slots[id(own)]]
-        ]
+        refined = []
+        for own in chosen:
+            key, frame = slots[id(own)]
+            colors = key in again and again[key][frame].without_spare_band(own.colors.shape[1])
+            refined.append(colors.in_profile(icc) if colors else own)
+        return refined
 
     def maps_for(
         self, images: Iterable[ImageSource], target: Target, known: Maps, n_jobs: int | None

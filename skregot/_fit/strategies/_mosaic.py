@@ -156,7 +156,7 @@ class FittedMosaic:
             return sorted(gaps, key=lambda k: gaps[k])[:_TRIED]
         features = descriptor.features
         if not any(other.features and other.features.is_coarse for other in descriptors):
-            features = features.fine()
+            features = features.fine()  # like those that an earlier release stored
         stride = len(features.positions) // _FEW_FEATURES + 1
         few = features._replace(
             positions=features.positions[::stride], histograms=features.histograms[::stride]
