@@ -1,6 +1,7 @@
 """match="range" beside torchstain's Macenko and Reinhard, on generated tissue."""
 
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 from torchstain import normalizers
@@ -80,13 +81,18 @@ def quality(sets):
 
 
 def speed(tiles, reference):
-    models = [RegularizedOTColorTransfer(reference, **PRESETS["slides"]).fit(x) for x in tiles]
+    models = [
+        RegularizedOTColorTransfer(reference, **PRESETS["slides"], random_state=k).fit(tile)
+        for k, tile in zip(range(100), cycle(tiles))
+    ]
     jobs = {name: (prepared(reference), tiles) for name, prepared in list(METHODS.items())[1:]}
     jobs["`transform` alone"] = models[0].transform, tiles
-    jobs["`transform`, by another model each time"] = lambda m: m.transform(tiles[0]), models
+    in_turn = lambda model: model.transform(tiles[0]), models
+    jobs["a model's first `transform`"] = jobs["`transform`, by 100 models in turn"] = in_turn
     seconds = {}
     for name, job in 3 * list(jobs.items()):
-        forget()
+        if "in turn" not in name:  # that job follows each model's first `transform`
+            forget()
         seconds[name] = min(seconds_each(*job), seconds.get(name, np.inf))
     header("a 256-pixel tile", "ms", "time / Macenko's")
     for name, value in seconds.items():
