@@ -1,10 +1,12 @@
 """Surveys of 30 and 300 frames beside OpenCV's stitching, and surveys of real sizes."""
 
+import os
 import time
 from functools import partial
 from itertools import combinations
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import cv2
 import joblib
@@ -116,7 +118,9 @@ def compare(frames, corners):
         run("OpenCV's blocks", partial(by_opencv, cv2.detail.ExposureCompensator_GAIN_BLOCKS))
     run("arrays", on_arrays)
     run("arrays, `local=1`", partial(on_arrays, local=1))
-    with Client(n_workers=joblib.cpu_count(), threads_per_worker=1, dashboard_address=None):
+    cluster = {"n_workers": joblib.cpu_count(), "threads_per_worker": 1, "dashboard_address": None}
+    # dask sets OMP_NUM_THREADS and malloc's options in this process, and the command would inherit.
+    with patch.dict(os.environ), Client(**cluster):
         on_dask(frames[:4], corners[:4])  # so that the workers have started
         run("arrays, on dask", on_dask)
     report("the command, on BMPs", *by_command(frames, corners, ".bmp"))
