@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 import scipy.linalg  # noqa: F401  Its own BLAS has to be loaded to be limited.
@@ -11,6 +12,9 @@ from tests.pictures import photo
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, so BLAS's threads would only spin
     threadpool_limits(1, "blas")
+
+# A shell's background job ignores SIGINT, which the tests of Ctrl-C need.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
