@@ -34,7 +34,10 @@ def modes():
     pan = [(truth[:216, 4 * k :][:, :384] * rng.uniform(0.8, 1)).astype("u1") for k in range(16)]
     points = rng.random((2, 200, 3))
     mixes = {d: rng.dirichlet((1, 1, 1), d).T / 255 for d in (12, 60)}
-    bands = {d: [own[:200, :200] @ mix for own in (truth, dark)] for d, mix in mixes.items()}
+    bands = {  # with noise, so that their covariance has full rank
+        d: [own[:200, :200] @ mix + rng.uniform(0, 0.01, (200, 200, d)) for own in (truth, dark)]
+        for d, mix in mixes.items()
+    }
     return {
         "palette": lambda: Transfer(other).fit(toned).score(toned),
         "regrain": lambda: Transfer(other, regrain=1, lightness=0.5).fit_transform(toned),

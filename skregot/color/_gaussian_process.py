@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._numba._jit import kernel, pixel_kernel
-from skregot._numba._serial import empty_system, solve_positive
+from skregot._numba._serial import empty_system, matmul, solve_positive
 from skregot._numba._simd import LANES, WIDE_LANES, aligned_zeros, load, load_wide, store
 
 # The shape of the lattice, by the number of channels.
@@ -79,13 +79,14 @@ class GaussianProcess:
         points = (colors - origin) / spread
         basis = np.eye(d, 3)
         if d > 3:
-            basis = np.linalg.eigh(points.T * masses @ points)[1][:, :-4:-1]
+            # NumPy's, since the signs of its vectors decide a stored map's tetrahedra.
+            basis = np.linalg.eigh(matmul(points.T * masses, points))[1][:, :-4:-1]
         projected = points @ basis
 
         mean = masses @ displacements
         covariance = _covariance(points, projected, noise / masses)
         weights = solve_positive(covariance, displacements - mean)
-        slopes = _TREND_VARIANCE * points.T @ weights
+        slopes = matmul(_TREND_VARIANCE * points.T, weights)
 
         # Beyond this box the displacement stays what it is on the surface.
         low, high = projected.min(axis=0) - _MARGIN, projected.max(axis=0) + _MARGIN

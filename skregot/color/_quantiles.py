@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._numba._jit import kernel
+from skregot._numba._serial import matmul
 from skregot._utils._memo import memoized
 from skregot.color._gaussian_transport import RIDGE, matrix_power, moments
 from skregot.color._palette import Palette
@@ -82,7 +83,8 @@ def whitened_sliced_distance(palette: Palette, target: Palette) -> float:
     axes, means = _whitened_slices(target)
     if not axes.any():
         return 0.0
-    return sliced_distance(bin_means(palette.colors @ axes, palette.masses, _PALETTE_EDGES), means)
+    projected = matmul(palette.colors, axes)
+    return sliced_distance(bin_means(projected, palette.masses, _PALETTE_EDGES), means)
 
 
 @memoized(2)  # a dataset meets the same reference again and again
@@ -90,8 +92,8 @@ def _whitened_slices(target: Palette) -> tuple[NDArray, NDArray]:
     """Return whitened directions, which are 0 for a flat palette, and its bin means along them."""
     own = moments(target)
     whitening = matrix_power(own.widened(RIDGE), -0.5) if own.spread else 0 * own.covariance
-    axes = whitening @ _palette_directions(len(own.mean))
-    return axes, bin_means(target.colors @ axes, target.masses, _PALETTE_EDGES)
+    axes = matmul(whitening, _palette_directions(len(own.mean)))
+    return axes, bin_means(matmul(target.colors, axes), target.masses, _PALETTE_EDGES)
 
 
 def unit_vectors(count: int, d: int) -> NDArray:
