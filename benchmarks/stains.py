@@ -87,13 +87,14 @@ def speed(tiles, reference):
     ]
     jobs = {name: (prepared(reference), tiles) for name, prepared in list(METHODS.items())[1:]}
     jobs["`transform` alone"] = models[0].transform, tiles
-    in_turn = lambda model: model.transform(tiles[0]), models
-    jobs["a model's first `transform`"] = jobs["`transform`, by 100 models in turn"] = in_turn
+    in_turn = (lambda model: model.transform(tiles[0])), models
+    jobs["a model's first `transform`"] = in_turn
     seconds = {}
     for name, job in 3 * list(jobs.items()):
-        if "in turn" not in name:  # that job follows each model's first `transform`
-            forget()
+        forget()
         seconds[name] = min(seconds_each(*job), seconds.get(name, np.inf))
+    # The last job has left every model with its 3-D LUT.
+    seconds["`transform`, by 100 models in turn"] = seconds_each(*in_turn)
     header("a 256-pixel tile", "ms", "time / Macenko's")
     for name, value in seconds.items():
         row(name, 1000 * value, value / seconds["torchstain Macenko"])

@@ -222,13 +222,10 @@ def test_ctrl_c_inside_llvm_is_raised_once_the_kernel_is_ready(new_kernel, monke
         signal.raise_signal(signal.SIGINT)
         return find(*arguments)
 
-    kernel, before = new_kernel(), signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with monkeypatch.context() as patch:
-            patch.setattr(ExecutionEngine, "_find_module_ptr", interrupted)
-            with pytest.raises(KeyboardInterrupt):
-                kernel(1.5)
-    finally:
-        after = signal.signal(signal.SIGINT, before)
-    assert after is signal.default_int_handler
+    kernel = new_kernel()
+    with monkeypatch.context() as patch:
+        patch.setattr(ExecutionEngine, "_find_module_ptr", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            kernel(1.5)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert comes_from_cache(kernel) == is_cached

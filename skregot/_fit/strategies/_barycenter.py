@@ -383,8 +383,11 @@ class BarycenterStrategy(Strategy[Colors]):
         refined = []
         for own in chosen:
             key, frame = slots[id(own)]
-            colors = key in again and again[key][frame].without_spare_band(own.colors.shape[1])
-            refined.append(colors.in_profile(icc) if colors else own)
+            if key in again:
+                colors = again[key][frame].without_spare_band(own.colors.shape[1])
+                refined.append(colors.in_profile(icc))
+            else:
+                refined.append(own)
         return refined
 
     def maps_for(
