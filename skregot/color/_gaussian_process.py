@@ -79,7 +79,8 @@ class GaussianProcess:
         points = (colors - origin) / spread
         basis = np.eye(d, 3)
         if d > 3:
-            # NumPy's, since the signs of its vectors decide a stored map's tetrahedra.
+            # Not `_serial.eigh`, whose eigenvectors may differ in sign. Tetrahedral interpolation
+            # changes when an axis is reversed, and so would the results of stored estimators.
             basis = np.linalg.eigh(matmul(points.T * masses, points))[1][:, :-4:-1]
         projected = points @ basis
 
