@@ -8,7 +8,7 @@ from PIL import Image
 from benchmarks.measure import header, row
 from benchmarks.methods import METHODS
 from benchmarks.photos import NAMES, levels, photo
-from tests.tissue import psnr as psnr_of
+from benchmarks.tissue import psnr as psnr_of
 
 
 def _in_light(picture, gains):

@@ -9,8 +9,8 @@ from torchstain import normalizers
 from benchmarks.measure import forget, header, row, seconds_each
 from benchmarks.methods import ours
 from benchmarks.photos import levels, photo
+from benchmarks.tissue import psnr, restained, tissue
 from skregot import PRESETS, RegularizedOTColorTransfer
-from tests.tissue import psnr, restained, tissue
 
 N_CASES, SIDE = 12, 256
 

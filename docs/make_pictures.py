@@ -10,6 +10,7 @@ from PIL import Image, ImageOps
 from skimage.exposure import match_histograms
 from sklearn.datasets import load_sample_images
 
+from benchmarks.tissue import restained, tissue
 from skregot import (
     PRESETS,
     OTBarycenterNormalizer,
@@ -19,7 +20,6 @@ from skregot import (
 )
 from skregot._cli._demo import captioned, two_shots
 from skregot.plot import ConvergenceDisplay, ParameterGridDisplay, PlanDisplay
-from tests.tissue import restained, tissue
 
 FOLDER = Path(__file__).parent / "pictures"
 CHINA, FLOWER = load_sample_images().images

@@ -17,6 +17,7 @@ from scipy.ndimage import gaussian_filter, map_coordinates, rotate
 from sklearn.datasets import load_sample_images
 from sklearn.exceptions import ConvergenceWarning
 
+from benchmarks.tissue import restained, tissue
 from skregot import (
     PRESETS,
     OTBarycenterNormalizer,
@@ -37,7 +38,6 @@ from tests.pictures import (
     vignetted,
 )
 from tests.tiles import cut, spoilt
-from tests.tissue import restained, tissue
 
 # The RMS change allowed, in 8-bit levels. At the default `tol` the solver may take other steps and
 # stop elsewhere. Keypoints and optical flow vary with OpenCV's build. BFGS and the window's outlier

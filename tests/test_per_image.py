@@ -17,13 +17,13 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import RidgeClassifier
 from sklearn.pipeline import make_pipeline
 
+from benchmarks.tissue import psnr
 from skregot import RegularizedOTColorTransfer as Transfer
 from skregot.metrics import score_parts
 from skregot.plot import ConvergenceDisplay, PlanDisplay
 from tests.pictures import difference, exposed, faded, photo, pixels, with_alpha
 from tests.sweeps import sweep
 from tests.test_volumes import TISSUES, head, medians
-from tests.tissue import psnr
 
 TRUTH = photo("coffee", 200)
 SHOTS = np.stack([faded(TRUTH), exposed(TRUTH, 0.5, 1), exposed(TRUTH, (1, 0.8, 0.6), 0.8)])

@@ -10,10 +10,10 @@ from scipy.ndimage import binary_dilation, gaussian_filter
 from skimage import color, data
 from sklearn.model_selection import GridSearchCV, KFold
 
+from benchmarks.tissue import GLASS, blobs, psnr, restained, tissue
 from skregot import PRESETS, RegularizedOTColorTransfer
 from tests.pictures import difference, levels, pixels
 from tests.sweeps import sweep
-from tests.tissue import GLASS, blobs, psnr, restained, tissue
 
 STROMA, LYMPHOCYTES = tissue(0, nuclei=0.04), tissue(1, nuclei=0.55, glass=0.05)
 INKS = {"green": (0.15, 0.6, 0.45), "blue": (0.2, 0.35, 0.8), "black": (0.12, 0.12, 0.12)}

@@ -4,11 +4,11 @@ import numpy as np
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.tissue import GLASS, psnr, restained, tissue
 from skregot import PRESETS, OTBarycenterNormalizer, RegularizedOTColorTransfer
 from skregot._cli import main
 from skregot.io import _source, imread, transfer_files
 from tests.formats.files import save
-from tests.tissue import GLASS, psnr, restained, tissue
 
 STROMA, LYMPHOCYTES = tissue(0, nuclei=0.04), tissue(1, nuclei=0.55)
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.tissue import GLASS, psnr, restained, tissue
 from skregot import PRESETS, OTBarycenterNormalizer
 from tests.pictures import difference, levels
-from tests.tissue import GLASS, psnr, restained, tissue
 
 TILES = [tissue(0, 0.04), tissue(1, 0.55, 0.05), tissue(2, 0.2, 0.8)]
 BLANK = np.full((32, 32, 3), (228, 235, 246), np.uint8)

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks.tissue import psnr
 from skregot import OTBarycenterNormalizer as Normalizer
 from skregot._fit.strategies import _barycenter
 from skregot.io import imread, normalize_files
 from tests.formats.files import save
 from tests.pictures import difference, exposed, photo, spread
-from tests.tissue import psnr
 
 
 def shots(n, name="coffee", size=40):

@@ -1,9 +1,9 @@
-"""Generated tissue, with as much of each part as a test asks for."""
+"""Generated tissue, with as much of each part as is asked for."""
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from tests.pictures import levels
+from benchmarks.photos import levels
 
 # Optical densities in red, green and blue.
 HAEMATOXYLIN, EOSIN, BROWN = np.array([[1.1, 1.25, 0.5], [0.15, 1.1, 0.4], [0.55, 0.95, 1.4]])
