@@ -26,7 +26,7 @@ ALLOWED = {
     "_formats": {"_utils", "_numba", "color"},
     "io": LOWER | {"_formats"},
     "estimators": LOWER,
-    "_cli": {"_utils", "_fit", "io"},
+    "_cli": LOWER | {"_formats", "io", "estimators"},
 }
 
 

@@ -281,8 +281,9 @@ def open_source(
         yield Source(path, reader, masks, options, data_range)
 
 
-def _channels_of(name: str, photo: Photo) -> Channels | None:
-    """GDAL marks any three bands of bytes as RGB, so a GeoTIFF's bands imply no names."""
+def photo_channels(name: str, photo: Photo) -> Channels | None:
+    """Return the names that a file states or implies for its channels, if any."""
+    # GDAL marks any three bands of bytes as RGB, so a GeoTIFF's bands imply no names.
     is_rgb = photo.n_channels == 3 and photo.is_rgb is not False and GEO not in photo.extras
     implied = Channels(name, RGB, are_implied=True) if is_rgb else None
     return named_channels(name, photo.band_names) or implied
@@ -302,7 +303,7 @@ class Source:
         """`masks` say where to recolour, and where to fit if that is elsewhere."""
         self.path, self.reader, self.options = path, reader, options
         self.name = str(path)
-        self.stored_channels = self.channels = _channels_of(self.name, reader.photo)
+        self.stored_channels = self.channels = photo_channels(self.name, reader.photo)
         order, self.job_notes = pair_channels(self.channels, options.channels)
         if self.channels and order:
             names = tuple(self.channels.names[k] for k in order)
