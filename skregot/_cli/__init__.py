@@ -65,6 +65,12 @@ def _run(command: str, arguments: dict[str, Any]) -> int:
 
         print(demo(**arguments))
         return 0
+    if command == "gui":
+        from skregot._cli._gui import gui
+
+        with suppress(KeyboardInterrupt):  # the usual way to stop it, and no error
+            gui(**arguments)
+        return 130
     from skregot import io
 
     arguments.setdefault("n_jobs", min(os.cpu_count() or 1, _MAX_DEFAULT_JOBS))

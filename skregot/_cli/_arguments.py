@@ -224,6 +224,22 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     )
     _add_flags(files, METHOD_FLAGS, {"data_range": Parameters.data_range})
 
+    gui = add_command(
+        "gui",
+        "[SOURCE [REFERENCE]] [--port N] [--no-browser]",
+        "Open a page on this machine, to see the result while you choose the settings.",
+    )
+    gui.add_argument(
+        "source", nargs="?", metavar="SOURCE", help="the picture to recolour (default: a sample)"
+    )
+    gui.add_argument(
+        "reference", nargs="?", metavar="REFERENCE", help="the picture to take colours from"
+    )
+    gui.add_argument("--port", type=int, metavar="N", help="default: the first free one from 7860")
+    gui.add_argument(
+        "--no-browser", dest="browser", action="store_false", help="only print the page's address"
+    )
+
     arguments = vars(parser.parse_args(argv))
     if len(words := arguments.get("background", ())) > 1 and all(map(_is_number, words)):
         arguments["background"] = " ".join(words)  # R G B, with spaces

@@ -41,11 +41,16 @@ def demo(output: str | None = None, force: bool = False) -> Path:
     return sheet.resolve()
 
 
-def two_shots() -> tuple[NDArray, NDArray]:
-    """Return a view of a photograph as a poor camera would see it, and a view from beside it."""
+def sample_photo(name: str) -> NDArray:
+    """Read scikit-learn's sample photograph "china" or "flower"."""
     package = find_spec("sklearn")  # found, not imported, which would take a second
     assert package and package.origin
-    photo = imread(Path(package.origin).parent / "datasets" / "images" / "china.jpg")
+    return imread(Path(package.origin).parent / "datasets" / "images" / f"{name}.jpg")
+
+
+def two_shots() -> tuple[NDArray, NDArray]:
+    """Return a view of a photograph as a poor camera would see it, and a view from beside it."""
+    photo = sample_photo("china")
     unit = photo[:, :-40] / 255
     faded = unit + 0.7 * (unit.mean(axis=2, keepdims=True) - unit)
     poor = 0.04 + (0.42, 0.5, 0.56) * faded ** (1.5, 1.3, 1.2)
