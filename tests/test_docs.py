@@ -104,3 +104,12 @@ def test_the_recipes_give_the_presets_as_they_are():
 def test_local_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_gallery_draws_every_picture_that_a_page_shows():
+    shown = {
+        name for p in PAGES for name in re.findall(r"pictures/([\w.-]+)\)", p.read_text("utf-8"))
+    }
+    assert shown == {path.name for path in ROOT.glob("docs/pictures/*")}
+    scripts = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/examples/*.py"))
+    assert {name for name in shown if f'"{Path(name).stem}"' not in scripts} <= {"page.jpg"}
