@@ -35,7 +35,7 @@ from skregot.color._palette import Palette
 
 
 class OTBarycenterNormalizer(ColorEstimator):
-    """Carry a set of pictures to one common palette, their barycenter.
+    """Map a set of pictures to one common palette, their barycenter.
 
     `fit` finds the barycenter with :func:`solve_barycenter`. `transform` gives each image a map
     of its own to it, whether or not `fit` saw that image.
@@ -47,36 +47,33 @@ class OTBarycenterNormalizer(ColorEstimator):
     X is a list of images of any sizes, a 4-D stack, or a table of pixels with `groups` naming
     each row's image. A table without groups is one image, unless `image_shape` is given.
 
-    Most jobs need only the first eight parameters. The others go from the look, through the input
-    and the method, to the solver.
+    Most jobs need only `match`, and `weights` to choose whose colours are kept.
 
     Parameters
     ----------
     match : {"palette", "auto", "content", "overlap", "pixels", "range"}, default="palette"
-        What the pictures have in common. Use "auto" for one place, and "palette" to give unrelated
-        pictures one look. "auto" links pictures by "pixels" (one view at any sizes) or "overlap"
-        (parts of their views, found with the ``overlap`` extra), and joins the rest by "content"
-        (the same kinds of thing, known by texture and colour). These pair pixels and solve no plan,
-        so `kappa` and the parameters of plans and solvers have no effect. For tables "auto" is
-        "palette", and "pixels" pairs their rows. "range" goes by colour alone, for moderate changes
-        in stains, MRI and tables.
+        What the pictures have in common, as in :class:`RegularizedOTColorTransfer`. Use "auto" for
+        one place, "palette" to give unrelated pictures one look, and "range" for stains and MRI.
+        "auto" links pictures by "pixels" or "overlap", and joins the rest by "content". Those four
+        pair pixels and solve no transport plan, so `kappa` and the solver's parameters have no
+        effect. For tables, "auto" is "palette".
     weights : array-like of shape (n_images,), default=None
         How much each image given to `fit` shapes the result; equal if None. (1, 0, 0) leaves the
         first as it is. Groups are in sorted order.
     subsample : int, default=None
         If given, at most this many images shape the barycenter, so that its time and memory do not
         grow with the set. `random_state` picks them, in proportion to `weights`. Every image still
-        gets a map, and the default `n_colors` gives one of up to 131,072 pixels 160 colours. It
-        has no effect with `window`, or if `match` pairs pixels.
+        gets a map. Those of up to 131,072 pixels get a palette of 160 colours, unless you set
+        `n_colors`. It has no effect with `window`, or if `match` pairs pixels.
     window : int, default=None
         If given, the images are frames in order, and each goes to the barycenter of this many
         neighbours in time: flicker goes and slow change stays. That is found channel by channel
         and in closed form, so the parameters of palettes, plans and the solver have no effect,
         and setting one gives a warning.
     local : float, default=0
-        The fraction to apply of a smooth gain field over each picture, which corrects vignetting
-        and patchy flicker. It needs a `match` that pairs pixels, or a `window` and the
-        ``overlap`` extra. LUTs go without it. It can be lowered after `fit`.
+        1 adds a smooth gain field, which corrects vignetting and patchy flicker, and less adds a
+        fraction of it. It needs images with a view in common, or a `window` and the ``overlap``
+        extra. LUTs go without it. It can be lowered after `fit`.
     strength : float, default=1.0
         The fraction of the change to apply. It can be set after `fit`.
     kappa : float or four floats, default=1.0
@@ -93,9 +90,9 @@ class OTBarycenterNormalizer(ColorEstimator):
     align, n_colors, quantizer, mass, interpolation, p, q, n_neighbors
         As in :class:`RegularizedOTColorTransfer`.
     tol : float, default=1e-2
-        As in :func:`solve_barycenter`. Rounds are slow to settle with `kappa` above 1, without
-        `align`, or if `match` pairs pixels. They then take a tenth of `tol`, as far down as 1e-3.
-        With pairs, that is the most that the last round may move an overlap's colours.
+        As in :func:`solve_barycenter`. The rounds converge slowly with `kappa` above 1, without
+        `align`, or if `match` pairs pixels, so they then use a tenth of `tol`, down to 1e-3.
+        With pairs, it limits how far the last round may move an overlap's colours.
     solver, max_iter, max_rounds, verbose
         As in :func:`solve_barycenter`. If `match` pairs pixels, `verbose` shows progress bars.
     n_jobs : int, default=None
@@ -167,33 +164,33 @@ class OTBarycenterNormalizer(ColorEstimator):
         *,
         match: MatchName = _Defaults.match,
         weights: ArrayLike | None = _Defaults.weights,
-        window: int | None = _Defaults.window,
         subsample: int | None = _Defaults.subsample,
+        window: int | None = _Defaults.window,
+        local: float = _Defaults.local,
+        strength: float = _Defaults.strength,
         kappa: float | Sequence[float] = _Defaults.kappa,
         lam: float | Sequence[float] = _Defaults.lam,
+        regrain: float = _Defaults.regrain,
+        lightness: float = _Defaults.lightness,
+        background: Any = _Defaults.background,
+        channel_axis: int | None = -1,
+        image_shape: Sequence[int] | None = None,
+        data_range: RangeOption = _Defaults.data_range,
         align: Align = _Defaults.align,
-        p: int = _Defaults.p,
-        q: int = _Defaults.q,
         n_colors: int = _Defaults.n_colors,
-        n_neighbors: int = _Defaults.n_neighbors,
         quantizer: Any = _Defaults.quantizer,
         mass: MassName = _Defaults.mass,
         interpolation: InterpolationName = _Defaults.interpolation,
-        strength: float = _Defaults.strength,
-        regrain: float = _Defaults.regrain,
-        local: float = _Defaults.local,
-        lightness: float = _Defaults.lightness,
-        background: Any = _Defaults.background,
-        data_range: RangeOption = _Defaults.data_range,
-        solver: SolverName = _Defaults.solver,
+        p: int = _Defaults.p,
+        q: int = _Defaults.q,
+        n_neighbors: int = _Defaults.n_neighbors,
         tol: float = _Defaults.tol,
+        solver: SolverName = _Defaults.solver,
         max_iter: int | None = _Defaults.max_iter,
         max_rounds: int = _Defaults.max_rounds,
-        channel_axis: int | None = -1,
-        image_shape: Sequence[int] | None = None,
+        verbose: int = _Defaults.verbose,
         n_jobs: int | None = _Defaults.n_jobs,
         random_state: Any = _Defaults.random_state,
-        verbose: int = _Defaults.verbose,
     ) -> None:
         self._keep(locals())
 
@@ -223,7 +220,7 @@ class OTBarycenterNormalizer(ColorEstimator):
 
     @keeps_container
     def transform(self, X: Any, groups: ArrayLike | None = None) -> Any:
-        """Carry each image to the common palette.
+        """Map each image to the common palette.
 
         If `fit` saw just one image, a table without groups goes through that image's map, row
         by row. With `window`, X is a sequence of its own, and `weights` count only if it is the

@@ -62,29 +62,34 @@ class RegularizedOTColorTransfer(ColorEstimator):
     DataFrame. The fourth channel of an image is alpha. Masked and fully transparent pixels do
     not shape a palette.
 
-    Most jobs need only the first eight parameters, or one of :data:`PRESETS`. The others go from
-    the look, through the input and the method, to the solver.
+    Most jobs need only `reference`, `match` and `strength`, or one of :data:`PRESETS`.
 
     Parameters
     ----------
     reference : image, pixels or "uniform", default=None
-        The colours to reach. "uniform" equalises the histogram. If None, `fit` takes y.
+        The picture to take colours from. "uniform" equalises the histogram instead. If None, pass
+        the reference to `fit` as y.
     match : {"palette", "auto", "content", "overlap", "pixels", "range"}, default="palette"
-        What the pictures have in common. Use "auto" for the same place, and "palette" to borrow a
-        look. "auto" takes the first that applies of "pixels" (one view at any size), "overlap"
-        (part of a view, found with the ``overlap`` extra) and "content" (the same kinds of thing,
-        known by texture and colour), and for tables "palette". Those three pair pixels, and
-        "pixels" also the rows of two tables. "range" goes by colour alone, for moderate changes in
-        stains, MRI and tables.
+        What the pictures have in common.
+
+        - "palette": nothing. The source takes the reference's colours, in its proportions.
+        - "auto": the place. It takes the first of the next three that applies, or "palette" for
+          tables.
+        - "pixels": the whole view, at any size. The rows of two tables are paired in order.
+        - "overlap": part of a view, which is found with the ``overlap`` extra.
+        - "content": the same kinds of thing, which are recognised by texture and colour.
+        - "range": the same colours in other proportions, as in stained tissue and MRI.
+
+        "auto", "pixels", "overlap" and "content" *pair pixels*: they fit to correspondences.
     per_image : bool, default=False
-        If True, `fit` learns only the reference, and `transform` gives each image a map of its
-        own to it, as a dataset from several cameras needs. A table of pixels is one image. No map
+        If True, `fit` learns only the reference, and `transform` fits a separate map for each
+        image, as a dataset from several cameras needs. A table of pixels is one image. No map
         is kept, so the attributes of the source and the plan are None, `n_iter_` is 1, and
-        `inverse_transform` and `to_lut` raise an error. For speed, the default `n_colors` gives
-        an image of up to 131,072 pixels 160 colours.
+        `inverse_transform` and `to_lut` raise an error. For speed, images of up to 131,072 pixels
+        get a palette of 160 colours, unless you set `n_colors`.
     strength : float, default=1.0
-        The fraction of the change to apply. It can be set after `fit`, as `regrain`, `lightness`
-        and `interpolation` can.
+        The fraction of the change to apply. Changing it needs no new fit, and nor does changing
+        `regrain`, `lightness` or `interpolation`.
     kappa : float or four floats, default=(1, 1, 0.8, 1.08)
         (kx, Kx, ky, Ky): the least and the most that each source colour sends and each
         reference colour receives, relative to its mass. A number k means (1, 1, 0, k).
@@ -95,9 +100,9 @@ class RegularizedOTColorTransfer(ColorEstimator):
         How much of the source's own fine detail to restore; 1 is the usual amount. It needs a
         pixel's neighbours, so tables of pixels, LUTs and `score` go without it.
     local : float, default=0
-        The fraction to apply of a smooth gain field over the picture, which corrects vignetting
-        and haze. It needs images that `match` pairs, and is laid over every image that is
-        transformed, edge to edge. Tables and LUTs go without it. It can be lowered after `fit`.
+        1 adds a smooth gain field, which corrects vignetting and haze, and less adds a fraction of
+        it. It needs images with a view in common, and is stretched over every image that is
+        transformed. Tables and LUTs go without it. It can be lowered after `fit`.
 
     Other Parameters
     ----------------
@@ -116,8 +121,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
         The maximum, or the minimum and maximum, of X. "auto" is the full range of uint8 and
         uint16, and for other dtypes whichever of 1, 255 and 65535 suits the values.
     reference_range : None, "auto", float or pair of floats, default=None
-        The same for the reference. None is `data_range` if the dtypes are of one kind, and
-        otherwise whichever of that and "auto" suits the values.
+        The same for the reference. If None, a reference with X's kind of dtype takes `data_range`.
+        Any other takes `data_range` or "auto", whichever suits its values.
     align : {"auto", True, False}, default="auto"
         Take out the global change, such as exposure or white balance, and transport what is
         left. "auto" is True, except for plain transport (``lam=0`` with a strict `kappa`) and
@@ -211,31 +216,31 @@ class RegularizedOTColorTransfer(ColorEstimator):
         *,
         match: MatchName = _Defaults.match,
         per_image: bool = False,
+        strength: float = _Defaults.strength,
         kappa: float | Sequence[float] = _Defaults.kappa,
         lam: float | Sequence[float] = _Defaults.lam,
-        align: Align = _Defaults.align,
-        p: int = _Defaults.p,
-        q: int = _Defaults.q,
-        n_colors: int = _Defaults.n_colors,
-        n_neighbors: int = _Defaults.n_neighbors,
-        quantizer: Any = _Defaults.quantizer,
-        mass: MassName = _Defaults.mass,
-        interpolation: InterpolationName = _Defaults.interpolation,
-        strength: float = _Defaults.strength,
         regrain: float = _Defaults.regrain,
         local: float = _Defaults.local,
         lightness: float = _Defaults.lightness,
         background: Any = _Defaults.background,
-        data_range: RangeOption = _Defaults.data_range,
-        reference_range: RangeOption | None = _Defaults.reference_range,
-        solver: SolverName = _Defaults.solver,
-        tol: float = _Defaults.tol,
-        max_iter: int | None = _Defaults.max_iter,
         channel_axis: int | None = -1,
         image_shape: Sequence[int] | None = None,
+        data_range: RangeOption = _Defaults.data_range,
+        reference_range: RangeOption | None = _Defaults.reference_range,
+        align: Align = _Defaults.align,
+        n_colors: int = _Defaults.n_colors,
+        quantizer: Any = _Defaults.quantizer,
+        mass: MassName = _Defaults.mass,
+        interpolation: InterpolationName = _Defaults.interpolation,
+        p: int = _Defaults.p,
+        q: int = _Defaults.q,
+        n_neighbors: int = _Defaults.n_neighbors,
+        tol: float = _Defaults.tol,
+        solver: SolverName = _Defaults.solver,
+        max_iter: int | None = _Defaults.max_iter,
+        verbose: int = _Defaults.verbose,
         n_jobs: int | None = _Defaults.n_jobs,
         random_state: Any = _Defaults.random_state,
-        verbose: int = _Defaults.verbose,
     ) -> None:
         self._keep(locals())
 
@@ -313,7 +318,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
 
     @keeps_container
     def inverse_transform(self, X: Any) -> Any:
-        """Carry the reference's colours back to the source's.
+        """Map the reference's colours back to the source's.
 
         This undoes `transform` only roughly, since a plan merges and splits colours. X is read in
         the source's range or, if it has the reference's dtype instead, in the reference's.

@@ -1,5 +1,6 @@
 """The estimators among scikit-learn's own tools."""
 
+import inspect
 import pickle
 import re
 
@@ -107,13 +108,14 @@ def test_n_jobs_does_not_change_the_result(model, quantizer):
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
-def test_the_signature_and_the_docstring_have_every_declared_parameter(kind):
+def test_the_signature_and_the_docstring_have_every_parameter_in_one_order(kind):
     parameters = kind().get_params()
     in_python_only = {"reference", *kind._array_defaults}
     shared = {name: value for name, value in parameters.items() if name not in in_python_only}
     assert shared == kind._declared.defaults()
     headings = re.findall(r"^ *([a-z_, ]+?)(?: : .*)?$", kind.__doc__, re.M)
-    assert parameters.keys() <= set(", ".join(headings).split(", "))
+    documented = [name for name in ", ".join(headings).split(", ") if name in parameters]
+    assert documented == list(inspect.signature(kind).parameters)
 
 
 @pytest.mark.parametrize("kind", ESTIMATORS)
