@@ -164,7 +164,7 @@ class PerImageTransfer:
         if unmatched:
             warn([f"{len(unmatched)} of {n} pictures were left as they are. {unmatched[0]}"])
         if shortfalls:
-            warn_not_converged(f"{len(shortfalls)} of {n} maps fell short. {shortfalls[0]}")
+            warn_not_converged(f"{len(shortfalls)} of {n} maps did not converge. {shortfalls[0]}")
 
     def _recolor(self, image: PicturesWithRanges) -> _Outcome[NDArray]:
         (picture,), (data_range,), outcome = image.pictures, image.ranges, self._fit(image)

@@ -17,7 +17,7 @@ from skregot.color._data_range import DataRange, ranges_after_fit, reference_ran
 from skregot.color._picture import check_channels
 
 _ADVICE = (
-    "Pass an image as `reference`, or use reference='uniform'. To carry images to a common palette "
+    "Pass an image as `reference`, or use reference='uniform'. To map images to a common palette "
     "with no reference, use OTBarycenterNormalizer."
 )
 

@@ -38,7 +38,7 @@ _PERTURBATION = 4 / LEVELS
 
 
 class ScoreParts(NamedTuple):
-    """The two halves of a score, in 8-bit levels; lower is better.
+    """The two parts of a score, in 8-bit levels; lower is better.
 
     Attributes
     ----------

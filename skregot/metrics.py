@@ -157,7 +157,7 @@ def psnr_scorer(estimator: Any, X: Any, y: Any = None, groups: Any = None) -> fl
 def correspondence_scorer(
     source: Any, reference: Any, *, channel_axis: int | None = -1
 ) -> Callable[..., float]:
-    """Return a scorer for matching one place: how near a map takes things to their counterparts.
+    """Return a scorer for two pictures of one place, based on their correspondences.
 
     Correspondences are found once, as ``match="auto"`` finds them. The scorer returns minus a
     fitted transfer's root mean square error on them, in 8-bit levels, whatever X it is given. If

@@ -246,7 +246,7 @@ def test_workers_give_the_same_results_and_one_warning_for_all(backend):
     with joblib.parallel_config(backend, n_jobs=2), pytest.warns(ConvergenceWarning) as caught:
         assert_array_equal(model.transform(SMALL), expected)
     (warning,) = caught
-    assert str(warning.message).startswith("3 of 3 maps fell short")
+    assert str(warning.message).startswith("3 of 3 maps did not converge")
     assert warning.filename == __file__
 
 

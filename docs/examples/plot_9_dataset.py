@@ -3,7 +3,8 @@ A dataset with a classifier
 ===========================
 
 A classifier that is trained on some cameras often fails on others. Here six generated cameras
-differ in exposure and white balance, and only three are seen in training. Each row of X is one image.
+differ in exposure and white balance, and only three are seen in training.
+Each row of X is one image.
 """
 
 import numpy as np

@@ -5,6 +5,7 @@ left out of the result, so that it takes that default.
 """
 
 import argparse
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -22,7 +23,25 @@ from skregot._fit._parameters import (
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY
 from skregot._utils._messages import one_line
 
-_FIRST_CHOICE = "If they show the same place, add --match auto. Without it, a look is borrowed."
+_FIRST_CHOICE = (
+    "If the pictures show the same place, add --match auto. Without it, whole palettes are "
+    "matched, whatever each picture shows."
+)
+EXAMPLES = {
+    "demo": ("", "-o comparison.png --force"),
+    "transfer": (
+        "left.jpg right.jpg -o matched.jpg --match auto",
+        "photo.jpg reference.jpg -o result.jpg --strength 0.8",
+        "clip.mp4 reference.jpg -o graded.mp4 --lut look.cube",
+    ),
+    "normalize": (
+        "shots -o matched --match auto",
+        "train -o even --recursive --subsample 50",
+        "clip.mp4 -o steady.mp4 --window 15",
+    ),
+    "apply": ("look.cube shots -o graded", "look.cube clip.mp4 -o soft.mp4 --strength 0.5"),
+    "gui": ("", "photo.jpg reference.jpg", "--port 8000 --no-browser"),
+}
 PRESET_JOBS = {
     "scene": "exactly the same things under another exposure or camera",
     "look": "the look of another picture",
@@ -83,25 +102,29 @@ EVERYDAY_FLAGS = {
     ),
     "strength": _fraction("the fraction of the change to apply, such as 0.5 or 50%%"),
     "regrain": _fraction("restore the source's own fine detail; 1 is the usual amount", "AMOUNT"),
-    "local": _fraction("the fraction to apply of a smooth gain field, which corrects vignetting"),
+    "local": _fraction("1 also corrects vignetting and haze; it needs pictures of the same place"),
     "lightness": _fraction(
         "the fraction of the change in lightness to apply; 0 changes colour only"
     ),
     "background": Flag(
-        "white, black, R,G,B or '#RRGGBB': colours to leave as they are",
+        "colours to leave as they are: white, black, R,G,B or '#RRGGBB'",
         action="extend",
         nargs="+",
         metavar="COLOUR",
     ),
-    "weights": _numbers("how much each picture shapes the result; 1 0 0 keeps the first", "W"),
+    "weights": _numbers("one weight for each picture; 1 0 0 matches the others to the first", "W"),
     "subsample": _count("find the common palette from at most this many pictures, in a large set"),
     "window": _count("even out flicker over this many frames"),
 }
 METHOD_FLAGS = {
-    "kappa": _numbers("k, or kx Kx ky Ky: 1 is strict, and more keeps things their own hue", "K"),
-    "lam": _numbers("lambda, or one for each side: more is smoother", "L"),
+    "kappa": _numbers(
+        "1 matches the palette strictly, and more lets things keep their hue. Four numbers are "
+        "the paper's kx Kx ky Ky",
+        "K",
+    ),
+    "lam": _numbers("more gives a smoother map. A second number smooths the reverse map", "L"),
     "align": Flag(
-        "auto, true or false: take out the global change first",
+        "whether to correct exposure and cast before the transport: auto, true or false",
         type=_truth,
         nargs="?",
         const=True,
@@ -109,19 +132,21 @@ METHOD_FLAGS = {
     ),
     "n_colors": _count("the size of each palette"),
     "data_range": _numbers(
-        "[minimum] maximum of the pixel values, for files whose type allows it", "VALUE"
+        "the value of white, such as 4095, or those of black and white", "VALUE"
     ),
     "reference_range": _numbers("--data-range for the reference alone", "VALUE"),
     "random_state": _count("the seed for sampling pixels", "--seed"),
-    "p": Flag("the penalty's power; 1 is total variation", type=int, choices=(1, 2)),
-    "q": Flag("the penalty's norm", type=int, choices=(1, 2)),
+    "p": Flag(
+        "the power in the smoothness penalty; 1 is total variation", type=int, choices=(1, 2)
+    ),
+    "q": Flag("the norm in the smoothness penalty", type=int, choices=(1, 2)),
     "n_neighbors": _count("the neighbours of each colour in the penalty's graph"),
     "mass": Flag("weigh colours by their pixels, or equally as the paper does", choices=MASSES),
     "interpolation": Flag(
         "how the map extends to all colours; the paper uses nearest", choices=INTERPOLATIONS
     ),
     "solver": Flag("auto, primal-dual, interior-point, frank-wolfe or lp", metavar="NAME"),
-    "tol": Flag("the relative gap at which to stop", type=float),
+    "tol": Flag("the relative duality gap at which the solver stops", type=float),
     "max_iter": _count("the limit on the solver's iterations"),
     "max_rounds": _count("the limit on the barycenter's rounds"),
     "verbose": Flag("show the solver's progress", "-v", "--verbose", action="count"),
@@ -136,15 +161,20 @@ class _ArgumentParser(argparse.ArgumentParser):
         super().error(one_line(message))  # it may quote the names of files
 
 
+def _examples(lines: Sequence[str]) -> str:
+    return "\n  skregot ".join(["examples:", *(line.strip() for line in lines)])
+
+
 def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     """Return the command, and keyword arguments for the function behind it."""
     parser = _ArgumentParser(
         prog="skregot",
         description="Colour transfer and normalisation by relaxed, regularised optimal transport.",
-        epilog="Start with: skregot demo",
+        epilog=_examples(["demo", "gui", f"transfer {EXAMPLES['transfer'][0]}"]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"skregot {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
 
     def add_command(name: str, usage: str, text: str, *aliases: str) -> argparse.ArgumentParser:
         # No abbreviations, which a later flag could make ambiguous.
@@ -154,6 +184,8 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
             usage=f"skregot {name} {usage}".strip(),
             help=text,
             description=text,
+            epilog=_examples([f"{name} {words}" for words in EXAMPLES[name]]),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )
@@ -161,7 +193,9 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
         return command
 
     demo = add_command(
-        "demo", "[options]", "Recolour a sample photograph, and print the picture's path."
+        "demo",
+        "[options]",
+        "Restore a faded sample photograph, and write a before-and-after picture.",
     )
     demo.add_argument("-o", "--output", metavar="FILE", help="default: skregot-demo.jpg")
     demo.add_argument("--force", action="store_true", help="overwrite an existing file")
@@ -185,13 +219,17 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
         action="store_true",
         help="take a reference folder's pictures together, as one palette",
     )
-    everyday("--one-map", action="store_true", help="fit one map to all the frames of a shot")
+    everyday("--one-map", action="store_true", help="fit one map to all the sources and frames")
     everyday(
         "--each-frame",
         action="store_true",
-        help="hold every frame of a clip, or slice of a stack, to the reference",
+        help="match each frame of a clip, or slice of a stack, separately, to remove drift",
     )
-    files("--reference-mask", metavar="FILE", help="white where the reference counts")
+    files(
+        "--reference-mask",
+        metavar="FILE",
+        help="a mask that is white where to take the reference's colours from",
+    )
 
     normalize = add_command(
         "normalize",
@@ -205,7 +243,7 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     _add_common(normalize, NormalizerParameters, "a folder, or a file for one clip")
 
     apply = add_command(
-        "apply", "LUT SOURCE... -o OUT [options]", "Put a look-up table on pictures."
+        "apply", "LUT SOURCE... -o OUT [options]", "Apply a look-up table (LUT) to pictures."
     )
     apply.add_argument(
         "lut", metavar="LUT", help="a .cube file or a Hald CLUT, from --lut or another program"
@@ -227,7 +265,7 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     gui = add_command(
         "gui",
         "[SOURCE [REFERENCE]] [--port N] [--no-browser]",
-        "Open a page on this machine, to see the result while you choose the settings.",
+        "Choose settings by eye, on a page that is served on this machine.",
     )
     gui.add_argument(
         "source", nargs="?", metavar="SOURCE", help="the picture to recolour (default: a sample)"
@@ -252,17 +290,23 @@ def _add_common(
     parser: argparse.ArgumentParser, declared: type[Parameters], output: str
 ) -> tuple[AddFlag, AddFlag]:
     """Add the flags of a command that fits maps."""
-    parser.description = f"{parser.description} {_FIRST_CHOICE}"
+    parser.description = textwrap.fill(f"{parser.description} {_FIRST_CHOICE}", 78)
     everyday, files = _add_file_flags(parser, output)
     _add_flags(everyday, EVERYDAY_FLAGS, declared.defaults())
     jobs = "; ".join(f"{name}: {PRESET_JOBS[name]}" for name in PRESETS)
-    everyday("--preset", choices=PRESETS, help=f"{jobs}. Other flags override it")
+    everyday(
+        "--preset", choices=PRESETS, help=f"settings for a job, which other flags override. {jobs}"
+    )
     _add_flags(parser.add_argument_group("method").add_argument, METHOD_FLAGS, declared.defaults())
-    everyday("--fit-mask", metavar="FILE", help="white where to learn the map, to use it elsewhere")
+    everyday(
+        "--fit-mask",
+        metavar="FILE",
+        help="a mask that is white where to fit the map; the rest is still recoloured",
+    )
     files(
         "--lut",
         metavar="FILE",
-        help="also write each map as a .cube, or a Hald CLUT in .png; or a folder",
+        help="also write each map as a LUT: a .cube file, a Hald CLUT in .png, or a folder",
     )
     files(
         "--lut-size",
@@ -282,9 +326,15 @@ def _add_file_flags(parser: argparse.ArgumentParser, output: str) -> tuple[AddFl
         action="store_true",
         help="search folders inside folders, and mirror them in OUT",
     )
-    everyday("--mask", metavar="FILE", help="white where to recolour; or a folder, or a clip")
     everyday(
-        "--preview", metavar="FILE", help="also write before and after side by side; or a folder"
+        "--mask",
+        metavar="FILE",
+        help="a mask that is white where to recolour: a picture, a folder or a clip",
+    )
+    everyday(
+        "--preview",
+        metavar="FILE",
+        help="also write before and after side by side, to this file or folder",
     )
     files(
         "--quality",
@@ -311,7 +361,7 @@ def _add_file_flags(parser: argparse.ArgumentParser, output: str) -> tuple[AddFl
         dest="n_jobs",
         type=int,
         metavar="N",
-        help="pictures at once (default: the cores, up to 4)",
+        help="how many pictures to work on at once (default: the cores, up to 4)",
     )
 
     return everyday, files

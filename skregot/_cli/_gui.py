@@ -28,9 +28,9 @@ def gui(
         import_required("gradio", "skregot gui", "gui")
         from starlette.middleware import Middleware
 
-        from skregot._cli._gui_page import STYLE, Page
+        from skregot._cli._gui_page import STYLE, WebPage
 
-        page = Page(Path(scratch).resolve(), source, reference).blocks
+        page = WebPage(Path(scratch).resolve(), source, reference).blocks
         try:
             _, url, _ = page.launch(
                 server_name=_HOST,

@@ -73,7 +73,7 @@ _DEFAULTS = TransferParameters.defaults()
 _OUTPUT = "recoloured"  # a folder, in which a result keeps its name and its format
 
 
-class Page:
+class WebPage:
     """The page, as `blocks`. Uploads and results are kept in `folder`, which Gradio serves."""
 
     def __init__(self, folder: Path, source: str | None, reference: str | None) -> None:

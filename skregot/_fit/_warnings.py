@@ -46,7 +46,8 @@ LOCAL_WITHOUT_A_VIEW = (
 LOCAL_NOT_FITTED = "local has no effect, since it was 0 in fit. Fit again."
 NO_FLICKER = (
     "The window found no flicker, so nothing was changed. It keeps slow changes, and stops at cuts "
-    "and at frames that are unlike each other. To carry all to one palette, leave out the window."
+    "and at frames that are unlike each other. To give all the frames one palette, leave out "
+    "the window."
 )
 FOUR_BANDS_ADVICE = (
     "To have all four matched, repeat one as a fifth, as in image[..., [0, 1, 2, 3, 3]], and keep "
@@ -124,8 +125,8 @@ def blank_reference_warnings(source: Palette, reference: Palette) -> list[str]:
     if moments(reference).spread >= moments(source).spread or _is_flat(source):
         return []
     return [
-        "The reference is blank beside the source, so it shows no stains to match. Use one with "
-        "every kind of thing in it or, if it is only dim, state its range."
+        "The reference is blank, or has far less contrast than the source, so it shows no stains "
+        "to match. Use one with every kind of tissue. If it is only dim, state its range."
     ]
 
 

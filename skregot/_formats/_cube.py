@@ -151,7 +151,9 @@ class _CubeParser:
 
     def finish(self) -> Lut:
         if not self._n_wanted:
-            raise ValueError("It ends with no LUT_1D_SIZE or LUT_3D_SIZE, so it is no .cube file.")
+            raise ValueError(
+                "It ends with no LUT_1D_SIZE or LUT_3D_SIZE, so it is not a .cube file."
+            )
         if len(self._values) < 3 * self._n_wanted:
             raise ValueError(
                 f"It ends after {len(self._values) // 3} of its {self._n_wanted} rows. Export or "

@@ -37,8 +37,8 @@ def lut_of_hald(name: str, pixels: NDArray) -> tuple[Lut, list[str]]:
     size, is_levels = level**2, pixels.dtype.kind == "u"
     if height != width or level**3 != width or not 2 <= size <= MAX_LUT_SIZE or d not in (1, 3):
         raise ValueError(
-            f"{name} is a picture of {width} x {height} pixels, and no Hald CLUT. One is a grey or "
-            "RGB square whose side is a cube, such as 512 or 1728. Give the LUT first."
+            f"{name} is a picture of {width} x {height} pixels, so it is not a Hald CLUT. That "
+            "is a grey or RGB square whose side is a cube, such as 512 or 1728. Give the LUT first."
         )
     values = pixels.astype(np.float32) / (np.iinfo(pixels.dtype).max if is_levels else 1)
     if pixels.dtype.kind not in "uf" or not np.isfinite(values).all():

@@ -24,7 +24,7 @@ StrPath = str | os.PathLike[str]
 IPTC, COMMENTS, GEO, STACK = "IPTC data", "comment", "georeferencing", "OME or ImageJ description"
 LUT = "display LUT"
 DAMAGED_EXIF = "Its EXIF data is damaged, and was left out."
-LOST_CREDENTIALS = "Its content credentials sign the old pixels, and were left out."
+LOST_CREDENTIALS = "Its content credentials hold only for the original pixels, and were left out."
 
 
 class Refusal(ValueError):

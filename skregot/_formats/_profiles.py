@@ -34,7 +34,7 @@ _GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
 HDR_TRANSFERS = (16, 18)
 _ADOBE_PRIMARIES = ((0.64, 0.33), (0.21, 0.71), (0.15, 0.06))
 _D65 = (0.3127, 0.3290)
-_IS_HDR = "It is HDR (PQ or HLG), and is matched by its values, not its look."
+_IS_HDR = "It is HDR (PQ or HLG), and is matched by its stored values, with no tone mapping."
 
 
 def settle_profile(photo: Photo) -> None:
@@ -137,7 +137,7 @@ def _profile(photo: Photo, gamma: float | None, points: Sequence[Sequence[float]
         return None
     if not (codecs := import_optional("imagecodecs")):
         photo.notes.append(
-            f"Its colours are not sRGB, but were taken so. {INSTALL.format('formats')}"
+            f"Its colours are not sRGB, but were read as sRGB. {INSTALL.format('formats')}"
         )
         return None
     srgb = to_linear(np.linspace(0, 1, 1024, dtype=np.float32))

@@ -41,7 +41,9 @@ def atomic_write(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         if os.path.lexists(path) and not overwrite:
-            raise FileExistsError(f"{path} has appeared meanwhile. Use --force to replace it.")
+            raise FileExistsError(
+                f"{path} was created while the job ran. Use --force to replace it."
+            )
         if path.exists():
             draft.chmod(path.stat().st_mode)
         draft.replace(path)

@@ -57,7 +57,7 @@ def apply_files(
     progress: bool = False,
     n_jobs: int | None = None,
 ) -> list[FileResult]:
-    """Put a look-up table on picture files, as ``skregot apply`` does.
+    """Apply a look-up table to picture files, as ``skregot apply`` does.
 
     The table maps the files' stored values, whatever their colour profile. A file that fails is
     logged to the "skregot" logger, and the rest go on.
@@ -122,7 +122,7 @@ def _read_lut(path: Path, max_pixels: int) -> Lut:
     if format is None:
         return read_cube(path)
     if format.is_video:
-        raise ValueError(f"{path} is a video, and no LUT. Give the LUT first.")
+        raise ValueError(f"{path} is a video, not a LUT. Give the LUT first.")
     photo = read_photo(path, Request(0, max_pixels))
     lut, notes = lut_of_hald(str(path), photo.pixels[..., : photo.n_channels])
     warn(notes)

@@ -17,7 +17,7 @@ class Remark(str):
     """A note that is no warning. A batch logs it once, with the names of the files that gave it."""
 
 
-TRY_AUTO = Remark("The pictures share a view, so --match auto will be closer.")
+TRY_AUTO = Remark("The pictures share a view, so --match auto will match them more closely.")
 _MEANINGS = {
     "pixels": "the same view",
     "overlap": "part of a view in common",

@@ -94,7 +94,7 @@ def normalize_files(
     progress: bool = False,
     **parameters: Unpack[NormalizerKeywords],
 ) -> list[FileResult]:
-    """Carry picture files to one common palette, as ``skregot normalize`` does.
+    """Map picture files to one common palette, as ``skregot normalize`` does.
 
     Each file is read twice, or three times if `match` pairs pixels, so that only small descriptions
     stay in memory. One that fails is logged to the "skregot" logger, and the rest go on without it.

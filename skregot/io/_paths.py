@@ -161,7 +161,7 @@ def side_files(
         return [path / f"{label}{suffix}" for label in labels]
     if suffix == ".cube" and path.suffix.lower() not in (suffix, ".png"):
         raise ValueError(
-            f"{path}: LUTs are written as .cube files, or as Hald CLUTs in .png. End the name so."
+            f"{path}: LUTs are written as .cube files, or as Hald CLUTs in .png. Use one of those."
         )
     if len(sources) == 1:
         return [path]
@@ -293,8 +293,8 @@ class Companion:
         check_exists(self.path)
         if self.path.suffix.lower() == ".cube":
             raise ValueError(
-                f"{path} is a LUT, but the {role} must be a picture. To put a LUT on pictures, "
-                "use skregot apply (apply_files)."
+                f"{path} is a LUT, but the {role} must be a picture. To apply a LUT, use "
+                "skregot apply (apply_files)."
             )
         self.is_folder = self.path.is_dir()
         self.files = [self.path]

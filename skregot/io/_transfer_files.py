@@ -80,7 +80,7 @@ def transfer_files(
     sources : path or list of paths
         Files and folders. A video, an animation or a stack gets one map for each of its shots.
     reference : path
-        The picture or video whose colours to reach, or a folder with one of the same name for
+        The picture or video to take colours from, or a folder with one of the same name for
         each source.
     output : path
         A folder, or a file name if the source is one file.
@@ -93,14 +93,14 @@ def transfer_files(
     one_map : bool, default=False
         Fit one map to all the sources together, as for the frames of a shot.
     each_frame : bool, default=False
-        Hold every frame of a clip to the reference, so that drift goes. A reference that is a
+        Match each frame of a clip separately, which removes drift. A reference that is a
         clip is then paired by frame. The slices of a volume with no time count as frames.
     mask : path, default=None
         A picture of the same size, white where to recolour; grey blends. Any mask may be a folder,
         paired with the sources by name, or a clip, paired by frame.
     fit_mask, reference_mask : path, default=None
-        White where the source, and the reference, shape the map. With no `fit_mask`, the source
-        does so where `mask` is white.
+        White where the source's and the reference's pixels are used to fit the map. With no
+        `fit_mask`, `mask` serves as one.
     lut, preview : path, default=None
         Where to write each map as a .cube file, and each source, reference and result side by
         side: a folder, or a file name, to which the name of each of several sources is added.
@@ -132,7 +132,7 @@ def transfer_files(
         raise ValueError(f"--each-frame gives every frame a map of its own. Leave out {other}.")
     is_pooled = pool_reference and Path(reference).is_dir()
     if pool_reference and not is_pooled:
-        warn(["pool_reference has no effect, since the reference is no folder. Leave it out."])
+        warn(["pool_reference has no effect, since the reference is not a folder. Leave it out."])
     if is_pooled and config.parameters.match == "auto":
         config = config.without_images()
         report_remark(match_remark(["palette"]))

@@ -100,10 +100,10 @@ def solve_barycenter(
     masses : list of array-like of shape (n_r,), default=None
         The masses of each cloud; equal if None.
     kappa : float or four floats, default=1.0
-        k, at least 1; of four numbers the last is k. Above 1 the barycenter tends to split
-        into points that each serve one cloud.
+        k, which is at least 1. Of four numbers, only the last is used. Above 1 the barycenter
+        tends to split into points that each serve one cloud.
     lam : float or pair of floats, default=1e-3
-        lam_x; of a pair the first.
+        lam_x. Of a pair, only the first is used.
     p, q, n_neighbors, solver, max_iter
         For each plan, as in :func:`solve_transport`.
     tol : float, default=1e-3

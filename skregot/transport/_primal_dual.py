@@ -1,7 +1,18 @@
 """The default solver: restarted PDHG on a working set of entries, with pricing between rounds.
 
-Each round restarts the Halpern iteration, rebalances the primal weight as PDLP does, prices all
-entries for a lower bound, and renews the working set.
+An optimal plan has only a few non-zeros in each row, so the solver keeps a working set of entries
+and repeats three steps.
+
+1. Iterate. Reflected Halpern PDHG runs on the working set, with diagonal step sizes and a primal
+   weight that adapts as in PDLP.
+2. Price. A pass over all the entries gives a lower bound, and the cheapest join the set.
+3. Repair. When the gap looks small enough, a minimum-cost flow corrects the iterate's marginals.
+   The energy that is reported is that of the corrected plan.
+
+A large lambda makes the field nearly rigid over parts of the graph, and forces then have to cross
+many edges. So a long solve goes on with symmetric Gauss-Seidel sweeps over the edges' duals. That
+needs at most three dimensions, and any penalty but (2, 1). A step takes microseconds, which is too
+little to share between threads.
 
 The effect of the tuned constants is measured by benchmarks/solver.py and benchmarks/robustness.py.
 

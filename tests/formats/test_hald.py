@@ -86,7 +86,7 @@ def test_a_grey_map_is_written_for_every_channel_and_at_8_bits_without_the_extra
 
 def test_other_pictures_are_not_taken_for_one_in_silence(tmp_path, source):
     path = save(tmp_path / "in.png", source)
-    with pytest.raises(ValueError, match="no Hald CLUT"):
+    with pytest.raises(ValueError, match="not a Hald CLUT"):
         apply_files(path, path, tmp_path / "no.png")
     nodes = np.rint(255 * ffmpegs_identity(8)).astype("u1").reshape(8, 8, 64, 64, 3)
     squares = nodes.swapaxes(1, 2).reshape(512, 512, 3)  # the layout of OBS and GPUImage

@@ -120,7 +120,7 @@ def test_many_bands_are_refused():
 @pytest.mark.parametrize(
     ("line", "said"),
     [
-        ("in.png look.cube -o out/a.png", "no Hald CLUT"),
+        ("in.png look.cube -o out/a.png", "not a Hald CLUT"),
         ("gone.cube in.png -o out/a.png", "no such file"),
         (". in.png -o out/a.png", "is a folder"),
         ("look.cube in.png -o in.png --force", "is an input"),

@@ -18,7 +18,7 @@ from tests.shots import halves
 from tests.sweeps import sweep
 
 SOURCE, REFERENCE, TRUTH = halves()
-HINT = "--match auto will be closer"
+HINT = "--match auto will match them more closely"
 
 
 @pytest.fixture

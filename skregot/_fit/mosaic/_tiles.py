@@ -236,9 +236,9 @@ def check_rows(
     if (descriptor.is_table or other.is_table) and descriptor.size != other.size:
         lengths = [own.size[0] * own.size[1] for own in (descriptor, other)]
         raise ValueError(
-            f"match='pixels' pairs a table's rows with those of tables as long, but {name} has "
-            f"{lengths[0]} pixels and {other_name} has {lengths[1]}. Give each the same rows in "
-            "the same order, or pass images."
+            f"match='pixels' pairs a table's rows with those of equally long tables, but {name} "
+            f"has {lengths[0]} pixels and {other_name} has {lengths[1]}. Give each the same rows "
+            "in the same order, or pass images."
         )
 
 

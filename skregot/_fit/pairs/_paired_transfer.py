@@ -55,8 +55,8 @@ _NOT_THE_SAME_VIEW = (
     "the view has moved, use match='overlap', and if they are unrelated, match='palette'."
 )
 _NOT_THE_SAME_GROUND = (
-    "The ground that the source and the reference share by their georeferencing does not look "
-    "alike, so the colours may be wrong. Check the georeferencing, or use match='auto'."
+    "By their georeferencing the source and the reference overlap, but that ground does not look "
+    "alike in them, so the colours may be wrong. Check the georeferencing, or use match='auto'."
 )
 
 

@@ -106,7 +106,7 @@ def find_correspondences(
         is_enough = len(pairs.source) >= (1 if given.match == "pixels" else _MIN_PAIRS_IN_OVERLAP)
         if is_enough and not (match == "auto" and _is_doubtful(overlap, pairs, seed)):
             return PairingResult(pairs, PairingOutcome(pairs.match, overlap.fractions()[0]))
-        cause = "Where they meet is too small, or is masked, nodata or background in one of them."
+        cause = "Their overlap is too small, or is masked, nodata or background in one of them."
     if given.may_use_content:
         if by_content := _content_pairs(source, reference, seed, size, given.n_jobs):
             return PairingResult(by_content, PairingOutcome("content"))

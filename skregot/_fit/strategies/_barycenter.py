@@ -70,7 +70,7 @@ Refine = Callable[[list[Palette]], list[Palette]]  # gives the same images' pale
 _LARGE_SET = 1000  # palettes, whose plans take over half a gigabyte
 _LARGE_SET_ADVICE = (
     "The barycenter of this many pictures takes much time and memory, and a few dozen give nearly "
-    "the same one. Set subsample=50 (--subsample 50) or, to use them all, their number."
+    "the same one. Set subsample=50 (--subsample 50). To use them all, set it to their number."
 )
 
 

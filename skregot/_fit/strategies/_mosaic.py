@@ -61,7 +61,9 @@ def _no_overlap_warning(match: str, others: str, has_other_channels: bool) -> st
     elif match in ("content", "auto"):
         advice = "Give two or more pictures, and leave more of each unmasked."
     elif match == "pixels":
-        advice = "If the view has moved, use match='overlap', and if it is unrelated, 'palette'."
+        advice = (
+            "If the view has moved, use match='overlap'. If it is unrelated, use match='palette'."
+        )
     else:
         advice = "For other shots of the place use match='auto', and if unrelated, match='palette'."
     found = {"pixels": "view in common", "overlap": "overlap"}.get(match, "match")
@@ -73,15 +75,16 @@ def _group_warnings(groups: Sequence[Sequence[str]]) -> list[str]:
         return []
     shown = listed([f"({listed(names)})" for names in groups])
     return [
-        f"The pictures fall into {len(groups)} groups that do not touch, and were matched apart: "
-        f"{shown}. To join them, use match='auto', or add pictures that overlap two groups."
+        f"The pictures fall into {len(groups)} groups that do not touch, and were matched "
+        f"separately: {shown}. To join them, use match='auto', or add pictures that overlap two "
+        "groups."
     ]
 
 
 def _not_converged_warning(n_rounds: int, max_rounds: int) -> str:
     if n_rounds < max_rounds:
         return (
-            "The maps could not be settled, since some overlaps contradict each other. Look at the "
+            "The maps did not converge, since some overlaps contradict each other. Look at the "
             "results, and raise lam for straighter maps."
         )
     return (

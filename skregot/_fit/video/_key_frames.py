@@ -132,7 +132,7 @@ class EachFrame:
         if n_failed := sum(bool(outcome.failure) for outcome in self._outcomes):
             notes.append(
                 f"{n_failed} of the {len(self._outcomes)} frames that were compared share nothing "
-                "with the reference. They keep a map of their shot, or else their own colours."
+                "with the reference. They take the map of another frame in their shot, if any."
             )
         return notes
 

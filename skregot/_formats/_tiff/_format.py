@@ -103,7 +103,9 @@ class TiffReader(Reader):
 
     def check_is_one_photo(self) -> None:
         if self.is_sequence or self.depths or len(self.document.frames[0][0].pages) > 1:
-            raise ValueError(f"{self.path}: Only a TIFF can hold its pages. End the name so.")
+            raise ValueError(
+                f"{self.path}: Only a TIFF can hold its pages. End the output's name in .tif."
+            )
 
     def as_one_photo(self) -> Photo:
         return replace(self._whole().photo, nodata=self.photo.nodata)

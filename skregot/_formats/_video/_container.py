@@ -273,13 +273,13 @@ def display_metadata_warnings(
     dolby = next((display_boxes[name] for name in _DOLBY_BOXES if name in display_boxes), b"")
     if len(dolby) > 2 and dolby[2] >> 1 == _OWN_COLORS:
         raise Refusal(
-            "It is Dolby Vision of profile 5, whose colours only Dolby's players know. Convert it "
+            "It is Dolby Vision of profile 5, which only Dolby's players can decode. Convert it "
             "to HDR10 or SDR first."
         )
     if dolby or _DOLBY_DATA & attached:
-        notes.append("Its Dolby Vision describes the old light, and was left out.")
+        notes.append("Its Dolby Vision data describes the original colours, and was left out.")
     if _HDR & attached:
-        notes.append("Its HDR metadata describes the old light, and was left out.")
+        notes.append("Its HDR metadata describes the original colours, and was left out.")
     is_spatial = bool(_SPATIAL_BOXES & display_boxes.keys())
     if is_spatial:
         notes.append("It is a spatial video, and only one eye's view was kept.")

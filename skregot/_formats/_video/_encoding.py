@@ -56,7 +56,7 @@ def choose_encoding(stream: Any, frame: Any, container: Container, quality: int)
     if (has_alpha(stored) or is_marked_as_alpha(stream)) and not has_alpha(new):
         notes.append("Its alpha was left out.")
     if codec in _EVEN_SIZES_ONLY and _is_odd(frame) and "444" not in stored.name:
-        notes.append("Its size is odd, so it was written as 4:4:4, which some players lack.")
+        notes.append("Its size is odd, so it was written as 4:4:4, which some players cannot play.")
     options = _options(codec, quality, stream.profile if codec == own else None)
     if codec == "prores" and "444" in pixel_format and options["profile"] < "4":
         options["profile"] = "4"
@@ -171,7 +171,7 @@ def add_video(target: Any, old: Any, first: Any, encoding: Encoding) -> Any:
             and not in_codec
             and target.format.name not in ("mp4", "mov")
         ):
-            encoding.notes.append("Its pixels are not square, and are no longer marked so.")
+            encoding.notes.append("Its pixels are not square, but the result does not say so.")
     if encoding.encoder == "libx265" and "matroska" not in target.format.name:
         context.codec_tag = "hvc1"  # the only one that Apple's players take
     new.metadata.update(fresh_tags(old.metadata))
@@ -190,4 +190,6 @@ def _mark_fields(context: Any, old: Any, encoding: Encoding) -> None:
         context.flags |= av.codec.context.Flags.interlaced_dct
         context.field_order = old.codec_context.field_order
     else:
-        encoding.notes.append("It is interlaced, and is no longer marked so. Deinterlace it first.")
+        encoding.notes.append(
+            "It is interlaced, but the result is not marked as such. Deinterlace it first."
+        )

@@ -227,7 +227,7 @@ class _VideoWriter(Writer):
         self._others.flush()
         if n_damaged := self._decoder.n_damaged + self._others.n_damaged:
             self.notes.append(
-                f"Some of its pieces, {n_damaged} in all, are damaged, and were skipped."
+                f"Some of its packets, {n_damaged} in all, are damaged, and were skipped."
             )
         stated = self._video.seconds
         if self._video.container.is_only_read and self._seconds < _NEARLY_ALL * stated - _SLACK:

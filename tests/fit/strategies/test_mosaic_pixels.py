@@ -65,9 +65,9 @@ def test_tables_are_paired_row_by_row():
     )
     assert difference(model.transform(pixels(faded(SCENE))), pixels(SCENE)).mean() < 0.6
     assert model.score(rows, groups=groups) > -1
-    with pytest.raises(ValueError, match="tables as long"):
+    with pytest.raises(ValueError, match="equally long tables"):
         model.transform(pixels(SCENE)[:100])
-    with pytest.raises(ValueError, match="tables as long"):
+    with pytest.raises(ValueError, match="equally long tables"):
         normalizer().fit(rows[1:], groups=groups[1:])
     with pytest.raises(ValueError, match="local needs images"):
         normalizer(local=1).fit(rows, groups=groups)
