@@ -1,6 +1,7 @@
 """How long the page takes to show a moved slider's result, on 24-megapixel photographs.
 
-It needs Chromium on the PATH. The browser shares the machine's cores with the server.
+It needs Chromium on the PATH. The browser shares the machine's cores with the server. Given a
+file's name, it saves a screenshot of the page there instead.
 """
 
 import re
@@ -85,5 +86,12 @@ def main():
                 row(choice, name, np.median(times), max(times), peer / np.median(times))
 
 
+def screenshot(path):
+    with served() as (_, url), headless_page() as page:
+        page.goto(url)
+        page.wait_for_selector("#plan img")
+        page.screenshot(path=path, clip={"x": 0, "y": 0, "width": 1440, "height": 836})
+
+
 if __name__ == "__main__":
-    main()
+    screenshot(sys.argv[1]) if sys.argv[1:] else main()
