@@ -24,16 +24,21 @@ from skregot._cli._demo import two_shots
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 _OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-# Moves a slider, and returns the milliseconds until another result has been decoded and drawn.
-_MOVE = """async (slider, value) => {
-    const after = () => [...document.querySelectorAll('#view img')].at(-1);
-    const old = after().src, start = performance.now();
-    slider.value = value;
-    slider.dispatchEvent(new Event('input', {bubbles: true}));
-    while (after().src == old) await new Promise(done => setTimeout(done, 2));
-    await after().decode();
-    await new Promise(requestAnimationFrame);
-    return performance.now() - start;
+# Takes a slider through some values, 25 a second. Returns the milliseconds from the last of them
+# until the last picture was drawn.
+_MOVE = """async (slider, values) => {
+    const wait = ms => new Promise(done => setTimeout(done, ms));
+    let moved, drawn;
+    const onLoad = () => requestAnimationFrame(() => drawn = performance.now());
+    document.querySelector('#view').addEventListener('load', onLoad, true);
+    for (const value of values) {
+        slider.value = value;
+        slider.dispatchEvent(new Event('input', {bubbles: true}));
+        moved = performance.now();
+        await wait(40);
+    }
+    await wait(1500);
+    return drawn - moved;
 }"""
 SLIDERS = {
     "strength": (0.3, 0.9),
@@ -69,7 +74,7 @@ def slider(page, name):
 def main():
     pair = [enlarged(shot, (6000, 4000)) for shot in two_shots()]
     peer, _ = timed(lambda: match_histograms(*pair, channel_axis=2), 3)
-    header("choice", "slider", "median seconds", "worst of 7", "`match_histograms` over median")
+    header("choice", "slider", "median seconds", "worst", "after a drag", "match_histograms / ours")
     with TemporaryDirectory() as scratch:
         paths = [Path(scratch, f"{name}.jpg") for name in "ab"]
         for path, picture in zip(paths, pair, strict=True):
@@ -79,11 +84,11 @@ def main():
                 page.goto(url)
                 page.get_by_label(choice).first.check()
                 page.wait_for_selector("#plan img")
-                times = []
-                for value in np.linspace(*SLIDERS[name], 7):
-                    page.wait_for_timeout(1000)
-                    times.append(slider(page, name).evaluate(_MOVE, value) / 1000)
-                row(choice, name, np.median(times), max(times), peer / np.median(times))
+                page.wait_for_timeout(1500)
+                move, path = slider(page, name).evaluate, np.linspace(*SLIDERS[name], 25).tolist()
+                jumps = [move(_MOVE, [value]) / 1000 for value in path[::4]]
+                drags = [move(_MOVE, path[::way]) / 1000 for way in (-1, 1, -1)]
+                row(choice, name, np.median(jumps), max(jumps), max(drags), peer / np.median(jumps))
 
 
 def screenshot(path):

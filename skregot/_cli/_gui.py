@@ -25,7 +25,8 @@ def gui(
         raise ValueError(f"--port must be from 1 to 65535; got {port}.")
     with TemporaryDirectory(prefix="skregot-", ignore_cleanup_errors=True) as scratch:
         _set_environment(scratch)
-        import_required("gradio", "skregot gui", "gui")
+        for module in ("gradio", "matplotlib"):
+            import_required(module, "skregot gui", "gui")
         from starlette.middleware import Middleware
 
         from skregot._cli._gui_page import STYLE, WebPage

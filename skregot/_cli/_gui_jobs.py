@@ -14,11 +14,13 @@ from contextlib import closing, contextmanager
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from io import BytesIO
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from skregot import RegularizedOTColorTransfer
@@ -27,10 +29,11 @@ from skregot._formats._profiles import convert_pixels
 from skregot._utils._messages import error_message, one_line
 from skregot.color._channels import pair_channels
 from skregot.color._data_range import guess_range
-from skregot.color._picture import Picture, has_spare_band
+from skregot.color._picture import Picture, has_spare_band, with_channels
 from skregot.io._hints import match_remark
 from skregot.io._registry import open_reader
 from skregot.io._source import photo_channels
+from skregot.plot import PlanDisplay
 
 _MAX_PIXELS = 250_000_000  # the page holds both pictures in memory
 _SIDE = 1200  # the most pixels along a preview's longer side
@@ -192,6 +195,34 @@ def _for_display(images: Sequence[NDArray], bounds: tuple[float, float]) -> list
     peak = max(np.quantile(x[::4, ::4], 0.999) for x in shown)
     span = peak if 0 < peak < (high - low) / 2 else high - low
     return [np.rint((x * (255 / span)).clip(0, 255)).astype(np.uint8) for x in shown]
+
+
+@lru_cache(maxsize=1)
+def plan_figure(model: RegularizedOTColorTransfer) -> bytes:
+    """Return a PNG of the palettes, as strips from dark to light, over the plan between them."""
+    figure = Figure(figsize=(6.4, 3.3), dpi=130)
+    *strips, ax = figure.subplots(4, height_ratios=(1, 1, 1, 11))
+    figure.subplots_adjust(0.13, 0.02, 0.99, 0.98, hspace=0.08)
+    palettes = {
+        "Source": (model.source_palette_, model.source_masses_),
+        "Result": (model.source_palette_ + model.displacements_, model.source_masses_),
+        "Reference": (model.reference_palette_, model.reference_masses_),
+    }
+    for strip, (name, (colors, masses)) in zip(strips, palettes.items(), strict=True):
+        order = colors.sum(axis=1).argsort()
+        columns = np.searchsorted(masses[order].cumsum() / masses.sum(), np.arange(700) / 700)
+        rgb = with_channels(colors[order[columns], : 3 if colors.shape[1] > 2 else 1], 3)
+        strip.imshow(rgb.clip(0, 1)[None], aspect="auto")
+        strip.set_ylabel(name, rotation=0, ha="right", va="center")
+    clouds = model.source_palette_, model.reference_palette_
+    is_color = model.n_features_in_ in (1, 3)
+    PlanDisplay(*clouds, model.plan_, n_neighbors=0, as_colors=is_color).plot(ax)
+    ax.legend(ax.get_legend_handles_labels()[0], ["Source", "Reference"], loc="lower right")
+    ax.set_ylabel("Plan", rotation=0, ha="right", va="center")
+    for axes in figure.axes:
+        axes.set(xticks=[], yticks=[], xlabel="")
+    figure.savefig(buffer := BytesIO(), format="png")
+    return buffer.getvalue()
 
 
 def command_line(command: str, names: Sequence[str], options: Mapping[str, Any]) -> str:

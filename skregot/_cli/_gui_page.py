@@ -3,16 +3,17 @@
 import hashlib
 import html
 import shutil
+import time
 from collections.abc import Sequence
 from functools import partial
 from io import BytesIO
 from pathlib import Path
 from tempfile import mkdtemp
+from threading import Lock
 from typing import Any
 
 import gradio as gr
 import numpy as np
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image
 
@@ -23,15 +24,14 @@ from skregot._cli._gui_jobs import (
     Messages,
     collected,
     command_line,
+    plan_figure,
     preview_transfer,
     python_call,
     read_still,
     thumbnail,
 )
 from skregot._fit._parameters import INTERPOLATIONS, MASSES, TransferParameters
-from skregot.color._picture import with_channels
 from skregot.io import imwrite, normalize_files, transfer_files
-from skregot.plot import PlanDisplay
 
 STYLE: dict[str, Any] = {
     # Neutral greys, against which colour can be judged, and no web fonts.
@@ -66,6 +66,7 @@ _LATEST: dict[str, Any] = {
     "trigger_mode": "always_last",
     "show_progress": "hidden",
     "api_visibility": "private",
+    "preprocess": False,  # skregot checks the values, and an upload keeps its name
 }
 _JOB: dict[str, Any] = _LATEST | {"concurrency_id": "job", "concurrency_limit": 1}
 _SLOW_JOB: dict[str, Any] = _JOB | {"show_progress": "minimal"}
@@ -77,7 +78,7 @@ class WebPage:
     """The page, as `blocks`. Uploads and results are kept in `folder`, which Gradio serves."""
 
     def __init__(self, folder: Path, source: str | None, reference: str | None) -> None:
-        self._folder = folder
+        self._folder, self._previewing = folder, Lock()
         faded, beside = two_shots()
         pictures = {"faded": faded, "same-place": beside, "flower": sample_photo("flower")}
         pictures["warm"] = (sample_photo("china")[:, 20:-20] * (1, 0.85, 0.65)).astype(np.uint8)
@@ -137,7 +138,7 @@ class WebPage:
         )
         for upload, file in zip(uploads, files, strict=True):
             outputs = [file, notes, upload]
-            upload.upload(self._take_one, upload, outputs, preprocess=False, **_SLOW_JOB)
+            upload.upload(self._take_one, upload, outputs, **_SLOW_JOB)
         for button, is_lut in zip(buttons, (False, True), strict=True):
             download, outputs = partial(self._download, is_lut), [saved, save_notes]
             job = button.click(download, inputs, outputs, show_progress_on=view, **_SLOW_JOB)
@@ -153,12 +154,15 @@ class WebPage:
 
     def _job_of(self, values: Sequence[Any]) -> tuple[list[InputFile], dict[str, Any]]:
         """Return the two files, and the parameters that differ from their defaults."""
-        given = dict(zip(self._controls, values[2:], strict=True))
+        given = {
+            name: control.value if value is None else value  # a number's box may be empty
+            for (name, control), value in zip(self._controls.items(), values[2:], strict=True)
+        }
         choice = given.pop("choice")
         given["match"] = given["match"] or choice
         given["kappa"] = 1, 1, given.pop("least"), given["kappa"]
-        given["lam"] = float(f"{10.0 ** given['lam']:.2g}")
-        given["background"] = (given["background"] or "").strip() or None
+        given["lam"] = float(f"{10.0 ** min(given['lam'], 9):.2g}")
+        given["background"] = given["background"].strip() or None
         given["data_range"] = given["data_range"] or "auto"
         parameters = {name: value for name, value in given.items() if value != _DEFAULTS[name]}
         return self._pair(values[:2], choice), parameters
@@ -167,7 +171,7 @@ class WebPage:
         files, parameters = self._job_of(values)
         view, model, code = None, None, ["", ""]
         thumbnails = [gr.skip(), gr.skip()]
-        with collected(files) as messages:
+        with self._previewing, collected(files) as messages:
             for k, (role, file) in enumerate(zip(("Source", "Reference"), files, strict=True)):
                 shown = self._jpeg(thumbnail(file.path), file)
                 thumbnails[k] = gr.update(value=shown, label=f"{role}: {Path(file.name).name}")
@@ -178,33 +182,12 @@ class WebPage:
             code = _code("transfer", files, {"output": _OUTPUT} | lut | parameters)
         return view, model, _as_html(messages), "", *thumbnails, *code
 
-    def _plan(self, model: RegularizedOTColorTransfer | None) -> str | None:
-        """Draw the palettes as strips from dark to light, over the plan between them."""
-        if model is None or not len(model.source_palette_):
-            return None
-        figure = Figure(figsize=(6.4, 3.3), dpi=130)
-        *strips, ax = figure.subplots(4, height_ratios=(1, 1, 1, 11))
-        figure.subplots_adjust(0.13, 0.02, 0.99, 0.98, hspace=0.08)
-        palettes = {
-            "Source": (model.source_palette_, model.source_masses_),
-            "Result": (model.source_palette_ + model.displacements_, model.source_masses_),
-            "Reference": (model.reference_palette_, model.reference_masses_),
-        }
-        for strip, (name, (colors, masses)) in zip(strips, palettes.items(), strict=True):
-            order = colors.sum(axis=1).argsort()
-            columns = np.searchsorted(masses[order].cumsum() / masses.sum(), np.arange(700) / 700)
-            rgb = with_channels(colors[order[columns], : 3 if colors.shape[1] > 2 else 1], 3)
-            strip.imshow(rgb.clip(0, 1)[None], aspect="auto")
-            strip.set_ylabel(name, rotation=0, ha="right", va="center")
-        clouds = model.source_palette_, model.reference_palette_
-        is_color = model.n_features_in_ in (1, 3)
-        PlanDisplay(*clouds, model.plan_, n_neighbors=0, as_colors=is_color).plot(ax)
-        ax.legend(ax.get_legend_handles_labels()[0], ["Source", "Reference"], loc="lower right")
-        ax.set_ylabel("Plan", rotation=0, ha="right", va="center")
-        for axes in figure.axes:
-            axes.set(xticks=[], yticks=[], xlabel="")
-        figure.savefig(buffer := BytesIO(), format="png")
-        return self._stored(buffer.getvalue(), ".png")
+    def _plan(self, model: RegularizedOTColorTransfer | None) -> Any:
+        time.sleep(0.2)
+        if self._previewing.locked():  # drawing would slow that preview, which calls this again
+            return gr.skip()
+        has_plan = model is not None and len(model.source_palette_)
+        return self._stored(plan_figure(model), ".png") if has_plan else None
 
     def _download(self, is_lut: bool, *values: Any) -> tuple[str | None, str]:
         files, parameters = self._job_of(values)
@@ -256,7 +239,7 @@ class WebPage:
         job = button.click(partial(self._normalize, True), inputs, [saved, notes, *code], **options)
         job.then(None, saved, js=_SAVE)
         outputs = [files, weights, refused, upload]
-        upload.upload(self._take_set, upload, outputs, preprocess=False, **options)
+        upload.upload(self._take_set, upload, outputs, **options)
 
     def _normalize(
         self, is_download: bool, files: list[InputFile], weights: list[float], *values: Any
@@ -264,8 +247,8 @@ class WebPage:
         """Return a ZIP file of the results or else their previews, then messages and code."""
         if not files:
             return None, "", "", ""
-        given = dict(zip(("match", "strength"), values, strict=True))
-        parameters = {name: value for name, value in given.items() if value != _DEFAULTS[name]}
+        given = zip(("match", "strength"), values, strict=True)
+        parameters = {name: value for name, value in given if value not in (None, _DEFAULTS[name])}
         parameters |= {"weights": tuple(weights)} if set(weights) != {1} else {}
         folder, archive = Path(mkdtemp(dir=self._folder)), None
         output, previews = folder / "normalised", folder / "previews"
@@ -343,7 +326,7 @@ def _controls() -> dict[str, Any]:
             "least": _slider(
                 "kappa, lower bound", 0, 1, "0 lets reference colours go unused.", value=least
             ),
-            "background": gr.Textbox(label="background", info="white, black or #RRGGBB, to keep."),
+            "background": gr.Textbox("", label="background", info="Left alone: white, #00b140."),
             "data_range": gr.Number(0, label="data_range", info="The value of white. 0 guesses."),
             "n_colors": _slider("n_colors", 10, 1000, "The size of each palette.", step=10),
             "n_neighbors": _slider("n_neighbors", 1, 12, "In the penalty's graph.", step=1),
@@ -386,5 +369,5 @@ def _as_html(messages: Messages) -> str:
     )
 
 
-def _with_item(index: int, items: list[float], item: float) -> list[float]:
-    return [*items[:index], item, *items[index + 1 :]]
+def _with_item(index: int, items: list[float], item: float | None) -> list[float]:
+    return [*items[:index], item or 0, *items[index + 1 :]]

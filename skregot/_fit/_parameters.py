@@ -152,7 +152,8 @@ class Parameters(PaletteParameters):
         if self.local and not self.compares_positions:
             raise ValueError(
                 "local has to compare the same point in two pictures. Set match to 'pixels' or "
-                "'overlap' (--match), or give the normaliser a window, or leave local at 0."
+                "'overlap', or let 'auto' choose (--match auto). Otherwise give the normaliser a "
+                "window, or leave local at 0."
             )
 
     @property

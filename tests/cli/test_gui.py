@@ -125,6 +125,22 @@ def test_a_slow_fit_does_not_replace_a_later_one(page):
 
 
 @slow
+def test_the_folded_settings_and_typed_numbers_reach_the_command(page):
+    command = page.locator("#transfer-shell")
+    page.get_by_role("button", name="More settings").click()
+    for name, choice in {"match": "range", "align": "False", "p": "1"}.items():
+        page.get_by_label(name, exact=True).click()
+        page.get_by_role("option", name=choice, exact=True).click()
+    expect(command).to_contain_text("--match range --p 1 --align False")
+    kappa = page.get_by_label("number input for kappa", exact=True)
+    kappa.fill("0.5")
+    expect(page.locator("#notes .error")).to_contain_text("No plan satisfies kappa")
+    kappa.fill("")
+    expect(command).to_contain_text("--lut recoloured --match range")
+    assert page.locator(".toast-body").count() == 0
+
+
+@slow
 def test_bad_uploads_get_a_message_and_the_page_goes_on(page):
     error = page.locator("#notes .error")
     for cause in ("not a picture", "cut short", "clip or a stack", "16000 x 16000 pixels"):
@@ -146,7 +162,7 @@ def test_bad_uploads_get_a_message_and_the_page_goes_on(page):
 def test_a_set_is_normalised_with_weights(page):
     page.get_by_role("tab", name="Normalise a set").click()
     expect(page.locator("#set-view img")).to_have_count(3)
-    names = [Path(ODD_NAME), Path("b.png")]
+    names = [Path(f"z{ODD_NAME}"), Path("b.png")]  # weights follow the order of the upload
     for name, gain in zip(names, (1, 0.5), strict=True):
         save(name, exposed(photo("coffee"), gain, 1))
     upload(page, "set", *names, bad_file("not a picture", Path("notes.txt")))

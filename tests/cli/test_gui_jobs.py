@@ -3,6 +3,7 @@
 import shlex
 import subprocess
 import sys
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from skregot._cli._gui_jobs import (
     InputFile,
     collected,
     command_line,
+    plan_figure,
     preview_transfer,
     python_call,
     read_still,
@@ -99,6 +101,7 @@ def test_scenes_of_many_bands_are_previewed(count, limit, tmp_path):
     pair = [bands(picture, range(count)) for picture in (SOURCE, REFERENCE)]
     files = named(scene(tmp_path / "a.tif", pair[0]), scene(tmp_path / "b.tif", pair[1]))
     assert distance_from_the_command(files) < limit
+    assert Image.open(BytesIO(plan_figure(preview_transfer(files, {}).model))).format == "PNG"
 
 
 def test_a_large_picture_is_fitted_whole_and_shown_subsampled(tmp_path):
