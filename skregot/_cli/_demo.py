@@ -28,7 +28,7 @@ def demo(output: str | None = None, force: bool = False) -> Path:
         paths = [Path(scratch, f"{name}.bmp") for name in ("source", "reference", "result")]
         imwrite(paths[0], source)
         imwrite(paths[1], reference)
-        (result,) = transfer_files(paths[0], paths[1], paths[2])
+        (result,) = transfer_files(paths[0], paths[1], paths[2], match="palette")  # with no hint
         if result.error:
             raise OSError("The demo's picture could not be recoloured.")
         panels = {

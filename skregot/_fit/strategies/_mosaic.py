@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from skregot._fit._config import FitConfig, sample_of_frame, with_common_bands
 from skregot._fit._image_source import FrameSequence, ImageSource, Loader
 from skregot._fit._parameters import NormalizerParameters
+from skregot._fit._warnings import LOCAL_WITHOUT_A_VIEW
 from skregot._fit.mosaic._content_links import content_link, global_texture, most_similar
 from skregot._fit.mosaic._groups import MosaicFit, fit_tiles, group_tile_of, solve_group
 from skregot._fit.mosaic._overlap_graph import Slot, TileReader, overlap_of
@@ -345,6 +346,8 @@ class MosaicStrategy(Strategy[Tile]):
         warn(
             _group_warnings([list(dict.fromkeys(names[k] for k in group)) for group in fit.groups])
         )
+        if self.config.parameters.local and fit.groups and fit.matches == ["content"]:
+            warn([LOCAL_WITHOUT_A_VIEW])
         if not fit.converged:
             warn_not_converged(
                 _not_converged_warning(len(fit.energies), self.config.parameters.max_rounds)

@@ -37,6 +37,12 @@ def test_strips_that_only_abut_come_to_the_first(anchored):
     assert (anchored.match_, anchored.overlap_.nnz) == ("content", 0)
 
 
+def test_local_is_said_to_have_no_effect_if_no_view_is_shared():
+    with pytest.warns(UserWarning, match="local has no effect"):
+        results = Normalizer(match="auto", local=1).fit_transform(SHOTS)
+    assert error(results, Normalizer(match="auto").fit_transform(SHOTS)) < 0.1
+
+
 def test_a_stored_fit_matches_and_scores_new_pictures(anchored):
     stored = pickle.dumps(anchored)
     assert b"skregot._fit" not in stored
