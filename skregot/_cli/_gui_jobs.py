@@ -109,12 +109,13 @@ def read_still(path: Path) -> Photo:
 
 
 @lru_cache(maxsize=1)
-def _arrays(source: Path, reference: Path) -> list[NDArray]:
-    """Return both files as arrays that the estimator reads as the command reads the files."""
+def _arrays(source: Path, reference: Path) -> tuple[NDArray, NDArray, list[str]]:
+    """Return arrays that the estimator reads as the command reads these files, and warnings."""
     own, other = read_still(source), read_still(reference)
     other = replace(other, pixels=convert_pixels(other, own.icc))
     names = photo_channels("the reference", other), photo_channels("the source", own)
-    order = pair_channels(*names).order or range(other.n_channels)
+    pairing = pair_channels(*names)
+    order = pairing.order or range(other.n_channels)
     arrays = []
     for photo, bands, n_other in (
         (own, [*range(own.n_channels)], len(order)),
@@ -125,7 +126,8 @@ def _arrays(source: Path, reference: Path) -> list[NDArray]:
         elif len(bands) == 4:  # the estimator takes a fourth and last band for alpha
             bands.append(bands[-1])
         arrays.append(_visible(photo).take(bands, axis=2))
-    return arrays
+    notes = [f"{path}: {note}" for path in (source, reference) for note in read_still(path).notes]
+    return arrays[0], arrays[1], [*notes, *pairing.notes]
 
 
 def _visible(photo: Photo) -> NDArray:
@@ -160,11 +162,11 @@ def preview_transfer(files: Sequence[InputFile], parameters: Mapping[str, Any]) 
 @lru_cache(maxsize=1)
 def _fit(source: Path, reference: Path, **parameters: Any) -> tuple[Any, list[str]]:
     """Return the estimator with its warnings, which a later use of it must show again."""
-    X, y = _arrays(source, reference)
+    X, y, notes = _arrays(source, reference)
     with warnings.catch_warnings(record=True) as caught:
         model = RegularizedOTColorTransfer(y, **parameters).fit(X)
-    notes = [match_remark([model.match_])] if model.match == "auto" else []
-    return model, [*notes, *(str(warning.message) for warning in caught)]
+    chosen = [match_remark([model.match_])] if model.match == "auto" else []
+    return model, [*chosen, *notes, *(str(warning.message) for warning in caught)]
 
 
 @lru_cache(maxsize=3)
@@ -229,7 +231,7 @@ def command_line(command: str, names: Sequence[str], options: Mapping[str, Any])
     """Return a command for the user's shell. `options` are keywords of its file function."""
     words = ["skregot", command, *(f"./{n}" if n.startswith("-") else n for n in names)]
     for name, value in options.items():
-        flag = {"output": "-o", "random_state": "--seed"}.get(name, f"--{name.replace('_', '-')}")
+        flag = "-o" if name == "output" else f"--{name.replace('_', '-')}"
         words += [flag, *map(str, value if isinstance(value, tuple) else [value])]
     return " ".join(map(_powershell_quoted if os.name == "nt" else shlex.quote, words))
 

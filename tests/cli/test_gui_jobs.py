@@ -131,6 +131,13 @@ def test_strength_needs_no_new_fit_and_the_fits_warnings_stay(tmp_path):
     assert none.notes == whole.notes
 
 
+def test_what_a_reader_remarks_on_is_shown_before_any_download(tmp_path):
+    files = named(SOURCES["CMYK"](tmp_path), save(tmp_path / "b.png", REFERENCE))
+    with collected(files) as messages:
+        messages.notes += preview_transfer(files, {}).notes
+    assert messages.notes == ["a.tif: It is CMYK, and was converted to sRGB."]
+
+
 def bad_file(kind, path):
     if kind == "clip or a stack":
         tifffile.imwrite(path, np.zeros((3, 8, 8), np.uint8), imagej=True, metadata={"axes": "ZYX"})
