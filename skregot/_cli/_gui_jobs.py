@@ -29,6 +29,7 @@ from skregot._formats._profiles import convert_pixels
 from skregot._utils._messages import error_message, one_line
 from skregot.color._channels import pair_channels
 from skregot.color._data_range import guess_range
+from skregot.color._icc import same_look
 from skregot.color._picture import Picture, has_spare_band, with_channels
 from skregot.io._hints import match_remark
 from skregot.io._registry import open_reader
@@ -112,7 +113,10 @@ def read_still(path: Path) -> Photo:
 def _arrays(source: Path, reference: Path) -> tuple[NDArray, NDArray, list[str]]:
     """Return arrays that the estimator reads as the command reads these files, and warnings."""
     own, other = read_still(source), read_still(reference)
-    other = replace(other, pixels=convert_pixels(other, own.icc))
+    if not same_look(own.icc, other.icc):  # converting every pixel would take seconds
+        valid = None if other.valid is None else _subsampled(other.valid, 2 * _SIDE)
+        other = replace(other, pixels=_subsampled(other.pixels, 2 * _SIDE), valid=valid)
+        other.pixels = convert_pixels(other, own.icc)
     names = photo_channels("the reference", other), photo_channels("the source", own)
     pairing = pair_channels(*names)
     order = pairing.order or range(other.n_channels)
