@@ -26,7 +26,7 @@ ALLOWED = {
     "_formats": {"_utils", "_numba", "color"},
     "io": LOWER | {"_formats"},
     "estimators": LOWER,
-    "_cli": LOWER | {"_formats", "io", "estimators"},
+    "_cli": {"_utils", "color", "_fit", "_formats", "io", "estimators"},
 }
 
 

@@ -26,7 +26,8 @@ from skregot._cli._gui_jobs import (
 from skregot.io import transfer_files
 from tests.formats.clips import write as write_video
 from tests.formats.files import adobe_profile, exif, in_adobe_rgb, save
-from tests.pictures import faded, photo
+from tests.formats.tiff.test_geotiff import write
+from tests.pictures import faded, photo, with_alpha
 
 SOURCE, REFERENCE = photo("chelsea"), photo("china")
 ODD_NAME = """-<img src=x onerror=alert(1)> it's "$(touch made)" `b`;é.png"""
@@ -37,12 +38,8 @@ def named(*paths):
 
 
 def scene(path, pixels, names=None, **options):
-    height, width, count = pixels.shape
-    shape = {"height": height, "width": width, "count": count, "dtype": pixels.dtype}
-    where = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 5e6)}
-    with rasterio.open(path, "w", "GTiff", **shape, **where, **options) as file:
-        file.write(np.moveaxis(pixels, 2, 0))
-        file.descriptions = names or [None] * count
+    with rasterio.open(write(path, pixels, **options), "r+") as file:
+        file.descriptions = names or [""] * file.count
     return path
 
 
@@ -57,18 +54,15 @@ def with_hole(pixels, value=0):
     return pixels
 
 
-def with_alpha(picture):
-    return with_hole(np.dstack([picture, np.full_like(picture[..., :1], 255)]))
-
-
+CUT_OUT = with_hole(with_alpha(SOURCE, 255))
 SOURCES = {
     "turned JPEG": lambda at: save(at / "a.jpg", SOURCE, exif=exif(6)),
     "HEIC": lambda at: save(at / "a.heic", SOURCE),
     "CMYK": lambda at: save(at / "a.tif", SOURCE, "CMYK"),
     "indexed": lambda at: save(at / "a.png", SOURCE, "P"),
     "grey": lambda at: save(at / "a.png", SOURCE, "L"),
-    "grey with alpha": lambda at: save(at / "a.png", with_alpha(SOURCE), "LA"),
-    "alpha": lambda at: save(at / "a.png", with_alpha(SOURCE)),
+    "grey with alpha": lambda at: save(at / "a.png", CUT_OUT, "LA"),
+    "alpha": lambda at: save(at / "a.png", CUT_OUT),
     "profile": lambda at: save(at / "a.png", in_adobe_rgb(SOURCE), icc_profile=adobe_profile()),
     "nodata": lambda at: scene(at / "a.tif", with_hole(bands(SOURCE)), nodata=0, tiled=True),
     "NaN": lambda at: scene(at / "a.tif", with_hole(SOURCE / np.float32(255), np.nan)),
