@@ -254,7 +254,8 @@ class WebPage:
         output, previews = folder / "normalised", folder / "previews"
         with collected(files) as messages:
             paths = [file.path for file in files]
-            normalize_files(paths, output, preview=previews, n_jobs=2, **parameters)
+            preview = None if is_download else previews
+            normalize_files(paths, output, preview=preview, n_jobs=2, **parameters)
             archive = shutil.make_archive(str(output), "zip", output) if is_download else None
         shutil.rmtree(output, ignore_errors=True)
         view = [(str(path), path.stem) for path in sorted(previews.glob("*"))]
