@@ -63,8 +63,8 @@ class OTBarycenterNormalizer(ColorEstimator):
     subsample : int, default=None
         If given, at most this many images shape the barycenter, so that its time and memory do not
         grow with the set. `random_state` picks them, in proportion to `weights`. Every image still
-        gets a map. Those of up to 131,072 pixels get a palette of 160 colours, unless you set
-        `n_colors`. It has no effect with `window`, or if `match` pairs pixels.
+        gets a map. With the default `match` and `n_colors`, those of up to 131,072 pixels get a
+        palette of 160 colours. It has no effect with `window`, or if `match` pairs pixels.
     window : int, default=None
         If given, the images are frames in order, and each goes to the barycenter of this many
         neighbours in time: flicker goes and slow change stays. That is found channel by channel

@@ -78,15 +78,16 @@ class RegularizedOTColorTransfer(ColorEstimator):
         - "pixels": the whole view, at any size. The rows of two tables are paired in order.
         - "overlap": part of a view, which is found with the ``overlap`` extra.
         - "content": the same kinds of thing, which are recognised by texture and colour.
-        - "range": the same colours in other proportions, as in stained tissue and MRI.
+        - "range": the same colours in other proportions, after a moderate change. It is for stains,
+          MRI and tables, and not for photographs.
 
         "auto", "pixels", "overlap" and "content" *pair pixels*: they fit to correspondences.
     per_image : bool, default=False
         If True, `fit` learns only the reference, and `transform` fits a separate map for each
         image, as a dataset from several cameras needs. A table of pixels is one image. No map
         is kept, so the attributes of the source and the plan are None, `n_iter_` is 1, and
-        `inverse_transform` and `to_lut` raise an error. For speed, images of up to 131,072 pixels
-        get a palette of 160 colours, unless you set `n_colors`.
+        `inverse_transform` and `to_lut` raise an error. With the default `match` and `n_colors`,
+        images of up to 131,072 pixels get a palette of 160 colours, for speed.
     strength : float, default=1.0
         The fraction of the change to apply. Changing it needs no new fit, and nor does changing
         `regrain`, `lightness` or `interpolation`.

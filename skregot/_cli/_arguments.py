@@ -102,7 +102,7 @@ EVERYDAY_FLAGS = {
     ),
     "strength": _fraction("the fraction of the change to apply, such as 0.5 or 50%%"),
     "regrain": _fraction("restore the source's own fine detail; 1 is the usual amount", "AMOUNT"),
-    "local": _fraction("1 also corrects vignetting and haze; it needs pictures of the same place"),
+    "local": _fraction("1 adds a gain field, which corrects vignetting; it needs a view in common"),
     "lightness": _fraction(
         "the fraction of the change in lightness to apply; 0 changes colour only"
     ),

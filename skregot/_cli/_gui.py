@@ -10,8 +10,8 @@ from typing import Any
 from skregot._utils._checks import import_required
 
 _HOST = "127.0.0.1"
-# The browser may load nothing from elsewhere, whatever a release of Gradio asks for.
-_POLICY = b"default-src 'self' data: blob: 'unsafe-inline' 'unsafe-eval'; frame-ancestors 'none'"
+# A Content Security Policy: the browser loads nothing from elsewhere, whatever Gradio asks for.
+_CSP = b"default-src 'self' data: blob: 'unsafe-inline' 'unsafe-eval'; frame-ancestors 'none'"
 
 
 def gui(
@@ -80,7 +80,7 @@ class LocalOnly:
     async def __call__(self, scope: dict[str, Any], receive: Any, send: Any) -> None:
         async def send_with_policy(message: dict[str, Any]) -> None:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message["headers"], (b"content-security-policy", _POLICY)]
+                message["headers"] = [*message["headers"], (b"content-security-policy", _CSP)]
             await send(message)
 
         if scope["type"] == "http" and not _is_allowed(dict(scope["headers"]), scope["path"]):

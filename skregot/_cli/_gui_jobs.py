@@ -1,7 +1,8 @@
 """The work behind ``skregot gui``: previews, downloads, and the command and Python for the same.
 
-A preview fits the estimator to the whole pictures, which gives the command's map, and recolours a
-subsampled copy. Downloads come from the file functions, as the command's results do.
+A preview fits the estimator to the whole pictures, and recolours a subsampled copy. That is the
+command's map, except in the cases that docs/gui.md lists. Downloads come from the file functions,
+as the command's results do.
 """
 
 import logging
@@ -57,7 +58,7 @@ class Messages:
 
 
 @contextmanager
-def collected(files: Sequence[InputFile]) -> Iterator[Messages]:
+def captured_messages(files: Sequence[InputFile]) -> Iterator[Messages]:
     """Catch a job's warnings, log and error, and word them with the files' own names.
 
     The warnings' filters and the logger are global, so only one job may run at a time.

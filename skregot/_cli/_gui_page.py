@@ -22,7 +22,7 @@ from skregot._cli._demo import sample_photo, two_shots
 from skregot._cli._gui_jobs import (
     InputFile,
     Messages,
-    collected,
+    captured_messages,
     command_line,
     plan_figure,
     preview_transfer,
@@ -138,7 +138,7 @@ class WebPage:
         )
         for upload, file in zip(uploads, files, strict=True):
             outputs = [file, notes, upload]
-            upload.upload(self._take_one, upload, outputs, **_SLOW_JOB)
+            upload.upload(self._accept_upload, upload, outputs, **_SLOW_JOB)
         for button, is_lut in zip(buttons, (False, True), strict=True):
             download, outputs = partial(self._download, is_lut), [saved, save_notes]
             job = button.click(download, inputs, outputs, show_progress_on=view, **_SLOW_JOB)
@@ -152,7 +152,9 @@ class WebPage:
             reference = reference._replace(name=f"reference/{reference.name}")
         return [source, reference]
 
-    def _job_of(self, values: Sequence[Any]) -> tuple[list[InputFile], dict[str, Any]]:
+    def _files_and_parameters(
+        self, values: Sequence[Any]
+    ) -> tuple[list[InputFile], dict[str, Any]]:
         """Return the two files, and the parameters that differ from their defaults."""
         given = {
             name: control.value if value is None else value  # a number's box may be empty
@@ -160,7 +162,7 @@ class WebPage:
         }
         choice = given.pop("choice")
         given["match"] = given["match"] or choice
-        given["kappa"] = 1, 1, given.pop("least"), given["kappa"]
+        given["kappa"] = 1, 1, given.pop("kappa_lower"), given["kappa"]
         given["lam"] = float(f"{10.0 ** min(given['lam'], 9):.2g}")
         given["background"] = given["background"].strip() or None
         given["data_range"] = given["data_range"] or "auto"
@@ -168,10 +170,10 @@ class WebPage:
         return self._pair(values[:2], choice), parameters
 
     def _preview(self, *values: Any) -> tuple[Any, ...]:
-        files, parameters = self._job_of(values)
+        files, parameters = self._files_and_parameters(values)
         view, model, code = None, None, ["", ""]
         thumbnails = [gr.skip(), gr.skip()]
-        with self._previewing, collected(files) as messages:
+        with self._previewing, captured_messages(files) as messages:
             for k, (role, file) in enumerate(zip(("Source", "Reference"), files, strict=True)):
                 shown = self._jpeg(thumbnail(file.path), file)
                 thumbnails[k] = gr.update(value=shown, label=f"{role}: {Path(file.name).name}")
@@ -183,6 +185,7 @@ class WebPage:
         return view, model, _as_html(messages), "", *thumbnails, *code
 
     def _plan(self, model: RegularizedOTColorTransfer | None) -> Any:
+        """Return the path of the plan's figure, debounced while a slider is being dragged."""
         time.sleep(0.2)
         if self._previewing.locked():  # drawing would slow that preview, which calls this again
             return gr.skip()
@@ -190,9 +193,9 @@ class WebPage:
         return self._stored(plan_figure(model), ".png") if has_plan else None
 
     def _download(self, is_lut: bool, *values: Any) -> tuple[str | None, str]:
-        files, parameters = self._job_of(values)
+        files, parameters = self._files_and_parameters(values)
         folder, saved = Path(mkdtemp(dir=self._folder)), None
-        with collected(files) as messages:
+        with captured_messages(files) as messages:
             paths = files[0].path, files[1].path
             (result,) = transfer_files(*paths, folder, lut=folder if is_lut else None, **parameters)
             if result.output and is_lut:
@@ -239,7 +242,7 @@ class WebPage:
         job = button.click(partial(self._normalize, True), inputs, [saved, notes, *code], **options)
         job.then(None, saved, js=_SAVE)
         outputs = [files, weights, refused, upload]
-        upload.upload(self._take_set, upload, outputs, **options)
+        upload.upload(self._accept_uploads, upload, outputs, **options)
 
     def _normalize(
         self, is_download: bool, files: list[InputFile], weights: list[float], *values: Any
@@ -252,7 +255,7 @@ class WebPage:
         parameters |= {"weights": tuple(weights)} if set(weights) != {1} else {}
         folder, archive = Path(mkdtemp(dir=self._folder)), None
         output, previews = folder / "normalised", folder / "previews"
-        with collected(files) as messages:
+        with captured_messages(files) as messages:
             paths = [file.path for file in files]
             preview = None if is_download else previews
             normalize_files(paths, output, preview=preview, n_jobs=2, **parameters)
@@ -262,17 +265,17 @@ class WebPage:
         code = _code("normalize", files, {"output": output.name} | parameters)
         return archive if is_download else view, _as_html(messages), *code
 
-    def _take_one(self, upload: dict[str, Any]) -> tuple[Any, ...]:
-        files, _, refusal, _ = self._take_set([upload])
+    def _accept_upload(self, upload: dict[str, Any]) -> tuple[Any, ...]:
+        files, _, refusal, _ = self._accept_uploads([upload])
         return files[0] if files else gr.skip(), refusal or gr.skip(), None
 
-    def _take_set(self, uploads: list[dict[str, Any]]) -> tuple[Any, ...]:
+    def _accept_uploads(self, uploads: list[dict[str, Any]]) -> tuple[Any, ...]:
         """Keep the uploads that can be read, under their own names, which Gradio has altered."""
         files, refused = [], Messages()
         for upload in uploads:
             name = Path(upload["orig_name"] or upload["path"]).name
             file = InputFile(Path(mkdtemp(dir=self._folder), name), name)
-            with collected([file]) as messages:
+            with captured_messages([file]) as messages:
                 shutil.copyfile(upload["path"], file.path)
                 read_still(file.path)
                 files.append(file)
@@ -287,7 +290,7 @@ class WebPage:
         return self._stored(buffer.getvalue(), ".jpg")
 
     def _stored(self, data: bytes, suffix: str) -> str:
-        """Name a file by its contents, so that the browser reloads only what has changed."""
+        """Write a content-addressed file, so that the browser reloads only what has changed."""
         path = self._folder / (hashlib.sha256(data).hexdigest() + suffix)
         if not path.exists():
             path.write_bytes(data)
@@ -309,7 +312,7 @@ def _menu(name: str, choices: Sequence[Any], info: str) -> gr.Dropdown:
 
 
 def _controls() -> dict[str, Any]:
-    """Lay out the transfer's controls, and return them by the names that `_job_of` reads."""
+    """Lay out the transfer's controls, and return them by name."""
     *_, least, most = _DEFAULTS["kappa"]
     lam = np.log10(_DEFAULTS["lam"])
     controls: dict[str, Any] = {
@@ -324,10 +327,10 @@ def _controls() -> dict[str, Any]:
         return controls | {
             "match": gr.Dropdown(matches, value="", label="match", info="range is for stains."),
             "local": _slider("local", 0, 1, "Corrects vignetting, for the same place."),
-            "least": _slider(
+            "kappa_lower": _slider(
                 "kappa, lower bound", 0, 1, "0 lets reference colours go unused.", value=least
             ),
-            "background": gr.Textbox("", label="background", info="Left alone: white, #00b140."),
+            "background": gr.Textbox("", label="background", info="A colour to leave alone."),
             "data_range": gr.Number(0, label="data_range", info="The value of white. 0 guesses."),
             "n_colors": _slider("n_colors", 10, 1000, "The size of each palette.", step=10),
             "n_neighbors": _slider("n_neighbors", 1, 12, "In the penalty's graph.", step=1),

@@ -15,7 +15,7 @@ from PIL import Image
 from skregot._cli import _gui_jobs, main
 from skregot._cli._gui_jobs import (
     InputFile,
-    collected,
+    captured_messages,
     command_line,
     plan_figure,
     preview_transfer,
@@ -115,7 +115,7 @@ def test_dim_deep_data_is_stretched_to_be_seen(tmp_path):
 def test_strength_needs_no_new_fit_and_the_fits_warnings_stay(tmp_path):
     flat = np.full_like(REFERENCE, 90)
     files = named(save(tmp_path / "a.png", SOURCE), save(tmp_path / "b.png", flat))
-    with collected(files):
+    with captured_messages(files):
         whole, none = preview_transfer(files, {}), preview_transfer(files, {"strength": 0})
         again = preview_transfer(files, {})
     assert whole.model is none.model
@@ -127,7 +127,7 @@ def test_strength_needs_no_new_fit_and_the_fits_warnings_stay(tmp_path):
 
 def test_what_a_reader_remarks_on_is_shown_before_any_download(tmp_path):
     files = named(SOURCES["CMYK"](tmp_path), save(tmp_path / "b.png", REFERENCE))
-    with collected(files) as messages:
+    with captured_messages(files) as messages:
         messages.notes += preview_transfer(files, {}).notes
     assert messages.notes == ["a.tif: It is CMYK, and was converted to sRGB."]
 
@@ -159,7 +159,7 @@ def bad_file(kind, path):
 )
 def test_a_bad_file_is_one_message_with_its_own_name(cause, tmp_path):
     files = named(bad_file(cause, tmp_path / "bad.tif"), save(tmp_path / "b.png", REFERENCE))
-    with collected(files) as messages:
+    with captured_messages(files) as messages:
         preview_transfer(files, {})
     (error,) = messages.errors
     assert cause in error
