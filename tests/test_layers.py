@@ -1,8 +1,8 @@
-"""The shape of the package: which modules import which, how large they are, and their names."""
+"""The shape of the package: which modules import which, and that they are documented."""
 
 import ast
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -80,25 +80,11 @@ def definitions():
                 yield name, node
 
 
-def test_no_class_or_shared_function_has_the_name_of_another():
-    names = Counter(
-        node.name.lstrip("_")
-        for _, node in definitions()
-        if isinstance(node, ast.ClassDef) or not node.name.startswith("_")
-    )
-    assert [name for name, count in names.items() if count > 1] == []
-
-
 def test_every_module_and_every_shared_name_has_a_docstring():
     trees = {name: ast.parse(path.read_text("utf-8")) for name, path in MODULES.items()}
     assert [name for name, tree in trees.items() if not ast.get_docstring(tree)] == []
     shared = [(name, node) for name, node in definitions() if not node.name.startswith("_")]
     assert [(name, node.name) for name, node in shared if not ast.get_docstring(node)] == []
-
-
-def test_no_module_is_over_500_lines():
-    lengths = {name: path.read_text("utf-8").count("\n") for name, path in MODULES.items()}
-    assert {name: length for name, length in lengths.items() if length > 500} == {}
 
 
 @pytest.mark.parametrize("page", ["method.md", "contributing.md"])

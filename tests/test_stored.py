@@ -1,11 +1,13 @@
-"""Estimators pickled by each release's format, with the results that they gave then."""
+"""What each release pickled, with the results that it gave then."""
 
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 from sklearn.base import clone
 
+from skregot import solve_transport
 from skregot._base import _STATE_FORMAT
 from tests.pictures import difference
 
@@ -65,6 +67,52 @@ def test_a_stored_background_keeps_its_tolerance_in_deep_pictures():
             assert difference(model.transform(own), result).mean() <= 0.1 * 257, name
         refitted = clone(model).fit([X, X[::-1] + X // 2])
         assert (refitted.transform(X) != X).sum() > (saved["results"][0] != X).sum()
+
+
+RELEASE_4 = load("release-4.pickle")
+
+
+@pytest.mark.parametrize("name", RELEASE_4["models"])
+def test_every_kind_of_fit_keeps_its_results_and_its_score(name):
+    saved = RELEASE_4["models"][name]
+    model, X = saved["model"], saved["X"]
+    for before, after in ((X, saved["result"]), (saved["new"], saved["new result"])):
+        result = np.concatenate(model.transform(before), axis=None)
+        error = difference(result, np.concatenate(after, axis=None))
+        if "inverse" in saved:  # one stored map
+            assert error.max() <= 1
+        else:  # maps that are fitted now, by today's rules
+            assert error.mean() <= 1
+    if "inverse" in saved:
+        assert difference(model.inverse_transform(saved["result"]), saved["inverse"]).max() <= 1
+        assert model.score(X) == pytest.approx(saved["score"], rel=2e-2)
+
+
+def test_a_stored_correspondence_scorer_still_rates_a_map():
+    saved = RELEASE_4["models"]["auto, pixels"]
+    assert RELEASE_4["scorer"](saved["model"]) == pytest.approx(saved["score"], abs=0.1)
+
+
+@pytest.mark.parametrize("name", ["results-1.pickle", "release-3.pickle", "release-4.pickle"])
+def test_stored_solver_results_keep_their_data(name):
+    saved = load(name)
+    X, Y = saved["clouds"]
+    for lam, result in saved["transports"].items():
+        assert result.converged and result.gap <= 1e-3
+        assert result.history[-1].tolist() == [result.n_iter, result.energy, result.lower_bound]
+        np.testing.assert_allclose(result.plan.sum(axis=1), 1)
+        again = solve_transport(X, Y, lam=lam, warm_start=result)
+        assert again.energy == pytest.approx(result.energy, rel=1e-3)
+    barycenter = saved["barycenter"]
+    assert barycenter.points.shape == X.shape
+    assert [plan.shape for plan in barycenter.plans] == [(len(X), len(X)), (len(Y), len(X))]
+
+
+def test_stored_scores_and_file_results_load_whole():
+    saved = load("results-1.pickle")
+    assert saved["parts"].score() == pytest.approx(saved["score"])
+    assert saved["scorer"].trade_off == 2
+    assert saved["file"].warnings == ("a note",)
 
 
 def test_a_newer_format_is_refused():
