@@ -30,7 +30,7 @@ from skregot._scoring import (
     palette_score_parts,
 )
 from skregot._utils._messages import warn
-from skregot._utils._parallel import joblib_map_quick, thread_map
+from skregot._utils._parallel import joblib_map, thread_map
 from skregot._utils._progress import progress_bar
 from skregot.color._background import Background
 from skregot.color._map import ColorMap, map_picture
@@ -38,8 +38,6 @@ from skregot.color._palette import is_cached, require_colors, uniform_palette
 from skregot.transport._solve import warn_not_converged, worst_shortfall
 
 T = TypeVar("T")
-
-_TASK_PIXELS = 2**18  # up to which several images share a task
 
 
 def fit_one_map(
@@ -147,18 +145,17 @@ class PerImageTransfer:
         n_threads = given.n_jobs if n == 1 or given.n_jobs == 1 else None
         inner = replace(given, n_jobs=n_threads, verbose=max(self.config.settings.verbose - 1, 0))
         task = partial(work, replace(self, config=FitConfig(inner, self.config.seed)))
-        most = max(_TASK_PIXELS // max(picture.n_pixels for picture in images.pictures), 1)
         n_jobs = given.n_jobs if n > 1 else 1
-        outcomes = joblib_map_quick(task, images.one_by_one(), n_jobs, min(most, 8))
+        outcomes = joblib_map(task, images.one_by_one(), n_jobs)
         notes: dict[str, None] = {}
         shortfalls: list[str] = []
         unmatched: list[str] = []
-        with progress_bar(label, n, bool(given.verbose), anywhere=True) as bar:
+        with progress_bar(label, n, bool(given.verbose), anywhere=True) as advance:
             for outcome in outcomes:
                 notes |= dict.fromkeys(outcome.notes)
                 shortfalls += filter(None, [outcome.shortfall])
                 unmatched += filter(None, [outcome.unmatched])
-                bar.update()
+                advance()
                 yield outcome.value
         warn(notes)
         if unmatched:
@@ -191,7 +188,6 @@ class PerImageTransfer:
         config, unmatched = self.config, ""
         background = config.background(image.ranges[0], image.pictures[0].n_channels)
         if isinstance(self.reference, Colors):
-            config = config.for_one_of_many(image.pictures[0].n_pixels)
             [(_, colors)] = read_shots(config, _pooled(image, background))
             target = Reference(self.reference, self.reference.palette.colors)
             fit = fit_transfer(config, colors, target)

@@ -18,7 +18,7 @@ from skregot._fit.pairs._pairing import (
     find_correspondences,
     pooled_pairs,
 )
-from skregot._utils._progress import progress_bar
+from skregot._utils._progress import with_progress
 from skregot.color._background import Background
 from skregot.color._data_range import DataRange
 from skregot.color._picture import Picture
@@ -105,10 +105,7 @@ class ArrayLoader:
         self._images, self.shows_progress = images, shows_progress
 
     def images(self) -> Iterator[ArraySource]:
-        with progress_bar("Reading", len(self._images), self.shows_progress) as bar:
-            for image in self._images:
-                yield image
-                bar.update()
+        return with_progress(self._images, "Reading", len(self._images), self.shows_progress)
 
     def read_again(
         self, work: Mapping[Any, Callable[[FrameSequence], T]]

@@ -18,6 +18,7 @@ from skregot._fit._warnings import LOCAL_NOT_FITTED
 from skregot._fit.strategies import choose_strategy
 from skregot._fit.strategies._base import Member, MosaicState, Strategy, Target
 from skregot._fit.strategies._mosaic import FittedMosaic
+from skregot._numba._scope import compute_scope
 from skregot._scoring import (
     ScoreParts,
     describe_pooled,
@@ -63,8 +64,7 @@ class OTBarycenterNormalizer(ColorEstimator):
     subsample : int, default=None
         If given, at most this many images shape the barycenter, so that its time and memory do not
         grow with the set. `random_state` picks them, in proportion to `weights`. Every image still
-        gets a map. With the default `match` and `n_colors`, those of up to 131,072 pixels get a
-        palette of 160 colours. It has no effect with `window`, or if `match` pairs pixels.
+        gets a map. It has no effect with `window`, or if `match` pairs pixels.
     window : int, default=None
         If given, the images are frames in order, and each goes to the barycenter of this many
         neighbours in time: flicker goes and slow change stays. That is found channel by channel
@@ -194,6 +194,7 @@ class OTBarycenterNormalizer(ColorEstimator):
     ) -> None:
         self._keep(locals())
 
+    @compute_scope()
     def fit(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> Self:
         """Learn the common palette, and each image's map to it.
 
@@ -213,12 +214,14 @@ class OTBarycenterNormalizer(ColorEstimator):
         return self
 
     @keeps_container
+    @compute_scope()
     def fit_transform(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> Any:
         """Fit, and return X normalised by the maps just found."""
         batch, ranges = self._fit_batch(X, groups)
         return self._recolor(batch, ranges, self._fitted_maps())
 
     @keeps_container
+    @compute_scope()
     def transform(self, X: Any, groups: ArrayLike | None = None) -> Any:
         """Map each image to the common palette.
 
@@ -246,6 +249,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         """
         return self._score_parts(X, groups).score()
 
+    @compute_scope()
     def to_lut(
         self, size: int = LUT_SIZE, X: Any = None, groups: ArrayLike | None = None
     ) -> list[NDArray]:
@@ -355,6 +359,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         maps = self._fitted_strategy().maps_for(images, target, fitted, self.n_jobs)
         return batch, ranges, self._with_background(maps)
 
+    @compute_scope()
     def _score_parts(self, X: Any, groups: ArrayLike | None = None) -> ScoreParts:
         batch, ranges, maps = self._maps_for(X, groups)
         if mosaic := self._mosaic_state():

@@ -8,6 +8,7 @@ from skregot._base import ColorEstimator
 from skregot._containers import keeps_container
 from skregot._fit._parameters import PaletteParameters as _Defaults
 from skregot._fit._parameters import RangeOption
+from skregot._numba._scope import compute_scope
 from skregot.color._map import ColorMap
 from skregot.color._palette import find_palette, require_colors, sample_colors
 
@@ -65,6 +66,7 @@ class ColorQuantizer(ColorEstimator):
     ) -> None:
         self._keep(locals())
 
+    @compute_scope()
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn one palette from pixels, an image or several images. `y` is ignored."""
         given, seed = self._parameters(), self._draw_seed()
@@ -76,6 +78,7 @@ class ColorQuantizer(ColorEstimator):
         return self
 
     @keeps_container
+    @compute_scope()
     def transform(self, X: Any) -> Any:
         """Return X, with its shape, dtype and scale, in the palette's colours."""
         batch, ranges = self._read(X)

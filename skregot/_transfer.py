@@ -20,6 +20,7 @@ from skregot._fit._palette_transfer import inverse_map
 from skregot._fit._parameters import Align, InterpolationName, MassName, MatchName, RangeOption
 from skregot._fit._parameters import TransferParameters as _Defaults
 from skregot._fit._warnings import LOCAL_NOT_FITTED
+from skregot._numba._scope import compute_scope
 from skregot._reference import (
     ShortRepr,
     measure_reference,
@@ -86,8 +87,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         If True, `fit` learns only the reference, and `transform` fits a separate map for each
         image, as a dataset from several cameras needs. A table of pixels is one image. No map
         is kept, so the attributes of the source and the plan are None, `n_iter_` is 1, and
-        `inverse_transform` and `to_lut` raise an error. With the default `match` and `n_colors`,
-        images of up to 131,072 pixels get a palette of 160 colours, for speed.
+        `inverse_transform` and `to_lut` raise an error.
     strength : float, default=1.0
         The fraction of the change to apply. Changing it needs no new fit, and nor does changing
         `regrain`, `lightness` or `interpolation`.
@@ -245,6 +245,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
     ) -> None:
         self._keep(locals())
 
+    @compute_scope()
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn one map from X's colours to the reference's. With `per_image`, learn no map yet.
 
@@ -291,6 +292,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         return self
 
     @keeps_container
+    @compute_scope()
     def transform(self, X: Any, out: NDArray | None = None) -> Any:
         """Recolour X by the fitted map or, with `per_image`, each image by a map of its own.
 
@@ -318,6 +320,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         return self._recolor(batch, ranges, [self._map()] * len(ranges), out)
 
     @keeps_container
+    @compute_scope()
     def inverse_transform(self, X: Any) -> Any:
         """Map the reference's colours back to the source's.
 
@@ -343,6 +346,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         """
         return self._score_parts(X, y).score()
 
+    @compute_scope()
     def to_lut(self, size: int = LUT_SIZE) -> NDArray:
         """Tabulate the map, for :func:`skregot.io.write_cube`.
 
@@ -447,6 +451,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
             cache=lattice_cache_of(self),
         )
 
+    @compute_scope()
     def _score_parts(self, X: Any, y: Any = None) -> ScoreParts:
         check_is_fitted(self)
         if self._per_image:

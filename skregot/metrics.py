@@ -20,6 +20,7 @@ from skregot._containers import as_batch, with_columns_of
 from skregot._correspondence_score import ScoredColors, scored_colors
 from skregot._fit._parameters import RangeOption
 from skregot._normalizer import OTBarycenterNormalizer
+from skregot._numba._scope import compute_scope
 from skregot._scoring import LEVELS, TRADE_OFF, ScoreParts, describe, psnr
 from skregot._shapes import is_table
 from skregot._transfer import RegularizedOTColorTransfer
@@ -41,6 +42,7 @@ __all__ = [
 ]
 
 
+@compute_scope()
 def palette_distance(first: Any, second: Any, *, data_range: RangeOption = "auto") -> float:
     """Return the sliced 2-Wasserstein distance between two pictures' colours, in 8-bit levels.
 
@@ -154,6 +156,7 @@ def psnr_scorer(estimator: Any, X: Any, y: Any = None, groups: Any = None) -> fl
     return psnr(result.with_ranges(ranges), truth.with_ranges(truth_ranges))
 
 
+@compute_scope()
 def correspondence_scorer(
     source: Any, reference: Any, *, channel_axis: int | None = -1
 ) -> Callable[..., float]:
@@ -245,6 +248,7 @@ class _CorrespondenceScorer:
     def __repr__(self) -> str:
         return f"correspondence_scorer(<by {self._colors['match']}>)"
 
+    @compute_scope()
     def __call__(self, estimator: Any, X: Any = None, y: Any = None) -> float:
         colors = ScoredColors(**self._colors)
         colors = colors._replace(reference_range=DataRange(*colors.reference_range))

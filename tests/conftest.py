@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg  # noqa: F401  Its own BLAS has to be loaded to be limited.
 from threadpoolctl import threadpool_limits
 
-from skregot._utils._compiling import compiling
+from skregot._numba import _scope
 from skregot.io import transfer_files
 from tests.formats.files import save
 from tests.pictures import photo
@@ -20,7 +20,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 @pytest.fixture(autouse=True)
 def no_compile_messages(monkeypatch):
     """On a cold cache, they would land in the log of whichever test first needs a kernel."""
-    monkeypatch.setattr(compiling, "begin", lambda: None)
+    monkeypatch.setattr(_scope, "_announce_compiling", lambda: None)
 
 
 @pytest.fixture

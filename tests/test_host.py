@@ -10,6 +10,8 @@ import pytest
 import threadpoolctl
 
 from skregot import solve_transport
+from skregot._numba import _scope
+from skregot._numba._scope import compute_scope
 
 SCRIPT = """
 import gc, io, logging, multiprocessing, os, signal, sys, threading, warnings
@@ -23,12 +25,10 @@ def state():
         {kind: list(listeners) for kind, listeners in event._registered.items() if listeners},
         list(warnings.filters), np.geterr(), dict(os.environ), list(logging.root.handlers),
         signal.getsignal(signal.SIGINT), gc.get_threshold(), Image.MAX_IMAGE_PIXELS,
-        threading.enumerate(), np.random.get_state()[1].tolist(), sklearn.get_config(),
-        multiprocessing.get_start_method(allow_none=True),
+        np.random.get_state()[1].tolist(), sklearn.get_config(),
     )
 
 before = state()
-assert before[-1] is None
 from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer, solve_barycenter
 from skregot._cli import main
 from skregot.io import imwrite, normalize_files, transfer_files
@@ -47,6 +47,9 @@ try:
         assert [result.error for result in results] == [None] * 4
         OTBarycenterNormalizer(n_colors=9, n_jobs=n_jobs).fit_transform(pictures)
         solve_barycenter(pictures[:, 0], n_jobs=n_jobs)
+        if not progress:  # tqdm's bars and joblib's pools change these, but are not the default
+            assert threading.active_count() == 1
+            assert multiprocessing.get_start_method(allow_none=True) is None
     assert main(["normalize", "a.png", "b.png", "-o", "other", "--n-colors", "9"]) == 0
     assert "Recolouring" in sys.stderr.getvalue()
 finally:
@@ -79,17 +82,30 @@ def two_blas_threads():
 
 
 @pytest.mark.usefixtures("two_blas_threads")
-def test_blas_keeps_its_threads_during_and_after_overlapping_solves():
-    X, Y = np.random.default_rng(0).random((2, 300, 3))
-    seen = [before := blas_threads()]
-    with ThreadPoolExecutor(2) as pool:
-        solves = [
-            pool.submit(solve_transport, X[:n], Y[:n], solver=solver)
-            for n, solver in ((20, "interior-point"), (300, "auto"))
+@pytest.mark.parametrize("leaves_first", [0, 1])
+def test_blas_has_one_thread_in_a_call_and_its_own_again_after_calls_that_overlap(leaves_first):
+    before = blas_threads()
+    own_call, other_call = compute_scope(), compute_scope()
+    with ThreadPoolExecutor(1) as other_thread:
+        own_call.__enter__()
+        other_thread.submit(other_call.__enter__).result()
+        during = _scope._thread_pools().select(user_api="blas").info()
+        exits = [
+            lambda: own_call.__exit__(None, None, None),
+            lambda: other_thread.submit(other_call.__exit__, None, None, None).result(),
         ]
-        while not solves[1].done():
-            seen.append(blas_threads())
-    assert all(threads == before for threads in [*seen, blas_threads()])
+        exits.pop(leaves_first)()
+        exits.pop()()
+    assert {library["num_threads"] for library in during} == {1}
+    assert blas_threads() == before
+
+
+@pytest.mark.usefixtures("two_blas_threads")
+def test_blas_has_its_threads_again_after_an_error():
+    before = blas_threads()
+    with pytest.raises(ValueError, match="dimensions"):
+        solve_transport(np.eye(2), np.eye(3))
+    assert blas_threads() == before
 
 
 def test_a_workers_own_limit_still_works_after_a_solve():

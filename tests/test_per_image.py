@@ -33,15 +33,15 @@ SMALL = SHOTS[:, ::5, ::5]
 @pytest.mark.parametrize(
     "more",
     [
-        {"n_colors": 401},
-        {"regrain": 1, "strength": 0.7, "lightness": 0.5, "background": "black", "n_colors": 401},
+        {},
+        {"regrain": 1, "strength": 0.7, "lightness": 0.5, "background": "black"},
         {"align": False, "interpolation": "nearest", "n_colors": 50, "random_state": 3},
         {"match": "range"},
         {"match": "pixels"},
         pytest.param({"match": "pixels", "local": 1}, marks=pytest.mark.slow),
         pytest.param({"match": "overlap"}, marks=pytest.mark.slow),
         pytest.param({"match": "content"}, marks=pytest.mark.slow),
-        {"reference": "uniform", "n_colors": 401},
+        {"reference": "uniform"},
     ],
     ids=str,
 )
@@ -66,18 +66,6 @@ def test_small_images_are_within_half_a_decibel_of_fits_of_their_own(side):
         ):
             losses.append(psnr(Transfer(truth).fit_transform(shot), truth) - psnr(result, truth))
     assert np.mean(losses) < 0.5
-
-
-@pytest.mark.parametrize(
-    ("width", "more", "n_colors"),
-    [(512, {}, 160), (513, {}, 400), (512, {"n_colors": 300}, 300), (512, {"align": False}, 400)],
-)
-def test_only_the_default_palette_of_a_small_image_is_smaller(width, more, n_colors):
-    image = np.random.default_rng(0).integers(0, 256, (256, width, 3), np.uint8)
-    model = Transfer(TRUTH, per_image=True, **more).fit(image)
-    _, images, transfer = model._read_each(image)
-    assert len(transfer.map_of(images).colors) == n_colors
-    assert len(model.reference_palette_) == more.get("n_colors", 400)
 
 
 def test_a_long_batch_keeps_its_order_and_its_results_on_threads():

@@ -11,9 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
 
 from skregot._cli._arguments import parse_arguments
-from skregot._cli._first_run import second_compiler
 from skregot._utils._atomic import discard_drafts
-from skregot._utils._compiling import interrupt
 from skregot._utils._messages import error_message, one_line
 
 _log = logging.getLogger("skregot")
@@ -38,15 +36,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 1
 
 
+class _Interrupt:
+    """A signal handler that acts as Ctrl-C does, and keeps the `number` of its signal."""
+
+    number: int = signal.SIGINT
+
+    def __call__(self, number: int, frame: object) -> None:
+        self.number = number
+        raise KeyboardInterrupt
+
+
 def run_and_exit() -> NoReturn:
     """Be the whole process, sparing the collector's passes over freshly imported libraries."""
     gc.set_threshold(50_000)
     os.environ.setdefault("SVT_LOG", "1")  # or the AV1 encoder prints a page of its settings
+    interrupt = _Interrupt()
     signal.signal(signal.SIGTERM, interrupt)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # by nohup
         signal.signal(signal.SIGHUP, interrupt)
-    with second_compiler():
-        status = main()
+    status = main()
     if status == 130:  # an orderly exit would wait for encoders that cannot be stopped
         discard_drafts(for_good=True)
         with suppress(OSError):  # the terminal may have gone
@@ -88,13 +96,13 @@ def _run(command: str, arguments: dict[str, Any]) -> int:
 
 class _Console(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        from skregot._utils._progress import Bar
+        from tqdm import tqdm
 
         text = record.getMessage().removeprefix("skregot: ")
         plain = record.levelno <= logging.INFO or text != record.getMessage()
         label = "" if plain else f"{record.levelname.lower()}: "
         with suppress(OSError):  # the terminal may have gone
-            Bar.write(one_line(f"skregot: {label}{text}"), file=sys.stderr)  # clear of any bar
+            tqdm.write(one_line(f"skregot: {label}{text}"), file=sys.stderr)  # clear of any bar
 
 
 @contextmanager

@@ -9,7 +9,6 @@ Journal on Imaging Sciences 7(3), 1853-1882, 2014. arXiv:1307.5551.
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -26,22 +25,19 @@ from skregot.color._icc import convert_colors, same_look
 from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE, Palette, find_palette
 from skregot.color._picture import check_bands, has_spare_band, with_channels
+from skregot.transport._progress import WarmStart
 from skregot.transport._settings import Settings, check_settings
 from skregot.transport._solve import TransportResult, transport
 
 P = TypeVar("P", bound=Parameters, covariant=True)
 
-# The pixels up to which an image of a dataset is small, and the colours that it then gets. Beside a
-# reference of 400, that costs under half a decibel in benchmarks/tiles.py.
-_SMALL_IMAGE, _SMALL_PALETTE = 2**17, 160
-
 
 class FitConfig(Generic[P]):
     """The checked `parameters` of a fit, its `seed`, and the solver's `settings`."""
 
-    def __init__(self, parameters: P, seed: int, is_one_of_many: bool = False) -> None:
-        """`is_one_of_many` says that the fit is one of many on small images."""
-        self.parameters, self.seed, self.is_one_of_many = parameters, seed, is_one_of_many
+    def __init__(self, parameters: P, seed: int) -> None:
+        self.parameters = parameters
+        self.seed = seed
         self.settings = check_settings(vars(parameters))
 
     @property
@@ -75,22 +71,6 @@ class FitConfig(Generic[P]):
             return self
         return FitConfig(replace(self.parameters, match="palette"), self.seed)
 
-    def for_one_of_many(self, n_pixels: int) -> "FitConfig[P]":
-        """Return the configuration for one image of a dataset, which is quicker if it is small.
-
-        The default palette is then smaller, and the solver is one kernel.
-        """
-        return self._for_small_images if n_pixels <= _SMALL_IMAGE else self
-
-    @cached_property
-    def _for_small_images(self) -> "FitConfig[P]":
-        given, default = self.parameters, Parameters.n_colors
-        is_plain = given.match == "palette" and self.aligns and given.quantizer is None
-        if not is_plain or given.n_colors > default:
-            return self
-        n_colors = _SMALL_PALETTE if given.n_colors == default else given.n_colors
-        return FitConfig(replace(given, n_colors=n_colors), self.seed, is_one_of_many=True)
-
     def sample(self, image: ImageSource, size: int | None = None) -> NDArray:
         """Return up to `size` colours (n, d) of an image, on the unit scale."""
         size = self.sample_size if size is None else size
@@ -110,13 +90,12 @@ class FitConfig(Generic[P]):
         self,
         source: Palette,
         target: Palette,
-        warm_start: TransportResult | None = None,
+        start: WarmStart | None = None,
         settings: Settings | None = None,
     ) -> TransportResult:
         """Solve the transport between two palettes, without a warning if it stops short."""
         clouds = source.colors, target.colors, source.masses, target.masses
-        settings, many = settings or self.settings, self.is_one_of_many
-        return transport(*clouds, settings, warm_start=warm_start, is_one_of_many=many)
+        return transport(*clouds, settings or self.settings, start=start)
 
     def color_map(self, source: Palette, displacements: NDArray) -> ColorMap:
         """Return the map that extends a palette's displacements (n, d) to all colours."""

@@ -14,7 +14,6 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from skregot._numba._serial import matmul
 from skregot._utils._memo import memoized
 from skregot.color._gaussian_process import gaussian_rbf
 from skregot.color._gaussian_transport import matrix_power, moments
@@ -134,8 +133,7 @@ def mean_local_distance(first: Palette, second: Palette) -> float:
     axes = _whitening(second)
     queries = np.vstack([first.colors, second.colors]) @ axes
     own, other = (
-        matmul(_kernel_weights(queries, p.colors @ axes, p.masses), p.colors)
-        for p in (first, second)
+        _kernel_weights(queries, p.colors @ axes, p.masses) @ p.colors for p in (first, second)
     )
     return float(np.r_[first.masses, second.masses] @ np.linalg.norm(own - other, axis=1) / 2)
 
@@ -159,7 +157,7 @@ def _whitening(reference: Palette) -> NDArray:
 
 def _kernel_weights(queries: NDArray, points: NDArray, masses: NDArray) -> NDArray:
     """Return the normalised Gaussian weights (n_queries, n_points) of the local means."""
-    exponents = matmul(queries, points.T)
+    exponents = queries @ points.T
     exponents += np.log(masses) - 0.5 * np.sum(points**2, axis=1)
     exponents -= exponents.max(axis=1, keepdims=True)
     weights = np.exp(np.maximum(exponents, -50, out=exponents), out=exponents)

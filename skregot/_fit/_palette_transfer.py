@@ -27,7 +27,6 @@ from skregot._fit._config import Colors, FitConfig, Sample, barycentric_displace
 from skregot._fit._modes import common_modes
 from skregot._fit._stain import detail_weight, fit_stain_change
 from skregot._fit._warnings import blank_reference_warnings, flat_reference_warnings
-from skregot._numba._serial import eigh
 from skregot.color._curves import match_quantiles
 from skregot.color._gain_field import reversed_gain_field
 from skregot.color._gaussian_transport import (
@@ -40,6 +39,7 @@ from skregot.color._icc import convert_colors, same_look
 from skregot.color._map import ColorMap, reversed_map
 from skregot.color._palette import Palette, palette_with_channels, require_colors, snapped, weighted
 from skregot.color._quantiles import whitened_sliced_distance
+from skregot.transport._progress import WarmStart
 from skregot.transport._settings import Settings
 from skregot.transport._solve import TransportResult
 
@@ -76,7 +76,7 @@ def match_palettes(
     config: FitConfig,
     source: Palette,
     reference: Palette,
-    warm_start: TransportResult | None = None,
+    warm_start: WarmStart | None = None,
 ) -> PaletteTransport:
     """Align the source palette to the reference, if the parameters say so, and transport it."""
     target = palette_with_channels(reference, source.colors.shape[1])
@@ -140,7 +140,7 @@ def _match_stains(config: FitConfig, source: Palette, target: Palette) -> Palett
 
 
 def _fit_aligned(
-    config: FitConfig, source: Palette, target: Palette, result: TransportResult | None
+    config: FitConfig, source: Palette, target: Palette, start: WarmStart | None
 ) -> tuple[TransportResult, NDArray]:
     """Remove the global change and transport the rest. Return the plan and the final colours."""
     settings, wanted = config.settings, moments(target)
@@ -148,13 +148,14 @@ def _fit_aligned(
 
     def plan(colors: NDArray, settings: Settings) -> TransportResult:
         clouds = Palette(colors / unit, source.masses), Palette(target.colors / unit, target.masses)
-        return config.plan(*clouds, result, settings)
+        return config.plan(*clouds, start, settings)
 
     sent, received = source, target
     aligned = monge_kantorovich_map(source, wanted)
     n_refits = _REFITS if _is_loose(settings) else 0
     for _ in range(n_refits):
         result = plan(aligned, replace(settings, tol=max(settings.tol, _ROUGH_TOL), verbose=0))
+        start = result._state
         sent, received = _plan_marginals(result, source.colors, target.colors)
         moves = barycentric_displacements(result.plan, aligned, target.colors)
         centred = source.colors - sent.masses @ source.colors
@@ -173,7 +174,7 @@ def _fit_aligned(
     result = plan(aligned, settings)
     moves = barycentric_displacements(result.plan, aligned, target.colors)
     ends = _restore_moments(result, aligned + moves, target)
-    tone = eigh(wanted.covariance)[1][:, -1]
+    tone = np.linalg.eigh(wanted.covariance)[1][:, -1]
     damping = (aligned + _UNRELATED_TONE_FRACTION * moves - ends) @ tone
     ends += (1 - similarity) * smoothing * np.outer(damping, tone)
     return result, _restore_contrast(ends, source, target, distance) if n_refits else ends

@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from skregot._formats._photo import StrPath
-from skregot._numba._jit import kernel
 from skregot._utils._atomic import atomic_write
 from skregot._utils._checks import MAX_LUT_SIZE
 from skregot.color._lut import Lut, Table
@@ -139,13 +138,18 @@ class _CubeParser:
         """Take lines at once if they are all valid rows or blank. Otherwise take none of them."""
         if not self._values or max(map(len, lines)) == _LONGEST_LINE:
             return False
-        rows = np.empty((len(lines), 3), np.float32)
-        n_rows = _parse_rows(np.frombuffer("".join([*lines, "\n"]).encode(), np.uint8), rows)
-        n_comments = self._n_comments + len(lines) - n_rows
-        is_too_long = len(self._values) // 3 + n_rows > self._n_wanted
-        if n_rows < 0 or is_too_long or n_comments > _MOST_COMMENTS + len(self._values):
+        filled = list(filter(str.strip, lines))
+        n_comments = self._n_comments + len(lines) - len(filled)
+        is_too_long = len(self._values) // 3 + len(filled) > self._n_wanted
+        if not filled or is_too_long or n_comments > _MOST_COMMENTS + len(self._values):
             return False
-        self._values.frombytes(rows[:n_rows].tobytes())
+        try:
+            rows = np.loadtxt(filled, comments=None, ndmin=2)
+        except ValueError:
+            return False
+        if rows.shape[1] != 3 or not (np.abs(rows) <= _LARGEST).all():
+            return False
+        self._values.frombytes(rows.astype(np.float32).tobytes())
         self._n_comments = n_comments
         return True
 
@@ -222,52 +226,6 @@ class _CubeParser:
         return np.array(header.get("DOMAIN_MIN", [0.0] * 3)), np.array(
             header.get("DOMAIN_MAX", [1.0] * 3)
         )
-
-
-_TAB, _NEWLINE, _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _CAPITAL_E = b"\t\n +-.09eE"
-
-
-@partial(kernel, fast_math=False)
-def _parse_rows(text: NDArray, rows: NDArray) -> int:
-    """Read lines that are blank or hold three `_NUMBER`s. Return their number, or -1 for any other.
-
-    The text ends in a newline. Python's and NumPy's parsers take five times as long.
-    """
-    at = n_rows = n_columns = 0
-    while at < len(text):
-        if text[at] == _NEWLINE and 0 < n_columns < 3:
-            return -1
-        if text[at] == _NEWLINE:
-            n_rows, n_columns = n_rows + n_columns // 3, 0
-        elif text[at] != _SPACE and text[at] != _TAB:
-            value = 0.0
-            for is_exponent in (False, True):
-                sign = -1.0 if text[at] == _MINUS else 1.0
-                at += text[at] == _MINUS or text[at] == _PLUS
-                digits, divisor, n_digits, has_point = 0.0, 1.0, 0, False
-                while _ZERO <= text[at] <= _NINE or (text[at] == _POINT and not has_point):
-                    if text[at] == _POINT:
-                        has_point = True
-                    else:
-                        digits, n_digits = 10 * digits + (text[at] - _ZERO), n_digits + 1
-                        divisor *= 10 if has_point else 1
-                    at += 1
-                if not 0 < n_digits < 30 or (is_exponent and has_point):
-                    return -1
-                if is_exponent:
-                    value *= 10 ** (sign * digits)
-                    break
-                value = sign * digits / divisor
-                if text[at] != _E and text[at] != _CAPITAL_E:
-                    break
-                at += 1
-            is_ended = text[at] == _SPACE or text[at] == _TAB or text[at] == _NEWLINE
-            if not is_ended or n_columns == 3 or not abs(value) < _LARGEST:
-                return -1
-            rows[n_rows, n_columns], n_columns = value, n_columns + 1
-            continue
-        at += 1
-    return n_rows
 
 
 def _numbers(words: list[str], count: int, what: str) -> list[float]:

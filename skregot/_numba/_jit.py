@@ -1,7 +1,6 @@
 """The decorators with which this package compiles its loops."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
@@ -10,24 +9,15 @@ import numba
 _FAST_MATH = {"nsz", "arcp", "contract", "reassoc"}
 
 
-def kernel(
-    function: Callable[..., Any], fast_math: Any = _FAST_MATH, allocates: bool = False
-) -> Callable[..., Any]:
-    """Compile on first use, release the GIL, and cache on disk where that is possible.
-
-    A kernel compiles sooner without reference counts, which it needs only if it `allocates`.
-    """
+def kernel(function: Callable[..., Any], fast_math: set[str] = _FAST_MATH) -> Callable[..., Any]:
+    """Compile on first use, release the GIL, and cache on disk where that is possible."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return _refuse_to_interpret
     options: dict[str, Any] = {"nogil": True, "fastmath": fast_math, "error_model": "numpy"}
     try:
-        from skregot._numba._cache import compile_with_checked_cache
-
-        return compile_with_checked_cache(function, options, allocates)
-    except (ImportError, AttributeError, TypeError):  # numba has changed its private API
-        with suppress(RuntimeError):  # numba found no folder that it can write to
-            return numba.njit(cache=True, **options)(function)
-        return numba.njit(**options)(function)
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # numba found no folder that it can write to
+        return numba.njit(function, **options)
 
 
 def _refuse_to_interpret(*arguments: Any) -> None:

@@ -9,7 +9,7 @@ across two lines is twice as slow to load.
 import ctypes
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -61,10 +61,9 @@ def _lesser(builder: Any, first: Any, second: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", first, second), first, second)
 
 
-def _loader(lanes_of: Callable[[Any], int]) -> Any:
+def _loader(n_lanes: int) -> Any:
     def load(_: Any, array: Any, index: Any) -> Any:
         """Return the lanes from ``array.flat[index]`` on, of a contiguous array."""
-        n_lanes = lanes_of(array.dtype)
 
         def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
             return builder.load(_address(context, builder, array, args, n_lanes), align=4)
@@ -74,8 +73,8 @@ def _loader(lanes_of: Callable[[Any], int]) -> Any:
     return intrinsic(load)
 
 
-load, load_wide = _loader(lambda _: LANES), _loader(lambda _: WIDE_LANES)
-load_line = _loader(lambda dtype: 8 * CACHE_LINE // dtype.bitwidth)
+load = _loader(LANES)
+load_wide = _loader(WIDE_LANES)
 
 
 @intrinsic

@@ -17,6 +17,7 @@ _ADVICE = {
 }
 # Names of functions and codes, brackets and quotes, and what Python says of a slip in a parser.
 _INTERNALS = re.compile(r"""[_<>()\[\]{}'"=@]|[a-z][A-Z]|\b0x|returned|index|object|buffer|array""")
+_PASSED_OVER = "skregot", "sklearn", "contextlib"  # packages at which no warning points
 
 
 def one_line(text: str) -> str:
@@ -65,8 +66,8 @@ def warn(messages: Iterable[str], category: type[Warning] = UserWarning) -> None
 
 
 def _callers_level() -> int:
-    """Count the calls from `warn` out to the first that is neither ours nor scikit-learn's."""
+    """Count the calls from `warn` out to the first that is the user's own."""
     frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("skregot", "sklearn"):
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _PASSED_OVER:
         frame, level = frame.f_back, level + 1
     return level

@@ -1,42 +1,42 @@
-"""Progress bars that leave no thread or global setting behind in the host process."""
+"""Progress bars. One that is not shown is never made, since tqdm starts a thread for it."""
 
-from collections.abc import Generator
-from threading import RLock
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
 
 from tqdm import tqdm
 
-
-class Bar(tqdm):
-    """tqdm's own class leaves a thread running, and its lock fixes how multiprocessing starts."""
-
-    monitor_interval = 0
+T = TypeVar("T")
 
 
-Bar.set_lock(RLock())
-
-
+@contextmanager
 def progress_bar(
-    label: str | None, total: int | None, shown: bool, unit: str = "picture", anywhere: bool = False
-) -> Bar:
-    """Return a bar, which is drawn if it is `shown` and standard error is a terminal.
+    label: str, total: int | None, shown: bool, unit: str = "picture", anywhere: bool = False
+) -> Iterator[Callable[..., object]]:
+    """Yield the function that advances a bar, by 1 or by its argument.
 
-    With `anywhere`, it is drawn in notebooks and logs too.
+    The bar is drawn if it is `shown` and standard error is a terminal. With `anywhere`, it is drawn
+    in notebooks and logs too.
     """
-    disable = None if shown and not anywhere else not shown  # None is tqdm's "terminals only"
-    return Bar(
+    if not shown:
+        yield lambda count=1: None
+        return
+    with tqdm(
         desc=label,
         total=total,
         unit=unit,
         unit_scale=unit == "pixel",
         leave=False,
-        miniters=1,  # with no monitor, a bar that had learnt to skip updates could stall
-        disable=disable,
-    )
+        disable=False if anywhere else None,
+    ) as bar:
+        yield bar.update
 
 
-def counting(label: str, shown: bool, unit: str) -> Generator[None, None, None]:
-    """Count the calls of `next` in a bar that appears with the first, and goes at `close`."""
-    with progress_bar(label, None, shown, unit) as bar:
-        while True:
-            bar.update()
-            yield
+def with_progress(
+    items: Iterable[T], label: str, total: int | None, shown: bool, unit: str = "picture"
+) -> Iterator[T]:
+    """Yield the items, and count them in a `progress_bar`."""
+    with progress_bar(label, total, shown, unit) as advance:
+        for item in items:
+            yield item
+            advance()

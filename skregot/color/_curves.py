@@ -4,8 +4,6 @@ In one dimension the optimal transport map matches quantiles. A curve here is pi
 through knots, each of which is a channel's mean over one bin of quantiles.
 """
 
-from functools import partial
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -157,7 +155,7 @@ def _sort_kept(values: NDArray, order: NDArray, kept: NDArray, out: NDArray) -> 
     return count
 
 
-@partial(kernel, allocates=True)
+@kernel
 def _compare(
     first: NDArray,
     first_order: NDArray,

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import cho_factor, cho_solve
 
-from skregot._numba._jit import kernel, pixel_kernel
-from skregot._numba._serial import empty_system, matmul, solve_positive
+from skregot._numba._jit import pixel_kernel
 from skregot._numba._simd import LANES, WIDE_LANES, aligned_zeros, load, load_wide, store
 
 # The shape of the lattice, by the number of channels.
@@ -79,15 +79,17 @@ class GaussianProcess:
         points = (colors - origin) / spread
         basis = np.eye(d, 3)
         if d > 3:
-            # Not `_serial.eigh`, whose eigenvectors may differ in sign. Tetrahedral interpolation
-            # changes when an axis is reversed, and so would the results of stored estimators.
-            basis = np.linalg.eigh(matmul(points.T * masses, points))[1][:, :-4:-1]
+            basis = np.linalg.eigh((points.T * masses) @ points)[1][:, :-4:-1]
         projected = points @ basis
 
         mean = masses @ displacements
         covariance = _covariance(points, projected, noise / masses)
-        weights = solve_positive(covariance, displacements - mean)
-        slopes = matmul(_TREND_VARIANCE * points.T, weights)
+        weights = cho_solve(
+            cho_factor(covariance.T, lower=True, overwrite_a=True, check_finite=False),
+            displacements - mean,
+            check_finite=False,
+        )
+        slopes = (_TREND_VARIANCE * points.T) @ weights
 
         # Beyond this box the displacement stays what it is on the surface.
         low, high = projected.min(axis=0) - _MARGIN, projected.max(axis=0) + _MARGIN
@@ -143,19 +145,16 @@ class GaussianProcess:
 
 
 def _covariance(points: NDArray, projected: NDArray, noises: NDArray) -> NDArray:
-    """Return the covariance of the palette's displacements, as a system for `solve_positive`."""
-    n = len(points)
-    system = empty_system(*points.shape)
-    across, along = points.T.copy(), projected.T.copy()
-    for top in range(0, n, _BAND):
+    """Return the covariance (n, n) of the palette's displacements, in the upper triangle."""
+    covariance = _TREND_VARIANCE * (1 + points @ points.T)
+    for top in range(0, len(points), _BAND):
+        squares = pairwise_squares(projected[top : top + _BAND], projected[top:])
         # In single precision, whose exponential is several times as fast.
-        squares = np.empty((min(_BAND, n - top), n - top), np.float32)
-        _pairwise(across, along, top, system, squares)
-        kernels = gaussian_rbf(squares, _WIDTHS)
+        kernels = gaussian_rbf(squares.astype(np.float32), _WIDTHS)
         kernels *= _VARIANCES.astype(np.float32)
-        system[top : top + len(squares), top:n] += kernels.sum(axis=0)
-    np.einsum("ii->i", system[:n, :n])[:] += noises
-    return system
+        covariance[top : top + _BAND, top:] += kernels.sum(axis=0)
+    covariance[np.diag_indices_from(covariance)] += noises
+    return covariance
 
 
 def _gains(colors: NDArray, masses: NDArray, displacements: NDArray) -> NDArray:
@@ -184,6 +183,18 @@ def extrapolated(
     return function(inside) + gains * (colors - inside)
 
 
+def pairwise_squares(first: NDArray, second: NDArray) -> NDArray:
+    """Return the squared distances (n, m) between the rows of two arrays, by one matrix product.
+
+    Rounding is relative to the rows' lengths, so they should be centred.
+    """
+    left = np.column_stack([first, (first**2).sum(axis=1), np.ones(len(first), first.dtype)])
+    right = np.column_stack(
+        [-2 * second, np.ones(len(second), second.dtype), (second**2).sum(axis=1)]
+    )
+    return left @ right.T
+
+
 def gaussian_rbf(squares: NDArray, width: NDArray | float = 1.0, floor: float = -20) -> NDArray:
     """Return ``exp(max(-squares / (2 width²), floor))`` in the precision of `squares`.
 
@@ -210,27 +221,6 @@ def _factors_of(
     reaches = fours.max(axis=1) * np.abs(heights.T).max(axis=0)
     second = values[n_first : n_first + n_second]
     return _Factors(lines, second, fours.swapaxes(1, 2).copy(), reaches, trend)
-
-
-@kernel
-def _pairwise(
-    points: NDArray, projected: NDArray, top: int, trend: NDArray, squares: NDArray
-) -> None:
-    """Find the trend's covariance and the squared distances, from the point `top` on.
-
-    The clouds have a row for each axis.
-    """
-    for row in range(len(squares)):
-        i = top + row
-        x, y, z = projected[0, i], projected[1, i], projected[2, i]
-        for j in range(np.uintp(top), np.uintp(points.shape[1])):
-            dx, dy, dz = projected[0, j] - x, projected[1, j] - y, projected[2, j] - z
-            squares[row, j - np.uintp(top)] = dx * dx + dy * dy + dz * dz
-            trend[i, j] = _TREND_VARIANCE
-        for c in range(len(points)):
-            factor = _TREND_VARIANCE * points[c, i]
-            for j in range(np.uintp(top), np.uintp(points.shape[1])):
-                trend[i, j] += factor * points[c, j]
 
 
 @pixel_kernel

@@ -21,7 +21,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._numba._serial import eigh, matmul
 from skregot.color._palette import Palette
 
 # The fraction of the total variance that is added in every direction, so that no direction is
@@ -49,9 +48,9 @@ class Moments(NamedTuple):
 
 def moments(palette: Palette) -> Moments:
     """Return a palette's mean and covariance, weighted by its masses."""
-    mean = matmul(palette.masses, palette.colors)
+    mean = palette.masses @ palette.colors
     centred = palette.colors - mean
-    return Moments(mean, matmul(centred.T * palette.masses, centred))
+    return Moments(mean, (centred.T * palette.masses) @ centred)
 
 
 def conditional_means(colors: NDArray, gaussian: Moments) -> NDArray:
@@ -77,12 +76,12 @@ def monge_kantorovich_map(palette: Palette, target: Moments, ridge: float = RIDG
     if not own.spread:
         return centred + target.mean
     matrix = monge_kantorovich_matrix(own.widened(ridge), target.widened(ridge))
-    return matmul(centred, matrix) + target.mean
+    return centred @ matrix + target.mean
 
 
 def monge_kantorovich_matrix(covariance: NDArray, target: NDArray) -> NDArray:
     """Return the symmetric T (d, d) for which ``T @ covariance @ T`` is the target covariance."""
-    values, vectors = eigh(covariance)
+    values, vectors = np.linalg.eigh(covariance)
     root, inverse_root = (vectors * np.maximum(values, 0) ** k @ vectors.T for k in (0.5, -0.5))
     return np.asarray(inverse_root @ matrix_power(root @ target @ root, 0.5) @ inverse_root)
 
@@ -90,7 +89,7 @@ def monge_kantorovich_matrix(covariance: NDArray, target: NDArray) -> NDArray:
 def regression_matrix(palette: Palette, values: NDArray) -> NDArray:
     """Return the linear part (d, k) of the affine least-squares fit to `values` (n, k)."""
     own = moments(palette)
-    crossed = matmul((palette.colors - own.mean).T * palette.masses, values)
+    crossed = ((palette.colors - own.mean).T * palette.masses) @ values
     return np.linalg.solve(own.widened(1e-6), crossed) if own.spread else 0 * crossed
 
 
@@ -112,5 +111,5 @@ def gaussian_barycenter(parts: Sequence[Moments], weights: NDArray) -> Moments:
 
 def matrix_power(matrices: NDArray, exponent: float) -> NDArray:
     """Raise symmetric positive semidefinite matrices (..., d, d) to a real power."""
-    values, vectors = eigh(matrices)
+    values, vectors = np.linalg.eigh(matrices)
     return vectors * np.maximum(values, 0)[..., None, :] ** exponent @ vectors.swapaxes(-1, -2)

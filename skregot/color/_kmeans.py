@@ -4,8 +4,6 @@ It clusters the distinct colours of a sample. The start is deterministic: the bo
 squared error is split at its mean until there are enough. A few Lloyd iterations follow.
 """
 
-from functools import partial
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -237,8 +235,7 @@ def _sort_by_hash(
     return found
 
 
-# A stored normaliser knows its images by their palettes, so these sums must never change a bit.
-@partial(kernel, fast_math=False)
+@kernel
 def _add_by_label(
     colors: NDArray,
     counts: NDArray,

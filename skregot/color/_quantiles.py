@@ -4,8 +4,6 @@ References
 ----------
 N. Bonneel, J. Rabin, G. Peyré and H. Pfister, "Sliced and Radon Wasserstein barycenters of
 measures", Journal of Mathematical Imaging and Vision 51(1), 22-45, 2015.
-
-C. A. R. Hoare, "Algorithm 65: Find", Communications of the ACM 4(7), 321-322, 1961.
 """
 
 from functools import cache
@@ -14,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._numba._jit import kernel
-from skregot._numba._serial import matmul
 from skregot._utils._memo import memoized
 from skregot.color._gaussian_transport import RIDGE, matrix_power, moments
 from skregot.color._palette import Palette
@@ -54,23 +51,10 @@ def bin_means(values: NDArray, masses: NDArray, edges: NDArray) -> NDArray:
 def sliced_quantiles(colors: NDArray) -> NDArray:
     """Return the quantiles (directions, quantiles) of colours (n, d) along fixed directions."""
     directions = unit_vectors(_N_DIRECTIONS, colors.shape[1])
-    projected = np.einsum("kc,ci->ki", directions, colors.T.copy())
+    projected = directions @ colors.T
+    projected.sort(axis=1)
     levels = (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES
-    return order_statistics(projected, (levels * len(colors)).astype(int))
-
-
-def order_statistics(rows: NDArray, ranks: NDArray) -> NDArray:
-    """Return ``np.sort(rows)[:, ranks]``, for finite rows (k, n) and ascending ranks below n.
-
-    Sorting takes 2 to 16 times as long, depending on the processor's vector instructions. That can
-    be a quarter of the normaliser's time on small images.
-    """
-    lows, highs, length = rows.min(axis=1), rows.max(axis=1), rows.shape[1]
-    scales = (length - 1) / np.maximum(highs - lows, 1e-290)
-    buckets, ends = np.empty(length, np.uint32), np.empty(length + 1, np.intp)
-    out = np.empty((len(rows), len(ranks)))
-    _select(np.ascontiguousarray(rows), lows, scales, ranks, buckets, ends, np.empty(length), out)
-    return out
+    return projected[:, (levels * len(colors)).astype(int)]
 
 
 def sliced_distance(first: NDArray, second: NDArray) -> float:
@@ -83,7 +67,7 @@ def whitened_sliced_distance(palette: Palette, target: Palette) -> float:
     axes, means = _whitened_slices(target)
     if not axes.any():
         return 0.0
-    projected = matmul(palette.colors, axes)
+    projected = palette.colors @ axes
     return sliced_distance(bin_means(projected, palette.masses, _PALETTE_EDGES), means)
 
 
@@ -92,8 +76,8 @@ def _whitened_slices(target: Palette) -> tuple[NDArray, NDArray]:
     """Return whitened directions, which are 0 for a flat palette, and its bin means along them."""
     own = moments(target)
     whitening = matrix_power(own.widened(RIDGE), -0.5) if own.spread else 0 * own.covariance
-    axes = matmul(whitening, _palette_directions(len(own.mean)))
-    return axes, bin_means(matmul(target.colors, axes), target.masses, _PALETTE_EDGES)
+    axes = whitening @ _palette_directions(len(own.mean))
+    return axes, bin_means(target.colors @ axes, target.masses, _PALETTE_EDGES)
 
 
 def unit_vectors(count: int, d: int) -> NDArray:
@@ -123,49 +107,3 @@ def _add_to_bins(
                 k += 1
             out[c, k] += rows[c, i] * (end - reached)
             reached = end
-
-
-@kernel
-def _select(
-    rows: NDArray,
-    lows: NDArray,
-    scales: NDArray,
-    ranks: NDArray,
-    buckets: NDArray,
-    ends: NDArray,
-    grouped: NDArray,
-    out: NDArray,
-) -> None:
-    """Bucket-sort each row into n buckets, and search only those that hold one of the ranks."""
-    length = len(grouped)
-    for k in range(len(rows)):
-        for i in range(length):
-            scaled = (rows[k, i] - lows[k]) * scales[k]
-            buckets[i], ends[i + 1] = np.int32(scaled if scaled < length - 1 else length - 1), 0
-        ends[0] = total = 0
-        for i in range(length):
-            ends[buckets[i] + np.uint32(1)] += 1
-        for bucket in range(length):
-            ends[bucket] = total = total + ends[bucket]
-        for i in range(length):
-            grouped[np.uintp(ends[buckets[i]])] = rows[k, i]
-            ends[buckets[i]] += 1
-        bucket = 0
-        for r in range(len(ranks)):
-            rank = ranks[r]
-            while ends[bucket] <= rank:
-                bucket += 1
-            # Hoare's selection, since a few outliers can put all other values in one bucket.
-            first, last = ends[bucket - 1] if bucket else 0, ends[bucket] - 1
-            while first < last:
-                pivot, i, j = grouped[rank], first, last
-                while i <= j:
-                    while grouped[i] < pivot:
-                        i += 1
-                    while pivot < grouped[j]:
-                        j -= 1
-                    if i <= j:
-                        grouped[i], grouped[j] = grouped[j], grouped[i]
-                        i, j = i + 1, j - 1
-                first, last = (i if j < rank else first), (j if rank < i else last)
-            out[k, r] = grouped[rank]

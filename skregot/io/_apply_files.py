@@ -12,6 +12,7 @@ from skregot._formats._cube import read_cube
 from skregot._formats._hald import lut_of_hald
 from skregot._formats._photo import ColorSpace, Request, StrPath
 from skregot._formats._profiles import space_of_codes
+from skregot._numba._scope import compute_scope
 from skregot._utils._checks import MAX_PIXELS, QUALITY, one_of
 from skregot._utils._messages import warn
 from skregot.color._lut import Lut
@@ -39,6 +40,7 @@ _STAYS_HDR = (
 )
 
 
+@compute_scope()
 def apply_files(
     sources: StrPath | Iterable[StrPath],
     lut: StrPath,

@@ -17,7 +17,7 @@ from skregot._formats._photo import StrPath
 from skregot._utils._checks import LUT_SIZE, check_integer, check_lut_size
 from skregot._utils._messages import error_message, listed, one_line, warn
 from skregot._utils._parallel import joblib_map
-from skregot._utils._progress import progress_bar
+from skregot._utils._progress import with_progress
 from skregot.color._channels import Channels, commonest_channels
 from skregot.color._data_range import ValueStats, ranges_of
 from skregot.io._hints import Remark
@@ -183,13 +183,13 @@ class JobBatch:
         """Yield what each job's work returns, unless it fails."""
         n_jobs = self._options.n_jobs if len(work) > 1 else 1
         outcomes = joblib_map(partial(_guarded, n_jobs in (None, 1)), work.values(), n_jobs)
-        with progress_bar(label, len(work), self._options.progress and len(work) > 1) as bar:
-            for job, outcome in zip(work, outcomes, strict=True):
-                bar.update()
-                if isinstance(outcome, _Failure):
-                    self._fail(job, outcome.message)
-                else:
-                    yield job, outcome
+        shown = self._options.progress and len(work) > 1
+        outcomes = with_progress(outcomes, label, len(work), shown)
+        for job, outcome in zip(work, outcomes, strict=True):
+            if isinstance(outcome, _Failure):
+                self._fail(job, outcome.message)
+            else:
+                yield job, outcome
 
     def _fail(self, job: Job, message: str) -> None:
         message = one_line(message if str(job.source) in message else f"{job.source}: {message}")

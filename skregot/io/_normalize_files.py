@@ -14,6 +14,7 @@ from skregot._fit.pairs._same_view import SmallView
 from skregot._fit.strategies import choose_strategy
 from skregot._fit.strategies._base import Member, Strategy, Target
 from skregot._formats._photo import ColorSpace, StrPath
+from skregot._numba._scope import compute_scope
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY, check_weights
 from skregot._utils._messages import warn
 from skregot._utils._parallel import thread_count
@@ -77,6 +78,7 @@ class _FileFit(NamedTuple):
     anchors: set[tuple[int, int] | None]  # the HDR codes of the pictures that have weight
 
 
+@compute_scope()
 def normalize_files(
     images: StrPath | Iterable[StrPath],
     output: StrPath,

@@ -22,7 +22,7 @@ from skregot._fit.video._retiming import continued_clip, stretched_clip
 from skregot._fit.video._shots import read_reference, sample_of
 from skregot._utils._messages import error_message
 from skregot._utils._parallel import joblib_map
-from skregot._utils._progress import progress_bar
+from skregot._utils._progress import with_progress
 from skregot.color._channels import Channels, pair_channels
 from skregot.color._data_range import (
     DataRange,
@@ -216,15 +216,14 @@ class PooledReference(ReferenceFile):
         self._name = str(files.path)
         self._read = partial(_read_member, config, own, max(config.sample_size // len(paths), 1))
         self._members: list[_PoolMember] = []
-        with progress_bar("Reading the reference", len(paths), options.progress) as bar:
-            outcomes = joblib_map(partial(_try_member, self._read), paths, options.n_jobs)
-            for path, outcome in zip(paths, outcomes, strict=True):
-                bar.update()
-                if isinstance(outcome, str):
-                    cause = outcome.removeprefix(f"{path}: ")
-                    report_notes(path, [f"It is left out of the reference. {cause}"])
-                else:
-                    self._members.append(outcome)
+        outcomes = joblib_map(partial(_try_member, self._read), paths, options.n_jobs)
+        outcomes = with_progress(outcomes, "Reading the reference", len(paths), options.progress)
+        for path, outcome in zip(paths, outcomes, strict=True):
+            if isinstance(outcome, str):
+                cause = outcome.removeprefix(f"{path}: ")
+                report_notes(path, [f"It is left out of the reference. {cause}"])
+            else:
+                self._members.append(outcome)
         first = next((member for member in self._members if len(member.sample.colors)), None)
         if first is None:
             raise ValueError(f"The reference {files.path} has no picture with colours to take.")

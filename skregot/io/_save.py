@@ -20,7 +20,7 @@ from skregot._formats._raster import Destination, Piece, Window, Writer
 from skregot._utils._checks import INSTALL, import_optional
 from skregot._utils._messages import listed
 from skregot._utils._parallel import thread_imap
-from skregot._utils._progress import Bar, progress_bar
+from skregot._utils._progress import progress_bar
 from skregot.color._map import ColorMap, MapApplier, lut_of
 from skregot.color._regrain import CellSums, Regrain
 from skregot.io._paths import Job
@@ -70,10 +70,10 @@ class FrameApplier:
             return applier.cell_sums(whole, picture, n_jobs)
 
         shown = progress and len(windows) > 1
-        with progress_bar("Finding the grain", raster.whole.n_pixels, shown, "pixel") as bar:
+        with progress_bar("Finding the grain", raster.whole.n_pixels, shown, "pixel") as advance:
             for window, sums in zip(windows, thread_imap(cell_sums, windows, n_jobs), strict=True):
                 whole.add(sums)
-                bar.update(window.n_pixels)
+                advance(window.n_pixels)
         applier.fit_filter(whole)
 
 
@@ -219,7 +219,7 @@ def save(
     is_blank = True
     shown = options.progress and (reader.is_streamed or reader.is_sequence)
     with (
-        progress_bar("Recolouring", reader.n_pixels or None, shown, "pixel") as bar,
+        progress_bar("Recolouring", reader.n_pixels or None, shown, "pixel") as advance,
         _format_for(source, job).open_writer(reader, to) as writer,
     ):
         for index, frame in enumerate(source.frames_of(writer.frames())):
@@ -237,7 +237,7 @@ def save(
                 inputs = make_panels(frame, preview.before) if make_panels else [preview.before]
             for part in frame.slices:
                 applier = FrameApplier(part, color_map, options.progress)
-                _write_frame(writer, part, applier, panel, bar)
+                _write_frame(writer, part, applier, panel, advance)
         next(maps, None)  # their last checks, while the file can still be withheld
     if job.preview and preview:
         sheet = side_by_side([*inputs, preview.after()], job.preview)
@@ -250,7 +250,11 @@ def save(
 
 
 def _write_frame(
-    writer: Writer, frame: Frame, applier: FrameApplier, panel: PreviewPanel | None, bar: Bar
+    writer: Writer,
+    frame: Frame,
+    applier: FrameApplier,
+    panel: PreviewPanel | None,
+    advance: Callable[..., object],
 ) -> None:
     def prepare(piece: Piece) -> Any:
         pixels = applier.apply(piece)
@@ -264,7 +268,7 @@ def _write_frame(
     with closing(thread_imap(prepare, pieces, n_jobs)) as prepared:
         for piece, encoded in zip(pieces, prepared, strict=True):
             writer.write(encoded)
-            bar.update(piece.window.n_pixels)
+            advance(piece.window.n_pixels)
 
 
 def _spare_band_warnings(frame: Frame, n_matched: int) -> list[str]:

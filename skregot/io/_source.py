@@ -22,7 +22,7 @@ from skregot._formats._profiles import retagged
 from skregot._formats._raster import ArrayRaster, Block, Raster, Reader, Window, through_depth
 from skregot._formats._tiff._geotiff import georeference_of
 from skregot._utils._parallel import thread_imap
-from skregot._utils._progress import progress_bar
+from skregot._utils._progress import with_progress
 from skregot._utils._streams import zip_strict
 from skregot.color._background import Background, find_background
 from skregot.color._channels import RGB, Channels, named_channels, pair_channels
@@ -398,11 +398,9 @@ class Source:
 
     def frames(self, upright: bool = False) -> Iterator[Frame]:
         shown = self.options.progress and self.is_sequence
-        with progress_bar("Reading", self.n_frames or None, shown, "frame") as bar:
-            rasters = self.reader.rasters(upright or self.is_upright)
-            for frame in self.frames_of([self._decoded] if self._decoded else rasters):
-                yield frame
-                bar.update()
+        rasters = self.reader.rasters(upright or self.is_upright)
+        frames = self.frames_of([self._decoded] if self._decoded else rasters)
+        return with_progress(frames, "Reading", self.n_frames or None, shown, "frame")
 
     def frames_of(self, rasters: Iterable[Raster]) -> Iterator[Frame]:
         """Take all the file's rasters, upright if `is_upright`."""

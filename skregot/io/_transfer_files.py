@@ -21,6 +21,7 @@ from skregot._fit.pairs._pairing import PairingResult, check_any_shared, pooled_
 from skregot._fit.video._key_frames import EachFrame, correspondences_by_shot
 from skregot._fit.video._shots import read_shots, sample_of, shot_lengths
 from skregot._formats._photo import StrPath
+from skregot._numba._scope import compute_scope
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY
 from skregot._utils._messages import warn
 from skregot._utils._parallel import thread_count
@@ -48,6 +49,7 @@ from skregot.io._source import Options, Source, open_source
 from skregot.transport._solve import worst_shortfall
 
 
+@compute_scope()
 def transfer_files(
     sources: StrPath | Iterable[StrPath],
     reference: StrPath,

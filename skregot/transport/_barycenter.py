@@ -20,10 +20,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from skregot._numba._scope import compute_scope
 from skregot._utils._checks import SolverName, check_integer, check_n_jobs, check_weights
 from skregot._utils._parallel import joblib_map
 from skregot.transport._penalties import Penalty
 from skregot.transport._problem import weighted_edges
+from skregot.transport._progress import WarmStart
 from skregot.transport._settings import Settings, check_cloud, check_settings
 from skregot.transport._solve import (
     TransportResult,
@@ -66,6 +68,7 @@ class BarycenterResult:
     _transports: list[TransportResult] = field(default_factory=list, repr=False)
 
 
+@compute_scope()
 def solve_barycenter(
     clouds: Iterable[ArrayLike],
     *,
@@ -195,8 +198,11 @@ def barycenter(
 
     def solve_plans(which: list[int], to: NDArray, tol: float) -> dict[int, TransportResult]:
         solve = partial(_plan_to, to, masses[start], replace(inner, tol=tol))
-        starts = ((clouds[r], masses[r], results.get(r)) for r in which)
-        return dict(zip(which, joblib_map(solve, starts, n_jobs), strict=True))
+        work = ((clouds[r], masses[r], results[r]._state if r in results else None) for r in which)
+        solved = (
+            replace(result, _state=state) for result, state in joblib_map(solve, work, n_jobs)
+        )
+        return dict(zip(which, solved, strict=True))
 
     # Early plans only have to be better than the last, since the points will move again.
     tol, settled = _ROUGH_TOL if settings.tol < _CHEAP_TOL else settings.tol, False
@@ -245,12 +251,15 @@ def _plan_to(
     points: NDArray,
     point_masses: NDArray,
     settings: Settings,
-    start: tuple[NDArray, NDArray, TransportResult | None],
-) -> TransportResult:
-    cloud, masses, earlier = start
+    work: tuple[NDArray, NDArray, WarmStart | None],
+) -> tuple[TransportResult, WarmStart | None]:
+    """Return a cloud's result and, apart, its state, which a result loses between processes."""
+    cloud, masses, start = work
     # Only the cloud has a graph, and only the points move.
-    clouds = cloud, points, masses, point_masses
-    return transport(*clouds, settings, warm_start=earlier, keeps_penalty=True)
+    result = transport(
+        cloud, points, masses, point_masses, settings, start=start, keeps_penalty=True
+    )
+    return result, result._state
 
 
 _MAX_STEPS = 20_000  # of the primal-dual update of the points

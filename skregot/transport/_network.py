@@ -6,7 +6,6 @@ or costs change, which is what keeps memory sparse and later solves cheap.
 
 import copy
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +104,7 @@ class Network:
         return noise
 
 
-@partial(kernel, allocates=True)
+@kernel
 def cheapest_flows(
     supplies: NDArray, ends: NDArray, capacities: NDArray, costs: NDArray, slack: float
 ) -> NDArray:

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, cg
 
-from skregot._numba._serial import cholesky, lower_gram, matmul, substitute
 from skregot.transport._problem import Problem
 
 
@@ -167,8 +167,8 @@ class Constraints:
     def forward(self, plan: NDArray) -> NDArray:
         rows, columns = plan.sum(axis=1), plan.sum(axis=0)
         moved = [
-            rows[:, None] * self.X - matmul(plan, self.Y),
-            matmul(plan.T, self.X) - columns[:, None] * self.Y,
+            rows[:, None] * self.X - plan @ self.Y,
+            plan.T @ self.X - columns[:, None] * self.Y,
         ]
         field = np.vstack(moved) / self.problem.masses[:, None]
         differences = self.problem.penalty.differences(field)
@@ -180,7 +180,7 @@ class Constraints:
         on_x, on_y = np.split(self.problem.forces(edges), [n])
         rows = nodes[:n] + total + (on_x * self.X).sum(axis=1)
         columns = nodes[n:] - (on_y * self.Y).sum(axis=1)
-        products = matmul(np.hstack([-on_x, self.X]), np.hstack([self.Y, on_y]).T)
+        products = np.hstack([-on_x, self.X]) @ np.hstack([self.Y, on_y]).T
         return rows[:, None] + columns + products
 
 
@@ -221,9 +221,9 @@ class NewtonSystem:
             if len(side):
                 span = slice(self._slots[side[0], 0], self._slots[side[-1], -1] + 1)
                 laplacian = self._grounded_laplacian(side, span)
-                factor, half_inverse = np.hsplit(_cholesky(laplacian), 2)
-                self._laplacians.append((span, factor.copy()))
-                inverse = lower_gram(half_inverse)  # only the upper triangle is read
+                factor = _cholesky(laplacian)
+                self._laplacians.append((span, factor))
+                inverse = linalg.lapack.dpotri(factor, lower=True)[0].T  # in the upper triangle
                 masses = self._masses[span]
                 matrix[n_nodes:, n_nodes:][span, span] += masses[:, None] * inverse * masses
 
@@ -241,28 +241,21 @@ class NewtonSystem:
         matrix[np.arange(n_nodes), np.arange(n_nodes)] += marginals
         self._factor = _cholesky(matrix)
         self._border = border
-        self._solved_border = substitute(self._factor, border)
-        schur = matmul(border.T, self._solved_border) - np.diag(corner * (1 + 1e-12))
+        self._solved_border = _substitute(self._factor, border)
+        schur = border.T @ self._solved_border - np.diag(corner * (1 + 1e-12))
         self._schur = linalg.lu_factor(schur, check_finite=False)
 
     def solve(self, right: NDArray) -> NDArray:
-        solution = self._precondition(right)
-        residual = right - self._multiply(solution)
-        enough = 1e-20 * abs(matmul(right, solution))
-        direction, previous = np.zeros_like(right), 1.0
-        for _ in range(_REFINEMENTS):
-            correction = self._precondition(residual)
-            error = matmul(residual, correction)
-            if not error > enough:
-                break
-            direction = correction + (error / previous) * direction
-            product = self._multiply(direction)
-            curvature = matmul(direction, product)
-            if not curvature > 0:
-                break
-            solution += (error / curvature) * direction
-            residual -= (error / curvature) * product
-            previous = error
+        """Return y, after a few steps of preconditioned conjugate gradients."""
+        shape = len(right), len(right)
+        solution, _ = cg(
+            LinearOperator(shape, self._multiply, dtype=float),
+            right,
+            x0=self._precondition(right),
+            rtol=1e-10,
+            maxiter=_REFINEMENTS,
+            M=LinearOperator(shape, self._precondition, dtype=float),
+        )
         return solution
 
     def _multiply(self, packed: NDArray) -> NDArray:
@@ -277,7 +270,7 @@ class NewtonSystem:
         nodes, total, edges = constraints.unpack(packed)
         load = penalty.divergence(apply(self._stiffness, edges), n_nodes)[self._smoothed].ravel()
         right = np.append(nodes, self._masses * self._solve_laplacian(load))
-        inner = substitute(self._factor, right)
+        inner = _substitute(self._factor, right)
         outer = self._border.T @ inner
         outer[-1] -= (total - nodes[:n].sum()) * constraints.needs_total
         outer = linalg.lu_solve(self._schur, outer, check_finite=False)
@@ -290,7 +283,7 @@ class NewtonSystem:
         return constraints.pack(nodes, outer[-1], edges)
 
     def _solve_laplacian(self, load: NDArray) -> NDArray:
-        return np.concatenate([substitute(f, load[span]) for span, f in self._laplacians])
+        return np.concatenate([_substitute(f, load[span]) for span, f in self._laplacians])
 
     def _plan_matrix(self) -> NDArray:
         """Return the sum over entries of their weight times the square of (1, X_i - Y_j)."""
@@ -315,15 +308,12 @@ class NewtonSystem:
         return matrix
 
     def _grounded_laplacian(self, side: NDArray, span: slice) -> NDArray:
-        """Return one side's Laplacian, with the stiffest node of each component held still.
-
-        The identity follows as further columns, so that factorising also inverts the factor.
-        """
+        """Return one side's Laplacian, with the stiffest node of each component held still."""
         edges = self._constraints.problem.penalty.edges
         mine = (edges[:, 0] >= side[0]) & (edges[:, 0] <= side[-1])
         tails, heads = self._slots[edges[mine].T] - span.start
         order = span.stop - span.start
-        laplacian = np.eye(order, 2 * order, order)
+        laplacian = np.zeros((order, order))
         for rows, columns, sign in (
             (tails, tails, 1),
             (heads, heads, 1),
@@ -348,10 +338,17 @@ def _as_slice(evenly_spaced: NDArray) -> slice:
 
 
 def _cholesky(matrix: NDArray) -> NDArray:
-    """Factorise a semidefinite matrix, raising its diagonal until rounding allows it."""
+    """Factorise a semidefinite matrix, raising its diagonal until rounding allows it.
+
+    Only its upper triangle is read. The factor is lower triangular.
+    """
     diagonal = matrix.diagonal() + 1e-30 * matrix.diagonal().max()
     for boost in (1e-14, 1e-12, 1e-10, 1e-7):
         np.fill_diagonal(matrix, diagonal * (1 + boost))
         with suppress(np.linalg.LinAlgError):
-            return cholesky(matrix)
+            return linalg.cholesky(matrix.T, lower=True, check_finite=False)
     raise np.linalg.LinAlgError("The Newton system is not positive definite.")
+
+
+def _substitute(factor: NDArray, right: NDArray) -> NDArray:
+    return linalg.cho_solve((factor, True), right, check_finite=False)

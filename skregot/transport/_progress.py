@@ -1,14 +1,11 @@
 """The state that all solvers update: the best feasible plan and the best lower bound."""
 
 import time
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skregot.transport._flow import LinearOracle, monotone_plan
-from skregot.transport._network import Network
-from skregot.transport._penalties import Penalty
 from skregot.transport._pricing import Dual, LinearCost
 from skregot.transport._problem import Plan, Problem
 
@@ -26,33 +23,6 @@ class WarmStart:
     dual: Dual | None
     primal_weight: float | None
     oracle: LinearOracle | None
-
-    def plain(self) -> dict[str, Any]:
-        """Return it as dicts, tuples and arrays, so that a pickle names no private class."""
-        problem = {field.name: getattr(self.problem, field.name) for field in fields(Problem)}
-        oracle = self.oracle and vars(self.oracle) | {"_network": vars(self.oracle._network)}
-        return {
-            "problem": problem | {"penalty": vars(self.problem.penalty)},
-            "plan": tuple(self.plan),
-            "dual": self.dual and tuple(self.dual),
-            "primal_weight": self.primal_weight,
-            "oracle": oracle,
-        }
-
-    @classmethod
-    def from_plain(cls, state: dict[str, Any]) -> Self:
-        problem = Problem(**state["problem"] | {"penalty": Penalty(**state["problem"]["penalty"])})
-        oracle = state["oracle"] and _restored(LinearOracle, state["oracle"])
-        if oracle:
-            oracle._network = _restored(Network, oracle._network)
-        dual = state["dual"] and Dual(*state["dual"])
-        return cls(problem, Plan(*state["plan"]), dual, state["primal_weight"], oracle)
-
-
-def _restored(kind: type, attributes: dict[str, Any]) -> Any:
-    instance: Any = object.__new__(kind)
-    vars(instance).update(attributes)
-    return instance
 
 
 class Progress:
@@ -151,7 +121,7 @@ class Progress:
 
     def _resume(self, start: WarmStart) -> None:
         new, old = self.problem, start.problem
-        self.offer(Plan(*map(np.array, start.plan)))  # copied, since a stored one may be read-only
+        self.offer(Plan(*map(np.array, start.plan)))  # copied, since joblib's may be read-only
         self.primal_weight = start.primal_weight
         if start.dual is not None:
             edge_dual = np.zeros((len(new.penalty.edges), new.points.shape[1]))

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from skregot._numba._scope import compute_scope
 from skregot._utils._checks import SolverName, check_number, check_weights
 from skregot._utils._messages import warn
-from skregot.transport._compiled import solve_compiled
 from skregot.transport._frank_wolfe import frank_wolfe
 from skregot.transport._linear_program import linear_program
 from skregot.transport._primal_dual import primal_dual
-from skregot.transport._problem import Plan, Problem, build_problem
+from skregot.transport._problem import Problem, build_problem
 from skregot.transport._progress import Progress, WarmStart, relative_gap
 from skregot.transport._settings import Settings, check_cloud, check_cost, check_settings
 
@@ -55,14 +55,14 @@ class TransportResult:
         return relative_gap(self.energy, self.lower_bound)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_state": self._state and self._state.plain()}
+        """Leave out the solver's private state, so that it is free to change."""
+        return vars(self) | {"_state": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(state["_state"], dict):  # releases before 0.2.0 stored the object itself
-            vars(self)["_state"] = WarmStart.from_plain(state["_state"])
+        vars(self).update(state, _state=None)
 
 
+@compute_scope()
 def solve_transport(
     X: ArrayLike,
     Y: ArrayLike,
@@ -123,7 +123,8 @@ def solve_transport(
     max_iter : int, default=None
         The most iterations: 200,000 if None, or 10,000 for "frank-wolfe".
     warm_start : TransportResult, default=None
-        An earlier result for clouds of the same sizes. Points and settings may differ.
+        An earlier result for clouds of the same sizes. Points and settings may differ. A result
+        that has been pickled or copied gives no head start.
     verbose : int, default=0
         1 prints the gap twice a second, and 2 at every check.
 
@@ -171,7 +172,8 @@ def solve_transport(
     a = check_weights(a, "The masses a", n, "points of X")
     b = check_weights(b, "The masses b", len(Y), "points of Y")
     cost = None if cost is None else check_cost(cost, (n, len(Y)))
-    result = transport(X, Y, a, b, settings, total=total, cost=cost, warm_start=warm_start)
+    start = warm_start._state if warm_start else None
+    result = transport(X, Y, a, b, settings, total=total, cost=cost, start=start)
     if shortfall := worst_shortfall([result], settings):
         advice = " To forbid a pair, give it the cost inf, and not a large number."
         warn_not_converged(shortfall + ("" if cost is None else advice))
@@ -197,41 +199,30 @@ def transport(
     *,
     total: float | None = None,
     cost: NDArray | None = None,
-    warm_start: TransportResult | None = None,
+    start: WarmStart | None = None,
     keeps_penalty: bool = False,
-    is_one_of_many: bool = False,
 ) -> TransportResult:
     """Do the work of `solve_transport` on validated arguments, and leave warning to the caller.
 
-    `keeps_penalty` promises that the graph and its weights are those of the `warm_start`.
-    `is_one_of_many` says that the clouds are small and aligned, and that `solve_compiled` will pay.
+    `keeps_penalty` promises that the graph and its weights are those of the `start`.
     """
     n = len(X)
-    rows, columns = (np.flatnonzero(carries_mass(masses)) for masses in (a, b))
-    a, b = rescaled(a[rows], n), rescaled(b[columns], n)
-
-    def as_matrix(plan: Plan) -> sparse.csr_array:
-        i, j = np.divmod(plan.keys, len(columns))
-        row_starts = np.searchsorted(rows[i], np.arange(n + 1))
-        return sparse.csr_array((plan.values.copy(), columns[j], row_starts), shape=(n, len(Y)))
-
-    start = warm_start._state if warm_start else None
+    rows = np.flatnonzero(carries_mass(a))
+    columns = np.flatnonzero(carries_mass(b))
+    a = rescaled(a[rows], n)
+    b = rescaled(b[columns], n)
     if start and (start.problem.n, start.problem.m) != (len(a), len(b)):
         start = None
-    if (
-        is_one_of_many
-        and not start
-        and (found := solve_compiled(X[rows], Y[columns], a, b, settings))
-    ):
-        plan, n_iter, energy, bound = found
-        return TransportResult(as_matrix(plan), energy, bound, n_iter, True, np.array([found[1:]]))
     penalty = start.problem.penalty if start and keeps_penalty else None
     cost = None if cost is None else cost[np.ix_(rows, columns)]
     problem = build_problem(X[rows], Y[columns], a, b, float(total or n), settings, penalty, cost)
     progress = Progress(problem, settings.tol, settings.max_iter, settings.verbose, start)
     run_solver(progress, settings.solver)
+    i, j = np.divmod(progress.plan.keys, len(columns))
+    row_starts = np.searchsorted(rows[i], np.arange(n + 1))
+    entries = progress.plan.values.copy(), columns[j], row_starts
     return TransportResult(
-        plan=as_matrix(progress.plan),
+        plan=sparse.csr_array(entries, shape=(n, len(Y))),
         energy=progress.energy,
         lower_bound=progress.reported_bound(),
         n_iter=progress.n_iter,

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from skregot.color._palette import weighted
 from skregot.color._quantiles import (
     bin_means,
     channel_quantiles,
-    order_statistics,
     weighted_quantile_index,
 )
 
@@ -38,11 +37,3 @@ ROWS = {
     "flat": lambda rng: np.full((2, 50), 0.3),
     "one value": lambda rng: rng.random((3, 1)),
 }
-
-
-@pytest.mark.parametrize("kind", ROWS)
-@pytest.mark.parametrize("n_ranks", [3, 128, 2000])
-def test_order_statistics_are_those_of_the_sorted_rows(kind, n_ranks):
-    rows = ROWS[kind](np.random.default_rng(n_ranks))
-    ranks = np.linspace(0, rows.shape[1] - 1, n_ranks).astype(int)
-    assert_array_equal(order_statistics(rows, ranks), np.sort(rows)[:, ranks])

@@ -101,7 +101,6 @@ def test_a_warm_start_may_have_had_other_costs(lam):
         changed = replace(problem, cost=cost)
         result = solve_transport(**changed.arguments(), warm_start=result)
         changed.check(result)
-        result = pickle.loads(pickle.dumps(result))
 
 
 def test_a_result_does_not_hold_the_matrix_and_the_matrix_is_not_changed():

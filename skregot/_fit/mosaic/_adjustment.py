@@ -22,12 +22,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from skregot._fit.mosaic._basis import N_AFFINE, CorrectionBasis
 from skregot._fit.mosaic._tiles import Link
 from skregot._fit.pairs._inliers import tukey_weights
-from skregot._numba._serial import matmul
 from skregot._utils._parallel import thread_map
 from skregot.color._quantiles import weighted_quantile_index
 
@@ -67,18 +66,10 @@ def solve_graph(
         found[:, :n_coarse] += coarse.solve(rest[:, :n_coarse].ravel()).reshape(n, n_coarse)
         return found.ravel()
 
-    # SciPy's `cg` would give its dot products to BLAS's threads. If this stops short, the caller's
-    # next round goes on from there.
-    matrix, residual = _matrix(ends, grams, own), total.ravel()
-    found, direction, previous = np.zeros(n * size), np.zeros(n * size), 1.0
-    enough = _CG_TOL**2 * matmul(residual, residual)
-    for _ in range(_CG_MAX_ITER):
-        if matmul(residual, residual) <= enough:
-            break
-        error = matmul(residual, correction := precondition(residual))
-        direction = correction + (error / previous) * direction
-        length = error / matmul(direction, product := matrix @ direction)
-        found, residual, previous = found + length * direction, residual - length * product, error
+    matrix = _matrix(ends, grams, own)
+    preconditioner = LinearOperator(matrix.shape, precondition, dtype=float)
+    # If this stops short, the caller's next round goes on from there.
+    found, _ = cg(matrix, total.ravel(), rtol=_CG_TOL, maxiter=_CG_MAX_ITER, M=preconditioner)
     return found.reshape(n, size)
 
 
@@ -195,21 +186,20 @@ class JointAdjustment:
         self._areas = areas / (1 + (residuals / (_LINK_CAUCHY_SCALE * noise)) ** 2)
         return noise
 
-    def _normal_equations(self, number: int) -> NDArray:
+    def _normal_equations(self, number: int) -> tuple[NDArray, NDArray]:
         link = self.links[number]
         weights = link.weights * (self._areas[number] / len(link.weights))
         return self._basis.normal_equations(self._clipped(link), weights)
 
     def _best_step(self, noise: float) -> NDArray:
         parts = thread_map(self._normal_equations, range(len(self.links)), self._n_jobs)
+        grams, right_sides = (np.stack(part, axis=1) for part in zip(*parts, strict=True))
         ridge = np.full(self._basis.count, _RIDGE * noise**2)
         ridge[N_AFFINE:] *= self._stiffness
         step = np.empty_like(self._totals)
         for c in range(step.shape[1]):
-            both = np.array([part[c] for part in parts])
-            grams, vectors = both[..., :-1], both[..., -1]
             step[:, c] = solve_graph(
-                self._ends, grams, vectors, ridge, self._totals[:, c], self._basis.n_broad
+                self._ends, grams[c], right_sides[c], ridge, self._totals[:, c], self._basis.n_broad
             )
         return step
 

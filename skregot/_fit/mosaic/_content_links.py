@@ -17,7 +17,7 @@ from skregot._fit.mosaic._shortlist import TilePair, groups_of
 from skregot._fit.mosaic._tiles import Link, Tile
 from skregot._fit.pairs._content import Content, match_content
 from skregot._utils._parallel import joblib_map
-from skregot._utils._progress import progress_bar
+from skregot._utils._progress import with_progress
 
 _N_SIMILAR = 3  # tiles that each group is linked to, beside the central one
 _N_SEARCHED = 12  # nearest tiles, among which those of other groups are sought
@@ -50,12 +50,9 @@ def content_links(
             [contents[k] for k in numbers], labels[numbers], weights[numbers]
         )
     ]
-    links, work = [], ((pair, contents[pair[0]], contents[pair[1]]) for pair in pairs)
-    with progress_bar("Matching content", len(pairs), shows_progress, "pair") as bar:
-        for link in joblib_map(_link, work, n_jobs):
-            links.append(link)
-            bar.update()
-    return links
+    work = ((pair, contents[pair[0]], contents[pair[1]]) for pair in pairs)
+    links = joblib_map(_link, work, n_jobs)
+    return list(with_progress(links, "Matching content", len(pairs), shows_progress, "pair"))
 
 
 def content_link(ends: TilePair, first: Content, second: Content) -> Link:

@@ -7,7 +7,7 @@ The effect of the tuned constants is measured by benchmarks/mosaics.py.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ from skregot._fit.pairs._correspondences import concatenate_patches, detail_of
 from skregot._fit.pairs._overlap import Size
 from skregot._fit.pairs._thin_plate import MAX_SMOOTHING, MIN_SMOOTHING, GainFieldFit
 from skregot._utils._parallel import thread_map
-from skregot._utils._progress import Bar, progress_bar
+from skregot._utils._progress import progress_bar
 from skregot.color._gain_field import apply_gain_field
 from skregot.color._gaussian_process import extrapolated
 
@@ -126,7 +126,10 @@ class GroupFit(NamedTuple):
 
 
 def solve_group(
-    given: NormalizerParameters, tiles: Sequence[GroupTile], links: Sequence[Link], bar: Bar
+    given: NormalizerParameters,
+    tiles: Sequence[GroupTile],
+    links: Sequence[Link],
+    advance: Callable[..., object],
 ) -> GroupFit:
     """Fit the maps and gain fields of a connected group. If no tile has weight, all count alike."""
     tile_weights = np.array([tile.weight for tile in tiles])
@@ -143,17 +146,17 @@ def solve_group(
         maps = JointAdjustment(links, tile_weights, stiffness, clips, given.n_jobs)
         for _ in range(_ROUNDS_PER_ALTERNATION):
             maps.step_once()
-            bar.update()
+            advance()
         for width in widths:
             mapped = [reweighted(maps.mapped_link(link)) for link in links]
             links = gain_fields.refit(links, mapped, width, given.n_jobs)
-            bar.update()
+            advance()
 
     maps, energies = JointAdjustment(links, tile_weights, stiffness, clips, given.n_jobs), []
     for _ in range(given.max_rounds):
         move = maps.step_once()
         energies.append(maps.energy())
-        bar.update()
+        advance()
         if not given.fine_tol < move < np.inf:
             break
     gain, offset = _restoring_affine(_results(tiles, tile_weights, maps, gain_fields))
@@ -246,10 +249,10 @@ def fit_tiles(
     given, progress = config.parameters, reader.shows_progress
     by_content = content_links(tiles, weights, links, icc, given.n_jobs, progress)
     groups, solved = _grouped(len(tiles), links + by_content), []
-    with progress_bar("Solving", None, progress, "round") as bar:
+    with progress_bar("Solving", None, progress, "round") as advance:
         for numbers, own_links in groups:
             group_tiles = [group_tile_of(tiles[number], weights[number], icc) for number in numbers]
-            solved.append(solve_group(given, group_tiles, own_links, bar))
+            solved.append(solve_group(given, group_tiles, own_links, advance))
             for k, number in enumerate(numbers):
                 displacements[number] = solved[-1].displacements[k]
                 gain_fields[number] = solved[-1].gain_fields[k]

@@ -51,7 +51,7 @@ from skregot._fit.pairs._registration import (
 )
 from skregot._fit.pairs._same_view import in_register
 from skregot._utils._parallel import joblib_map
-from skregot._utils._progress import Bar, progress_bar
+from skregot._utils._progress import progress_bar, with_progress
 
 Scoring = Callable[[list[Tile]], sparse.csr_array]  # gives the shortlist's scores (n, n)
 
@@ -100,7 +100,7 @@ def needs_features(tiles: Sequence[Tile]) -> bool:
 
 
 def match_tile_pairs(
-    config: FitConfig, tiles: Sequence[Tile], bar: Bar
+    config: FitConfig, tiles: Sequence[Tile], advance: Callable[..., object]
 ) -> dict[TilePair, PairwiseMatch]:
     """Register the shortlisted pairs, and return those that overlap and are loop-consistent.
 
@@ -116,7 +116,7 @@ def match_tile_pairs(
         work = ((tiles[i], tiles[j]) for i, j in new)
         tile_matches = joblib_map(partial(_match_tiles, config), work, n_jobs)
         for pair, tile_match in zip(new, tile_matches, strict=True):
-            bar.update()
+            advance()
             if tile_match:
                 found[pair] = tile_match
         return (own for own, pair in zip(pairs, wanted, strict=True) if pair in found)
@@ -249,8 +249,8 @@ def _links_among(
     Returns each link with its fractions, and the pairs whose detail contradicts their
     georeferencing.
     """
-    with progress_bar("Finding overlaps", None, reader.shows_progress, "pair") as bar:
-        among = match_tile_pairs(config, [tiles[k] for k in numbers], bar)
+    with progress_bar("Finding overlaps", None, reader.shows_progress, "pair") as advance:
+        among = match_tile_pairs(config, [tiles[k] for k in numbers], advance)
     tile_matches = {(numbers[i], numbers[j]): own for (i, j), own in among.items()}
     samples = _samples_at(tile_matches, tiles, icc, reader)
     pairs = [pair for pair in tile_matches if all((pair, end) in samples for end in pair)]
@@ -266,12 +266,9 @@ def _links_among(
         (pair, *(samples.pop((pair, end)) for end in pair), sum(fractions[pair]) / 2)
         for pair in pairs
     )
-    found = {}
-    with progress_bar("Weighing overlaps", len(pairs), reader.shows_progress, "pair") as bar:
-        for link in joblib_map(partial(_link, config.seed), work, config.parameters.n_jobs):
-            bar.update()
-            if link:
-                found[link.ends] = link, fractions[link.ends]
+    links = joblib_map(partial(_link, config.seed), work, config.parameters.n_jobs)
+    links = with_progress(links, "Weighing overlaps", len(pairs), reader.shows_progress, "pair")
+    found = {link.ends: (link, fractions[link.ends]) for link in links if link}
     return found, doubted
 
 

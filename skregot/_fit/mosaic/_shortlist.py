@@ -15,7 +15,6 @@ from scipy.spatial import KDTree
 from skregot._fit.mosaic._tiles import Tile
 from skregot._fit.pairs._overlap import corners_of, georeferenced_overlap, projected
 from skregot._fit.pairs._registration import Features, root_sift
-from skregot._numba._serial import matmul
 from skregot._utils._parallel import thread_map
 
 TilePair = tuple[int, int]  # the lower number first
@@ -188,7 +187,7 @@ def _leaves(histograms: NDArray, members: NDArray) -> Iterator[NDArray]:
 
 def _votes_in(descriptors: NDArray, owners: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Divide each descriptor's vote among its matches, so that a repeated pattern counts little."""
-    squares = 1 - matmul(descriptors, descriptors.T)
+    squares = 1 - descriptors @ descriptors.T
     usual = np.partition(squares, _NTH, axis=1)[:, _NTH, None]
     rows, columns = np.nonzero(
         (squares <= _DISTANCE_RATIO**2 * usual + 1e-4) & (owners[:, None] != owners)

@@ -25,9 +25,8 @@ from numpy.typing import NDArray
 from skregot._fit._image_source import ImageSource
 from skregot._fit.pairs._content_map import MidpointMap, rms_level
 from skregot._fit.pairs._view import ColorView, Rectangle, bounding_box, color_view
-from skregot._numba._serial import matmul
 from skregot._utils._memo import memoized
-from skregot.color._gaussian_process import extrapolated
+from skregot.color._gaussian_process import extrapolated, pairwise_squares
 from skregot.color._gaussian_transport import matrix_power
 
 _N_CELLS, _CELL, _N_BINS = 600, 12, 4  # in an image; pixels along a side; bins of its brightness
@@ -164,11 +163,11 @@ class ContentMatch(NamedTuple):
 def match_content(source: Content, reference: Content) -> ContentMatch:
     """Match the cells of two images, which have the same channels and at least one cell each."""
     own, other = source.flat_colors, reference.flat_colors
-    texture = _squared_distances(source.texture, reference.texture)
+    texture = pairwise_squares(source.texture, reference.texture)
     texture *= _TEXTURE_COST / max(np.median(texture[::5, ::5]), _MIN_TEXTURE_DISTANCE)
     mapped = _first_guess(own, other)
     for color_cost in _COLOR_COSTS:
-        costs = _squared_distances(*_whitened(mapped, other))
+        costs = pairwise_squares(*_whitened(mapped, other))
         costs *= color_cost
         costs += texture
         mutual = _dual_softmax(costs)
@@ -221,14 +220,7 @@ def _whitened(first: NDArray, second: NDArray) -> list[NDArray]:
         cells = ((colors - second.mean(axis=0)) @ whitening).reshape(-1, _N_BINS, d)
         means = cells.mean(axis=1, keepdims=True)
         descriptors.append((means + _CONTRAST_WEIGHT * (cells - means)).reshape(len(cells), -1))
-    return descriptors
-
-
-def _squared_distances(first: NDArray, second: NDArray) -> NDArray:
-    """Return the squared distances (n, m) between rows, in float32, by one matrix product."""
-    left = np.column_stack([first, (first**2).sum(axis=1), np.ones(len(first))])
-    right = np.column_stack([-2 * second, np.ones(len(second)), (second**2).sum(axis=1)])
-    return matmul(left.astype(np.float32), right.astype(np.float32).T)
+    return [descriptor.astype(np.float32) for descriptor in descriptors]
 
 
 def _dual_softmax(costs: NDArray) -> NDArray:

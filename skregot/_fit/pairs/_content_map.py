@@ -20,7 +20,6 @@ the International Statistical Institute 52(4), 5-21, 1987.
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._numba._serial import matmul
 from skregot.color._gaussian_process import gaussian_rbf
 from skregot.color._quantiles import weighted_quantile_index
 
@@ -85,7 +84,7 @@ class MidpointMap:
             robust = weights * self.inlier_weights / (weights @ self.inlier_weights)
             precision = n_observations * _precision(residuals, robust, floor)
             weighted = values * robust.astype(np.float32)
-            gram = matmul(weighted.reshape(-1, n), values.reshape(-1, n).T)
+            gram = weighted.reshape(-1, n) @ values.reshape(-1, n).T
             normal = gram * np.kron(precision, np.ones((count, count))) + prior
             total = np.einsum("ckn,nc->ck", weighted, moves @ precision).ravel()
             factors = np.linalg.solve(normal, total + prior @ no_change.ravel())

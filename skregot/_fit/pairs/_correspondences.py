@@ -8,7 +8,6 @@ all get the patch number -1.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -131,7 +130,7 @@ def patch_means(values: NDArray, patches: NDArray) -> NDArray:
     return means
 
 
-@partial(kernel, fast_math=False)
+@kernel
 def _average_patches(values: NDArray, numbers: NDArray, sums: NDArray) -> None:
     n, d = values.shape
     for i in range(n):

@@ -31,7 +31,6 @@ from skregot._fit.pairs._correspondences import (
     patch_means,
     patch_variances,
 )
-from skregot._numba._serial import empty_system, matmul, solve_positive
 from skregot._utils._memo import memoized
 from skregot.color._gaussian_process import gaussian_rbf
 from skregot.color._kmeans import NearestColor, cluster, distinct_colors
@@ -64,7 +63,7 @@ class RbfFeatures:
     """
 
     def __init__(self, colors: NDArray, weights: NDArray, centres: NDArray) -> None:
-        self._mean, self._spread = matmul(weights, colors), _weighted_spread(colors, weights) or 1.0
+        self._mean, self._spread = weights @ colors, _weighted_spread(colors, weights) or 1.0
         self._centres = (centres - self._mean) / self._spread
 
     def __call__(self, colors: NDArray) -> NDArray:
@@ -74,7 +73,7 @@ class RbfFeatures:
         features[:, 0], features[:, 1 : 1 + d] = _LEVEL_WEIGHT, _SLOPE_WEIGHT * points
         left = np.column_stack([points, lengths(points) ** 2, np.ones(n)])
         right = np.vstack([-2 * centres.T, np.ones(len(centres)), lengths(centres) ** 2])
-        squares = matmul(left, right / _RBF_WIDTH**2).astype(np.float32)
+        squares = (left @ (right / _RBF_WIDTH**2)).astype(np.float32)
         features[:, 1 + d :] = gaussian_rbf(np.maximum(squares, 0, out=squares), floor=-30)
         return features
 
@@ -91,7 +90,7 @@ class RbfRegression:
     """A weighted ridge regression on `RbfFeatures`, with an estimate of its uncertainty."""
 
     def __init__(self, features: NDArray, targets: NDArray, weights: NDArray) -> None:
-        self.mean = matmul(weights, targets) / weights.sum()
+        self.mean = weights @ targets / weights.sum()
         self.spread = _weighted_spread(targets, weights / weights.sum())
         factors, normal = ridge_regression(features, targets, weights)
         self._root = np.linalg.inv(np.linalg.cholesky(normal)).T
@@ -105,19 +104,19 @@ class RbfRegression:
         self._affine, _ = ridge_regression(features[:, :n_affine], targets, weights)
         factors[:n_affine] -= self._affine
         self._nonlinear = factors
-        self._furthest = lengths(matmul(features, factors))[weights > 0].max()
+        self._furthest = lengths(features @ factors)[weights > 0].max()
 
     def __call__(self, features: NDArray) -> Prediction:
         n_affine = len(self._affine)
-        nonlinear = matmul(features, self._nonlinear)
+        nonlinear = features @ self._nonlinear
         overshoot = np.maximum(lengths(nonlinear) / (self._furthest + 1e-12), 1)
-        targets = matmul(features[:, :n_affine], self._affine) + nonlinear / overshoot[:, None]
+        targets = features[:, :n_affine] @ self._affine + nonlinear / overshoot[:, None]
         rbfs = features[:, n_affine:]
         closeness = rbfs[np.arange(len(rbfs)), nearest := rbfs.argmax(axis=1)]
         is_new = ~self._is_known[nearest]
         closeness[is_new] = rbfs[is_new][:, self._is_known].max(axis=1)
         gaps = _RBF_WIDTH * np.sqrt(-2 * np.log(closeness)) * self._gain
-        errors = self._rbf_deviation * lengths(matmul(features, self._root))
+        errors = self._rbf_deviation * lengths(features @ self._root)
         among_known = np.minimum(_STANDARD_ERRORS * errors, _MAX_UNCERTAINTY * self.spread)
         return Prediction(targets, np.maximum(among_known, _SLOPE_ERROR * gaps), gaps)
 
@@ -157,7 +156,7 @@ def lmeds_affine(
         contrasts = np.minimum(np.sqrt(variances), whole_contrast)
         scores.append((medians + _RESIDUAL_FLOOR * whole_contrast) / (contrasts + 1e-12))
     start, step = divmod(int(np.transpose(scores).argmin()), _LMEDS_STEPS)
-    return matmul(all_features, fits[step][start])
+    return all_features @ fits[step][start]
 
 
 def _better_half(errors: NDArray) -> tuple[NDArray, NDArray]:
@@ -182,7 +181,7 @@ def _is_white(colors: NDArray) -> NDArray:
 
 
 def _weighted_spread(colors: NDArray, weights: NDArray) -> float:
-    return float(np.sqrt((weights * lengths(colors - matmul(weights, colors)) ** 2).sum()))
+    return float(np.sqrt((weights * lengths(colors - weights @ colors) ** 2).sum()))
 
 
 def lengths(vectors: NDArray) -> NDArray:
@@ -195,10 +194,8 @@ def ridge_regression(
 ) -> tuple[NDArray, NDArray]:
     """Return a weighted ridge regression's coefficients (k, d) and its normal matrix (k, k)."""
     weighted = (features * weights[:, None]).T
-    normal = matmul(weighted, features) + _RIDGE * np.eye(features.shape[1])
-    system = empty_system(len(normal), targets.shape[1])
-    system[: len(normal), : len(normal)] = normal
-    return solve_positive(system, matmul(weighted, targets)), normal
+    normal = weighted @ features + _RIDGE * np.eye(features.shape[1])
+    return np.linalg.solve(normal, weighted @ targets), normal
 
 
 # The pairs that the regressions are fitted to, and those that are then classified at a time.

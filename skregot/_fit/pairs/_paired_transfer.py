@@ -28,7 +28,6 @@ from skregot._fit.pairs._inliers import (
 )
 from skregot._fit.pairs._selective import refine_selective
 from skregot._fit.pairs._thin_plate import MAX_SMOOTHING, MIN_SMOOTHING, GainFieldFit
-from skregot._numba._serial import matmul
 from skregot._utils._memo import memoized
 from skregot.color._curves import apply_curves, curve_knots
 from skregot.color._gain_field import apply_gain_field
@@ -126,7 +125,7 @@ def _aligned_and_target(
     even = np.full(len(labels), 1 / len(labels))
     # A pixel's offset from its palette colour is carried to the reference by the global affine fit.
     trend = regression_matrix(Palette(pairs.source, even), pairs.reference)
-    offsets = matmul(pairs.source - source.colors[labels], trend)
+    offsets = (pairs.source - source.colors[labels]) @ trend
     by_trend = pairs.reference.mean(axis=0) + (source.colors - pairs.source.mean(axis=0)) @ trend
     deviations = _robust_means(pairs.reference - offsets - by_trend[labels], labels, len(by_trend))
     aligned = by_trend + _smoothed(deviations, source, _BLUR * source_noise)
@@ -156,7 +155,7 @@ def _smoothed(values: NDArray, source: Palette, width: float) -> NDArray:
     if not width:
         return values
     closeness = gaussian_affinity(source.colors, source.colors, width) * source.masses
-    return matmul(closeness, values) / closeness.sum(axis=1, keepdims=True)
+    return closeness @ values / closeness.sum(axis=1, keepdims=True)
 
 
 def _reference_palette(aligned: Palette, own: NDArray, reference: NDArray) -> Palette:
@@ -217,7 +216,7 @@ def fit_gain_field(pairs: Correspondences, seed: int) -> NDArray:
     for iteration, width in enumerate(_SMOOTHING_LENGTHS):
         if iteration == _CURVES_FROM:
             features = np.hstack([features, _ramps(pairs.reference)])
-        wanted = matmul(features, ridge_regression(features, corrected, weights / weights.sum())[0])
+        wanted = features @ ridge_regression(features, corrected, weights / weights.sum())[0]
         if iteration:
             weights = tukey_weights(corrected, wanted, pairs.patches, weights)
         field.refit(corrected, wanted, weights, width)

@@ -21,7 +21,6 @@ T. Kroeger, R. Timofte, D. Dai and L. Van Gool, "Fast optical flow using dense i
 ECCV, 2016.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,8 +38,6 @@ from skregot._fit.pairs._marked import (
 )
 from skregot._fit.pairs._overlap import Overlap, Size, projected, scaling
 from skregot._fit.pairs._view import equalized, grey_view, opencv
-from skregot._numba._jit import kernel
-from skregot._numba._serial import matmul
 from skregot._utils._checks import import_optional
 from skregot._utils._memo import memoized
 from skregot.color._shift import distinct_shift
@@ -122,20 +119,9 @@ def features_in(
 
 def root_sift(histograms: NDArray) -> NDArray:
     """Return RootSIFT descriptors (n, 128): the square roots of L1-normalised SIFT descriptors."""
-    _root_sift(
-        np.require(histograms, np.uint8, ["C", "W"]), out := np.empty(histograms.shape, np.float32)
-    )
-    return out
-
-
-@partial(kernel, fast_math=False)
-def _root_sift(histograms: NDArray, out: NDArray) -> None:
-    for i in range(len(out)):
-        total = np.float32(0)  # which is exact for sums of bytes
-        for k in range(out.shape[1]):
-            total += np.float32(histograms[i, k])
-        for k in range(out.shape[1]):
-            out[i, k] = np.sqrt(np.float32(histograms[i, k]) / np.maximum(total, np.float32(1)))
+    counts = histograms.astype(np.float32)
+    counts /= np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    return np.sqrt(counts, out=counts)
 
 
 def overlap_by_features(source: Features, reference: Features) -> Overlap | None:
@@ -211,7 +197,7 @@ def match_keypoints(source: Features, reference: Features) -> tuple[NDArray, NDA
         others = root_sift(reference.histograms)
         for start in range(0, len(source.positions), _KEYPOINTS_AT_ONCE):
             part = root_sift(source.histograms[start : start + _KEYPOINTS_AT_ONCE])
-            cosines = matmul(part, others.T)
+            cosines = part @ others.T
             rows, best = np.arange(len(part)), cosines.argmax(axis=1)
             least = 1 - cosines[rows, best]  # half the squared distance
             cosines[rows, best] = -np.inf

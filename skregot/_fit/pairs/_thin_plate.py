@@ -12,10 +12,10 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import solveh_banded
 
 from skregot._fit.pairs._correspondences import patch_means
 from skregot._fit.pairs._overlap import Size
-from skregot._numba._serial import matmul, solve_banded
 from skregot.color._gain_field import LOG_GAIN, OFFSET, nodes_around
 
 _DECAY_LENGTH = 0.12  # over which the field returns to zero
@@ -148,7 +148,7 @@ class GainFieldFit:
         middle = (sums / np.maximum(patch_means(weights, self._patches), 1e-300)).T
         levels = middle - offsets
         changes = levels * logs + offsets + wanted - corrected
-        units = np.sqrt(matmul(weights, middle**2) / weights.sum())
+        units = np.sqrt(weights @ (middle**2) / weights.sum())
         for c in np.flatnonzero(units > 1e-6):
             found = self._solved(levels[:, c] / units[c], changes[:, c] / units[c], weights, width)
             self._values[:, c] = found.clip(-_MAX_LOG_GAIN, _MAX_LOG_GAIN) * (1, units[c])
@@ -161,7 +161,7 @@ class GainFieldFit:
             [weights * changes * levels, weights * changes]
         )
         if not self._has_offsets:
-            logs = solve_banded(of_logs, right_sides[:, LOG_GAIN])
+            logs = solveh_banded(of_logs, right_sides[:, LOG_GAIN], lower=True)
             return np.column_stack([logs, np.zeros_like(logs)])
         of_offsets = smoother.penalty_matrix(MAX_SMOOTHING) + smoother.data_matrix(weights)
         of_offsets[0] += (
@@ -169,4 +169,4 @@ class GainFieldFit:
             / smoother.n_nodes
         )
         both = _interleave(of_logs, smoother.data_matrix(weights * levels), of_offsets)
-        return solve_banded(both, right_sides.ravel()).reshape(-1, 2)
+        return solveh_banded(both, right_sides.ravel(), lower=True).reshape(-1, 2)

@@ -17,8 +17,7 @@ N. Duffield, C. Lund and M. Thorup, "Priority sampling for estimation of arbitra
 Journal of the ACM 54(6), 2007.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -29,7 +28,6 @@ from numpy.typing import NDArray
 from skregot._fit._config import (
     Colors,
     FitConfig,
-    Sample,
     barycentric_displacements,
     colors_of,
     sample_of_frame,
@@ -52,8 +50,8 @@ from skregot._fit.strategies._base import (
 )
 from skregot._utils._memo import digest
 from skregot._utils._messages import warn
-from skregot._utils._parallel import joblib_map, joblib_map_quick
-from skregot._utils._progress import counting, progress_bar
+from skregot._utils._parallel import joblib_map
+from skregot._utils._progress import progress_bar
 from skregot._utils._streams import StridedSample
 from skregot.color._gaussian_transport import gaussian_barycenter, moments, monge_kantorovich_map
 from skregot.color._map import ColorMap
@@ -61,11 +59,11 @@ from skregot.color._palette import Palette, weighted
 from skregot.color._picture import with_channels
 from skregot.color._quantiles import weighted_quantile_index
 from skregot.transport._barycenter import BarycenterResult, barycenter, round_settings
+from skregot.transport._progress import WarmStart
 from skregot.transport._solve import TransportResult, warn_if_short, worst_unconverged
 
 # A palette, its target, and any earlier plan between the two.
-PaletteJob = tuple[Palette, Palette, TransportResult | None]
-Refine = Callable[[list[Palette]], list[Palette]]  # gives the same images' palettes at full size
+PaletteJob = tuple[Palette, Palette, WarmStart | None]
 
 _LARGE_SET = 1000  # palettes, whose plans take over half a gigabyte
 _LARGE_SET_ADVICE = (
@@ -79,7 +77,6 @@ def match_to_barycenter(
     palettes: Sequence[Palette],
     weights: NDArray,
     shows_progress: bool,
-    refine: Refine,
 ) -> tuple[BarycenterResult, list[NDArray]]:
     """Return the barycenter of the palettes, and each one's displacements (n, d) to it.
 
@@ -94,7 +91,7 @@ def match_to_barycenter(
     if not np.isclose(weights.sum(), 1, rtol=1e-12, atol=0):  # some were blank or unreadable
         weights = weights / weights.sum()
     palettes = [palettes[r] for r in used]
-    result, moves = _match_distinct(config, palettes, weights, shows_progress, refine)
+    result, moves = _match_distinct(config, palettes, weights, shows_progress)
     for r, own_moves in zip(used, moves, strict=True):
         shifts[r] = own_moves
     return result, shifts
@@ -106,19 +103,14 @@ def match_to_palettes(
     """Return the displacements for each job, and warn if any solve stops short."""
     shifts = []
     worst: list[TransportResult] = []
-    work = partial(_match_job, _for_image(config, 0))
-    with progress_bar("Finding the maps", len(jobs), shows_progress) as bar:
-        for displacements, unconverged in joblib_map_quick(work, jobs, n_jobs):
+    work = partial(_match_job, config)
+    with progress_bar("Finding the maps", len(jobs), shows_progress) as advance:
+        for displacements, unconverged in joblib_map(work, jobs, n_jobs):
             shifts.append(displacements)
             worst = worst_unconverged([*worst, *unconverged])
-            bar.update()
+            advance()
     warn_if_short(worst, config.settings)
     return shifts
-
-
-def _for_image(config: FitConfig, n_pixels: int) -> FitConfig:
-    """Return the configuration for one image's own map. `subsample` says that the set is large."""
-    return config.for_one_of_many(n_pixels) if config.parameters.subsample else config
 
 
 def _match_job(config: FitConfig, job: PaletteJob) -> tuple[NDArray, list[TransportResult]]:
@@ -147,7 +139,6 @@ def _match_distinct(
     palettes: Sequence[Palette],
     weights: NDArray,
     shows_progress: bool,
-    refine: Refine,
 ) -> tuple[BarycenterResult, list[NDArray]]:
     # Equal palettes are solved once, which also gives identical frames identical maps.
     keys = [digest(*palette) for palette in palettes]
@@ -172,9 +163,9 @@ def _match_distinct(
         chosen = np.flatnonzero(weights).tolist()
     elif size is None and np.count_nonzero(weights) >= _LARGE_SET:
         warn([_LARGE_SET_ADVICE])
-    clouds = in_channels(refine([distinct[r] for r in chosen]))
-    with closing(counting("Finding the palette", shows_progress, "round")) as rounds:
-        result = find(config, clouds, weights[chosen], partial(next, rounds))
+    clouds = in_channels([distinct[r] for r in chosen])
+    with progress_bar("Finding the palette", None, shows_progress, "round") as advance:
+        result = find(config, clouds, weights[chosen], advance)
 
     settings, target = config.settings, weighted(result.points, result.masses)
     same_problem = replace(round_settings(settings), verbose=settings.verbose) == settings
@@ -185,7 +176,7 @@ def _match_distinct(
             for plan, palette in zip(result.plans, distinct, strict=True)
         ]
     else:
-        starts = dict(zip(chosen, result._transports, strict=False))  # none for stains
+        starts = {r: plan._state for r, plan in zip(chosen, result._transports, strict=False)}
         jobs = [(palette, target, starts.get(r)) for r, palette in enumerate(distinct)]
         shifts = match_to_palettes(config, jobs, config.parameters.n_jobs, shows_progress)
     return result, [shifts[index] for index in which]
@@ -326,16 +317,12 @@ class BarycenterStrategy(Strategy[Colors]):
         return kept.items
 
     def _colors_of(self, frame: ImageSource) -> Colors:
-        return _clustered(self._sampled(frame))
-
-    def _sampled(self, image: ImageSource) -> tuple[FitConfig, Sample]:
-        config = _for_image(self.config, image.width * image.height)
-        return config, sample_of_frame(config, image)
+        return colors_of(self.config, sample_of_frame(self.config, frame))
 
     def summarize_each(self, images: Iterable[ImageSource], n_jobs: int | None) -> Iterator[Colors]:
         # Samples are drawn here, so that workers are never sent whole pictures.
-        in_tasks = joblib_map_quick if self.config.parameters.subsample else joblib_map
-        return in_tasks(_clustered, map(self._sampled, images), n_jobs)
+        samples = (sample_of_frame(self.config, image) for image in images)
+        return joblib_map(partial(colors_of, self.config), samples, n_jobs)
 
     def check_beside(self, summaries: list[Colors], first: list[Colors]) -> None:
         summaries[0].check_beside(first[0])
@@ -349,46 +336,13 @@ class BarycenterStrategy(Strategy[Colors]):
         icc = working_profile(summaries, member_weights, keeps_order=not self.config.aligns)
         palettes = [colors.in_profile(icc) for colors in summaries]
         weights = summary_weights(members)
-        slots = [(member.key, k) for member in members for k in range(len(member.summaries))]
-        refine = partial(
-            self._at_full_size, dict(zip(map(id, palettes), slots, strict=True)), icc, loader
-        )
-        result, shifts = match_to_barycenter(
-            self.config, palettes, weights, loader.shows_progress, refine
-        )
+        result, shifts = match_to_barycenter(self.config, palettes, weights, loader.shows_progress)
         maps = (
             self.color_map(colors.palette, colors.displacements_from(icc, moves))
             for colors, moves in zip(summaries, shifts, strict=True)
         )
         target = Target(result.points, result.masses, icc)
         return Normalization(target, by_member(members, maps), result.energies, result.converged)
-
-    def _at_full_size(
-        self,
-        slots: dict[int, tuple[Hashable, int]],
-        icc: bytes | None,
-        loader: Loader,
-        chosen: list[Palette],
-    ) -> list[Palette]:
-        """Read the small images of a subsample again, since a coarse barycenter costs a decibel.
-
-        `slots` has the member's key and the frame for the `id` of each palette.
-        """
-        given, reduced = self.config.parameters, _for_image(self.config, 0).parameters.n_colors
-        if reduced == given.n_colors:
-            return chosen
-        whole = BarycenterStrategy(FitConfig(replace(given, subsample=None), self.config.seed))
-        work = {slots[id(own)][0]: whole.summarize for own in chosen if len(own.colors) <= reduced}
-        again = dict(loader.read_again(work))
-        refined = []
-        for own in chosen:
-            key, frame = slots[id(own)]
-            if key in again:
-                colors = again[key][frame].without_spare_band(own.colors.shape[1])
-                refined.append(colors.in_profile(icc))
-            else:
-                refined.append(own)
-        return refined
 
     def maps_for(
         self, images: Iterable[ImageSource], target: Target, known: Maps, n_jobs: int | None
@@ -405,10 +359,6 @@ class BarycenterStrategy(Strategy[Colors]):
             solved = dict(zip(new, match_to_palettes(self.config, jobs, n_jobs), strict=True))
             for key in keys:
                 yield self.color_map(new[key].palette, solved[key]) if key in new else fitted[key]
-
-
-def _clustered(sampled: tuple[FitConfig, Sample]) -> Colors:
-    return colors_of(*sampled)
 
 
 def _key(colors: NDArray, masses: NDArray) -> str:

@@ -47,7 +47,6 @@ from skregot._fit.strategies._base import (
 )
 from skregot._utils._messages import listed, warn
 from skregot._utils._parallel import joblib_map
-from skregot._utils._progress import progress_bar
 from skregot.color._gain_field import apply_gain_field
 from skregot.color._kmeans import cluster
 from skregot.color._map import ColorMap, map_colors
@@ -121,8 +120,7 @@ class FittedMosaic:
             return None
         # The fitted tiles act as one fixed tile, whose palette is not used.
         group_tiles = [group_tile_of(tile, weight, None) for weight in (1, 0)]
-        with progress_bar(None, None, shown=False) as bar:
-            solved = solve_group(given, group_tiles, links, bar)
+        solved = solve_group(given, group_tiles, links, advance=lambda: None)
         if not solved.converged:
             warn_not_converged(_not_converged_warning(len(solved.energies), given.max_rounds))
         return solved.displacements[1], solved.gain_fields[1]

@@ -34,7 +34,7 @@ def test_the_dual_softmax_agrees_with_scipy():
     rng = np.random.default_rng(0)
     first, second = rng.random((30, 5)), rng.random((40, 5))
     costs = cdist(first, second, "sqeuclidean")
-    found = _content._dual_softmax(_content._squared_distances(first, second))
+    found = _content._dual_softmax(_content.pairwise_squares(first, second))
     assert_allclose(found, softmax(-costs, axis=0) * softmax(-costs, axis=1), rtol=1e-4)
 
 

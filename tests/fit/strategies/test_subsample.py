@@ -42,11 +42,11 @@ def test_the_seed_picks_them_whatever_their_order():
     assert difference(first, other).mean() > 1
 
 
-def test_small_images_get_small_palettes_but_a_whole_barycenter():
+def test_a_subsample_that_holds_the_anchor_gives_its_barycenter():
     X, anchored = shots(6), {"weights": [1, 0, 0, 0, 0, 0]}
     whole, quick = Normalizer(**anchored), Normalizer(subsample=2, n_jobs=2, **anchored)
     scores = [np.mean([psnr(own, X[0]) for own in m.fit_transform(X)[1:]]) for m in (whole, quick)]
-    assert max(map(len, quick.source_palettes_)) == 160
+    assert max(map(len, quick.source_palettes_)) == 400
     assert_array_equal(quick.palette_, whole.palette_)
     assert scores[1] > scores[0] - 0.5
     assert_array_equal(quick.transform(X), quick.fit_transform(X))
