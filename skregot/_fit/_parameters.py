@@ -162,6 +162,11 @@ class Parameters(PaletteParameters):
         return self.match not in ("palette", "range")
 
     @property
+    def seeks_overlaps(self) -> bool:
+        """Whether images are registered, to find what part of a view they have in common."""
+        return self.match in ("overlap", "auto")
+
+    @property
     def may_use_content(self) -> bool:
         """Whether images with no view in common are paired by their content."""
         return self.match in ("content", "auto")

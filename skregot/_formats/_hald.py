@@ -21,12 +21,12 @@ def hald_size(size: int) -> int:
     return _USUAL_SIZE if size == LUT_SIZE else math.ceil(size**0.5) ** 2
 
 
-def hald_pixels(table: NDArray, dtype: type[np.unsignedinteger]) -> NDArray:
-    """Lay out a table (size, size, size, 3), or a curve (size, 1) for every channel, as pixels."""
+def hald_pixels(table: NDArray) -> NDArray:
+    """Lay out a table (size, size, size, 3), or a curve (size, 1) for every channel, in 16 bits."""
     size = len(table)
     if table.ndim == 2:
         table = np.stack(np.meshgrid(*[table[:, 0]] * 3, indexing="ij"), axis=-1)
-    levels = np.rint(np.iinfo(dtype).max * table.clip(0, 1)).astype(dtype)
+    levels = np.rint(65535 * table.clip(0, 1)).astype(np.uint16)
     return levels.transpose(2, 1, 0, 3).reshape(size * math.isqrt(size), -1, 3)
 
 

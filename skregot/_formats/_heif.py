@@ -28,6 +28,8 @@ class Avif(PillowFormat):
         return bool(brands(head) & {b"avif", b"avis"})
 
     def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
+        import imagecodecs
+
         file.seek(0)
         data = file.read()
         found = properties(data)
@@ -39,13 +41,15 @@ class Avif(PillowFormat):
         flags = by_name[b"av1C"][2] if b"av1C" in by_name else data[data.index(b"av1C") + 6]
         if flags & 0x40:
             photo.bits = 12 if flags & 0x20 else 10
-            levels = _codecs().avif_decode(data, image.tell())
+            levels = imagecodecs.avif_decode(data, image.tell())
             photo.pixels = np.atleast_3d(stretched(levels, photo.bits))
         photo.chroma = {0: "444", 8: "422"}.get(flags & 0x0C, "420")
         _crop(photo, by_name)
         photo.notes += [LOST_GAIN_MAP] * has_gain_map(data)
 
     def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
+        import imagecodecs
+
         levels, bits = photo.plane, 8
         if levels.dtype == np.uint16:
             bits = 10 if photo.bits <= 10 else 12
@@ -62,7 +66,7 @@ class Avif(PillowFormat):
         }
         if photo.chroma and photo.n_channels == 3 and quality < 100:  # which is lossless
             options["pixelformat"] = f"yuv{photo.chroma}"
-        data = _codecs().avif_encode(np.ascontiguousarray(levels), quality, speed=6, **options)
+        data = imagecodecs.avif_encode(np.ascontiguousarray(levels), quality, speed=6, **options)
         file.write(with_metadata(bytes(data), icc, photo.exif, photo.xmp))
 
     def options(self, photo: Photo, quality: int) -> dict[str, Any]:
@@ -87,10 +91,6 @@ def _crop(photo: Photo, found: dict[bytes, bytes]) -> None:
         photo.pixels = photo.pixels[top : top + round(height), left : left + round(width)].copy()
     else:
         photo.notes.append("Its crop is damaged, and was not applied.")
-
-
-def _codecs() -> Any:
-    return import_required("imagecodecs", "An AVIF of over 8 bits")
 
 
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}

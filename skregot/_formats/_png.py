@@ -11,7 +11,6 @@ from PIL import Image, PngImagePlugin
 from skregot._formats._animation import AnimatedFormat, Timing
 from skregot._formats._photo import COMMENTS, DAMAGED_EXIF, LOST_CREDENTIALS, Photo, Refusal
 from skregot._formats._profiles import profile_of_gamma
-from skregot._utils._checks import import_required
 
 _TEXTS = b"tEXt", b"zTXt", b"iTXt"
 _COLOR = b"cICP", b"iCCP", b"sRGB", b"gAMA", b"cHRM"
@@ -41,6 +40,8 @@ class Png(AnimatedFormat):
             image.info["transparency"] = (chunks[b"tRNS"][1] & full) * 255 // full
 
     def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
+        import imagecodecs
+
         data = _contents(file)
         chunks = [chunk for chunk in _chunks(data) if chunk[0] not in (b"IDAT", b"fdAT")]
         named = dict(chunks)
@@ -48,7 +49,7 @@ class Png(AnimatedFormat):
         if depth == 16 and (color_type or b"tRNS" in named):
             if image.tell():
                 raise Refusal("Only the first frame of a 16-bit PNG can be read. Split the file.")
-            photo.pixels = np.atleast_3d(_codecs().png_decode(self.without_metadata(data)))
+            photo.pixels = np.atleast_3d(imagecodecs.png_decode(self.without_metadata(data)))
         texts = [c for c in chunks if c[0] in _TEXTS and not c[1].startswith(_READ_ELSEWHERE)]
         if texts:
             photo.extras[_TEXT] = texts
@@ -69,11 +70,13 @@ class Png(AnimatedFormat):
         return out.getvalue()
 
     def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
+        import imagecodecs
+
         if photo.pixels.dtype == np.uint8 or photo.pixels.shape[2] == 1:
             super().write(file, photo, quality)
             return
         # imagecodecs writes no metadata, so Pillow's chunks are put in.
-        data = _codecs().png_encode(np.ascontiguousarray(photo.plane))
+        data = imagecodecs.png_encode(np.ascontiguousarray(photo.plane))
         self.save(stub := BytesIO(), Image.new("L", (1, 1)), photo, self.options(photo, quality))
         described = [c for name, c in _chunks(stub.getvalue(), whole=True) if name not in _PIXELS]
         file.writelines([data[:_HEADER], *described, memoryview(data)[_HEADER:]])
@@ -123,10 +126,6 @@ def _read_color(photo: Photo, chunks: dict[bytes, bytes]) -> None:
         photo.notes.append("Its description of colour is damaged; taken as sRGB.")
         return
     photo.color_chunks = chunks or None
-
-
-def _codecs() -> Any:
-    return import_required("imagecodecs", "A 16-bit colour PNG")
 
 
 def _contents(file: BinaryIO) -> bytes:

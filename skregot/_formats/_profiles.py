@@ -11,7 +11,6 @@ from PIL import Image, ImageCms
 
 from skregot._formats._metadata import is_adobe_rgb
 from skregot._formats._photo import ColorSpace, Photo, as_mask, missing
-from skregot._utils._checks import INSTALL, import_optional, import_required
 from skregot.color._data_range import guess_range
 from skregot.color._icc import (
     INTENT,
@@ -59,8 +58,6 @@ def settle_profile(photo: Photo) -> None:
 def space_of_codes(cicp: tuple[int, int]) -> ColorSpace:
     """Return the colour space with these codes for its primaries and its transfer."""
     settle_profile(photo := Photo(np.empty((0, 0, 3)), cicp=cicp))
-    if cicp[0] != 1 and not photo.cicp:
-        import_required("imagecodecs", "A profile for this colour space")
     return photo.space
 
 
@@ -133,12 +130,9 @@ def _is_usable(icc: bytes, n_channels: int) -> bool:
 
 def _profile(photo: Photo, gamma: float | None, points: Sequence[Sequence[float]]) -> bytes | None:
     """With no `gamma`, the curve is sRGB's."""
+    import imagecodecs
+
     if photo.n_channels != 3 and gamma is None:
-        return None
-    if not (codecs := import_optional("imagecodecs")):
-        photo.notes.append(
-            f"Its colours are not sRGB, but were read as sRGB. {INSTALL.format('formats')}"
-        )
         return None
     srgb = to_linear(np.linspace(0, 1, 1024, dtype=np.float32))
     options: dict[str, Any] = {"gamma": gamma} if gamma else {"transferfunction": srgb}
@@ -146,7 +140,7 @@ def _profile(photo: Photo, gamma: float | None, points: Sequence[Sequence[float]
         options["primaries"] = [number for primary in points[1:] for number in (*primary, 1.0)]
     try:
         kind = "rgb" if photo.n_channels == 3 else "gray"
-        icc = codecs.cms_profile(kind, whitepoint=(*points[0], 1.0), **options)
+        icc = imagecodecs.cms_profile(kind, whitepoint=(*points[0], 1.0), **options)
     except (RuntimeError, ValueError):
         photo.notes.append("Its description of colour is damaged; taken as sRGB.")
         return None

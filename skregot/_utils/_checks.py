@@ -121,20 +121,11 @@ def check_lut_size(size: Any) -> int:
     return int(size)
 
 
-INSTALL = "In skregot's folder, run: pip install '.[{}]'"
-
-
-def import_optional(module: str) -> Any:
-    """Import a module of an extra, or return None."""
+def import_required(module: str, purpose: str, extra: str = "formats") -> Any:
+    """Import a module of an extra, or raise an ImportError that says how to install it."""
     try:
         return import_module(module)
     except ImportError:
-        return None
-
-
-def import_required(module: str, purpose: str, extra: str = "formats") -> Any:
-    """Import a module, or raise an ImportError that says what needs it and how to install it."""
-    found = import_optional(module)
-    if found is None:
-        raise ImportError(f"{purpose} needs {module}. {INSTALL.format(extra)}")
-    return found
+        raise ImportError(
+            f"{purpose} needs {module}. In skregot's folder, run: pip install '.[{extra}]'"
+        ) from None

@@ -4,14 +4,12 @@ A profile is its bytes, and None stands for sRGB. The transfer functions have no
 they serve arrays and, once compiled, single numbers too.
 """
 
-from io import BytesIO
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageCms
+from PIL import ImageCms
 
-from skregot._utils._checks import import_optional
 from skregot.color._picture import with_channels
 
 INTENT = ImageCms.Intent.RELATIVE_COLORIMETRIC
@@ -52,17 +50,19 @@ def srgb_profile() -> bytes:
 
 
 def _transform(colors: NDArray, old: bytes, new: bytes, d: int) -> NDArray:
-    if codecs := import_optional("imagecodecs"):
-        before, after = ("gray" if count == 1 else "rgb" for count in (colors.shape[1], d))
-        values = colors[None, :, 0] if before == "gray" else colors[None]
-        spaces = {"colorspace": before, "outcolorspace": after, "intent": int(INTENT)}
-        converted = codecs.cms_transform(values.astype(np.float32), old, new, **spaces)
-        return converted.reshape(-1, d).astype(float).clip(0, 1)
-    levels = np.rint(colors * 255).astype(np.uint8)  # Pillow converts at 8 bits only
-    image = Image.fromarray(levels.T if levels.shape[1] == 1 else levels[None])
-    mode = "L" if d == 1 else "RGB"
-    result = ImageCms.profileToProfile(image, BytesIO(old), BytesIO(new), INTENT, mode)
-    return np.asarray(result).reshape(-1, d) / 255
+    import imagecodecs  # since Pillow converts at 8 bits only
+
+    before, after = ("gray" if count == 1 else "rgb" for count in (colors.shape[1], d))
+    values = colors[None, :, 0] if before == "gray" else colors[None]
+    converted = imagecodecs.cms_transform(
+        values.astype(np.float32),
+        old,
+        new,
+        colorspace=before,
+        outcolorspace=after,
+        intent=int(INTENT),
+    )
+    return converted.reshape(-1, d).astype(float).clip(0, 1)
 
 
 def to_linear(stored: Any) -> Any:

@@ -6,7 +6,6 @@ from dataclasses import replace
 from itertools import combinations, islice, pairwise
 
 from skregot._fit.pairs._overlap import georeferenced_overlap
-from skregot._fit.pairs._registration import uses_keypoints
 from skregot._fit.pairs._same_view import SmallView, share_a_view, small_view
 from skregot.io._paths import Job
 from skregot.io._registry import FORMATS, format_of_content
@@ -29,10 +28,7 @@ _MEANINGS = {
 def match_remark(matches: Sequence[str]) -> Remark:
     """Name the methods that "auto" used, in a file's shots or in a set."""
     used = [f"{match} ({_MEANINGS[match]})" for match in _MEANINGS if match in matches]
-    text = f"Matched by {' and by '.join(used)}."
-    if "content" in matches and not uses_keypoints("auto"):
-        text += " With the overlap extra, a view in common would be looked for too."
-    return Remark(text)
+    return Remark(f"Matched by {' and by '.join(used)}.")
 
 
 def view_for_hint(frame: Frame) -> SmallView | None:

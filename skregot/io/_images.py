@@ -49,7 +49,7 @@ def imread(
     ValueError
         If the file is no picture, is damaged, is too large, or has several frames.
     ImportError
-        If the file needs the ``formats`` extra, and that is not installed.
+        If the file is a HEIC, and the ``formats`` extra is not installed.
     """
     max_pixels = check_integer(max_pixels, "max_pixels")
     frame = None if frame is None else check_integer(frame, "frame", 0)

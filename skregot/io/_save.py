@@ -17,7 +17,6 @@ from skregot._formats._hald import hald_pixels, hald_size
 from skregot._formats._photo import Photo, flattened, keep_nodata
 from skregot._formats._profiles import convert_pixels
 from skregot._formats._raster import Destination, Piece, Window, Writer
-from skregot._utils._checks import INSTALL, import_optional
 from skregot._utils._messages import listed
 from skregot._utils._parallel import thread_imap
 from skregot._utils._progress import progress_bar
@@ -111,10 +110,7 @@ def write_lut(source: Source, path: Path, color_map: ColorMap, overwrite: bool =
     if not is_hald:
         write_table(path, table, source.path.name, domain, overwrite)
         return notes
-    is_deep = import_optional("imagecodecs") is not None  # which a 16-bit PNG needs
-    if not is_deep:
-        notes.append(f"Its Hald CLUT has 8 bits, and not 16. {INSTALL.format('formats')}")
-    pixels = hald_pixels(table, np.uint16 if is_deep else np.uint8)
+    pixels = hald_pixels(table)
     return notes + write_photo(path, Photo(pixels, "PNG"), source.options.quality, overwrite)
 
 

@@ -2,10 +2,10 @@
 
 from av.video.reformatter import ColorRange, Colorspace
 from PIL import JpegImagePlugin, TiffTags
-from tifffile import COMPRESSION, DATATYPE, FILETYPE, PHOTOMETRIC, SAMPLEFORMAT, TIFF
+from tifffile import COMPRESSION, DATATYPE, FILETYPE, PHOTOMETRIC, TIFF
 
 from skregot._formats import _jpeg
-from skregot._formats._tiff import _geotiff, _layout, _pages, _rewrite, _segments, _tags, _whole
+from skregot._formats._tiff import _geotiff, _layout, _pages, _rewrite, _segments, _tags
 from skregot._formats._video import _encoding
 
 
@@ -36,7 +36,6 @@ def test_tiff_kinds_of_page_and_of_sample():
     greys = {"INVERTED": "MINISWHITE", "GREY": "MINISBLACK"}
     assert_codes(_pages, PHOTOMETRIC, alike("RGB PALETTE YCBCR CIELAB ICCLAB") | greys)
     assert_codes(_pages, FILETYPE, {"REDUCED": "REDUCEDIMAGE", "MASK": "MASK"})
-    assert_codes(_whole, SAMPLEFORMAT, {"UNSIGNED": "UINT", "_FLOAT": "IEEEFP"})
 
 
 def test_tiff_types():

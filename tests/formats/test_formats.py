@@ -12,7 +12,6 @@ from PIL import ExifTags, Image, ImageOps
 
 from skregot import RegularizedOTColorTransfer
 from skregot.io import imread, imwrite
-from tests.formats.extra import INSTALL, remove_extra
 from tests.formats.files import adobe_profile, exif, in_adobe_rgb, opened, save
 from tests.pictures import clouds, difference, levels, with_alpha
 
@@ -157,12 +156,9 @@ def test_what_a_format_cannot_hold_is_reported(tmp_path, recolor, suffix, lost):
         imwrite(tmp_path / f"direct.{suffix}", DEEP)
 
 
-@pytest.mark.parametrize("extra", [True, False])
-def test_a_reference_is_matched_by_its_look(tmp_path, recolor, source, monkeypatch, extra):
+def test_a_reference_is_matched_by_its_look(tmp_path, recolor, source):
     vivid = levels(clouds(1) * [1, 0.5, 0.3])
     tagged = save(tmp_path / "tagged.png", in_adobe_rgb(vivid), icc_profile=adobe_profile())
-    if not extra:
-        monkeypatch.setitem(sys.modules, "imagecodecs", None)
     path, target = save(tmp_path / "in.png", source), expected(source, vivid)
     assert difference(imread(recolor(path, reference=tagged).output), target).mean() < 1.5
     assert difference(expected(source, in_adobe_rgb(vivid)), target).mean() > 4
@@ -176,17 +172,11 @@ def test_a_source_keeps_its_profile_and_takes_the_references_look(tmp_path, reco
     assert difference(result.mean((0, 1)), in_adobe_rgb(imread(vivid)).mean((0, 1))).max() < 1
 
 
-def test_without_the_extra_it_says_what_to_install(tmp_path, recolor, source, monkeypatch):
-    paths = [tmp_path / f"deep.{suffix}" for suffix in ("png", "tif")]
-    for path in paths:
-        imwrite(path, DEEP)
-    paths.append(save(tmp_path / "phone.heic", source))
-    remove_extra(monkeypatch)
-    for path in paths:
-        with pytest.raises(ImportError, match=f"{path.name}.*{INSTALL}"):
-            imread(path)
-    plain = save(tmp_path / "plain.tif", source, exif=exif(3))
-    assert_array_equal(imread(recolor(plain, "out.tif", strength=0).output), source[::-1, ::-1])
+def test_without_the_extra_heic_says_what_to_install(tmp_path, source, monkeypatch):
+    path = save(tmp_path / "phone.heic", source)
+    monkeypatch.setitem(sys.modules, "pillow_heif", None)
+    with pytest.raises(ImportError, match=r"phone.heic.*pip install '\.\[formats\]'"):
+        imread(path)
 
 
 @pytest.mark.parametrize("suffix", ["gif", "png", "tif", "webp", "avif"])

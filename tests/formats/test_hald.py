@@ -6,7 +6,6 @@ import pytest
 from PIL import Image
 
 from skregot.io import apply_files, imread, imwrite
-from tests.formats.extra import remove_extra
 from tests.formats.files import save
 from tests.pictures import difference, photo
 from tests.sweeps import sweep
@@ -75,12 +74,8 @@ def test_ffmpeg_applies_a_written_one(tmp_path, recolor, source, options, side):
     assert difference(imread(result.output), ffmpegs_result(source, hald)).mean() < 0.5
 
 
-def test_a_grey_map_is_written_for_every_channel_and_at_8_bits_without_the_extra(
-    tmp_path, recolor, source, monkeypatch
-):
-    remove_extra(monkeypatch)
+def test_a_grey_map_is_written_for_every_channel(tmp_path, recolor, source):
     result = recolor(save(tmp_path / "in.png", source[..., 1:2]), lut=(hald := tmp_path / "a.png"))
-    assert "8 bits" in result.warnings[0]
     assert difference(imread(result.output), ffmpegs_result(source, hald)[..., 1:2]).mean() < 1
 
 

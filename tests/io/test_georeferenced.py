@@ -228,7 +228,7 @@ def test_ground_that_does_not_look_alike_goes_by_features(tmp_path, recolor, eas
     assert difference(read(result.output)[0], EAST).mean() < 20
 
 
-def test_without_features_such_ground_gets_a_warning(tmp_path, recolor, east, no_opencv):
+def test_without_features_such_ground_gets_a_warning(tmp_path, recolor, east):
     misplaced = write(tmp_path / "west.tif", WEST[::-1], transform=at(70))
     (warning,) = recolor(east, "out.tif", misplaced, match="overlap").warnings
     assert "does not look alike" in warning

@@ -140,12 +140,6 @@ def test_each_frame_of_a_stack_is_a_picture_of_the_set(tmp_path):
     assert difference(tifffile.imread(results[1].output), TRUTH[1:]).mean() < 1
 
 
-@pytest.mark.usefixtures("no_opencv")
-def test_without_opencv_plain_files_name_the_extra(tmp_path):
-    results = normalize_files(folder_of(tmp_path / "in", PIECES), tmp_path / "out", match="overlap")
-    assert all("[overlap]" in result.error for result in results)
-
-
 @pytest.mark.slow
 def test_a_pyramid_is_corrected_in_tiles_as_an_array_is_whole_and_a_lut_says_what_it_lacks(
     tmp_path,

@@ -87,11 +87,7 @@ def test_a_batch_has_a_line_for_each_choice(run):
     ]
 
 
-def test_auto_names_the_extra_that_it_lacks_and_takes_a_pool_as_a_palette(
-    run, monkeypatch, tmp_path
-):
-    monkeypatch.setitem(sys.modules, "cv2", None)
-    assert "the overlap extra" in run("transfer in.png panned.png -o a.png --match auto")[0]
+def test_auto_takes_a_pool_as_a_palette(run, tmp_path):
     (tmp_path / "pool").mkdir()
     save(tmp_path / "pool/a.png", REFERENCE)
     assert "by palette" in run("transfer in.png pool -o b.png --match auto --pool-reference")[0]

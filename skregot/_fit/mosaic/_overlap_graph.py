@@ -44,10 +44,8 @@ from skregot._fit.mosaic._tiles import (
 from skregot._fit.pairs._correspondences import confirm_georeferencing
 from skregot._fit.pairs._overlap import Overlap, georeferenced_overlap, projected, same_view
 from skregot._fit.pairs._registration import (
-    can_check_georeferencing,
     features_of,
     overlap_by_features,
-    uses_keypoints,
 )
 from skregot._fit.pairs._same_view import in_register
 from skregot._utils._parallel import joblib_map
@@ -146,7 +144,7 @@ def overlap_of(match: str, first: TileDescriptor, second: TileDescriptor) -> Ove
     """Return the overlap of two tiles from their pixels, ignoring georeferencing, or None."""
     if match == "pixels" or (first.grid and second.grid and in_register(first.grid, second.grid)):
         return same_view(first.size, second.size)
-    if first.features is None or second.features is None:  # no OpenCV, or an unreadable file
+    if first.features is None or second.features is None:  # an unreadable file
         return None
     return overlap_by_features(first.features, second.features)
 
@@ -167,10 +165,7 @@ def _comparable(
     yield from ((numbers, georeferenced_scores) for numbers in by_system.values())
     votes = partial(_votes, config.parameters.n_jobs)
     for numbers in by_channels.values() if needs_features(tiles) else ():
-        if uses_keypoints(config.parameters.match):
-            yield [number for number in numbers if tiles[number].descriptor.features], votes
-        else:
-            yield numbers, None
+        yield [number for number in numbers if tiles[number].descriptor.features], votes
 
 
 def _votes(n_jobs: int | None, tiles: list[Tile]) -> sparse.csr_array:
@@ -223,11 +218,11 @@ def find_links(
     """Return the links, in the profile `icc`, and the fraction that each covers of both frames."""
     if config.parameters.match == "content":
         return [], []
-    match, everyone = config.parameters.match, range(len(tiles))
-    if uses_keypoints(match) and needs_features(tiles):
+    everyone = range(len(tiles))
+    if config.parameters.seeks_overlaps and needs_features(tiles):
         tiles = _with_features(tiles, everyone, reader)
     found, doubted = _links_among(config, tiles, everyone, icc, reader)
-    if doubted and can_check_georeferencing(match):
+    if doubted and config.parameters.seeks_overlaps:
         numbers = sorted({end for pair in doubted for end in pair})
         tiles = _with_features(tiles, numbers, reader)
         tiles = [tile._replace(georeference=None) for tile in tiles]

@@ -28,7 +28,7 @@ from skregot._fit.pairs._correspondences import (
 from skregot._fit.pairs._inliers import find_inliers
 from skregot._fit.pairs._marked import Region
 from skregot._fit.pairs._overlap import Overlap, Size, same_view
-from skregot._fit.pairs._registration import Features, features_in, read_view, uses_keypoints
+from skregot._fit.pairs._registration import Features, features_in, read_view
 from skregot._fit.pairs._same_view import PointGrid, point_grid
 from skregot._utils._memo import digest
 from skregot.color._kmeans import check_magnitude
@@ -200,7 +200,7 @@ def sample_tile(config: FitConfig, image: ImageSource) -> TileSample:
         raise ValueError(TABLE_HAS_NO_VIEW.format(given.match))
     if image.is_table and given.local:
         raise ValueError(LOCAL_NEEDS_IMAGES)
-    view = read_view(image) if uses_keypoints(given.match) and image.georeference is None else None
+    view = read_view(image) if given.seeks_overlaps and image.georeference is None else None
     sample, samples = sample_of_frame(config, image), own_samples(image, config.seed)
     descriptor = TileDescriptor(
         key_of(sample, image.size),

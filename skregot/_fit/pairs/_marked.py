@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from skregot._fit._image_source import ImageSource
 from skregot._fit.pairs._overlap import Size, corners_of, projected
-from skregot._fit.pairs._view import block_sums, channel_sums, equalized, opencv
+from skregot._fit.pairs._view import block_sums, channel_sums, equalized
 
 SQUARE = 96  # the side of a rectified region
 _MAX_AREA = 0.5  # the fraction of the frame, above which a mask marks no one thing
@@ -41,7 +41,8 @@ class Region(NamedTuple):
 
 def marked_region(image: ImageSource, visible: NDArray) -> Region | None:
     """Return the region that is `visible` in a view of an image, or None if that is most of it."""
-    cv2 = opencv()
+    import cv2
+
     if not _MIN_SIDE**2 <= np.count_nonzero(visible) <= _MAX_AREA * visible.size:
         return None
     hull = cv2.convexHull(np.argwhere(visible)[:, ::-1].astype(np.float32) + 0.5)
@@ -63,13 +64,15 @@ def marked_region(image: ImageSource, visible: NDArray) -> Region | None:
 
 def whole_region(size: Size, view: NDArray) -> Region:
     """Return all of an image as a region, given its equalised view."""
-    cv2 = opencv()
+    import cv2
+
     return Region(corners_of(size), cv2.resize(view, (SQUARE,) * 2, interpolation=cv2.INTER_AREA))
 
 
 def align_squares(source: Region, reference: Region) -> NDArray | None:
     """Return the homography from one region's square to the other's, or None if they differ."""
-    cv2 = opencv()
+    import cv2
+
     criteria = cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, _ECC_STEPS, _ECC_TOL
 
     def refined(matrix: NDArray, blur: float, motion: int) -> tuple[float, NDArray]:
@@ -106,8 +109,10 @@ def between_images(source: Region, reference: Region, between_squares: NDArray) 
 
 
 def _from_square(corners: NDArray) -> NDArray:
+    import cv2
+
     start = corners_of((SQUARE, SQUARE)).astype(np.float32)
-    return opencv().getPerspectiveTransform(start, corners.astype(np.float32))
+    return cv2.getPerspectiveTransform(start, corners.astype(np.float32))
 
 
 def _translation(step: float) -> NDArray:

@@ -22,10 +22,8 @@ from skregot._fit.pairs._correspondences import (
 from skregot._fit.pairs._inliers import find_inliers
 from skregot._fit.pairs._overlap import Overlap, georeferenced_overlap, same_view
 from skregot._fit.pairs._registration import (
-    can_check_georeferencing,
     features_of,
     overlap_by_features,
-    uses_keypoints,
 )
 from skregot._fit.pairs._same_view import in_register, point_grid
 from skregot._utils._memo import memoized
@@ -73,8 +71,6 @@ def find_overlap(
         return same_view(*sizes), ""
     if overlap := georeferenced_overlap(source.georeference, reference.georeference, *sizes):
         return overlap, "Their georeferencing puts them on different ground."
-    if not uses_keypoints(given.match):
-        return None, ""
     return _by_keypoints(given, source, reference), "No part of one was found in the other."
 
 
@@ -97,8 +93,7 @@ def find_correspondences(
     if overlap and overlap.fractions()[0]:
         pairs = sample_pairs(source, reference, overlap, seed, size)
         if match != "pixels" and not overlap.blur and not confirm_georeferencing(*pairs[:3]):
-            can_check = can_check_georeferencing(match)
-            if can_check and (found := _by_keypoints(given, source, reference)):
+            if found := _by_keypoints(given, source, reference):
                 overlap, pairs = found, sample_pairs(source, reference, found, seed, size)
             else:
                 pairs = pairs._replace(is_unconfirmed=True)

@@ -37,8 +37,7 @@ from skregot._fit.pairs._marked import (
     whole_region,
 )
 from skregot._fit.pairs._overlap import Overlap, Size, projected, scaling
-from skregot._fit.pairs._view import equalized, grey_view, opencv
-from skregot._utils._checks import import_optional
+from skregot._fit.pairs._view import equalized, grey_view
 from skregot._utils._memo import memoized
 from skregot.color._shift import distinct_shift
 
@@ -82,16 +81,6 @@ class Features(NamedTuple):
         return cls(*parts[:4])._replace(marked=marked, is_coarse=is_coarse)
 
 
-def uses_keypoints(match: str) -> bool:
-    """Return True if this `match` registers images by keypoints. "auto" does if it has OpenCV."""
-    return match == "overlap" or (match == "auto" and import_optional("cv2") is not None)
-
-
-def can_check_georeferencing(match: str) -> bool:
-    """Return True if keypoints can be tried where georeferencing is in doubt."""
-    return match in ("overlap", "auto") and uses_keypoints("auto")
-
-
 def features_of(image: ImageSource, is_coarse: bool = False) -> Features:
     """Read an image's view, and find its keypoints."""
     return features_in(image.size, *read_view(image), is_coarse)
@@ -99,7 +88,6 @@ def features_of(image: ImageSource, is_coarse: bool = False) -> Features:
 
 def read_view(image: ImageSource) -> tuple[NDArray, Region | None]:
     """Return an image's equalised view, and any region that its mask marks."""
-    opencv()  # if it is missing, say so before reading anything
     grey, visible = grey_view(image)
     return equalized(grey), marked_region(image, visible)
 
@@ -108,7 +96,9 @@ def features_in(
     size: Size, view: NDArray, marked: Region | None = None, is_coarse: bool = False
 ) -> Features:
     """Find the keypoints in the equalised `view` of an image of this size."""
-    searched, cv2 = view, opencv()
+    import cv2
+
+    searched = view
     if is_coarse and (scale := (_COARSE_PIXELS / view.size) ** 0.5) < 1:
         reduced = np.ceil(scale * np.array(view.shape[::-1])).astype(int)
         searched = cv2.resize(view, reduced, interpolation=cv2.INTER_AREA)
@@ -183,7 +173,9 @@ def _checked(
 
 @memoized(8)
 def _describe(view: NDArray) -> tuple[NDArray, NDArray]:
-    sift = opencv().SIFT_create(_MAX_KEYPOINTS, contrastThreshold=_CONTRAST_THRESHOLD)
+    import cv2
+
+    sift = cv2.SIFT_create(_MAX_KEYPOINTS, contrastThreshold=_CONTRAST_THRESHOLD)
     points, counts = sift.detectAndCompute(view, None)
     if not len(points):
         return np.empty((0, 2)), np.empty((0, 128), np.uint8)
@@ -215,9 +207,10 @@ def _best_homography(here: NDArray, there: NDArray) -> NDArray | None:
 
     A homography extrapolates badly away from its matches.
     """
+    import cv2
+
     if len(here) < _MIN_MATCHES:
         return None
-    cv2 = opencv()
     similarity, _ = cv2.estimateAffinePartial2D(
         here, there, ransacReprojThreshold=_RANSAC_THRESHOLD, maxIters=_RANSAC_ITERATIONS
     )
@@ -268,7 +261,8 @@ def verify_overlap(
 
     No flow is computed if more than the fraction `most_aligned` of the detail needs none.
     """
-    cv2 = opencv()
+    import cv2
+
     inside = _warped(np.ones_like(reference), matrix, source) > 0
     # The source fills the rest, or the flow would chase the reference's edge.
     seen = np.where(inside, _warped(reference, matrix, source), source)
@@ -319,7 +313,8 @@ def _verify_quickly(source: NDArray, reference: NDArray, matrix: NDArray) -> Ver
 
 
 def _warped(reference: NDArray, matrix: NDArray, source: NDArray) -> NDArray:
-    cv2 = opencv()
+    import cv2
+
     from_centres = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]])
     matrix = np.linalg.inv(from_centres) @ matrix @ from_centres
     flags = cv2.WARP_INVERSE_MAP | cv2.INTER_LINEAR
@@ -328,7 +323,9 @@ def _warped(reference: NDArray, matrix: NDArray, source: NDArray) -> NDArray:
 
 def _correlation(first: NDArray, second: NDArray) -> tuple[NDArray, NDArray]:
     """Return the NCC of the window round each pixel, and whether either view has detail there."""
-    a, b = (opencv().GaussianBlur(view.astype(np.float32), (0, 0), 1) for view in (first, second))
+    import cv2
+
+    a, b = (cv2.GaussianBlur(view.astype(np.float32), (0, 0), 1) for view in (first, second))
     mean_a, mean_b = _box(a), _box(b)
     variance_a, variance_b = _box(a * a) - mean_a**2, _box(b * b) - mean_b**2
     correlation = (_box(a * b) - mean_a * mean_b) / np.sqrt(np.abs(variance_a * variance_b) + 1)
@@ -336,7 +333,9 @@ def _correlation(first: NDArray, second: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _box(values: NDArray) -> NDArray:
-    return opencv().blur(values, (_NCC_WINDOW, _NCC_WINDOW))
+    import cv2
+
+    return cv2.blur(values, (_NCC_WINDOW, _NCC_WINDOW))
 
 
 # Gaussian widths: the two of a band-pass filter, and that of its local normalisation.
@@ -351,9 +350,10 @@ def cross_correlation_shift(source: NDArray, reference: NDArray) -> NDArray | No
 
 def _normalized_detail(view: NDArray) -> NDArray:
     """Band-pass a view and normalise its local contrast, so that no single edge decides."""
+    import cv2
 
     def blurred(values: NDArray, width: float) -> NDArray:
-        return opencv().GaussianBlur(values.astype(np.float32), (0, 0), width)
+        return cv2.GaussianBlur(values.astype(np.float32), (0, 0), width)
 
     detail = blurred(view, _FINE) - blurred(view, _COARSE)
     return detail / np.sqrt(blurred(detail**2, _AROUND) + 0.25)

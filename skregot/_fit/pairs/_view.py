@@ -1,14 +1,13 @@
 """Views: small box-filtered copies of an image, read without a full-size copy of it."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._image_source import ImageSource
 from skregot._fit.pairs._overlap import Size
-from skregot._utils._checks import import_required
 from skregot.color._kmeans import check_magnitude
 from skregot.color._picture import Picture
 from skregot.color._thumbnail import counted_colors
@@ -18,11 +17,6 @@ _LONGEST_VIEW = 32_000  # pixels, since OpenCV warps no more than 32,766
 _MAX_BOX_POINTS = 3  # that are averaged along each side of a view's pixel
 _GREY_AT_ONCE, _COLORS_AT_ONCE = 2**18, 2**17  # points, which bounds the memory
 _RANK_SAMPLE = 2**13  # pixels from which the equalisation is estimated
-
-
-def opencv() -> Any:
-    """Return the cv2 module, or raise an ImportError that names the extra to install."""
-    return import_required("cv2", "Finding overlaps or motion in pictures", "overlap")
 
 
 class Rectangle(NamedTuple):

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from skregot._fit._image_source import ImageSource
 from skregot._fit.pairs._inliers import tukey_weights
 from skregot._fit.pairs._thin_plate import MAX_SMOOTHING, GainFieldFit
-from skregot._fit.pairs._view import block_sums, opencv, view_axes
+from skregot._fit.pairs._view import block_sums, view_axes
 from skregot._fit.video._deflicker import half_width, local_linear_weights
 from skregot._fit.video._shots import with_cuts
 from skregot._utils._parallel import thread_imap
@@ -43,9 +43,11 @@ class FlowThumbnail(NamedTuple):
 
     def detail(self) -> NDArray:
         """Return the high-passed log brightness as uint8, which a smooth gain does not change."""
+        import cv2
+
         grey = np.abs(self.colors).mean(axis=2)
         logs = np.log(grey + 0.1 * grey.mean() + 1e-20)
-        fine = logs - opencv().GaussianBlur(logs, (0, 0), _DETAIL)
+        fine = logs - cv2.GaussianBlur(logs, (0, 0), _DETAIL)
         return (128 + 127 * np.tanh(fine / _FULL_DETAIL)).astype(np.uint8)
 
 
@@ -74,6 +76,8 @@ class GainStep(NamedTuple):
 
 def step_between(earlier: FlowThumbnail, later: FlowThumbnail) -> GainStep | None:
     """Fit the gain between two consecutive frames, or return None if they overlap too little."""
+    import cv2
+
     if earlier.colors.shape != later.colors.shape:
         return None
     height, width, d = later.colors.shape
@@ -96,7 +100,7 @@ def step_between(earlier: FlowThumbnail, later: FlowThumbnail) -> GainStep | Non
         GainFieldFit((width, height), d, positions, patches, offsets=False), before, after, patches
     )
     n_rows, n_columns = logs.shape[:2]
-    coarse = opencv().resize(flow, (n_columns, n_rows), interpolation=opencv().INTER_AREA)
+    coarse = cv2.resize(flow, (n_columns, n_rows), interpolation=cv2.INTER_AREA)
     return GainStep(
         logs, coarse * np.array([(n_columns - 1) / width, (n_rows - 1) / height], np.float32)
     )
@@ -104,15 +108,17 @@ def step_between(earlier: FlowThumbnail, later: FlowThumbnail) -> GainStep | Non
 
 def sampled(values: NDArray, positions: NDArray) -> NDArray:
     """Interpolate an image bilinearly at (x, y) positions (h, w, 2), with its edges repeated."""
-    cv2 = opencv()
+    import cv2
+
     found = cv2.remap(values, positions, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     return found.reshape(*positions.shape[:2], *values.shape[2:])
 
 
 def _flow(source: FlowThumbnail, other: FlowThumbnail) -> NDArray:
+    import cv2
+
     if min(source.valid.shape) < _FLOW_FROM:
         return np.zeros((*source.valid.shape, 2), np.float32)
-    cv2 = opencv()
     finder = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     finder.setFinestScale(0)
     return finder.calc(source.detail(), other.detail(), None)
@@ -172,6 +178,8 @@ def _of_shot(steps: list[GainStep | None]) -> list[GainStep]:
 
 def _gain_field(before: list[GainStep], after: list[GainStep], window: int) -> NDArray | None:
     """Return a frame's gain field from the steps on each side of it, the nearest first."""
+    import cv2
+
     half = half_width(window, len(before), len(after))
     n_used = int(np.ceil(half)) - 1
     earlier, later = _along(before[:n_used], -1), _along(after[:n_used], 1)
@@ -183,7 +191,7 @@ def _gain_field(before: list[GainStep], after: list[GainStep], window: int) -> N
 
     near = [step.logs for step in (*before[:_FLICKER_FRAMES][::-1], *after[:_FLICKER_FRAMES])]
     flicker = np.median(np.abs(np.diff(near, axis=0)).mean(axis=3), axis=0)
-    allowed = _MAX_CORRECTION * opencv().GaussianBlur(flicker, (0, 0), _FLICKER_BLUR)[..., None]
+    allowed = _MAX_CORRECTION * cv2.GaussianBlur(flicker, (0, 0), _FLICKER_BLUR)[..., None]
     gain_field = np.zeros((*logs.shape, 2), np.float32)
     gain_field[..., LOG_GAIN] = logs.clip(-allowed, allowed)
     return gain_field

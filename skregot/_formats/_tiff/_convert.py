@@ -32,7 +32,6 @@ from skregot._formats._tiff._layout import (
 from skregot._formats._tiff._level import Level
 from skregot._formats._tiff._pages import DEFLATE, GREY, JPEG, REDUCED, RGB, YCBCR, Tag
 from skregot._formats._tiff._structure import NDPI_LENS, Image
-from skregot._utils._checks import import_required
 
 _TILE = 256
 _WIDE = 4  # a window spans this many of the source's segments, so that few are decoded twice
@@ -72,7 +71,7 @@ class Convert(LayoutWriter):
             f"{maker} cannot be written, so it became a tiled {kind}. That has its pixel size, but "
             "little of its maker's other metadata."
         )
-        self._codecs, self._quality = import_required("imagecodecs", "TIFF"), quality
+        self._quality = quality
         self._pages = {level: self._pages_for(level) for level in document.levels}
         with decoding(document.name, "TIFF"):
             labels = [(label_name(label), _pixels_of(label.page)) for label in document.labels]
@@ -156,11 +155,13 @@ class Convert(LayoutWriter):
         return chain
 
     def _pages_for(self, level: Level) -> list[_OutputPage]:
+        import imagecodecs
+
         step = level.n_samples if _is_one_page(self.document) else 1
         is_jpeg = level.pages[0].page.compression == JPEG and level.dtype == np.uint8
         compress: Any = self._deflate
         if is_jpeg:
-            compress = partial(self._codecs.jpeg8_encode, level=self._quality, subsampling=(1, 1))
+            compress = partial(imagecodecs.jpeg8_encode, level=self._quality, subsampling=(1, 1))
         return [
             _OutputPage(self._directory(level, step, is_jpeg), slice(first, first + step), compress)
             for first in range(0, level.n_samples, step)
@@ -192,7 +193,9 @@ class Convert(LayoutWriter):
         return Directory(entries, segment_tags=tags, offsets=[0] * count, counts=[0] * count)
 
     def _deflate(self, pixels: NDArray) -> bytes:
-        return self._codecs.deflate_encode(pixels.astype(pixels.dtype.newbyteorder("<")).tobytes())
+        import imagecodecs
+
+        return imagecodecs.deflate_encode(pixels.astype(pixels.dtype.newbyteorder("<")).tobytes())
 
 
 def _entries(shape: tuple[int, ...], dtype: np.dtype) -> dict[int, Entry]:
@@ -249,7 +252,9 @@ def label_name(label: Image) -> str:
 
 def ome_description(document: Document, is_rgb: bool, labels: list[tuple[str, NDArray]]) -> str:
     """Describe pages that come position by position, then by time, depth and channel."""
-    ome = import_required("tifffile", "TIFF").OmeXml(Creator="skregot")
+    import tifffile
+
+    ome = tifffile.OmeXml(Creator="skregot")
     for _, frames in groupby(document.frames, lambda slices: slices[0].position):
         volumes = list(frames)
         first = volumes[0][0]

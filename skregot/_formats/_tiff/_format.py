@@ -9,9 +9,8 @@ from skregot._formats._photo import Photo, Request
 from skregot._formats._raster import Destination, Raster, Reader, Writer, as_frame
 from skregot._formats._tiff._convert import Convert, is_one_plane
 from skregot._formats._tiff._document import Document
-from skregot._formats._tiff._pages import Role, read_pages
 from skregot._formats._tiff._rewrite import Patch, Rewrite, needs_patch
-from skregot._formats._tiff._whole import Tiff, has_extra, require_extra
+from skregot._formats._tiff._whole import Tiff
 from skregot._utils._atomic import atomic_write
 from skregot._utils._checks import MAX_STREAMED_PIXELS
 
@@ -22,16 +21,11 @@ class StreamedTiff(Tiff):
     """The TIFF format, which is recoloured piece by piece where its layout allows."""
 
     def open(self, path: Path, request: Request, whole: Callable[[], Reader]) -> Reader:
-        if not has_extra():
-            with path.open("rb") as file:
-                if sum(page.role is Role.FRAME for page in read_pages(file)) > 1:
-                    require_extra("A TIFF stack")
-            return whole()
         document = Document.open(path, request)
         return TiffReader(path, document, whole) if document else whole()
 
     def name_for_copy(self, path: Path) -> str:
-        if path.suffix.lower() in _MAKERS_OWN and has_extra():
+        if path.suffix.lower() in _MAKERS_OWN:
             # What is wrong with a file is told when it is read.
             with suppress(Exception):
                 return path.stem + _suffix_for_copy(path)

@@ -1,11 +1,10 @@
-"""TIFF's codes, and what Pillow alone can tell of a file's pages: their roles and colour tables.
+"""TIFF's codes, the tags of a page as Pillow parses them, and colour tables.
 
 A page with a colour table holds either measurements with a display LUT, or indexed colours.
 """
 
 import re
-from enum import Enum
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,23 +26,6 @@ REDUCED, MASK = 1, 4
 LABELS = "label", "macro", "overview"
 _NOT_THE_SCENE = re.compile(f"^({'|'.join(LABELS)})(?![a-z])", re.I | re.M)
 ONLY_A_PREVIEW = "It is a camera's raw file, or only a preview. Export it as TIFF first."
-_OME_IMAGE = re.compile(r'<Image\b[^>]*\bName="(?P<name>[^"]*)"(?P<content>.*?)</Image>', re.S)
-
-
-class Role(Enum):
-    """What a page is to the image."""
-
-    FRAME = "a picture in its own right"
-    COPY = "a smaller copy of the frame before it"
-    MASK = "says which pixels are valid"
-    OTHER = "a slide's label, or the like"
-
-
-class Page(NamedTuple):
-    """A page's tags, and its role."""
-
-    tags: Any  # Pillow's ImageFileDirectory_v2
-    role: Role
 
 
 def directory(file: BinaryIO, at: int | None = None, group: int | None = None) -> Any:
@@ -57,27 +39,6 @@ def directory(file: BinaryIO, at: int | None = None, group: int | None = None) -
         file.seek(at)
         tags.load(file)
     return tags
-
-
-def read_pages(file: BinaryIO) -> list[Page]:
-    """Read the tags of every page in a TIFF's main chain, and give each its role."""
-    found: dict[int, Any] = {}
-    at = directory(file).next
-    while at and at not in found:
-        found[at] = directory(file, at)
-        at = found[at].next
-    if not found or Tag.ImageWidth not in next(iter(found.values())):
-        raise ValueError("it has no image directory")
-    pages: list[Page] = []
-    frame, labels = None, _ome_labels(next(iter(found.values())))
-    for index, tags in enumerate(found.values()):
-        is_label = index in labels and frame is not None
-        pages.append(Page(tags, Role.OTHER if is_label else _role(tags, frame)))
-        frame = tags if pages[-1].role is Role.FRAME else frame
-    check_not_raw(file, pages[0].tags)
-    if frame is None:
-        raise Refusal(ONLY_A_PREVIEW)
-    return pages
 
 
 def check_not_raw(file: BinaryIO, tags: Any) -> None:
@@ -107,37 +68,6 @@ def has_same_shape(small: tuple[int, int], large: tuple[int, int]) -> bool:
     (width, height), (full_width, full_height) = small, large
     skew = abs(width * full_height - height * full_width)
     return skew <= 2 * (full_width + full_height) + 0.01 * width * full_height
-
-
-def _ome_labels(first: Any) -> set[int]:
-    """Return the pages of the images that an OME description names as a label or the like."""
-    labels = set()
-    for image in _OME_IMAGE.finditer(str(first.get(Tag.ImageDescription, ""))):
-        if image["name"].lower().removesuffix(" image") in LABELS:
-            labels |= {int(page) for page in re.findall(r'\bIFD="(\d+)"', image["content"])}
-    return labels
-
-
-def _role(tags: Any, frame: Any) -> Role:
-    flags = tags.get(Tag.NewSubfileType, 0)
-    if flags & MASK:
-        return Role.MASK
-    if frame is None:
-        return Role.OTHER if flags & REDUCED else Role.FRAME
-    (width, height), (full_width, full_height) = size_of(tags), size_of(frame)
-    if (width, height) == (full_width, full_height) and not flags & REDUCED:
-        return Role.FRAME
-    if names_a_label(str(tags.get(Tag.ImageDescription, ""))):
-        return Role.OTHER
-    # Slides do not flag their smaller pages.
-    slide = Tag.TileWidth in frame or str(frame.get(Tag.ImageDescription)).startswith("Aperio")
-    smaller = width < full_width and height < full_height
-    if not flags & REDUCED and not (slide and smaller):
-        return Role.FRAME
-    if has_same_shape(size_of(tags), size_of(frame)):
-        return Role.COPY
-    described = str(frame.get(Tag.ImageDescription)).startswith(("Aperio", "<?xml"))
-    return Role.OTHER if flags & REDUCED or described else Role.FRAME
 
 
 _MICROSCOPE_TAGS = 33628, 34361, 34412, 51123  # MetaMorph, FluoView, LSM and Micro-Manager

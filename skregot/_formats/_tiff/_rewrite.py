@@ -51,7 +51,6 @@ from skregot._formats._tiff._tags import (
     without_statistics,
 )
 from skregot._formats._xmp import without_stale_parts
-from skregot._utils._checks import import_required
 
 _STRIPS, _TILES = (Tag.StripOffsets, Tag.StripByteCounts), (Tag.TileOffsets, Tag.TileByteCounts)
 _POINTERS = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo, ExifTags.IFD.Interop
@@ -151,9 +150,11 @@ class Rewrite(LayoutWriter):
 
     def _follow(self, pointer: Any, depth: int) -> list[Any]:
         """Return the tags of the directory to which a tag points."""
+        import tifffile
+
         if depth > 1:
             raise ValueError
-        tiff, tifffile = self.document.tiff, import_required("tifffile", "TIFF")
+        tiff = self.document.tiff
         layout = tiff.tiff
         raw = self._bytes(pointer.offset + layout.tagsize - layout.offsetsize, layout.offsetsize)
         (at,) = struct.unpack_from(self._order + ("Q" if pointer.dtype > _IFD else "I"), raw)

@@ -28,7 +28,6 @@ from skregot._formats._tiff._pages import (
     Tag,
 )
 from skregot._formats._tiff._structure import Plane
-from skregot._utils._checks import import_required
 
 _SIZE, _CODING, _FIRST_TILE = b"\xff\x51", b"\xff\x52", b"\xff\x90"
 _XL_START = b"\xff\x0a"
@@ -202,7 +201,9 @@ class Segments:
 
     def _whole_jpeg(self, data: bytes) -> NDArray:
         """An NDPI's small levels may be a pixel off the size that their tags state."""
-        pixels = np.atleast_3d(import_required("imagecodecs", "NDPI").jpeg_decode(data))
+        import imagecodecs
+
+        pixels = np.atleast_3d(imagecodecs.jpeg_decode(data))
         rows, columns = (np.arange(n) for n in self.shape(0)[:2])
         return pixels.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
 
@@ -238,14 +239,16 @@ class Encoder:
     """Compresses as a page was compressed, or else with Deflate. `changes` are to its tags."""
 
     def __init__(self, segments: Segments, quality: int, exact: bool) -> None:
-        page, codecs = segments.page, import_required("imagecodecs", "TIFF")
+        import imagecodecs
+
+        page = segments.page
         self.compression, self._order = int(page.compression), page.parent.byteorder
         self.changes: dict[int, int | None] = {Tag.JPEGTables: None}
         self._predictor = page.predictor if self.compression in _OF_BYTES else 1
         self._bits = page.bitspersample
-        self._floats = codecs.floatpred_encode
+        self._floats = imagecodecs.floatpred_encode
         self.note = None
-        self._of_images = _image_codec(segments, codecs, quality, exact)
+        self._of_images = _image_codec(segments, imagecodecs, quality, exact)
         self._of_bytes: Any = bytes
         if self._of_images is None:
             if self.compression not in (NONE, PACKBITS, *_OF_BYTES):
@@ -259,9 +262,11 @@ class Encoder:
                 self.compression = DEFLATE
                 self.changes[_LERC_PARAMETERS] = None
             if self.compression == PACKBITS:  # row by row, with room for the worst case
-                self._of_bytes = lambda rows: codecs.packbits_encode(rows, out=2 * rows.size + 8)
+                self._of_bytes = lambda rows: imagecodecs.packbits_encode(
+                    rows, out=2 * rows.size + 8
+                )
             elif self.compression != NONE:
-                self._of_bytes = getattr(codecs, f"{_OF_BYTES[self.compression]}_encode")
+                self._of_bytes = getattr(imagecodecs, f"{_OF_BYTES[self.compression]}_encode")
         elif self.compression == APERIO_YCBCR:  # which not every reader would turn into RGB
             self.compression = APERIO_RGB
         if page.photometric == YCBCR and self.compression != JPEG:
@@ -303,15 +308,17 @@ def _is_lossy(segments: Segments) -> bool:
 
 def _image_codec(segments: Segments, codecs: Any, quality: int, exact: bool) -> Any:
     """Return None unless the page's codec takes pictures, and can be used again."""
+    import imagecodecs
+
     page, is_lossy = segments.page, _is_lossy(segments)
     if page.bitspersample % 8 or (exact and is_lossy and page.compression in _NEVER_EXACT):
         return None
     if page.compression == JPEG and is_lossy and segments.n_samples == 1:
-        return partial(codecs.jpeg8_encode, level=quality)
+        return partial(imagecodecs.jpeg8_encode, level=quality)
     if page.compression == JPEG and is_lossy and segments.n_samples == 3:
         mixed = page.photometric == YCBCR
         return partial(
-            codecs.jpeg8_encode,
+            imagecodecs.jpeg8_encode,
             level=quality,
             colorspace="rgb",
             outcolorspace="ycbcr" if mixed else "rgb",
@@ -320,12 +327,12 @@ def _image_codec(segments: Segments, codecs: Any, quality: int, exact: bool) -> 
     may_lose = is_lossy and quality < 100 and not exact
     if page.compression in (APERIO_RGB, APERIO_YCBCR, *JPEG_2000):
         level = 25 + quality / 4 if may_lose else None  # in decibels
-        return partial(codecs.jpeg2k_encode, level=level, codecformat="j2k")
+        return partial(imagecodecs.jpeg2k_encode, level=level, codecformat="j2k")
     if page.compression == WEBP:
-        return partial(codecs.webp_encode, level=quality, lossless=not may_lose)
+        return partial(imagecodecs.webp_encode, level=quality, lossless=not may_lose)
     if page.compression in JPEG_XL:
-        return partial(codecs.jpegxl_encode, level=quality if may_lose else None)
-    return codecs.png_encode if page.compression == _PNG else None
+        return partial(imagecodecs.jpegxl_encode, level=quality if may_lose else None)
+    return imagecodecs.png_encode if page.compression == _PNG else None
 
 
 def _packed(segment: NDArray, bits: int) -> NDArray:

@@ -26,7 +26,6 @@ from skregot._formats._tiff._pages import (
     has_same_shape,
     names_a_label,
 )
-from skregot._utils._checks import import_required
 
 _POSITION, _TIME, _DEPTH, _CHANNEL = range(4)
 _UNNAMED_AXES = "IQ"
@@ -77,9 +76,9 @@ class _Alone(io.BufferedReader):
 
 def open_tiff(path: Path) -> Any:
     """Open a file with all the tags of all its pages at hand."""
-    tiff = import_required("tifffile", "TIFF").TiffFile(
-        path, name=_name_of(path), is_scanimage=False
-    )
+    import tifffile
+
+    tiff = tifffile.TiffFile(path, name=_name_of(path), is_scanimage=False)
     tiff.pages.useframes, tiff.pages.cache = False, True
     return tiff
 

@@ -1,7 +1,6 @@
 """The normaliser with match="content" and "auto"."""
 
 import pickle
-import sys
 import warnings
 
 import numpy as np
@@ -76,8 +75,7 @@ def test_auto_joins_groups_and_lone_pictures_without_opening_their_seams(local):
 
 
 @pytest.mark.parametrize("n", sweep([2, 12]))
-def test_auto_finds_one_view_without_opencv(monkeypatch, n):
-    monkeypatch.setitem(sys.modules, "cv2", None)
+def test_auto_finds_one_view(n):
     shots = [exposed(photo("coffee"), gain, 1) for gain in np.linspace(1, 0.5, n)]
     model = Normalizer(match="auto", weights=np.eye(n)[0], n_colors=50)
     assert error(model.fit_transform(shots), [shots[0]] * n) < 1

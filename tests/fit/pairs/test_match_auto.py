@@ -1,7 +1,5 @@
 """The transfer with match="auto"."""
 
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -27,12 +25,6 @@ def test_it_takes_the_closest_match_and_says_which(match):
     assert auto.overlap_ == named.overlap_
     assert difference(auto.transform(SOURCE), named.transform(SOURCE)).mean() < 0.05
     assert auto.score(SOURCE) == pytest.approx(named.score(SOURCE), abs=0.05)
-
-
-def test_without_opencv_an_overlap_is_matched_by_content(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cv2", None)
-    found = [Transfer(other, match="auto").fit(SOURCE).match_ for other in REFERENCES.values()]
-    assert found == ["pixels", "content", "content"]
 
 
 @pytest.mark.parametrize(

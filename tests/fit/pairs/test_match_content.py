@@ -1,7 +1,6 @@
 """The transfer with match="content"."""
 
 import pickle
-import sys
 import tracemalloc
 
 import numpy as np
@@ -21,8 +20,7 @@ def matched(source, reference, **parameters):
 
 
 @pytest.mark.parametrize("name", ["coffee", "chelsea", "flower"])
-def test_another_part_of_the_scene_gives_the_colours_back_without_opencv(name, monkeypatch):
-    monkeypatch.setitem(sys.modules, "cv2", None)
+def test_another_part_of_the_scene_gives_the_colours_back(name):
     source, reference, truth = halves(name)
     error = difference(matched(source, reference), truth).mean()
     assert error < 0.5 * difference(source, truth).mean()

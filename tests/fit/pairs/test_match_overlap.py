@@ -1,6 +1,5 @@
 """match="overlap" on the transfer."""
 
-import sys
 import tracemalloc
 
 import numpy as np
@@ -86,13 +85,6 @@ def test_of_several_pictures_those_that_overlap_shape_the_map(pan):
 def test_a_table_has_no_view():
     with pytest.raises(ValueError, match=r"needs images.*match='pixels'"):
         overlapping(photo("china")).fit(pixels(photo("china")))
-
-
-def test_only_finding_an_overlap_needs_opencv(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cv2", None)
-    with pytest.raises(ImportError, match=r"\.\[overlap\]"):
-        overlapping(photo("china")).fit(photo("china"))
-    assert RegularizedOTColorTransfer(photo("china"), match="pixels").fit(photo("china")).converged_
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """`local` with a window."""
 
 import pickle
-import sys
 
 import numpy as np
 import pytest
@@ -90,16 +89,13 @@ def test_any_size_and_length_passes(shape, n_frames):
     assert_array_equal(deflicker(frames), frames)
 
 
-def test_what_it_lacks_is_named(monkeypatch):
+def test_what_it_lacks_is_named():
     with pytest.raises(ValueError, match="give the normaliser a window"):
         deflicker(PAN, window=None)
     with pytest.raises(ValueError, match="local needs images"):
         deflicker(pixels(PAN))
     with pytest.warns(UserWarning, match="it was 0 in fit"):
         OTBarycenterNormalizer(window=3).fit(PAN[:3]).set_params(local=1).transform(PAN[:3])
-    monkeypatch.setitem(sys.modules, "cv2", None)
-    with pytest.raises(ImportError, match=r"\[overlap\]"):
-        deflicker(PAN)
 
 
 def test_a_flow_thumbnail_is_160_by_90_and_its_detail_is_a_high_pass_of_the_logarithm():

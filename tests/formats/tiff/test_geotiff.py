@@ -9,7 +9,6 @@ from rasterio.enums import ColorInterp
 from skregot import RegularizedOTColorTransfer
 from skregot._cli import main
 from skregot.io import imread, imwrite, normalize_files
-from tests.formats.extra import remove_extra
 from tests.formats.files import save
 from tests.pictures import clouds, difference, levels, pixels
 
@@ -125,12 +124,9 @@ def test_the_flag_states_nodata_for_files_that_do_not(tmp_path, reference_file):
     assert 0 <= result[VALID].min() < result[VALID].max() <= 1
 
 
-def test_georeferencing_needs_no_extra_and_other_formats_name_its_loss(
-    tmp_path, recolor, monkeypatch
-):
+def test_georeferencing_is_kept_and_other_formats_name_its_loss(tmp_path, recolor):
     source = write(tmp_path / "in.tif", collared(levels(SCENE), 0), nodata=0)
     assert "georeferencing or its marking of nodata" in recolor(source).warnings[0]
-    remove_extra(monkeypatch)
     old, new = read(source), read(recolor(source, "out.tif").output)
     assert_array_equal(new[1], old[1])
     assert [new[2][key] for key in PLACE] == [old[2][key] for key in PLACE]

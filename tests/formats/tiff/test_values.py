@@ -7,7 +7,6 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 from skregot.io import _source, imread, imwrite, normalize_files, transfer_files
-from tests.formats.extra import INSTALL, remove_extra
 from tests.formats.files import save
 from tests.formats.tiff.test_geotiff import PLACE, SCENE, VALID, collared, read, write
 from tests.pictures import clouds, difference, flickering, levels, slow_pan
@@ -38,12 +37,9 @@ def test_a_stack_with_a_display_lut_is_data_and_keeps_the_lut(tmp_path, kind, ta
     assert_array_equal(imread(path, frame=3)[..., 0], STACK[3])
 
 
-@pytest.mark.parametrize("has_extra", [True, False])
-def test_one_picture_is_data_only_if_its_table_is_a_ramp(tmp_path, monkeypatch, recolor, has_extra):
+def test_one_picture_is_data_only_if_its_table_is_a_ramp(tmp_path, recolor):
     tifffile.imwrite(data := tmp_path / "data.tif", STACK[0], imagej=True, colormap=GREEN)
     tifffile.imwrite(colors := tmp_path / "colors.tif", STACK[0], imagej=True, colormap=SHUFFLED)
-    if not has_extra:
-        remove_extra(monkeypatch)
     assert_array_equal(imread(colors), SHUFFLED.T[STACK[0]] // 256)
     imwrite(copy := tmp_path / "copy.tif", imread(data), like=data)
     for path in (copy, recolor(data, "out.tif", strength=0).output):
@@ -107,7 +103,7 @@ def test_nodata_follows_other_values_that_are_shown_changed(tmp_path, recolor, o
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "uint16"])
-def test_a_palette_scenes_nodata_becomes_a_mask(tmp_path, recolor, monkeypatch, dtype):
+def test_a_palette_scenes_nodata_becomes_a_mask(tmp_path, recolor, dtype):
     numbers = np.random.default_rng(0).integers(1, 4, VALID.shape) * VALID
     table = {0: (0, 0, 0), 1: (0, 0, 0), 2: (9, 200, 9), 3: (200, 9, 9)}
     shape = {"width": 112, "height": 96, "count": 1, "dtype": dtype, "photometric": "palette"}
@@ -118,9 +114,6 @@ def test_a_palette_scenes_nodata_becomes_a_mask(tmp_path, recolor, monkeypatch, 
     assert_array_equal(masks > 0, [VALID] * 3)
     assert_array_equal(after >> 8 * (after.itemsize - 1), np.array([*table.values()])[numbers])
     assert kept["crs"] == read(source)[2]["crs"]
-    remove_extra(monkeypatch)
-    with pytest.raises(ImportError, match=INSTALL):
-        imwrite(tmp_path / "copy.tif", after.astype(np.uint8), like=source)
 
 
 def test_a_footprint_may_clip_the_corner_of_a_sampled_tile(tmp_path, recolor, monkeypatch):
@@ -135,12 +128,10 @@ def test_a_footprint_may_clip_the_corner_of_a_sampled_tile(tmp_path, recolor, mo
 
 
 @pytest.mark.parametrize("dtype", ["complex64", "complex_int16"])
-def test_complex_samples_are_refused(tmp_path, reference_file, monkeypatch, dtype):
+def test_complex_samples_are_refused(tmp_path, reference_file, dtype):
     with rasterio.open(path := tmp_path / "in.tif", "w", "GTiff", 8, 8, 1, dtype=dtype, **PLACE):
         pass
-    for _ in ("with the extra", "without"):
-        (result,) = transfer_files(path, reference_file, tmp_path / "out.tif")
-        assert "complex numbers" in result.error
-        with pytest.raises(ValueError, match="Save their amplitude"):
-            imread(path)
-        remove_extra(monkeypatch)
+    (result,) = transfer_files(path, reference_file, tmp_path / "out.tif")
+    assert "complex numbers" in result.error
+    with pytest.raises(ValueError, match="Save their amplitude"):
+        imread(path)
