@@ -13,15 +13,15 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._arrays import ArraySource, common_pairs
-from skregot._containers import PicturesWithRanges
 from skregot._fit._config import Colors, FitConfig
-from skregot._fit._palette_transfer import Reference, Transfer, fit_transfer, reference_of
 from skregot._fit._parameters import TransferParameters
 from skregot._fit._warnings import table_warnings
-from skregot._fit.pairs._paired_transfer import fit_pairs
-from skregot._fit.pairs._pairing import check_any_shared, unmatched_warnings
-from skregot._fit.video._shots import read_reference, read_shots, sample_of
+from skregot._input._arrays import ArrayFrame, common_pairs
+from skregot._input._containers import PicturesWithRanges
+from skregot._match.pairs._fit import fit_pairs
+from skregot._match.pairs._pairing import check_any_shared, unmatched_warnings
+from skregot._match.palette._transport import Reference, Transfer, fit_transfer, reference_of
+from skregot._match.video._shots import read_reference, read_shots, sample_of
 from skregot._scoring import (
     SCORE_SAMPLE_SIZE,
     ScoreParts,
@@ -89,8 +89,8 @@ def fit_reference(
     return target
 
 
-def _pooled(images: PicturesWithRanges, background: Background | None) -> ArraySource:
-    return ArraySource(images.pictures, images.ranges, background)
+def _pooled(images: PicturesWithRanges, background: Background | None) -> ArrayFrame:
+    return ArrayFrame(images.pictures, images.ranges, background)
 
 
 def _uniform_reference(n_colors: int, d: int) -> Reference:

@@ -14,7 +14,6 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skregot._containers import Batch, ImageMethod, as_batch
 from skregot._fit._config import FitConfig
 from skregot._fit._parameters import PaletteParameters
 from skregot._fit._warnings import (
@@ -28,7 +27,8 @@ from skregot._fit._warnings import (
     unused_parameter_warnings,
     unused_range_warnings,
 )
-from skregot._shapes import (
+from skregot._input._containers import Batch, ImageMethod, as_batch
+from skregot._input._shapes import (
     CLUSTERER_HINT,
     axis_from_end,
     check_image_shape,

@@ -12,12 +12,12 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from skregot._arrays import ArraySource
-from skregot._containers import as_batch
 from skregot._fit._parameters import TransferParameters
-from skregot._reference import measure_reference, unpack_reference
+from skregot._input._arrays import ArrayFrame
+from skregot._input._containers import as_batch
+from skregot._input._reference import measure_reference, unpack_reference
+from skregot._input._shapes import axis_from_end
 from skregot._scoring import LEVELS, SCORE_SAMPLE_SIZE, inlier_pairs
-from skregot._shapes import axis_from_end
 from skregot.color._data_range import DataRange
 from skregot.color._palette import require_colors
 from skregot.color._picture import with_channels
@@ -61,7 +61,7 @@ def scored_colors(source: Any, reference: Any, channel_axis: int | None) -> Scor
     other = measure_reference(unpacked, "The reference", given, own.ranges[0])
     if batch.has_tables or unpacked.has_tables:
         colors, targets = (
-            require_colors(ArraySource(*side[:2], None).sample(0, SCORE_SAMPLE_SIZE // 2), name)
+            require_colors(ArrayFrame(*side[:2], None).sample(0, SCORE_SAMPLE_SIZE // 2), name)
             for side, name in ((own, "source"), (other, "The reference"))
         )
         targets, match, positions = with_channels(targets, colors.shape[1]), "palette", None

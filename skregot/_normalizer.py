@@ -1,4 +1,4 @@
-"""The estimator that normalises a set of images, over the strategies in `_fit.strategies`."""
+"""The estimator that normalises a set of images, over the strategies in `_match.strategies`."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -8,16 +8,16 @@ from typing import Any, ClassVar, Self
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._arrays import ArrayLoader, ArraySource, image_sources
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
-from skregot._containers import Batch, keeps_container
 from skregot._fit._config import FitConfig
 from skregot._fit._parameters import Align, InterpolationName, MassName, MatchName, RangeOption
 from skregot._fit._parameters import NormalizerParameters as _Defaults
 from skregot._fit._warnings import LOCAL_NOT_FITTED
-from skregot._fit.strategies import choose_strategy
-from skregot._fit.strategies._base import Member, MosaicState, Strategy, Target
-from skregot._fit.strategies._mosaic import FittedMosaic
+from skregot._input._arrays import ArrayFrame, ArrayLoader, array_frames
+from skregot._input._containers import Batch, keeps_container
+from skregot._match.strategies import choose_strategy
+from skregot._match.strategies._base import Member, MosaicState, Strategy, Target
+from skregot._match.strategies._mosaic import FittedMosaic
 from skregot._numba._scope import compute_scope
 from skregot._scoring import (
     ScoreParts,
@@ -272,7 +272,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         d = batch.n_channels
         weights = check_weights(self.weights, "weights", len(ranges), "images")
         background = config.background(ranges[0], d)
-        images = image_sources(batch.pictures, ranges, background)
+        images = array_frames(batch.pictures, ranges, background)
         strategy = choose_strategy(config)
         loader = ArrayLoader(
             images, config.parameters.is_paired and bool(config.parameters.verbose)
@@ -298,7 +298,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         self.match_ = fit.chosen[0] if fit.chosen else self._match
         if self._window:
             self._target_quantiles = describe_pooled(
-                ArraySource(batch.pictures, ranges, background), d
+                ArrayFrame(batch.pictures, ranges, background), d
             )
         elif self._match == "palette":
             self._target_quantiles = describe_set(images, weights, config, d)
@@ -354,7 +354,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         batch, ranges = self._read(X, groups, for_new_maps=True)
         if len(fitted) == 1 and batch.is_table and groups is None:
             return *self._read(X), fitted
-        images = image_sources(batch.pictures, ranges, fitted[0].background)
+        images = array_frames(batch.pictures, ranges, fitted[0].background)
         target = Target(self.palette_, self.masses_, mosaic=self._mosaic_state())
         maps = self._fitted_strategy().maps_for(images, target, fitted, self.n_jobs)
         return batch, ranges, self._with_background(maps)

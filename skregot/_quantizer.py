@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from skregot._base import ColorEstimator
-from skregot._containers import keeps_container
 from skregot._fit._parameters import PaletteParameters as _Defaults
 from skregot._fit._parameters import RangeOption
+from skregot._input._containers import keeps_container
 from skregot._numba._scope import compute_scope
 from skregot.color._map import ColorMap
 from skregot.color._palette import find_palette, require_colors, sample_colors

@@ -8,21 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._arrays import common_pairs, image_sources
-from skregot._containers import PicturesWithRanges
 from skregot._fit._config import FitConfig
-from skregot._fit._image_source import ImageSource
-from skregot._fit._modes import equalize_masses, mean_local_distance
+from skregot._fit._frame import Frame
 from skregot._fit._parameters import TransferParameters
-from skregot._fit.pairs._correspondences import Correspondences
-from skregot._fit.pairs._inliers import find_inliers
-from skregot._fit.pairs._pairing import check_any_shared
-from skregot._fit.strategies._mosaic import FittedMosaic
+from skregot._input._arrays import array_frames, common_pairs
+from skregot._input._containers import PicturesWithRanges
+from skregot._match.pairs._correspondences import Correspondences
+from skregot._match.pairs._inliers import find_inliers
+from skregot._match.pairs._pairing import check_any_shared
+from skregot._match.strategies._mosaic import FittedMosaic
 from skregot._utils._memo import memoized
 from skregot.color._background import Background
 from skregot.color._data_range import UNIT
 from skregot.color._gain_field import apply_gain_field
 from skregot.color._map import ColorMap, map_colors
+from skregot.color._modes import equalize_masses, mean_local_distance
 from skregot.color._palette import Palette, find_palette
 from skregot.color._picture import with_channels
 from skregot.color._quantiles import sliced_distance, sliced_quantiles, unit_vectors
@@ -78,9 +78,7 @@ def describe(sample: NDArray, d: int) -> NDArray:
 describe_reference = memoized(2)(describe)
 
 
-def describe_set(
-    images: Sequence[ImageSource], weights: NDArray, config: FitConfig, d: int
-) -> NDArray:
+def describe_set(images: Sequence[Frame], weights: NDArray, config: FitConfig, d: int) -> NDArray:
     """Return the weighted mean of the sliced quantiles of the images that are not blank.
 
     With `subsample`, whatever its value, evenly spaced images stand for a large set.
@@ -96,7 +94,7 @@ def describe_set(
     return total / (total_weight or 1.0)
 
 
-def describe_pooled(image: ImageSource, d: int) -> NDArray:
+def describe_pooled(image: Frame, d: int) -> NDArray:
     """Return the sliced quantiles of one image, or of several sampled together."""
     sample = image.sample(0, SCORE_SAMPLE_SIZE)
     return describe(sample if len(sample) else np.zeros((1, d)), d)
@@ -160,7 +158,7 @@ def seam_score_parts(
     source: PicturesWithRanges, maps: Sequence[ColorMap], fitted: FittedMosaic
 ) -> ScoreParts:
     """Return the RMS seam of the images that overlap a fitted tile."""
-    images = image_sources(source.pictures, source.ranges, maps[0].background)
+    images = array_frames(source.pictures, source.ranges, maps[0].background)
     squares = [seam for seam in map(fitted.squared_seam, images, maps) if seam is not None]
     if not squares:
         raise ValueError(
@@ -195,7 +193,7 @@ def palette_score_parts(
     `distance_of` takes a sample (n, d) of an image's result.
     """
     parts = []
-    images = image_sources(source.pictures, source.ranges, maps[0].background)
+    images = array_frames(source.pictures, source.ranges, maps[0].background)
     for image, color_map in zip(images, maps, strict=True):
         sample = image.sample(0, SCORE_SAMPLE_SIZE)
         if not len(sample):

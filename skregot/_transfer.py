@@ -14,20 +14,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregot._array_transfer import PerImageTransfer, fit_one_map, fit_reference
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, plain_ranges
-from skregot._containers import Batch, PicturesWithRanges, keeps_container
 from skregot._fit._config import Colors, FitConfig
-from skregot._fit._palette_transfer import inverse_map
 from skregot._fit._parameters import Align, InterpolationName, MassName, MatchName, RangeOption
 from skregot._fit._parameters import TransferParameters as _Defaults
 from skregot._fit._warnings import LOCAL_NOT_FITTED
-from skregot._numba._scope import compute_scope
-from skregot._reference import (
+from skregot._input._containers import Batch, PicturesWithRanges, keeps_container
+from skregot._input._reference import (
     ShortRepr,
     measure_reference,
     reference_from_y,
     reference_in_fitted_ranges,
     unpack_reference,
 )
+from skregot._input._shapes import check_image_shape
+from skregot._match.palette._transport import inverse_map
+from skregot._numba._scope import compute_scope
 from skregot._scoring import (
     ScoreParts,
     describe_reference,
@@ -38,7 +39,6 @@ from skregot._scoring import (
     range_of,
     thinned,
 )
-from skregot._shapes import check_image_shape
 from skregot._utils._checks import LUT_SIZE, SolverName, check_flag
 from skregot._utils._messages import warn
 from skregot.color._data_range import DataRange, with_highlights_like

@@ -16,13 +16,13 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._containers import as_batch, with_columns_of
 from skregot._correspondence_score import ScoredColors, scored_colors
 from skregot._fit._parameters import RangeOption
+from skregot._input._containers import as_batch, with_columns_of
+from skregot._input._shapes import is_table
 from skregot._normalizer import OTBarycenterNormalizer
 from skregot._numba._scope import compute_scope
 from skregot._scoring import LEVELS, TRADE_OFF, ScoreParts, describe, psnr
-from skregot._shapes import is_table
 from skregot._transfer import RegularizedOTColorTransfer
 from skregot._utils._checks import check_number, check_range
 from skregot.color._data_range import DataRange, ranges_after_fit

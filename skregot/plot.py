@@ -13,8 +13,8 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._containers import as_batch
-from skregot._shapes import axis_from_end, check_image_shape
+from skregot._input._containers import as_batch
+from skregot._input._shapes import axis_from_end, check_image_shape
 from skregot._utils._checks import check_range, import_required
 from skregot.color._picture import with_channels
 from skregot.transport._problem import neighbor_edges

@@ -15,17 +15,19 @@ MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
 }
-LOWER = {"_utils", "_numba", "transport", "color", "_fit"}
+LOWER = {"_utils", "_numba", "transport", "color", "_fit", "_match"}
 # What each folder may import, beyond itself. The modules at the top are the estimators' layer.
 ALLOWED = {
     "_utils": set(),
     "_numba": {"_utils"},
     "transport": {"_utils", "_numba"},
     "color": {"_utils", "_numba"},
-    "_fit": LOWER,
+    "_fit": LOWER - {"_match"},
+    "_match": LOWER,
+    "_input": LOWER,
     "_formats": {"_utils", "_numba", "color"},
     "io": LOWER | {"_formats"},
-    "estimators": LOWER,
+    "estimators": LOWER | {"_input"},
     "_cli": {"_utils", "color", "_fit", "_formats", "io", "estimators"},
 }
 
@@ -68,7 +70,7 @@ def test_no_folders_import_each_other_in_a_circle():
         folders = {other.parent for other in others if other != MODULES["skregot"]}
         if path not in (ROOT / "__init__.py", ROOT / "__main__.py"):
             graph[path.parent] |= folders - {path.parent}
-    assert ROOT / "_fit/pairs" in graph[ROOT / "_fit/mosaic"]
+    assert ROOT / "_match/pairs" in graph[ROOT / "_match/mosaic"]
     TopologicalSorter(graph).prepare()
 
 

@@ -8,7 +8,7 @@ import tifffile
 from PIL import PngImagePlugin
 
 from skregot import RegularizedOTColorTransfer, solve_transport
-from skregot._formats._photo import Request
+from skregot._formats._still import Request
 from skregot._formats._tiff._document import Document
 from skregot._utils._checks import check_lut_size
 from skregot.io import imread

@@ -74,7 +74,7 @@ def _run(command: str, arguments: dict[str, Any]) -> int:
         print(demo(**arguments))
         return 0
     if command == "gui":
-        from skregot._cli._gui import gui
+        from skregot._cli._page._server import gui
 
         with suppress(KeyboardInterrupt):  # the usual way to stop it, and no error
             gui(**arguments)

@@ -16,13 +16,13 @@ import scipy
 from numpy.typing import NDArray
 from scipy import sparse
 
-from skregot._fit._image_source import ImageSource
-from skregot._fit._modes import equalize_masses
+from skregot._fit._frame import Frame
 from skregot._fit._parameters import Parameters
 from skregot.color._background import Background, find_background
 from skregot.color._data_range import DataRange
 from skregot.color._icc import convert_colors, same_look
 from skregot.color._map import ColorMap
+from skregot.color._modes import equalize_masses
 from skregot.color._palette import SAMPLE_SIZE, Palette, find_palette
 from skregot.color._picture import check_bands, has_spare_band, with_channels
 from skregot.transport._progress import WarmStart
@@ -71,7 +71,7 @@ class FitConfig(Generic[P]):
             return self
         return FitConfig(replace(self.parameters, match="palette"), self.seed)
 
-    def sample(self, image: ImageSource, size: int | None = None) -> NDArray:
+    def sample(self, image: Frame, size: int | None = None) -> NDArray:
         """Return up to `size` colours (n, d) of an image, on the unit scale."""
         size = self.sample_size if size is None else size
         return image.sample(self.seed, size, thins_backdrop=self.parameters.match == "range")
@@ -188,7 +188,7 @@ class Colors(NamedTuple):
         return np.asarray(with_channels(end - start, self.n_channels))
 
 
-def sample_of_frame(config: FitConfig, image: ImageSource) -> Sample:
+def sample_of_frame(config: FitConfig, image: Frame) -> Sample:
     """Sample one image, or one frame of a clip."""
     return Sample(image.name, config.sample(image), image.icc)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from skregot._fit._parameters import NormalizerParameters, PaletteParameters, Parameters
-from skregot._fit._stain import detail_weight
+from skregot._match.palette._stain import detail_weight
 from skregot._utils._messages import listed
 from skregot.color._data_range import DataRange, Range, ValueStats, could_be_bytes
 from skregot.color._gaussian_transport import moments

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from skregot._formats._format import PillowFormat, photo_of
+from skregot._formats._format import PillowFormat, still_of
 from skregot._formats._metadata import make_upright
-from skregot._formats._photo import Photo, Refusal, Request, decoding
 from skregot._formats._profiles import retagged, settle_profile
 from skregot._formats._raster import ArrayRaster, Destination, Raster, Reader, Writer
+from skregot._formats._still import Refusal, Request, Still, decoding
 from skregot._utils._atomic import atomic_write
 
 
@@ -61,9 +61,9 @@ class AnimatedFormat(PillowFormat):
             return self._writing_frames(reader, to)
         return super().open_writer(reader, to)
 
-    def frame(self, photo: Photo) -> Any:
+    def frame(self, still: Still) -> Any:
         """Return a frame as the image that Pillow should be given."""
-        return Image.fromarray(photo.plane)
+        return Image.fromarray(still.plane)
 
     def timing(self, timing: Timing, notes: list[str]) -> dict[str, Any]:
         """Return the keywords for Pillow's `save`."""
@@ -81,14 +81,14 @@ class AnimatedFormat(PillowFormat):
         while writer.painted:  # each frame is let go once Pillow has it
             pixels = writer.painted.pop(0)
             shown = pixels[..., :-1] if opaque else pixels
-            photo = replace(retagged(animation.photo, to.space), pixels=shown, notes=writer.notes)
-            self.fit_metadata(photo)
-            images.append(self.frame(photo))
-        options = self.options(photo, to.quality) | {"save_all": True, "append_images": images[1:]}
+            still = replace(retagged(animation.still, to.space), pixels=shown, notes=writer.notes)
+            self.fit_metadata(still)
+            images.append(self.frame(still))
+        options = self.options(still, to.quality) | {"save_all": True, "append_images": images[1:]}
         timing = Timing(writer.durations, animation.plays, animation.has_cover, opaque)
         options |= self.timing(timing, writer.notes)
         with atomic_write(to.path, to.overwrite) as file:
-            self.save(file, images[0], photo, options)
+            self.save(file, images[0], still, options)
 
 
 class AnimationReader(Reader):
@@ -109,19 +109,19 @@ class AnimationReader(Reader):
                     f"{request.max_pixels:,}. Raise it with --max-pixels, or make it a video."
                 )
             format.load(image, file)
-            self._stored = photo_of(image, format.name)
+            self._stored = still_of(image, format.name)
             format.complete(self._stored, image, file)
         if self._stored.pixels.dtype != np.uint8:
             raise Refusal("It is an animation of over 8 bits. Split it into a file for each frame.")
         self._mode = "LA" if self._stored.n_channels == 1 and format.name == "PNG" else "RGBA"
-        self.photo = replace(self._stored, pixels=np.empty((0, 0, len(self._mode)), np.uint8))
-        make_upright(self.photo, rotate=False)
-        settle_profile(self.photo)
+        self.still = replace(self._stored, pixels=np.empty((0, 0, len(self._mode)), np.uint8))
+        make_upright(self.still, rotate=False)
+        settle_profile(self.still)
 
     def rasters(self, upright: bool = False) -> Iterator[Raster]:
         return (ArrayRaster(pixels) for pixels, _ in self.timed_frames())
 
-    def check_is_one_photo(self) -> None:
+    def check_is_one_still(self) -> None:
         raise ValueError(
             f"{self._path}: It is animated, so end the output's name in .gif, .png or .webp."
         )

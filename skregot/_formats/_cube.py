@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from skregot._formats._photo import StrPath
+from skregot._formats._still import StrPath
 from skregot._utils._atomic import atomic_write
 from skregot._utils._checks import MAX_LUT_SIZE
 from skregot.color._lut import Lut, Table

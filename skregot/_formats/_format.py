@@ -12,9 +12,9 @@ import numpy as np
 from PIL import Image
 
 from skregot._formats._metadata import PREFIX, make_upright
-from skregot._formats._photo import Photo, Refusal, Request, flattened, to_levels
 from skregot._formats._profiles import convert_pixels, retagged, to_srgb
 from skregot._formats._raster import Destination, Reader, StillWriter, Writer
+from skregot._formats._still import Refusal, Request, Still, flattened, to_levels
 from skregot._utils._atomic import atomic_write
 from skregot.color._data_range import Range
 from skregot.color._icc import channels_of, same_look
@@ -26,7 +26,7 @@ NOT_A_VIDEO = "One picture cannot be saved as a video."
 class Format:
     """A file format: how to recognise, read and write it, and what it can hold.
 
-    The ``holds_*`` attributes tell `fit` what to drop from a photo, with a note, before writing.
+    The ``holds_*`` attributes tell `fit` what to drop from a still, with a note, before writing.
     """
 
     name: str
@@ -47,7 +47,7 @@ class Format:
         """Tell the format from a file's first kilobyte."""
         return head.startswith(self.signatures)
 
-    def read(self, path: Path, request: Request) -> Photo:
+    def read(self, path: Path, request: Request) -> Still:
         """Return the picture upright."""
         raise NotImplementedError
 
@@ -61,91 +61,91 @@ class Format:
 
     def check_holds(self, reader: Reader, to: Destination) -> None:
         """Raise a ValueError, before any work, if `open_writer` could not copy an open file."""
-        reader.check_is_one_photo()
+        reader.check_is_one_still()
 
     def open_writer(self, reader: Reader, to: Destination) -> AbstractContextManager[Writer]:
         """Start an atomic copy of an open file, in this format."""
-        return self._writing_whole(retagged(reader.as_one_photo(), to.space), to)
+        return self._writing_whole(retagged(reader.as_one_still(), to.space), to)
 
-    def write_file(self, photo: Photo, to: Destination) -> list[str]:
+    def write_file(self, still: Still, to: Destination) -> list[str]:
         """Write one picture atomically, and return notes on what was lost."""
         if self.is_video:
             raise ValueError(f"{to.path}: {NOT_A_VIDEO}")
-        if photo.n_channels > 4 and not self.holds_bands:
+        if still.n_channels > 4 and not self.holds_bands:
             raise ValueError(
-                f"{to.path}: {self.name} cannot hold {photo.n_channels} channels. Use TIFF."
+                f"{to.path}: {self.name} cannot hold {still.n_channels} channels. Use TIFF."
             )
-        photo = replace(photo, format=self.name, notes=[])
-        self.fit(photo, to.bounds)
+        still = replace(still, format=self.name, notes=[])
+        self.fit(still, to.bounds)
         with atomic_write(to.path, to.overwrite) as file:
-            self.write(file, photo, to.quality)
-        return photo.notes
+            self.write(file, still, to.quality)
+        return still.notes
 
-    def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
-        """Encode a photo that `fit` has seen."""
+    def write(self, file: BinaryIO, still: Still, quality: int) -> None:
+        """Encode a still that `fit` has seen."""
         raise NotImplementedError
 
-    def fit(self, photo: Photo, bounds: Range | None) -> None:
-        """Reduce the photo to what the format holds, with a note for each loss."""
-        self._fit_bands(photo)
-        self.fit_depth(photo, bounds)
-        self.fit_metadata(photo)
-        self._fit_alpha(photo)
+    def fit(self, still: Still, bounds: Range | None) -> None:
+        """Reduce the still to what the format holds, with a note for each loss."""
+        self._fit_bands(still)
+        self.fit_depth(still, bounds)
+        self.fit_metadata(still)
+        self._fit_alpha(still)
 
-    def fit_depth(self, photo: Photo, bounds: Range | None) -> None:
-        pixels = photo.pixels
+    def fit_depth(self, still: Still, bounds: Range | None) -> None:
+        pixels = still.pixels
         if pixels.dtype == bool or (pixels.dtype.kind == "i" and pixels.max() < 256):
-            photo.pixels = to_levels(photo, np.uint8)
-        if photo.pixels.dtype == np.uint8:
+            still.pixels = to_levels(still, np.uint8)
+        if still.pixels.dtype == np.uint8:
             return
-        photo.pixels = to_levels(photo, np.uint16 if self.bits > 8 else np.uint8, bounds)
-        if self.bits < photo.bits or pixels.dtype != np.uint16:
-            photo.notes.append(
+        still.pixels = to_levels(still, np.uint16 if self.bits > 8 else np.uint8, bounds)
+        if self.bits < still.bits or pixels.dtype != np.uint16:
+            still.notes.append(
                 f"{self.name} holds {self.bits} bits, so depth was lost. TIFF keeps all of it."
             )
 
-    def fit_metadata(self, photo: Photo) -> None:
-        name, stored_channels = self.name, photo.n_channels if self.holds_grey else 3
+    def fit_metadata(self, still: Still) -> None:
+        name, stored_channels = self.name, still.n_channels if self.holds_grey else 3
         if stored_channels not in (1, 3):  # a profile speaks of the first bands
-            stored_channels = 3 if photo.is_rgb else 1
-        if photo.icc and (not self.holds_metadata or channels_of(photo.icc) != stored_channels):
-            if not self.holds_metadata or not same_look(photo.icc, None):
-                photo.notes.append(
+            stored_channels = 3 if still.is_rgb else 1
+        if still.icc and (not self.holds_metadata or channels_of(still.icc) != stored_channels):
+            if not self.holds_metadata or not same_look(still.icc, None):
+                still.notes.append(
                     f"This {name} cannot hold the colour profile; converted to sRGB."
                 )
-            photo.pixels, photo.icc, photo.color_chunks = convert_pixels(photo, None), None, None
-        if photo.is_hdr and not self.holds_hdr:
-            photo.notes.append(
+            still.pixels, still.icc, still.color_chunks = convert_pixels(still, None), None, None
+        if still.is_hdr and not self.holds_hdr:
+            still.notes.append(
                 f"{name} was not marked as HDR, so it will look flat. Use HEIC, AVIF or PNG."
             )
-        if not self.holds_metadata and (photo.exif or photo.xmp):
-            photo.exif = photo.xmp = None
-            photo.notes.append(f"This {name} cannot hold EXIF or XMP data, which was left out.")
-        lost = [extra for extra in photo.extras if extra not in self.holds_extras]
-        if not self.holds_nodata and (photo.nodata is not None or photo.valid is not None):
+        if not self.holds_metadata and (still.exif or still.xmp):
+            still.exif = still.xmp = None
+            still.notes.append(f"This {name} cannot hold EXIF or XMP data, which was left out.")
+        lost = [extra for extra in still.extras if extra not in self.holds_extras]
+        if not self.holds_nodata and (still.nodata is not None or still.valid is not None):
             lost.append("marking of nodata")
         if lost:
-            photo.notes.append(f"This {name} cannot hold its {' or its '.join(lost)}; left out.")
+            still.notes.append(f"This {name} cannot hold its {' or its '.join(lost)}; left out.")
 
     @contextmanager
-    def _writing_whole(self, photo: Photo, to: Destination) -> Iterator[Writer]:
-        writer = StillWriter(photo)
+    def _writing_whole(self, still: Still, to: Destination) -> Iterator[Writer]:
+        writer = StillWriter(still)
         yield writer
-        writer.notes += self.write_file(writer.photo, to)
+        writer.notes += self.write_file(writer.still, to)
 
-    def _fit_bands(self, photo: Photo) -> None:
-        d = photo.n_channels
+    def _fit_bands(self, still: Still) -> None:
+        d = still.n_channels
         if d in (2, 4) and not self.holds_bands:
-            photo.pixels = np.delete(photo.pixels, d - 1, axis=2)
-            photo.notes.append(f"{self.name} cannot hold band {d}, which was left out. Use TIFF.")
+            still.pixels = np.delete(still.pixels, d - 1, axis=2)
+            still.notes.append(f"{self.name} cannot hold band {d}, which was left out. Use TIFF.")
 
-    def _fit_alpha(self, photo: Photo) -> None:
-        if photo.has_alpha and not self.holds_alpha:
-            if photo.pixels[..., -1].min() < 255:
-                photo.notes.append(
+    def _fit_alpha(self, still: Still) -> None:
+        if still.has_alpha and not self.holds_alpha:
+            if still.pixels[..., -1].min() < 255:
+                still.notes.append(
                     f"{self.name} cannot hold alpha, so the picture was laid over white. Use PNG."
                 )
-            photo.pixels, photo.alpha = flattened(photo.pixels), False
+            still.pixels, still.alpha = flattened(still.pixels), False
 
 
 class PillowFormat(Format):
@@ -153,12 +153,12 @@ class PillowFormat(Format):
 
     plugin: str  # as in PIL.{plugin}ImagePlugin
 
-    def read(self, path: Path, request: Request) -> Photo:
-        photo = self.decode(path, request)
-        make_upright(photo, rotate=True)
-        return photo
+    def read(self, path: Path, request: Request) -> Still:
+        still = self.decode(path, request)
+        make_upright(still, rotate=True)
+        return still
 
-    def decode(self, path: Path, request: Request) -> Photo:
+    def decode(self, path: Path, request: Request) -> Still:
         try:
             with path.open("rb") as file:
                 return self._decode(file, request)
@@ -167,9 +167,9 @@ class PillowFormat(Format):
         except Exception:  # it may be only the metadata that Pillow stumbled over
             if (bare := self.without_metadata(data := path.read_bytes())) == data:
                 raise
-        photo = self._decode(BytesIO(bare), request)
-        photo.notes.append("Its metadata is damaged, and was left out.")
-        return photo
+        still = self._decode(BytesIO(bare), request)
+        still.notes.append("Its metadata is damaged, and was left out.")
+        return still
 
     def image(self, file: BinaryIO, request: Request) -> Any:
         import_module(f"PIL.{self.plugin}ImagePlugin")
@@ -178,15 +178,15 @@ class PillowFormat(Format):
         request.check_size(*image.size)
         return image
 
-    def _decode(self, file: BinaryIO, request: Request) -> Photo:
+    def _decode(self, file: BinaryIO, request: Request) -> Still:
         image = self.image(file, request)
         if frame := request.pick_frame(self.count_frames(image)):
             image.seek(frame)
             request.check_size(*image.size)
         self.load(image, file)
-        photo = photo_of(image, self.name)
-        self.complete(photo, image, file)
-        return photo
+        still = still_of(image, self.name)
+        self.complete(still, image, file)
+        return still
 
     def without_metadata(self, data: bytes) -> bytes:
         return data
@@ -197,37 +197,37 @@ class PillowFormat(Format):
     def load(self, image: Any, file: BinaryIO) -> None:
         image.load()
 
-    def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
-        """Add to the photo what Pillow does not tell, or reads wrongly."""
+    def complete(self, still: Still, image: Any, file: BinaryIO) -> None:
+        """Add to the still what Pillow does not tell, or reads wrongly."""
 
-    def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
-        self.save(file, Image.fromarray(photo.plane), photo, self.options(photo, quality))
+    def write(self, file: BinaryIO, still: Still, quality: int) -> None:
+        self.save(file, Image.fromarray(still.plane), still, self.options(still, quality))
 
-    def save(self, file: BinaryIO, image: Any, photo: Photo, options: dict[str, Any]) -> None:
+    def save(self, file: BinaryIO, image: Any, still: Still, options: dict[str, Any]) -> None:
         image.save(file, self.name, **options)
 
-    def options(self, photo: Photo, quality: int) -> dict[str, Any]:
+    def options(self, still: Still, quality: int) -> dict[str, Any]:
         """Return the keywords for Pillow's `save`."""
-        exif = photo.exif and PREFIX + photo.exif
-        options = {"icc_profile": photo.icc, "exif": exif, "xmp": photo.xmp, "dpi": photo.dpi}
+        exif = still.exif and PREFIX + still.exif
+        options = {"icc_profile": still.icc, "exif": exif, "xmp": still.xmp, "dpi": still.dpi}
         return {name: value for name, value in options.items() if value}
 
 
-def lossy_options(photo: Photo, quality: int) -> dict[str, Any]:
+def lossy_options(still: Still, quality: int) -> dict[str, Any]:
     """Return Pillow's keywords for a lossy format, with full chroma from a quality of 90."""
-    if photo.n_channels == 3:
+    if still.n_channels == 3:
         return {"quality": quality, "subsampling": "4:4:4" if quality >= 90 else "4:2:0"}
     return {"quality": quality}
 
 
-def photo_of(image: Image.Image, format: str) -> Photo:
-    """Convert a loaded PIL image and its metadata to a photo. CMYK and Lab become sRGB."""
+def still_of(image: Image.Image, format: str) -> Still:
+    """Convert a loaded PIL image and its metadata to a still. CMYK and Lab become sRGB."""
     info, icc, notes = image.info, image.info.get("icc_profile") or None, []
     if image.mode in ("CMYK", "LAB"):
         notes.append(f"It is {image.mode}, and was converted to sRGB.")
         image, icc = to_srgb(image, icc), None
     xmp = info.get("xmp")
-    return Photo(
+    return Still(
         pixels=np.atleast_3d(np.asarray(in_plain_mode(image))),
         format=format,
         icc=icc,

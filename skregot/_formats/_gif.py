@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 
 from skregot._formats._animation import AnimatedFormat, Timing
-from skregot._formats._photo import COMMENTS, Photo
+from skregot._formats._still import COMMENTS, Still
 
 _CLEAR = 255
 _TOO_MANY = "GIF holds 256 colours, so the others were lost. PNG keeps them."
@@ -22,29 +22,29 @@ class Gif(AnimatedFormat):
     holds_alpha = holds_metadata = False
     holds_extras = frozenset({COMMENTS})
 
-    def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
+    def complete(self, still: Still, image: Any, file: BinaryIO) -> None:
         if comment := image.info.get("comment"):
-            photo.extras[COMMENTS] = [comment]
+            still.extras[COMMENTS] = [comment]
 
-    def options(self, photo: Photo, quality: int) -> dict[str, Any]:
-        return {"comment": b"\n".join(photo.extras.get(COMMENTS, ()))}
+    def options(self, still: Still, quality: int) -> dict[str, Any]:
+        return {"comment": b"\n".join(still.extras.get(COMMENTS, ()))}
 
-    def fit_metadata(self, photo: Photo) -> None:
-        super().fit_metadata(photo)
-        many = photo.n_channels > 1 and Image.fromarray(photo.plane).getcolors(256) is None
+    def fit_metadata(self, still: Still) -> None:
+        super().fit_metadata(still)
+        many = still.n_channels > 1 and Image.fromarray(still.plane).getcolors(256) is None
         if many:
-            photo.notes.append(_TOO_MANY)
+            still.notes.append(_TOO_MANY)
 
-    def frame(self, photo: Photo) -> Any:
-        if not photo.has_alpha:
-            return super().frame(photo)
+    def frame(self, still: Still) -> Any:
+        if not still.has_alpha:
+            return super().frame(still)
         # Pillow's own reduction of a picture with alpha is coarse, however few its colours.
-        colors, is_clear = photo.pixels[..., :-1], photo.pixels[..., -1] < 128
+        colors, is_clear = still.pixels[..., :-1], still.pixels[..., -1] < 128
         shown = colors[np.unravel_index(is_clear.argmin(), is_clear.shape)]
         colors = np.where(is_clear[..., None], shown, colors)  # so that hidden ones take no entry
         image = Image.fromarray(np.broadcast_to(colors, (*is_clear.shape, 3)))
         if image.getcolors(_CLEAR) is None:
-            photo.notes.append(_TOO_MANY)
+            still.notes.append(_TOO_MANY)
         indexed = image.quantize(_CLEAR)
         indexed.putpalette(bytes(indexed.getpalette() or ()).ljust(768, b"\0"))
         indexed.paste(_CLEAR, mask=Image.fromarray(is_clear))

@@ -10,7 +10,7 @@ import numpy as np
 from skregot._formats._boxes import boxes, brands, has_gain_map, properties, with_metadata
 from skregot._formats._format import Format, PillowFormat, lossy_options
 from skregot._formats._metadata import PREFIX, make_upright
-from skregot._formats._photo import Photo, Refusal, Request, quantized, stretched, unpremultiplied
+from skregot._formats._still import Refusal, Request, Still, quantized, stretched, unpremultiplied
 from skregot._formats._xmp import LOST_CLIP, LOST_GAIN_MAP
 from skregot._utils._checks import import_required
 from skregot._utils._parallel import interruptibly
@@ -27,7 +27,7 @@ class Avif(PillowFormat):
     def recognizes(self, head: bytes) -> bool:
         return bool(brands(head) & {b"avif", b"avis"})
 
-    def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
+    def complete(self, still: Still, image: Any, file: BinaryIO) -> None:
         import imagecodecs
 
         file.seek(0)
@@ -35,50 +35,50 @@ class Avif(PillowFormat):
         found = properties(data)
         for name, content in found:
             if name == b"colr" and content.startswith(b"nclx") and len(content) >= 8:
-                photo.cicp = struct.unpack_from(">HH", content, 4)
+                still.cicp = struct.unpack_from(">HH", content, 4)
         by_name = dict(found)
         # A sequence with no still picture has its codec configuration in a track.
         flags = by_name[b"av1C"][2] if b"av1C" in by_name else data[data.index(b"av1C") + 6]
         if flags & 0x40:
-            photo.bits = 12 if flags & 0x20 else 10
+            still.bits = 12 if flags & 0x20 else 10
             levels = imagecodecs.avif_decode(data, image.tell())
-            photo.pixels = np.atleast_3d(stretched(levels, photo.bits))
-        photo.chroma = {0: "444", 8: "422"}.get(flags & 0x0C, "420")
-        _crop(photo, by_name)
-        photo.notes += [LOST_GAIN_MAP] * has_gain_map(data)
+            still.pixels = np.atleast_3d(stretched(levels, still.bits))
+        still.chroma = {0: "444", 8: "422"}.get(flags & 0x0C, "420")
+        _crop(still, by_name)
+        still.notes += [LOST_GAIN_MAP] * has_gain_map(data)
 
-    def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
+    def write(self, file: BinaryIO, still: Still, quality: int) -> None:
         import imagecodecs
 
-        levels, bits = photo.plane, 8
+        levels, bits = still.plane, 8
         if levels.dtype == np.uint16:
-            bits = 10 if photo.bits <= 10 else 12
+            bits = 10 if still.bits <= 10 else 12
             levels = quantized(levels, bits)
-        elif not photo.is_hdr:
-            super().write(file, photo, quality)
+        elif not still.is_hdr:
+            super().write(file, still, quality)
             return
-        icc = None if photo.cicp else photo.icc
-        primaries, transfer = photo.cicp or ((2, 2) if icc else (1, 13))  # 2 is unspecified
+        icc = None if still.cicp else still.icc
+        primaries, transfer = still.cicp or ((2, 2) if icc else (1, 13))  # 2 is unspecified
         options: dict[str, Any] = {
             "primaries": primaries,
             "transfer": transfer,
             "bitspersample": bits,
         }
-        if photo.chroma and photo.n_channels == 3 and quality < 100:  # which is lossless
-            options["pixelformat"] = f"yuv{photo.chroma}"
+        if still.chroma and still.n_channels == 3 and quality < 100:  # which is lossless
+            options["pixelformat"] = f"yuv{still.chroma}"
         data = imagecodecs.avif_encode(np.ascontiguousarray(levels), quality, speed=6, **options)
-        file.write(with_metadata(bytes(data), icc, photo.exif, photo.xmp))
+        file.write(with_metadata(bytes(data), icc, still.exif, still.xmp))
 
-    def options(self, photo: Photo, quality: int) -> dict[str, Any]:
-        options = super().options(photo, quality) | lossy_options(photo, quality)
-        if photo.n_channels == 3 and photo.chroma in ("422", "444"):
-            options["subsampling"] = ":".join(photo.chroma)
+    def options(self, still: Still, quality: int) -> dict[str, Any]:
+        options = super().options(still, quality) | lossy_options(still, quality)
+        if still.n_channels == 3 and still.chroma in ("422", "444"):
+            options["subsampling"] = ":".join(still.chroma)
         return options
 
 
-def _crop(photo: Photo, found: dict[bytes, bytes]) -> None:
+def _crop(still: Still, found: dict[bytes, bytes]) -> None:
     """Apply the clean aperture, unless the decoder has."""
-    coded = photo.pixels.shape[1::-1]
+    coded = still.pixels.shape[1::-1]
     if b"clap" not in found or found.get(b"ispe", b"")[4:] != struct.pack(">II", *coded):
         return
     try:
@@ -88,9 +88,9 @@ def _crop(photo: Photo, found: dict[bytes, bytes]) -> None:
     except (struct.error, ZeroDivisionError):
         left, top, width, height = -1, -1, 0.0, 0.0
     if 0 <= left <= coded[0] - width and 0 <= top <= coded[1] - height and min(width, height) >= 1:
-        photo.pixels = photo.pixels[top : top + round(height), left : left + round(width)].copy()
+        still.pixels = still.pixels[top : top + round(height), left : left + round(width)].copy()
     else:
-        photo.notes.append("Its crop is damaged, and was not applied.")
+        still.notes.append("Its crop is damaged, and was not applied.")
 
 
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
@@ -107,7 +107,7 @@ class Heic(Format):
     def recognizes(self, head: bytes) -> bool:
         return bool(brands(head) & {b"heic", b"heix", b"hevc", b"hevx", b"mif1", b"msf1"})
 
-    def read(self, path: Path, request: Request) -> Photo:
+    def read(self, path: Path, request: Request) -> Still:
         data = path.read_bytes()
         box_names = {name for name, _ in boxes(data)}
         is_sequence = b"moov" in box_names
@@ -123,7 +123,7 @@ class Heic(Format):
         if image.premultiplied_alpha:
             pixels = unpremultiplied(pixels)
         codes = info.get("nclx_profile")
-        photo = Photo(
+        still = Still(
             pixels=pixels,
             format="HEIC",
             icc=info.get("icc_profile"),
@@ -134,37 +134,37 @@ class Heic(Format):
             chroma=str(info.get("chroma") or ""),
         )
         if takes_primary and len(frames) > 1:
-            photo.notes.append(
+            still.notes.append(
                 f"It holds {len(frames)} pictures, as a spatial photo or a burst does, and only "
                 "the primary one was kept."
             )
         if b"mpvd" in box_names:
-            photo.notes.append(LOST_CLIP)
+            still.notes.append(LOST_CLIP)
         kinds = list(info.get("aux") or ())
         if has_gain_map(data) or any("gainmap" in kind for kind in kinds):
-            photo.notes.append(LOST_GAIN_MAP)
+            still.notes.append(LOST_GAIN_MAP)
         if info.get("depth_images") or any("gainmap" not in kind for kind in kinds):
-            photo.notes.append("Its depth map or portrait mattes were left out.")
+            still.notes.append("Its depth map or portrait mattes were left out.")
         if is_sequence:
-            photo.notes.append("It also holds a sequence, which was left out.")
-        make_upright(photo, rotate=False)  # the decoder has turned the pixels
-        return photo
+            still.notes.append("It also holds a sequence, which was left out.")
+        make_upright(still, rotate=False)  # the decoder has turned the pixels
+        return still
 
-    def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
-        height, width, channels = photo.pixels.shape
+    def write(self, file: BinaryIO, still: Still, quality: int) -> None:
+        height, width, channels = still.pixels.shape
         mode = _MODES[channels]
-        if photo.pixels.dtype == np.uint16:
+        if still.pixels.dtype == np.uint16:
             mode += ";16"
-        options: dict[str, Any] = {"exif": photo.exif and PREFIX + photo.exif, "xmp": photo.xmp}
-        if photo.chroma and photo.n_channels == 3:
-            options["chroma"] = int(photo.chroma)
-        if photo.cicp:
-            options["color_primaries"], options["transfer_characteristics"] = photo.cicp
-        elif photo.icc:
-            options["icc_profile"] = photo.icc
+        options: dict[str, Any] = {"exif": still.exif and PREFIX + still.exif, "xmp": still.xmp}
+        if still.chroma and still.n_channels == 3:
+            options["chroma"] = int(still.chroma)
+        if still.cicp:
+            options["color_primaries"], options["transfer_characteristics"] = still.cicp
+        elif still.icc:
+            options["icc_profile"] = still.icc
         encode = import_required("pillow_heif", "HEIC").encode
         # x265's default effort is ten times as slow, for much the same picture at this quality.
         options |= {"quality": quality, "enc_params": {"preset": "ultrafast"}}
-        data, encoded = photo.pixels.tobytes(), BytesIO()
+        data, encoded = still.pixels.tobytes(), BytesIO()
         interruptibly(lambda: encode(mode, (width, height), data, encoded, **options))
         file.write(encoded.getbuffer())

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 from skregot._formats._format import PillowFormat, lossy_options
 from skregot._formats._metadata import without_previews
-from skregot._formats._photo import COMMENTS, IPTC, LOST_CREDENTIALS, Photo
+from skregot._formats._still import COMMENTS, IPTC, LOST_CREDENTIALS, Still
 from skregot._formats._xmp import (
     LOST_CLIP,
     LOST_DEPTH_MAP,
@@ -40,45 +40,45 @@ class Jpeg(PillowFormat):
         several = any(kind.startswith("Multi-Frame") for kind in _companions(image))
         return image.n_frames if several else 1
 
-    def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
+    def complete(self, still: Still, image: Any, file: BinaryIO) -> None:
         found = partial(_payloads, image)
         lost = [kind for kind in _companions(image) if not kind.startswith("Large Thumbnail")]
         if found("APP2", b"urn:iso:std:iso:ts:21496"):
-            photo.notes.append(LOST_GAIN_MAP)
+            still.notes.append(LOST_GAIN_MAP)
         elif lost and self.count_frames(image) == 1:
-            photo.notes.append(
+            still.notes.append(
                 "Only its main frame is used; the others, such as a gain map, are left out."
             )
         if found("APP11", b"JP"):
-            photo.notes.append(LOST_CREDENTIALS)
+            still.notes.append(LOST_CREDENTIALS)
         extras: dict[str, Any] = {COMMENTS: found("COM"), _EXTENDED_XMP: found("APP1", _EXTENSION)}
         if has_depth_map(b"".join(extras[_EXTENDED_XMP])):  # its hash allows no editing
             del extras[_EXTENDED_XMP]
-            photo.notes.append(LOST_DEPTH_MAP)
-            photo.xmp = photo.xmp and without_extension(photo.xmp, photo.notes)
-        photo.notes += _makers_data_warnings(image, file)
+            still.notes.append(LOST_DEPTH_MAP)
+            still.xmp = still.xmp and without_extension(still.xmp, still.notes)
+        still.notes += _makers_data_warnings(image, file)
         try:
             parts = (data.removeprefix(_PHOTOSHOP) for data in found("APP13", _PHOTOSHOP))
             extras[IPTC] = without_previews(b"".join(parts))
         except ValueError:
-            photo.notes.append("Its IPTC data is damaged, and was left out.")
-        photo.extras |= {name: value for name, value in extras.items() if value}
+            still.notes.append("Its IPTC data is damaged, and was left out.")
+        still.extras |= {name: value for name, value in extras.items() if value}
 
     def without_metadata(self, data: bytes) -> bytes:
         metadata = _APP1, _APP2, _APP11, _APP13
         return data[:2] + b"".join(part for code, part in _segments(data) if code not in metadata)
 
-    def options(self, photo: Photo, quality: int) -> dict[str, Any]:
-        options = super().options(photo, quality) | lossy_options(photo, quality)
+    def options(self, still: Still, quality: int) -> dict[str, Any]:
+        options = super().options(still, quality) | lossy_options(still, quality)
         for name in ("exif", "xmp"):
             if len(options.get(name, b"")) > _SEGMENT_LIMIT:
                 del options[name]
-                photo.notes.append(
+                still.notes.append(
                     f"Its {name.upper()} data is too long for JPEG, and was left out."
                 )
-        extra = [_segment(_APP1, data) for data in photo.extras.get(_EXTENDED_XMP, ())]
-        extra += [_segment(_APP13, _PHOTOSHOP + part) for part in _cut(photo.extras.get(IPTC, b""))]
-        for comment in photo.extras.get(COMMENTS, ()):
+        extra = [_segment(_APP1, data) for data in still.extras.get(_EXTENDED_XMP, ())]
+        extra += [_segment(_APP13, _PHOTOSHOP + part) for part in _cut(still.extras.get(IPTC, b""))]
+        for comment in still.extras.get(COMMENTS, ()):
             extra += [_segment(_COMMENT, part) for part in _cut(comment)]
         return options | {"extra": b"".join(extra)}
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
-from skregot._formats._photo import DAMAGED_EXIF, GEO, Photo
+from skregot._formats._still import DAMAGED_EXIF, GEO, Still
 from skregot._formats._xmp import Orientation, orientation_of, upright_xmp
 
 PREFIX = b"Exif\0\0"
@@ -36,16 +36,16 @@ def entries(tiff: bytes | bytearray, start: int, order: str) -> Iterator[tuple[i
         yield struct.unpack_from(order + "H", tiff, at)[0], slice(at, at + _ENTRY_SIZE)
 
 
-def make_upright(photo: Photo, rotate: bool) -> None:
-    """Mark the photo as upright and, unless its decoder has done so, turn its pixels."""
+def make_upright(still: Still, rotate: bool) -> None:
+    """Mark the still as upright and, unless its decoder has done so, turn its pixels."""
     orientation = None
-    if photo.exif:
+    if still.exif:
         try:
-            photo.exif, orientation = _reset(photo.exif.removeprefix(PREFIX))
+            still.exif, orientation = _reset(still.exif.removeprefix(PREFIX))
         except (KeyError, ValueError, struct.error):
-            photo.exif = None
-            photo.notes.append(DAMAGED_EXIF)
-    orientation = orientation or orientation_of(photo.xmp)
+            still.exif = None
+            still.notes.append(DAMAGED_EXIF)
+    orientation = orientation or orientation_of(still.xmp)
     turn = Orientation(orientation >= 5, orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8))
     is_turned = 2 <= orientation <= 8
     if rotate and is_turned:
@@ -54,12 +54,12 @@ def make_upright(photo: Photo, rotate: bool) -> None:
         def turned(plane: NDArray) -> NDArray:
             return (plane.swapaxes(0, 1) if turn.transposes else plane)[::down, ::across].copy()
 
-        photo.pixels = turned(photo.pixels)
-        photo.valid = None if photo.valid is None else turned(photo.valid)
-        if photo.extras.pop(GEO, None):
-            photo.notes.append("It was turned upright, so its georeferencing was left out.")
-    if photo.xmp:
-        photo.xmp = upright_xmp(photo, photo.xmp, turn if is_turned else None)
+        still.pixels = turned(still.pixels)
+        still.valid = None if still.valid is None else turned(still.valid)
+        if still.extras.pop(GEO, None):
+            still.notes.append("It was turned upright, so its georeferencing was left out.")
+    if still.xmp:
+        still.xmp = upright_xmp(still, still.xmp, turn if is_turned else None)
 
 
 def is_adobe_rgb(exif: bytes) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from skregot._formats._animation import AnimatedFormat, Timing
-from skregot._formats._photo import COMMENTS, DAMAGED_EXIF, LOST_CREDENTIALS, Photo, Refusal
 from skregot._formats._profiles import profile_of_gamma
+from skregot._formats._still import COMMENTS, DAMAGED_EXIF, LOST_CREDENTIALS, Refusal, Still
 
 _TEXTS = b"tEXt", b"zTXt", b"iTXt"
 _COLOR = b"cICP", b"iCCP", b"sRGB", b"gAMA", b"cHRM"
@@ -39,7 +39,7 @@ class Png(AnimatedFormat):
             full = 2 ** chunks[b"IHDR"][8] - 1
             image.info["transparency"] = (chunks[b"tRNS"][1] & full) * 255 // full
 
-    def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
+    def complete(self, still: Still, image: Any, file: BinaryIO) -> None:
         import imagecodecs
 
         data = _contents(file)
@@ -49,18 +49,18 @@ class Png(AnimatedFormat):
         if depth == 16 and (color_type or b"tRNS" in named):
             if image.tell():
                 raise Refusal("Only the first frame of a 16-bit PNG can be read. Split the file.")
-            photo.pixels = np.atleast_3d(imagecodecs.png_decode(self.without_metadata(data)))
+            still.pixels = np.atleast_3d(imagecodecs.png_decode(self.without_metadata(data)))
         texts = [c for c in chunks if c[0] in _TEXTS and not c[1].startswith(_READ_ELSEWHERE)]
         if texts:
-            photo.extras[_TEXT] = texts
+            still.extras[_TEXT] = texts
         if b"caBX" in named:
-            photo.notes.append(LOST_CREDENTIALS)
-        if not photo.exif and _RAW_EXIF in image.info:
+            still.notes.append(LOST_CREDENTIALS)
+        if not still.exif and _RAW_EXIF in image.info:
             try:
-                photo.exif = bytes.fromhex("".join(image.info[_RAW_EXIF].split("\n")[3:]))
+                still.exif = bytes.fromhex("".join(image.info[_RAW_EXIF].split("\n")[3:]))
             except ValueError:
-                photo.notes.append(DAMAGED_EXIF)
-        _read_color(photo, {name: named[name] for name in _COLOR if name in named})
+                still.notes.append(DAMAGED_EXIF)
+        _read_color(still, {name: named[name] for name in _COLOR if name in named})
 
     def without_metadata(self, data: bytes) -> bytes:
         out = BytesIO()
@@ -69,28 +69,28 @@ class Png(AnimatedFormat):
             out.write(content * (name in _PIXELS))
         return out.getvalue()
 
-    def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
+    def write(self, file: BinaryIO, still: Still, quality: int) -> None:
         import imagecodecs
 
-        if photo.pixels.dtype == np.uint8 or photo.pixels.shape[2] == 1:
-            super().write(file, photo, quality)
+        if still.pixels.dtype == np.uint8 or still.pixels.shape[2] == 1:
+            super().write(file, still, quality)
             return
         # imagecodecs writes no metadata, so Pillow's chunks are put in.
-        data = imagecodecs.png_encode(np.ascontiguousarray(photo.plane))
-        self.save(stub := BytesIO(), Image.new("L", (1, 1)), photo, self.options(photo, quality))
+        data = imagecodecs.png_encode(np.ascontiguousarray(still.plane))
+        self.save(stub := BytesIO(), Image.new("L", (1, 1)), still, self.options(still, quality))
         described = [c for name, c in _chunks(stub.getvalue(), whole=True) if name not in _PIXELS]
         file.writelines([data[:_HEADER], *described, memoryview(data)[_HEADER:]])
 
-    def save(self, file: BinaryIO, image: Any, photo: Photo, options: dict[str, Any]) -> None:
+    def save(self, file: BinaryIO, image: Any, still: Still, options: dict[str, Any]) -> None:
         """Pillow drops some of the chunks that it is given, so the kept ones are put in here."""
-        color = photo.color_chunks
-        if color is None and photo.is_hdr and photo.cicp:
-            color = {b"cICP": bytes([*photo.cicp, 0, 1])}
+        color = still.color_chunks
+        if color is None and still.is_hdr and still.cicp:
+            color = {b"cICP": bytes([*still.cicp, 0, 1])}
         if color:  # they say what the profile was made from
             options = options | {"icc_profile": None}
-        super().save(encoded := BytesIO(), image, photo, options)
+        super().save(encoded := BytesIO(), image, still, options)
         file.write(encoded.getbuffer()[:_HEADER])
-        for name, content in [*(color or {}).items(), *photo.extras.get(_TEXT, ())]:
+        for name, content in [*(color or {}).items(), *still.extras.get(_TEXT, ())]:
             PngImagePlugin.putchunk(file, name, content)
         file.write(encoded.getbuffer()[_HEADER:])
 
@@ -99,33 +99,33 @@ class Png(AnimatedFormat):
             timing = timing._replace(durations=timing.durations[1:])
         return super().timing(timing, notes) | {"default_image": timing.has_cover}
 
-    def options(self, photo: Photo, quality: int) -> dict[str, Any]:
+    def options(self, still: Still, quality: int) -> dict[str, Any]:
         info = PngImagePlugin.PngInfo()
-        for comment in photo.extras.get(COMMENTS, ()):
+        for comment in still.extras.get(COMMENTS, ()):
             info.add_text("Comment", comment.decode(errors="replace"))
-        if photo.xmp:
-            info.add_itxt("XML:com.adobe.xmp", photo.xmp.decode(errors="replace"))
-        return super().options(photo, quality) | {"pnginfo": info}
+        if still.xmp:
+            info.add_itxt("XML:com.adobe.xmp", still.xmp.decode(errors="replace"))
+        return super().options(still, quality) | {"pnginfo": info}
 
 
-def _read_color(photo: Photo, chunks: dict[bytes, bytes]) -> None:
+def _read_color(still: Still, chunks: dict[bytes, bytes]) -> None:
     """Go by the first chunk that describes colour, in the order of precedence of `_COLOR`."""
     try:
         if b"cICP" in chunks:
-            photo.icc, photo.cicp = None, struct.unpack("BBxx", chunks[b"cICP"])
+            still.icc, still.cicp = None, struct.unpack("BBxx", chunks[b"cICP"])
         elif b"iCCP" in chunks:
-            if not photo.icc:
+            if not still.icc:
                 raise struct.error
             return
         elif chunks and b"sRGB" not in chunks:
             (gamma,) = struct.unpack(">I", chunks.get(b"gAMA", (45455).to_bytes(4)))
             points = struct.unpack(">8I", chunks[b"cHRM"]) if b"cHRM" in chunks else None
             chromaticities = np.reshape(points, (4, 2)) / 1e5 if points else None
-            photo.icc = profile_of_gamma(photo, 1e5 / gamma, chromaticities)
+            still.icc = profile_of_gamma(still, 1e5 / gamma, chromaticities)
     except (struct.error, ZeroDivisionError):
-        photo.notes.append("Its description of colour is damaged; taken as sRGB.")
+        still.notes.append("Its description of colour is damaged; taken as sRGB.")
         return
-    photo.color_chunks = chunks or None
+    still.color_chunks = chunks or None
 
 
 def _contents(file: BinaryIO) -> bytes:

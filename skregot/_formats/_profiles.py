@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageCms
 
 from skregot._formats._metadata import is_adobe_rgb
-from skregot._formats._photo import ColorSpace, Photo, as_mask, missing
+from skregot._formats._still import ColorSpace, Still, as_mask, missing
 from skregot.color._data_range import guess_range
 from skregot.color._icc import (
     INTENT,
@@ -36,67 +36,67 @@ _D65 = (0.3127, 0.3290)
 _IS_HDR = "It is HDR (PQ or HLG), and is matched by its stored values, with no tone mapping."
 
 
-def settle_profile(photo: Photo) -> None:
-    """Leave the photo a profile that fits its pixels, or none, which is sRGB."""
-    if photo.icc is not None:
-        photo.cicp = None
-        if not _is_usable(photo.icc, photo.n_channels):
-            photo.icc = None
-            photo.notes.append("Its colour profile is damaged or does not fit it; taken as sRGB.")
-    elif photo.cicp and photo.cicp[1] in HDR_TRANSFERS:
-        photo.notes.append(_IS_HDR)
-    elif photo.cicp and (photo.cicp[0] in (9, 12) or photo.cicp[1] in _GAMMAS):
-        primaries = _PRIMARIES.get(photo.cicp[0], _PRIMARIES[1])
-        photo.icc = _profile(photo, _GAMMAS.get(photo.cicp[1]), (_D65, *primaries))
-        photo.cicp = photo.cicp if photo.icc else None
+def settle_profile(still: Still) -> None:
+    """Leave the still a profile that fits its pixels, or none, which is sRGB."""
+    if still.icc is not None:
+        still.cicp = None
+        if not _is_usable(still.icc, still.n_channels):
+            still.icc = None
+            still.notes.append("Its colour profile is damaged or does not fit it; taken as sRGB.")
+    elif still.cicp and still.cicp[1] in HDR_TRANSFERS:
+        still.notes.append(_IS_HDR)
+    elif still.cicp and (still.cicp[0] in (9, 12) or still.cicp[1] in _GAMMAS):
+        primaries = _PRIMARIES.get(still.cicp[0], _PRIMARIES[1])
+        still.icc = _profile(still, _GAMMAS.get(still.cicp[1]), (_D65, *primaries))
+        still.cicp = still.cicp if still.icc else None
     else:
-        photo.cicp = None
-        if photo.n_channels == 3 and photo.exif and is_adobe_rgb(photo.exif):
-            photo.icc = _profile(photo, 563 / 256, (_D65, *_ADOBE_PRIMARIES))
+        still.cicp = None
+        if still.n_channels == 3 and still.exif and is_adobe_rgb(still.exif):
+            still.icc = _profile(still, 563 / 256, (_D65, *_ADOBE_PRIMARIES))
 
 
 def space_of_codes(cicp: tuple[int, int]) -> ColorSpace:
     """Return the colour space with these codes for its primaries and its transfer."""
-    settle_profile(photo := Photo(np.empty((0, 0, 3)), cicp=cicp))
-    return photo.space
+    settle_profile(still := Still(np.empty((0, 0, 3)), cicp=cicp))
+    return still.space
 
 
-def retagged(photo: Photo, space: ColorSpace | None) -> Photo:
-    """Return a photo whose values, unchanged, are said to be in another colour space, if any."""
+def retagged(still: Still, space: ColorSpace | None) -> Still:
+    """Return a still whose values, unchanged, are said to be in another colour space, if any."""
     if space is None:
-        return photo
+        return still
     icc = space.icc
-    if photo.icc and space == ColorSpace():  # or a camera's EXIF could still say Adobe RGB
+    if still.icc and space == ColorSpace():  # or a camera's EXIF could still say Adobe RGB
         icc = srgb_profile()
-    notes = [note for note in photo.notes if note != _IS_HDR]
-    return replace(photo, icc=icc, cicp=space.cicp, color_chunks=None, notes=notes)
+    notes = [note for note in still.notes if note != _IS_HDR]
+    return replace(still, icc=icc, cicp=space.cicp, color_chunks=None, notes=notes)
 
 
-def profile_of_gamma(photo: Photo, gamma: float, points: NDArray | None) -> bytes | None:
+def profile_of_gamma(still: Still, gamma: float, points: NDArray | None) -> bytes | None:
     """Make a profile from a power, and the (x, y) of white, red, green and blue."""
     usual = np.array([_D65, *_PRIMARIES[1]])
     points = usual if points is None else points
     if abs(gamma - 2.2) < 0.01 and np.abs(points - usual).max() < 0.002:
         return None  # which is how programs that mean sRGB write it
-    return _profile(photo, gamma, points.tolist())
+    return _profile(still, gamma, points.tolist())
 
 
-def convert_pixels(photo: Photo, new: bytes | None) -> NDArray:
-    """Return the photo's pixels in another profile, with their dtype, range and alpha."""
-    if photo.n_channels == 3 and new and channels_of(new) == 1:
+def convert_pixels(still: Still, new: bytes | None) -> NDArray:
+    """Return the still's pixels in another profile, with their dtype, range and alpha."""
+    if still.n_channels == 3 and new and channels_of(new) == 1:
         new = None  # a grey profile has no room for its colours
-    if same_look(photo.icc, new):
-        return photo.pixels
-    d, dtype = photo.n_channels, photo.pixels.dtype
-    mask = as_mask(missing(photo.pixels, photo.nodata, photo.valid), photo.pixels)
-    picture, out = Picture(photo.pixels, mask, photo.has_alpha, "It"), photo.pixels.copy()
+    if same_look(still.icc, new):
+        return still.pixels
+    d, dtype = still.n_channels, still.pixels.dtype
+    mask = as_mask(missing(still.pixels, still.nodata, still.valid), still.pixels)
+    picture, out = Picture(still.pixels, mask, still.has_alpha, "It"), still.pixels.copy()
     full = guess_range(picture).high
-    if photo.format == "TIFF" and dtype == np.uint16 and photo.pixels[..., :d].max() < 2**12:
+    if still.format == "TIFF" and dtype == np.uint16 and still.pixels[..., :d].max() < 2**12:
         full = 2**12 - 1  # as cameras and scanners store 12 bits
     for region in picture.regions():
         values, masked, _ = picture.chunk(region)
         colors = np.nan_to_num(values[:, :d].astype(float)) / full
-        colors = full * with_channels(convert_colors(colors, photo.icc, new), d)
+        colors = full * with_channels(convert_colors(colors, still.icc, new), d)
         if dtype.kind != "f":
             colors = np.rint(colors).clip(np.iinfo(dtype).min, min(full, np.iinfo(dtype).max))
         if masked is not None:
@@ -128,21 +128,21 @@ def _is_usable(icc: bytes, n_channels: int) -> bool:
     return True
 
 
-def _profile(photo: Photo, gamma: float | None, points: Sequence[Sequence[float]]) -> bytes | None:
+def _profile(still: Still, gamma: float | None, points: Sequence[Sequence[float]]) -> bytes | None:
     """With no `gamma`, the curve is sRGB's."""
     import imagecodecs
 
-    if photo.n_channels != 3 and gamma is None:
+    if still.n_channels != 3 and gamma is None:
         return None
     srgb = to_linear(np.linspace(0, 1, 1024, dtype=np.float32))
     options: dict[str, Any] = {"gamma": gamma} if gamma else {"transferfunction": srgb}
-    if photo.n_channels == 3:
+    if still.n_channels == 3:
         options["primaries"] = [number for primary in points[1:] for number in (*primary, 1.0)]
     try:
-        kind = "rgb" if photo.n_channels == 3 else "gray"
+        kind = "rgb" if still.n_channels == 3 else "gray"
         icc = imagecodecs.cms_profile(kind, whitepoint=(*points[0], 1.0), **options)
     except (RuntimeError, ValueError):
-        photo.notes.append("Its description of colour is damaged; taken as sRGB.")
+        still.notes.append("Its description of colour is damaged; taken as sRGB.")
         return None
     fixed_date = b"\x07\xd0\0\x01\0\x01" + bytes(6)  # so that equal profiles compare equal
     return icc[:24] + fixed_date + icc[36:]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._formats._photo import ColorSpace, Photo
+from skregot._formats._still import ColorSpace, Still
 from skregot.color._data_range import Range
 
 
@@ -157,7 +157,7 @@ def through_depth(raster: Raster, rows: NDArray, columns: NDArray) -> Block:
 class Reader:
     """A file that is open for reading, however many frames it has and however large they are."""
 
-    photo: Photo  # what the file says of its frames. Its pixels may be none, of the right kind.
+    still: Still  # what the file says of its frames. Its pixels may be none, of the right kind.
     n_frames = 1  # an estimate for video, and 0 if there is none
     n_pixels = 0  # in all that is written
     is_sequence = False
@@ -170,11 +170,11 @@ class Reader:
         """Yield the frames. Turning a video's as they are shown is slower, so it is asked for."""
         raise NotImplementedError
 
-    def check_is_one_photo(self) -> None:
+    def check_is_one_still(self) -> None:
         """If a format of single pictures cannot hold it, say which format it needs."""
 
-    def as_one_photo(self) -> Photo:
-        """Return it whole, once `check_is_one_photo` has passed."""
+    def as_one_still(self) -> Still:
+        """Return it whole, once `check_is_one_still` has passed."""
         raise NotImplementedError
 
     def close(self) -> None:
@@ -184,14 +184,14 @@ class Reader:
 class StillReader(Reader):
     """The reader of one image that has been decoded whole."""
 
-    def __init__(self, photo: Photo) -> None:
-        self.photo = photo
+    def __init__(self, still: Still) -> None:
+        self.still = still
 
     def rasters(self, upright: bool = False) -> Iterator[Raster]:
-        yield ArrayRaster(self.photo.pixels, self.photo.valid)
+        yield ArrayRaster(self.still.pixels, self.still.valid)
 
-    def as_one_photo(self) -> Photo:
-        return self.photo
+    def as_one_still(self) -> Still:
+        return self.still
 
 
 class Destination(NamedTuple):
@@ -232,11 +232,11 @@ class Writer:
 class StillWriter(Writer):
     """Holds one picture, which is encoded whole."""
 
-    def __init__(self, photo: Photo) -> None:
-        self.photo, self.notes = photo, list(photo.notes)
+    def __init__(self, still: Still) -> None:
+        self.still, self.notes = still, list(still.notes)
 
     def frames(self) -> Iterator[Raster]:
-        yield ArrayRaster(self.photo.pixels, self.photo.valid)
+        yield ArrayRaster(self.still.pixels, self.still.valid)
 
     def write(self, encoded: NDArray) -> None:
-        self.photo = replace(self.photo, pixels=encoded)
+        self.still = replace(self.still, pixels=encoded)

@@ -5,7 +5,7 @@ from io import SEEK_CUR
 from typing import Any, BinaryIO
 
 from skregot._formats._animation import AnimatedFormat, Timing
-from skregot._formats._photo import Photo
+from skregot._formats._still import Still
 
 
 class WebP(AnimatedFormat):
@@ -18,16 +18,16 @@ class WebP(AnimatedFormat):
     def recognizes(self, head: bytes) -> bool:
         return head.startswith(b"RIFF") and head[8:12] == b"WEBP"
 
-    def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
-        photo.lossless = b"VP8L" in _chunk_names(file)
+    def complete(self, still: Still, image: Any, file: BinaryIO) -> None:
+        still.lossless = b"VP8L" in _chunk_names(file)
 
     def timing(self, timing: Timing, notes: list[str]) -> dict[str, Any]:
         whole = timing.in_ticks(1, 0)
         return super().timing(timing, notes) | {"duration": whole, "background": (0, 0, 0, 0)}
 
-    def options(self, photo: Photo, quality: int) -> dict[str, Any]:
-        own = {"quality": quality, "lossless": photo.lossless or quality == 100, "exact": True}
-        return super().options(photo, quality) | own
+    def options(self, still: Still, quality: int) -> dict[str, Any]:
+        own = {"quality": quality, "lossless": still.lossless or quality == 100, "exact": True}
+        return super().options(still, quality) | own
 
 
 def _chunk_names(file: BinaryIO) -> Iterator[bytes]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from xml.dom import minidom
 from xml.parsers.expat import ExpatError
 
-from skregot._formats._photo import Photo
+from skregot._formats._still import Still
 
 _ORIENTATION = re.compile(rb"""(tiff:Orientation(?:=["']|>))(\d)""")
 _REGIONS = "http://www.metadataworkinggroup.com/schemas/regions/"
@@ -37,15 +37,15 @@ def orientation_of(xmp: bytes | None) -> int:
     return int(found[2]) if found else 1
 
 
-def upright_xmp(photo: Photo, xmp: bytes, turn: Orientation | None) -> bytes | None:
-    """Return the XMP of a photo whose pixels have been turned, with its faces and orientation."""
+def upright_xmp(still: Still, xmp: bytes, turn: Orientation | None) -> bytes | None:
+    """Return the XMP of a still whose pixels have been turned, with its faces and orientation."""
     xmp = _ORIENTATION.sub(rb"\g<1>1", xmp)
     if turn and _contains(xmp, _OTHER_REGIONS):
-        photo.notes.append("It was turned upright, but its IPTC or ACDSee regions were not.")
+        still.notes.append("It was turned upright, but its IPTC or ACDSee regions were not.")
     if not turn or not _contains(xmp, (_REGIONS, _MICROSOFT_REGION)):
         return xmp
-    height, width = photo.pixels.shape[:2]
-    return _edited(xmp, partial(_turn_regions, turn, width - height), photo.notes)
+    height, width = still.pixels.shape[:2]
+    return _edited(xmp, partial(_turn_regions, turn, width - height), still.notes)
 
 
 def _turn_regions(turn: Orientation, excess_width: int, root: Any) -> None:

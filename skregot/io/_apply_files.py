@@ -10,8 +10,8 @@ import numpy as np
 from skregot._fit._parameters import SPACE_CODES, RangeOption, SpaceName, TransferParameters
 from skregot._formats._cube import read_cube
 from skregot._formats._hald import lut_of_hald
-from skregot._formats._photo import ColorSpace, Request, StrPath
 from skregot._formats._profiles import space_of_codes
+from skregot._formats._still import ColorSpace, Request, StrPath
 from skregot._numba._scope import compute_scope
 from skregot._utils._checks import MAX_PIXELS, QUALITY, one_of
 from skregot._utils._messages import warn
@@ -29,9 +29,9 @@ from skregot.io._paths import (
     plan_jobs,
     writes_of,
 )
-from skregot.io._registry import format_of_content, read_photo
+from skregot.io._registry import format_of_content, read_still
 from skregot.io._save import check_output, save
-from skregot.io._source import Options, open_source
+from skregot.io._sequence import Options, open_sequence
 
 _TINT = 1.5 / 255  # between the channels of what a grey becomes, beyond which it is not grey
 _STAYS_HDR = (
@@ -125,8 +125,8 @@ def _read_lut(path: Path, max_pixels: int) -> Lut:
         return read_cube(path)
     if format.is_video:
         raise ValueError(f"{path} is a video, not a LUT. Give the LUT first.")
-    photo = read_photo(path, Request(0, max_pixels))
-    lut, notes = lut_of_hald(str(path), photo.pixels[..., : photo.n_channels])
+    still = read_still(path, Request(0, max_pixels))
+    lut, notes = lut_of_hald(str(path), still.pixels[..., : still.n_channels])
     warn(notes)
     return lut
 
@@ -134,23 +134,23 @@ def _read_lut(path: Path, max_pixels: int) -> Lut:
 def _apply(
     lut: Lut, strength: float, space: ColorSpace | None, job: Job, options: Options
 ) -> list[str]:
-    with open_source(job.source, options, job.data_range) as source:
+    with open_sequence(job.source, options, job.data_range) as source:
         check_output(source, job)
-        photo, notes = source.reader.photo, []
-        if photo.n_channels > 4:
+        still, notes = source.reader.still, []
+        if still.n_channels > 4:
             raise ValueError(
-                f"It has {photo.n_channels} bands, and a LUT is for grey or RGB. To recolour them "
+                f"It has {still.n_channels} bands, and a LUT is for grey or RGB. To recolour them "
                 "all, use transfer with --one-map."
             )
-        d = 3 if photo.n_channels >= 3 else 1
+        d = 3 if still.n_channels >= 3 else 1
         greys = np.linspace(0, 1, 33)[:, None].repeat(3, axis=1)
         if d == 1 and np.ptp(lut.results(greys), axis=1).max() > _TINT:
             notes.append("It is grey, and stays so. Convert it to RGB to take the LUT's tint.")
         if space is not None:
             source = source.retagged(space)
-        elif photo.is_hdr:
+        elif still.is_hdr:
             notes.append(_STAYS_HDR)
-        if photo.pixels.dtype.kind == "f":  # a LUT from log to linear light goes far beyond 1
+        if still.pixels.dtype.kind == "f":  # a LUT from log to linear light goes far beyond 1
             source = source.with_data_range(source.data_range._replace(clip=False))
         no_colors = np.empty((0, d))
         color_map = ColorMap(no_colors, np.empty(0), no_colors, "lut", strength, lut=lut)

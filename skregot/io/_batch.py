@@ -13,7 +13,7 @@ from skregot._fit._warnings import (
     unused_parameter_warnings,
     unused_range_warnings,
 )
-from skregot._formats._photo import StrPath
+from skregot._formats._still import StrPath
 from skregot._utils._checks import LUT_SIZE, check_integer, check_lut_size
 from skregot._utils._messages import error_message, listed, one_line, warn
 from skregot._utils._parallel import joblib_map
@@ -24,7 +24,7 @@ from skregot.io._hints import Remark
 from skregot.io._images import check_quality
 from skregot.io._paths import Companion, Job, common_root, is_video, list_pictures
 from skregot.io._registry import FORMATS, format_of_content
-from skregot.io._source import Options, open_source
+from skregot.io._sequence import Options, open_sequence
 
 _log = logging.getLogger("skregot")
 _PLAIN_OPTIONS = "max_pixels", "lut_size", "quality", "force", "nodata", "progress"
@@ -214,7 +214,7 @@ def _measure(job: Job, options: Options) -> tuple[ValueStats, Channels | None] |
     may_be_deep = bool(options.background) and format is not FORMATS["JPEG"]
     if options.stated_range is None and format is not FORMATS["TIFF"] and not may_be_deep:
         return None
-    with open_source(job.source, options) as source:
+    with open_sequence(job.source, options) as source:
         return source.stats, source.channels
 
 

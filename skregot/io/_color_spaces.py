@@ -4,8 +4,8 @@ Profiles cannot convert between those, so the map itself does, and the result's 
 """
 
 from skregot._fit._parameters import Parameters
-from skregot._formats._photo import ColorSpace
-from skregot.io._source import Source
+from skregot._formats._still import ColorSpace
+from skregot.io._sequence import FileSequence
 
 _MIXED = (
     "The pictures are not all SDR, PQ or HLG, and its result is a mixture that no tag describes. "
@@ -13,9 +13,9 @@ _MIXED = (
 )
 
 
-def tagged_for(source: Source, space: ColorSpace, given: Parameters) -> Source:
+def tagged_for(source: FileSequence, space: ColorSpace, given: Parameters) -> FileSequence:
     """Return a source, tagged for the result of a map that takes its values to `space`."""
-    if source.reader.photo.space.hdr_codes == space.hdr_codes or not given.strength:
+    if source.reader.still.space.hdr_codes == space.hdr_codes or not given.strength:
         return source
     fraction = given.strength * given.lightness
     if source.options.mask or fraction <= 0.5:
@@ -27,6 +27,6 @@ def tagged_for(source: Source, space: ColorSpace, given: Parameters) -> Source:
     return source if fraction == 1 and not given.background else with_mixture_warning(source)
 
 
-def with_mixture_warning(source: Source) -> Source:
+def with_mixture_warning(source: FileSequence) -> FileSequence:
     """Return a source with a warning that its result lies between colour spaces."""
     return source.with_notes([_MIXED])

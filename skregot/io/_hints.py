@@ -5,11 +5,11 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations, islice, pairwise
 
-from skregot._fit.pairs._overlap import georeferenced_overlap
-from skregot._fit.pairs._same_view import SmallView, share_a_view, small_view
+from skregot._match.pairs._overlap import georeferenced_overlap
+from skregot._match.pairs._same_view import SmallView, share_a_view, small_view
 from skregot.io._paths import Job
 from skregot.io._registry import FORMATS, format_of_content
-from skregot.io._source import Frame, Options, open_source
+from skregot.io._sequence import FileFrame, Options, open_sequence
 
 
 class Remark(str):
@@ -31,7 +31,7 @@ def match_remark(matches: Sequence[str]) -> Remark:
     return Remark(f"Matched by {' and by '.join(used)}.")
 
 
-def view_for_hint(frame: Frame) -> SmallView | None:
+def view_for_hint(frame: FileFrame) -> SmallView | None:
     """Return a frame's small view, or None if so much would be decoded that it slows the job."""
     return None if frame.is_tiled or len(frame.slices) > 1 else small_view(frame)
 
@@ -52,7 +52,7 @@ def mosaic_hint_warnings(jobs: list[Job], options: Options) -> list[str]:
         # What is wrong with a file is told when it is read.
         with (
             suppress(ValueError, OSError),
-            open_source(job.source, quiet, job.data_range) as source,
+            open_sequence(job.source, quiet, job.data_range) as source,
         ):
             frame = next(source.frames())
             if frame.georeference:

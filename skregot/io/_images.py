@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from skregot._fit._warnings import FOUR_BANDS_ADVICE
-from skregot._formats._photo import Photo, Request, StrPath
 from skregot._formats._profiles import convert_pixels
+from skregot._formats._still import Request, Still, StrPath
 from skregot._utils._checks import MAX_CHANNELS, MAX_PIXELS, QUALITY, check_integer
 from skregot.color._icc import channels_of
-from skregot.io._registry import output_format, read_photo, write_photo
+from skregot.io._registry import output_format, read_still, write_still
 
 
 def imread(
@@ -53,20 +53,20 @@ def imread(
     """
     max_pixels = check_integer(max_pixels, "max_pixels")
     frame = None if frame is None else check_integer(frame, "frame", 0)
-    photo = read_photo(Path(path), Request(frame, max_pixels))
-    for note in photo.notes:
+    still = read_still(Path(path), Request(frame, max_pixels))
+    for note in still.notes:
         warnings.warn(f"{path}: {note}", stacklevel=2)
     if like is not None:
-        photo.pixels = convert_pixels(photo, read_photo(Path(like), Request(0, max_pixels)).icc)
-    if photo.n_channels == 4 and not photo.has_alpha:
+        still.pixels = convert_pixels(still, read_still(Path(like), Request(0, max_pixels)).icc)
+    if still.n_channels == 4 and not still.has_alpha:
         warnings.warn(
             f"{path}: Its fourth band is data, which the estimators would take for alpha. "
             + FOUR_BANDS_ADVICE,
             stacklevel=2,
         )
-    if photo.pixels.shape[2] == 2 and photo.has_alpha:
-        return photo.pixels[..., [0, 0, 0, 1]]
-    return np.require(photo.pixels, requirements="W")
+    if still.pixels.shape[2] == 2 and still.has_alpha:
+        return still.pixels[..., [0, 0, 0, 1]]
+    return np.require(still.pixels, requirements="W")
 
 
 def imwrite(
@@ -95,18 +95,18 @@ def imwrite(
         )
     check_quality(quality)
     pixels = np.atleast_3d(pixels).astype(pixels.dtype.newbyteorder("="), copy=False)
-    model = Photo(pixels) if like is None else read_photo(Path(like), Request(0, MAX_PIXELS))
-    photo = replace(model, pixels=pixels, format=format, tile=None, overviews=())
+    model = Still(pixels) if like is None else read_still(Path(like), Request(0, MAX_PIXELS))
+    still = replace(model, pixels=pixels, format=format, tile=None, overviews=())
     if pixels.shape[2] != model.pixels.shape[2]:
-        photo.alpha = photo.is_rgb = None
+        still.alpha = still.is_rgb = None
     if pixels.shape[:2] != model.pixels.shape[:2]:
-        photo.valid = None
-    grey_profile = photo.icc and channels_of(photo.icc) == 1
-    if grey_profile and photo.n_channels == 3 and (pixels[..., 1:3] != pixels[..., :1]).any():
-        photo.icc = photo.color_chunks = None  # it would turn the colours grey
+        still.valid = None
+    grey_profile = still.icc and channels_of(still.icc) == 1
+    if grey_profile and still.n_channels == 3 and (pixels[..., 1:3] != pixels[..., :1]).any():
+        still.icc = still.color_chunks = None  # it would turn the colours grey
     for note in model.notes:
         warnings.warn(f"{like}: {note}", stacklevel=2)
-    for note in write_photo(Path(path), photo, quality):
+    for note in write_still(Path(path), still, quality):
         warnings.warn(f"{path}: {note}", stacklevel=2)
 
 

@@ -88,7 +88,7 @@ class Selection:
 class _Regrouped(Reader):
     def __init__(self, mask: Reader, depths: Sequence[int]) -> None:
         self._mask, self.depths = mask, depths
-        self.photo = mask.photo
+        self.still = mask.still
         self.n_frames, self.is_sequence = len(depths), len(depths) > 1
 
     def rasters(self, upright: bool = False) -> Iterator[Raster]:
@@ -113,7 +113,7 @@ def _slices_of(reader: Reader, upright: bool = False) -> Iterator[Raster]:
 def _levels_of(reader: Reader) -> _Levels:
     if reader.is_video:
         return _Levels(False, 0, _VIDEO_BLACK, _VIDEO_WHITE)
-    has_alpha, brightest, alphas = reader.photo.has_alpha, 0.0, []
+    has_alpha, brightest, alphas = reader.still.has_alpha, 0.0, []
     for raster in _slices_of(reader):
         for window in raster.windows():
             pixels = raster.read(window).pixels

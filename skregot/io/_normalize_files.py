@@ -7,13 +7,13 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, Unpack
 
-from skregot._fit._image_source import FrameSequence
+from skregot._fit._frame import FrameSequence
 from skregot._fit._parameters import NormalizerKeywords, NormalizerParameters
 from skregot._fit._warnings import NO_FLICKER
-from skregot._fit.pairs._same_view import SmallView
-from skregot._fit.strategies import choose_strategy
-from skregot._fit.strategies._base import Member, Strategy, Target
-from skregot._formats._photo import ColorSpace, StrPath
+from skregot._formats._still import ColorSpace, StrPath
+from skregot._match.pairs._same_view import SmallView
+from skregot._match.strategies import choose_strategy
+from skregot._match.strategies._base import Member, Strategy, Target
 from skregot._numba._scope import compute_scope
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY, check_weights
 from skregot._utils._messages import warn
@@ -41,7 +41,7 @@ from skregot.io._paths import (
 )
 from skregot.io._registry import format_of_name
 from skregot.io._save import check_output, save
-from skregot.io._source import Options, Source, open_source
+from skregot.io._sequence import FileSequence, Options, open_sequence
 
 T = TypeVar("T")
 
@@ -197,18 +197,18 @@ class _FileLoader:
 
 
 def _with_source(work: Callable[[FrameSequence], T], job: Job, options: Options) -> T:
-    with open_source(job.source, options, job.data_range) as source:
+    with open_sequence(job.source, options, job.data_range) as source:
         return work(source)
 
 
 def _summarize(strategy: Strategy, job: Job, options: Options) -> _Reading:
-    with open_source(job.source, options, job.data_range) as source:
+    with open_sequence(job.source, options, job.data_range) as source:
         check_output(source, job)
         if job.lut and source.is_sequence:
             raise ValueError("Each of its frames gets a map of its own, so leave out --lut.")
         kept = source.for_hints()
         view = view_for_hint(next(kept.frames())) if options.gives_hints else None
-        return _Reading(strategy.summarize(kept), view, source.reader.photo.space)
+        return _Reading(strategy.summarize(kept), view, source.reader.still.space)
 
 
 def _check_beside(strategy: Strategy, reading: _Reading, first: _Reading) -> None:
@@ -216,9 +216,9 @@ def _check_beside(strategy: Strategy, reading: _Reading, first: _Reading) -> Non
 
 
 def _tagged(
-    source: Source, given: NormalizerParameters, anchors: set[tuple[int, int] | None]
-) -> Source:
-    own = source.reader.photo.space
+    source: FileSequence, given: NormalizerParameters, anchors: set[tuple[int, int] | None]
+) -> FileSequence:
+    own = source.reader.still.space
     if anchors == {own.hdr_codes} or (given.window and source.is_sequence):
         return source
     if len(anchors) > 1 or own.icc or given.window:
@@ -229,7 +229,7 @@ def _tagged(
 def _recolor(strategy: Strategy, job: Job, options: Options, file_fit: _FileFit) -> list[str]:
     target, known, note, is_alone, anchors = file_fit
     notes = [note] if note else []
-    with open_source(job.source, options, job.data_range) as file:
+    with open_sequence(job.source, options, job.data_range) as file:
         source = file if note else _tagged(file, strategy.config.parameters, anchors)
         if not source.is_sequence:
             if is_alone and not note:

@@ -15,8 +15,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from skregot._formats._photo import StrPath
 from skregot._formats._raster import Reader
+from skregot._formats._still import StrPath
 from skregot._utils._messages import listed
 from skregot.color._data_range import DataRange
 from skregot.io._registry import NAMES, format_of_content, format_of_name, output_format

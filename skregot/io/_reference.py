@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._config import FitConfig, Sample
-from skregot._fit._image_source import FrameSequence
-from skregot._fit._palette_transfer import Reference, reference_of
+from skregot._fit._frame import FrameSequence
 from skregot._fit._parameters import TransferParameters
 from skregot._fit._warnings import scale_warnings, unused_range_warnings
-from skregot._fit.pairs._overlap import georeferenced_overlap, projected
-from skregot._fit.pairs._pairing import find_overlap
-from skregot._fit.pairs._same_view import share_a_view
-from skregot._fit.video._retiming import continued_clip, stretched_clip
-from skregot._fit.video._shots import read_reference, sample_of
+from skregot._match.pairs._overlap import georeferenced_overlap, projected
+from skregot._match.pairs._pairing import find_overlap
+from skregot._match.pairs._same_view import share_a_view
+from skregot._match.palette._transport import Reference, reference_of
+from skregot._match.video._retiming import continued_clip, stretched_clip
+from skregot._match.video._shots import read_reference, sample_of
 from skregot._utils._messages import error_message
 from skregot._utils._parallel import joblib_map
 from skregot._utils._progress import with_progress
@@ -39,7 +39,7 @@ from skregot.io._color_spaces import tagged_for
 from skregot.io._hints import TRY_AUTO, view_for_hint
 from skregot.io._paths import Companion, check_as_long
 from skregot.io._save import PreviewPanel, outlined
-from skregot.io._source import Frame, Options, Source, open_source
+from skregot.io._sequence import FileFrame, FileSequence, Options, open_sequence
 
 
 class References:
@@ -93,7 +93,7 @@ class ReferenceFile:
         stated = config.parameters.range_beside_reference
         self._options = replace(options, mask=mask, fit_mask=None, stated_range=stated)
         self._by_data_range: dict[DataRange, Reference] = {}
-        with open_source(path, self._options) as opened:
+        with open_sequence(path, self._options) as opened:
             # Pairs may come from a corner of a mosaic, which is not worth decoding whole.
             self._stats = opened.sampled_stats() if config.parameters.is_paired else opened.stats
             file = opened.with_data_range(self.range_beside(None)).for_hints()
@@ -101,7 +101,7 @@ class ReferenceFile:
                 self._by_data_range[file.data_range] = reference = read_reference(config, file)
                 require_colors(reference.sample, file.name)
             report_notes(path, file.notes)
-            self._space = file.reader.photo.space
+            self._space = file.reader.still.space
             self.named = [file.stored_channels]  # of each of its pictures
             first = next(file.frames(upright=True))
             self._georeference, self._size = first.georeference, first.size
@@ -112,7 +112,7 @@ class ReferenceFile:
         stated, own = self._config.parameters.data_range, self._config.parameters.reference_range
         return reference_ranges_of([self._stats], source, stated, own)[0]
 
-    def source_beside(self, source: Source) -> Source:
+    def source_beside(self, source: FileSequence) -> FileSequence:
         """Return a source with the reference's cut of highlights, and its HDR or SDR tags."""
         beside = self.range_beside(source.data_range)
         own = with_highlights_like(source.data_range, beside)
@@ -125,12 +125,14 @@ class ReferenceFile:
     def beside(self, source: DataRange | None) -> Reference:
         data_range = self.range_beside(source)
         if data_range not in self._by_data_range:
-            with open_source(self._path, self._options, data_range) as file:
+            with open_sequence(self._path, self._options, data_range) as file:
                 self._by_data_range[data_range] = read_reference(self._config, file)
         return self._by_data_range[data_range]
 
     @contextmanager
-    def paired_with(self, source: Source, each_frame: bool = False) -> Iterator[FrameSequence]:
+    def paired_with(
+        self, source: FileSequence, each_frame: bool = False
+    ) -> Iterator[FrameSequence]:
         """Open it, to be compared with a source frame by frame.
 
         A clip is retimed if `match` allows it. With `each_frame`, "overlap" does not, since the
@@ -138,7 +140,7 @@ class ReferenceFile:
         """
         given = self._config.parameters
         options = replace(self._options, progress=False)  # the source's bar stands for both
-        with open_source(self._path, options, self.range_beside(source.data_range)) as file:
+        with open_sequence(self._path, options, self.range_beside(source.data_range)) as file:
             retimed: FrameSequence | None = None
             if source.is_by_slice and file.by_slice().n_frames == source.n_frames:
                 retimed = file.by_slice()
@@ -152,7 +154,7 @@ class ReferenceFile:
                     check_as_long(source.name, source.reader, name, file.reader)
             yield retimed or file
 
-    def shared_view_notes(self, source: Source) -> list[str]:
+    def shared_view_notes(self, source: FileSequence) -> list[str]:
         """Name a closer `match` than one of palettes, if the source shares a view with it."""
         view = self._view if source.options.gives_hints else None
         if self._georeference is None and view is None:
@@ -169,12 +171,12 @@ class ReferenceFile:
             "share, use --match overlap (match='overlap')."
         ]
 
-    def panels(self, frame: Frame, before: NDArray) -> list[NDArray]:
+    def panels(self, frame: FileFrame, before: NDArray) -> list[NDArray]:
         """Return the thumbnails of a source and the reference, with any overlap outlined."""
         assert self._panel is not None
         overlap = None
         if self._config.parameters.match == "overlap":
-            with open_source(
+            with open_sequence(
                 self._path, self._options, self.range_beside(frame.data_range)
             ) as file:
                 overlap, _ = find_overlap(self._config.parameters, frame, next(file.frames()))
@@ -249,9 +251,11 @@ class PooledReference(ReferenceFile):
         return self._pooled[key]
 
     @contextmanager
-    def paired_with(self, source: Source, each_frame: bool = False) -> Iterator[FrameSequence]:
+    def paired_with(
+        self, source: FileSequence, each_frame: bool = False
+    ) -> Iterator[FrameSequence]:
         """Open the first picture as a still, since a pool has no frames to pair."""
-        with open_source(self._path, replace(self._options, progress=False)) as file:
+        with open_sequence(self._path, replace(self._options, progress=False)) as file:
             file.is_sequence = False
             yield file
 
@@ -259,7 +263,7 @@ class PooledReference(ReferenceFile):
 def _read_member(
     config: FitConfig, options: Options, size: int, path: Path, data_range: DataRange | None = None
 ) -> _PoolMember:
-    with open_source(path, options, data_range) as file:
+    with open_sequence(path, options, data_range) as file:
         sample = sample_of(config, file, size)
         return _PoolMember(path, file.stats, file.data_range, sample, file.stored_channels)
 

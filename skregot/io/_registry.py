@@ -8,10 +8,10 @@ from skregot._formats._format import Bmp, Format
 from skregot._formats._gif import Gif
 from skregot._formats._heif import Avif, Heic
 from skregot._formats._jpeg import Jpeg
-from skregot._formats._photo import Photo, Request, decoding, representable
 from skregot._formats._png import Png
 from skregot._formats._profiles import settle_profile
 from skregot._formats._raster import Destination, Reader, StillReader
+from skregot._formats._still import Request, Still, decoding, representable
 from skregot._formats._tiff._format import StreamedTiff
 from skregot._formats._video._format import ONLY_READ, Mkv, Mov, Mp4, WebM
 from skregot._formats._webp import WebP
@@ -65,27 +65,27 @@ def open_reader(path: Path, request: Request) -> Reader:
     """Open a file of any format, for reading frame by frame."""
     format = _format_of(path)
     with _named_if_dicom(path), decoding(path, format.name):
-        reader = format.open(path, request, lambda: StillReader(read_photo(path, request)))
-    photo = reader.photo
-    nodata = request.nodata if photo.nodata is None else photo.nodata
-    photo.nodata = representable(nodata, photo.pixels.dtype)
+        reader = format.open(path, request, lambda: StillReader(read_still(path, request)))
+    still = reader.still
+    nodata = request.nodata if still.nodata is None else still.nodata
+    still.nodata = representable(nodata, still.pixels.dtype)
     return reader
 
 
-def read_photo(path: Path, request: Request) -> Photo:
+def read_still(path: Path, request: Request) -> Still:
     """Decode one picture of any format whole, upright and with a usable profile or none."""
     format = _format_of(path)
     with _named_if_dicom(path), decoding(path, format.name):
-        photo = format.read(path, request)
-        settle_profile(photo)
-        photo.xmp = photo.xmp and without_stale_parts(photo.xmp, photo.notes)
-    photo.pixels = photo.pixels.astype(photo.pixels.dtype.newbyteorder("="), copy=False)
-    return photo
+        still = format.read(path, request)
+        settle_profile(still)
+        still.xmp = still.xmp and without_stale_parts(still.xmp, still.notes)
+    still.pixels = still.pixels.astype(still.pixels.dtype.newbyteorder("="), copy=False)
+    return still
 
 
-def write_photo(path: Path, photo: Photo, quality: int, overwrite: bool = True) -> list[str]:
-    """Write in the photo's format, and return notes on what was lost."""
-    return FORMATS[photo.format].write_file(photo, Destination(path, quality, overwrite))
+def write_still(path: Path, still: Still, quality: int, overwrite: bool = True) -> list[str]:
+    """Write in the still's format, and return notes on what was lost."""
+    return FORMATS[still.format].write_file(still, Destination(path, quality, overwrite))
 
 
 def _format_of(path: Path) -> Format:

@@ -14,23 +14,23 @@ from skregot._fit._warnings import lut_warnings
 from skregot._formats._cube import write_table
 from skregot._formats._format import Format
 from skregot._formats._hald import hald_pixels, hald_size
-from skregot._formats._photo import Photo, flattened, keep_nodata
 from skregot._formats._profiles import convert_pixels
 from skregot._formats._raster import Destination, Piece, Window, Writer
+from skregot._formats._still import Still, flattened, keep_nodata
 from skregot._utils._messages import listed
 from skregot._utils._parallel import thread_imap
 from skregot._utils._progress import progress_bar
 from skregot.color._map import ColorMap, MapApplier, lut_of
 from skregot.color._regrain import CellSums, Regrain
 from skregot.io._paths import Job
-from skregot.io._registry import FORMATS, output_format, write_photo
-from skregot.io._source import Frame, Source
+from skregot.io._registry import FORMATS, output_format, write_still
+from skregot.io._sequence import FileFrame, FileSequence
 
 
 class FrameApplier:
     """Recolours the pieces of a frame and of its pyramid, under its mask, from any thread."""
 
-    def __init__(self, frame: Frame, color_map: ColorMap, progress: bool) -> None:
+    def __init__(self, frame: FileFrame, color_map: ColorMap, progress: bool) -> None:
         self._frame, self._d = frame, color_map.colors.shape[1]
         self._applier: MapApplier | None = None
         if color_map.is_identity:
@@ -48,7 +48,7 @@ class FrameApplier:
     def apply(self, piece: Piece) -> NDArray:
         if self._applier is None:
             return piece.raster.read(piece.window).pixels
-        interpretation, nodata = self._frame.interpretation, self._frame.interpretation.photo.nodata
+        interpretation, nodata = self._frame.interpretation, self._frame.interpretation.still.nodata
         picture, selection = self._frame.to_recolor(piece.raster, piece.window, self._d)
         pixels, out = picture.data, np.empty(picture.data.shape, picture.data.dtype)
         self._applier.apply_to_piece(picture, out, interpretation.n_jobs)
@@ -88,7 +88,9 @@ def _blend(before: NDArray, after: NDArray, selection: NDArray) -> None:
 _WIDEST = 16
 
 
-def write_lut(source: Source, path: Path, color_map: ColorMap, overwrite: bool = True) -> list[str]:
+def write_lut(
+    source: FileSequence, path: Path, color_map: ColorMap, overwrite: bool = True
+) -> list[str]:
     """Write a table that spans the file's values, and return notes on what it lacks."""
     notes = lut_warnings(color_map)
     data_range, stats = source.data_range, source.stats
@@ -111,7 +113,7 @@ def write_lut(source: Source, path: Path, color_map: ColorMap, overwrite: bool =
         write_table(path, table, source.path.name, domain, overwrite)
         return notes
     pixels = hald_pixels(table)
-    return notes + write_photo(path, Photo(pixels, "PNG"), source.options.quality, overwrite)
+    return notes + write_still(path, Still(pixels, "PNG"), source.options.quality, overwrite)
 
 
 _HEIGHT = 600  # of a preview, in pixels
@@ -125,10 +127,10 @@ class PreviewPanel:
     A volume is shown by its middle slice, which is `raster`.
     """
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: FileFrame) -> None:
         frame = frame.slices[len(frame.raster.slices) // 2]
         self.raster = frame.raster
-        self._photo, self._data_range = frame.interpretation.photo, frame.data_range
+        self._still, self._data_range = frame.interpretation.still, frame.data_range
         step = max(1, frame.height // (2 * _HEIGHT), frame.width // (2 * _MAX_WIDTH))
         self._axes = np.arange(0, frame.height, step), np.arange(0, frame.width, step)
         self._pixels = frame.raster.gather(*self._axes).pixels
@@ -139,14 +141,14 @@ class PreviewPanel:
         self._pixels[down, across] = recolored[np.ix_(rows, columns)]
 
     def after(self) -> NDArray:
-        photo = self._photo
-        shown = [0, 1, 2] if photo.n_channels >= 3 else [0]
-        if photo.has_alpha:
+        still = self._still
+        shown = [0, 1, 2] if still.n_channels >= 3 else [0]
+        if still.has_alpha:
             shown.append(-1)
         unit = np.nan_to_num(self._data_range.to_unit(self._pixels[..., shown])).clip(0, 1)
         levels = np.rint(unit * 255).astype(np.uint8)
-        levels = convert_pixels(replace(photo, pixels=levels, nodata=None, valid=None), None)
-        levels = flattened(levels) if photo.has_alpha else levels
+        levels = convert_pixels(replace(still, pixels=levels, nodata=None, valid=None), None)
+        levels = flattened(levels) if still.has_alpha else levels
         image = Image.fromarray(np.broadcast_to(levels, (*levels.shape[:2], 3)))
         image.thumbnail((_MAX_WIDTH, _HEIGHT))
         return np.asarray(image)
@@ -162,14 +164,14 @@ def outlined(panel: NDArray, corners: NDArray) -> NDArray:
     return np.asarray(image)
 
 
-def side_by_side(panels: Sequence[NDArray], path: Path) -> Photo:
+def side_by_side(panels: Sequence[NDArray], path: Path) -> Still:
     """Join images at the first one's height, in the format that `path` names."""
     height, parts = len(panels[0]), []
     for levels in panels:
         width = int(np.clip(round(levels.shape[1] * height / len(levels)), 1, _MAX_WIDTH))
         parts.append(np.asarray(Image.fromarray(levels).resize((width, height))))
         parts.append(np.full((height, _GAP, 3), 255, np.uint8))
-    return Photo(np.hstack(parts[:-1]), output_format(path))
+    return Still(np.hstack(parts[:-1]), output_format(path))
 
 
 def _inside(axis: NDArray, span: range) -> tuple[slice, NDArray]:
@@ -178,7 +180,7 @@ def _inside(axis: NDArray, span: range) -> tuple[slice, NDArray]:
     return part, axis[part] - span.start
 
 
-PanelMaker = Callable[[Frame, NDArray], list[NDArray]]
+PanelMaker = Callable[[FileFrame, NDArray], list[NDArray]]
 
 _BLANK = (
     "It was left as it is, since it has nothing to match: all of it is one colour, background, "
@@ -187,20 +189,20 @@ _BLANK = (
 _SIDECARS = ".tfw", ".jgw", ".pgw", ".wld", ".aux.xml", ".ovr", ".msk"
 
 
-def check_output(source: Source, job: Job) -> None:
+def check_output(source: FileSequence, job: Job) -> None:
     """Refuse at once what `save` could refuse only after the fit."""
     _format_for(source, job).check_holds(
         source.reader, Destination(job.output, source.options.quality)
     )
 
 
-def _format_for(source: Source, job: Job) -> Format:
-    format = FORMATS[job.format or source.reader.photo.format]
+def _format_for(source: FileSequence, job: Job) -> Format:
+    format = FORMATS[job.format or source.reader.still.format]
     return format if format.is_written else FORMATS[output_format(job.output)]
 
 
 def save(
-    source: Source, job: Job, maps: Iterable[ColorMap], make_panels: PanelMaker | None = None
+    source: FileSequence, job: Job, maps: Iterable[ColorMap], make_panels: PanelMaker | None = None
 ) -> list[str]:
     """Write the job's files, with a map for each frame, and return notes on what was lost.
 
@@ -237,17 +239,17 @@ def save(
         next(maps, None)  # their last checks, while the file can still be withheld
     if job.preview and preview:
         sheet = side_by_side([*inputs, preview.after()], job.preview)
-        write_photo(job.preview, sheet, options.quality, options.force)
+        write_still(job.preview, sheet, options.quality, options.force)
     if is_blank and not source.has_blank_mask:
         notes.append(_BLANK)
-    if options.nodata is not None and reader.photo.nodata is None and reader.photo.valid is None:
+    if options.nodata is not None and reader.still.nodata is None and reader.still.valid is None:
         notes.append(f"nodata has no effect, since none of its values can be {options.nodata:g}.")
     return [*notes, *writer.notes, *_sidecar_warnings(source.path)]
 
 
 def _write_frame(
     writer: Writer,
-    frame: Frame,
+    frame: FileFrame,
     applier: FrameApplier,
     panel: PreviewPanel | None,
     advance: Callable[..., object],
@@ -267,13 +269,13 @@ def _write_frame(
             advance(piece.window.n_pixels)
 
 
-def _spare_band_warnings(frame: Frame, n_matched: int) -> list[str]:
-    photo = frame.interpretation.photo
-    spare = frame.interpretation.whole_order[n_matched : photo.n_channels]
+def _spare_band_warnings(frame: FileFrame, n_matched: int) -> list[str]:
+    still = frame.interpretation.still
+    spare = frame.interpretation.whole_order[n_matched : still.n_channels]
     if not spare:
         return []
     numbers = listed([str(k + 1) for k in spare])
-    names = [name for k, name in enumerate(photo.band_names) if name and k in spare]
+    names = [name for k, name in enumerate(still.band_names) if name and k in spare]
     note = f"Band {numbers} has no counterpart to be matched with, and was left as it is"
     if len(spare) > 1:
         note = f"Bands {numbers} have no counterparts, and were left as they are"

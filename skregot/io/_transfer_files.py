@@ -8,19 +8,19 @@ from pathlib import Path
 from typing import NamedTuple, Unpack
 
 from skregot._fit._config import FitConfig, Sample, colors_of
-from skregot._fit._palette_transfer import (
+from skregot._fit._parameters import TransferKeywords, TransferParameters
+from skregot._formats._still import StrPath
+from skregot._match.pairs._fit import fit_pairs
+from skregot._match.pairs._pairing import PairingResult, check_any_shared, pooled_pairs
+from skregot._match.palette._transport import (
     Transfer,
     check_poolable,
     fit_transfer,
     pooled,
     reference_of,
 )
-from skregot._fit._parameters import TransferKeywords, TransferParameters
-from skregot._fit.pairs._paired_transfer import fit_pairs
-from skregot._fit.pairs._pairing import PairingResult, check_any_shared, pooled_pairs
-from skregot._fit.video._key_frames import EachFrame, correspondences_by_shot
-from skregot._fit.video._shots import read_shots, sample_of, shot_lengths
-from skregot._formats._photo import StrPath
+from skregot._match.video._key_frames import EachFrame, correspondences_by_shot
+from skregot._match.video._shots import read_shots, sample_of, shot_lengths
 from skregot._numba._scope import compute_scope
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY
 from skregot._utils._messages import warn
@@ -45,7 +45,7 @@ from skregot.io._paths import (
 )
 from skregot.io._reference import ReferenceFile, References
 from skregot.io._save import check_output, save, write_lut
-from skregot.io._source import Options, Source, open_source
+from skregot.io._sequence import FileSequence, Options, open_sequence
 from skregot.transport._solve import worst_shortfall
 
 
@@ -184,7 +184,7 @@ def transfer_file(
     config: FitConfig, job: Job, options: Options, references: References, each_frame: bool
 ) -> list[str]:
     """Fit and write one file, and return its warnings."""
-    with open_source(job.source, options) as file:
+    with open_sequence(job.source, options) as file:
         check_output(file, job)
         reference_file = references.of(job.source, file.channels)
         source = reference_file.source_beside(file)
@@ -198,7 +198,7 @@ def transfer_file(
 
 
 def _save_frames(
-    config: FitConfig, job: Job, source: Source, reference_file: ReferenceFile
+    config: FitConfig, job: Job, source: FileSequence, reference_file: ReferenceFile
 ) -> list[str]:
     # Neighbouring sections look like one view, but their pixels are not of the same things.
     is_hinted = not (config.parameters.is_paired or source.is_by_slice)
@@ -213,7 +213,7 @@ def _save_frames(
 
 
 def _save_shots(
-    config: FitConfig, job: Job, source: Source, reference_file: ReferenceFile
+    config: FitConfig, job: Job, source: FileSequence, reference_file: ReferenceFile
 ) -> list[str]:
     fit_shots = _by_pairs if config.parameters.is_paired else _by_palettes
     shots, notes = fit_shots(config, source, reference_file)
@@ -234,7 +234,7 @@ def fit_warnings(config: FitConfig, fit: Transfer) -> list[str]:
 
 
 def _by_palettes(
-    config: FitConfig, source: Source, reference_file: ReferenceFile
+    config: FitConfig, source: FileSequence, reference_file: ReferenceFile
 ) -> tuple[list[ShotMap], list[str]]:
     source = source.for_hints()
     shots, notes = [], reference_file.shared_view_notes(source)
@@ -246,7 +246,7 @@ def _by_palettes(
 
 
 def _by_pairs(
-    config: FitConfig, source: Source, reference_file: ReferenceFile
+    config: FitConfig, source: FileSequence, reference_file: ReferenceFile
 ) -> tuple[list[ShotMap], list[str]]:
     shots, notes, outcomes, matches = [], [], [], []
     with reference_file.paired_with(source) as reference:
@@ -312,7 +312,7 @@ def transfer_as_one(
 def _sample_file(
     config: FitConfig, job: Job, options: Options, references: References, size: int
 ) -> _FileSample:
-    with open_source(job.source, options, job.data_range) as file:
+    with open_sequence(job.source, options, job.data_range) as file:
         check_output(file, job)
         reference_file = references.of(job.source, options.channels or file.channels)
         source = reference_file.source_beside(file)
@@ -363,7 +363,7 @@ def _fit(
 def _apply(
     job: Job, options: Options, references: References, color_map: ColorMap, notes: list[str]
 ) -> list[str]:
-    with open_source(job.source, options, job.data_range) as source:
+    with open_sequence(job.source, options, job.data_range) as source:
         reference_file = references.of(job.source, options.channels or source.channels)
         return notes + save(
             reference_file.source_beside(source), job, repeat(color_map), reference_file.panels

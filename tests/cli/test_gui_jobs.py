@@ -12,8 +12,9 @@ import rasterio
 import tifffile
 from PIL import Image
 
-from skregot._cli import _gui_jobs, main
-from skregot._cli._gui_jobs import (
+from skregot._cli import main
+from skregot._cli._page import _jobs
+from skregot._cli._page._jobs import (
     InputFile,
     captured_messages,
     command_line,
@@ -203,5 +204,5 @@ def test_a_shell_takes_names_as_they_are(tmp_path):
 
 
 def test_powershells_quotes_are_doubled():
-    assert _gui_jobs._powershell_quoted(r"C:\photos\a-1.jpg") == r"C:\photos\a-1.jpg"
-    assert _gui_jobs._powershell_quoted("it's $a\u2019") == "'it''s $a\u2019\u2019'"
+    assert _jobs._powershell_quoted(r"C:\photos\a-1.jpg") == r"C:\photos\a-1.jpg"
+    assert _jobs._powershell_quoted("it's $a\u2019") == "'it''s $a\u2019\u2019'"

@@ -15,7 +15,7 @@ from PIL import Image, IptcImagePlugin, PngImagePlugin
 from skimage.color import rgb2lab
 
 from skregot._formats import _boxes, _jpeg, _metadata, _png, _xmp
-from skregot._formats._photo import Photo
+from skregot._formats._still import Still
 from skregot.io import imread, imwrite
 from tests.formats.files import adobe_profile, exif, in_adobe_rgb, opened, save
 from tests.pictures import clouds, difference, levels, with_alpha
@@ -218,8 +218,8 @@ def test_our_byte_parsers_survive_fuzzing(tmp_path):
     gain_map = xmp('xmlns:g="http://ns.adobe.com/hdr-gain-map/1.0/" g:V="1"')
 
     def upright(data):
-        _metadata.make_upright(photo := Photo(PICTURE, exif=data), rotate=True)
-        assert photo.pixels.size == PICTURE.size
+        _metadata.make_upright(still := Still(PICTURE, exif=data), rotate=True)
+        assert still.pixels.size == PICTURE.size
 
     def resources(data):
         with suppress(ValueError):

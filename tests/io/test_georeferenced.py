@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from rasterio import Affine
 from rasterio.control import GroundControlPoint
 
-from skregot._formats._photo import Request
+from skregot._formats._still import Request
 from skregot._formats._tiff._geotiff import georeference_of
 from skregot._formats._tiff._segments import Segments
-from skregot.io import _source, normalize_files, transfer_files
-from skregot.io._registry import read_photo
+from skregot.io import _sequence, normalize_files, transfer_files
+from skregot.io._registry import read_still
 from tests.formats.tiff.test_geotiff import read, write
 from tests.pictures import clouds, difference, pasted, photo
 from tests.sweeps import sweep
@@ -30,7 +30,7 @@ def at(column, size=10):
 
 
 def georeference(path):
-    return georeference_of(read_photo(path, Request(0, 10**6)))
+    return georeference_of(read_still(path, Request(0, 10**6)))
 
 
 @pytest.fixture
@@ -125,9 +125,9 @@ def test_a_partial_overlap_gets_a_hint(tmp_path, recolor, east, column, is_hinte
 def test_most_tiles_of_a_large_reference_are_never_decoded(
     tmp_path, recolor, monkeypatch, is_inside
 ):
-    monkeypatch.setattr(_source, "_WHOLE_BYTES", 1)
-    monkeypatch.setattr("skregot._fit.pairs._correspondences._BLOCKS_FROM", 2**19)
-    monkeypatch.setattr("skregot._fit.pairs._correspondences._BLOCKS", 4)
+    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 1)
+    monkeypatch.setattr("skregot._match.pairs._correspondences._BLOCKS_FROM", 2**19)
+    monkeypatch.setattr("skregot._match.pairs._correspondences._BLOCKS", 4)
     land = clouds(0, (1280, 1280, 1), 500, 9000).astype(np.float32)
     tiling = {"tiled": True, "blockxsize": 32, "blockysize": 32}
     reference = write(tmp_path / "mosaic.tif", land, transform=at(0), **tiling)
@@ -147,9 +147,9 @@ def test_most_tiles_of_a_large_reference_are_never_decoded(
 
 
 def test_an_island_between_the_clumps_of_a_large_scene_is_found(tmp_path, recolor, monkeypatch):
-    monkeypatch.setattr(_source, "_WHOLE_BYTES", 1)
-    monkeypatch.setattr("skregot._fit.pairs._correspondences._BLOCKS_FROM", 1)
-    monkeypatch.setattr("skregot._fit.pairs._correspondences._BLOCKS", 1)
+    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 1)
+    monkeypatch.setattr("skregot._match.pairs._correspondences._BLOCKS_FROM", 1)
+    monkeypatch.setattr("skregot._match.pairs._correspondences._BLOCKS", 1)
     island = clouds(0, (60, 60, 1), 500, 9000).astype(np.uint16)
     sea = pasted(np.zeros((2400, 2400, 1), np.uint16), island, 10, 10)
     reference, source = (

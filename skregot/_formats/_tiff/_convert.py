@@ -13,8 +13,8 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._formats._photo import decoding
 from skregot._formats._raster import Piece, Window
+from skregot._formats._still import decoding
 from skregot._formats._tiff._document import Document
 from skregot._formats._tiff._layout import (
     ASCII,
@@ -51,13 +51,13 @@ class _OutputPage(NamedTuple):
 
 def is_one_plane(document: Document) -> bool:
     """Return True if a document is one grey or RGB image, and so needs no OME description."""
-    photo = document.photo
-    return len(document.copies) == 1 and (photo.n_channels == 1 or _is_one_page(document))
+    still = document.still
+    return len(document.copies) == 1 and (still.n_channels == 1 or _is_one_page(document))
 
 
 def _is_one_page(document: Document) -> bool:
     """An LSM calls any three channels RGB, whatever its fluorophores."""
-    return bool(document.photo.is_rgb) and not document.tiff.is_lsm
+    return bool(document.still.is_rgb) and not document.tiff.is_lsm
 
 
 class Convert(LayoutWriter):
@@ -195,7 +195,8 @@ class Convert(LayoutWriter):
     def _deflate(self, pixels: NDArray) -> bytes:
         import imagecodecs
 
-        return imagecodecs.deflate_encode(pixels.astype(pixels.dtype.newbyteorder("<")).tobytes())
+        stored = pixels.astype(pixels.dtype.newbyteorder("<")).tobytes()
+        return bytes(imagecodecs.deflate_encode(stored))
 
 
 def _entries(shape: tuple[int, ...], dtype: np.dtype) -> dict[int, Entry]:
@@ -259,7 +260,8 @@ def ome_description(document: Document, is_rgb: bool, labels: list[tuple[str, ND
         volumes = list(frames)
         first = volumes[0][0]
         n_pages, n_samples = (1, first.n_samples) if is_rgb else (first.n_samples, 1)
-        outer, plane = (len(volumes), len(volumes[0]), n_pages), (first.height, first.width)
+        outer = len(volumes), len(volumes[0]), n_pages
+        plane = first.height, first.width
         stored = outer[0] * outer[1] * outer[2], 1, 1, *plane, n_samples
         shape = *outer, *plane, n_samples
         ome.addimage(first.dtype, shape, stored, axes="TZCYXS", **_measures(document))
@@ -280,5 +282,5 @@ def _measures(document: Document) -> dict[str, Any]:
         "PhysicalSizeZ": 1e6 * float(lsm.get("VoxelSizeZ", 0)),
         "TimeIncrement": float(lsm.get("TimeIntervall", 0)),
     }
-    channels = {"Channel": {"Name": names}} if (names := document.photo.band_names) else {}
+    channels = {"Channel": {"Name": names}} if (names := document.still.band_names) else {}
     return measures | {name: value for name, value in stated.items() if value > 0} | channels

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from skregot._formats._photo import LUT, Photo, Refusal, Request
 from skregot._formats._profiles import settle_profile
+from skregot._formats._still import LUT, Refusal, Request, Still
 from skregot._formats._tiff._level import Level, Samples, check_real, is_plain
 from skregot._formats._tiff._names import band_names
 from skregot._formats._tiff._pages import (
@@ -41,13 +41,13 @@ class Document:
     """An open TIFF, as the rasters that are to be recoloured.
 
     `frames` holds the slices of each time point, and `copies` the pyramid levels of each slice.
-    `photo` has the metadata, and no pixels.
+    `still` has the metadata, and no pixels.
     """
 
     def __init__(
-        self, name: str, tiff: Any, photo: Photo, structure: Structure, request: Request
+        self, name: str, tiff: Any, still: Still, structure: Structure, request: Request
     ) -> None:
-        self.tiff, self.photo, self.lock = tiff, photo, threading.Lock()
+        self.tiff, self.still, self.lock = tiff, still, threading.Lock()
         self.labels, self.name, self._request = structure.labels, name, request
         planes = structure.time_points[0].slices[0].planes
         self._kind, self._masks = _kind_of(planes), _masks_by_page(tiff)
@@ -57,12 +57,12 @@ class Document:
         page = planes[0].page.keyframe
         self._may_have_luts = page.photometric == PALETTE or tiff.is_ome or tiff.is_imagej
         samples = Samples.of(n_samples, page)
-        photo.nodata = samples.shown(request.nodata if photo.nodata is None else photo.nodata)
-        photo.pixels, photo.icc = np.empty((0, 0, n_samples), dtype), page.iccprofile
-        photo.alpha = samples.alpha is not None
-        photo.is_rgb = page.photometric in (RGB, YCBCR) and n_samples >= 3
-        photo.band_names = band_names([plane.page for plane in planes], samples.alpha)
-        settle_profile(photo)
+        still.nodata = samples.shown(request.nodata if still.nodata is None else still.nodata)
+        still.pixels, still.icc = np.empty((0, 0, n_samples), dtype), page.iccprofile
+        still.alpha = samples.alpha is not None
+        still.is_rgb = page.photometric in (RGB, YCBCR) and n_samples >= 3
+        still.band_names = band_names([plane.page for plane in planes], samples.alpha)
+        settle_profile(still)
 
         self.frames: list[list[Level]] = []
         self.copies: dict[Level, list[Level]] = {}
@@ -77,9 +77,9 @@ class Document:
                     unlike += part.planes
             if volume:
                 self.frames.append(volume)
-        photo.notes += structure.notes
+        still.notes += structure.notes
         if unlike:
-            photo.notes.append(
+            still.notes.append(
                 f"{pages_named(unlike)} not recoloured, having other channels or another depth "
                 "than the first picture. Save each kind in a file of its own."
             )
@@ -91,10 +91,10 @@ class Document:
         try:
             structure = read_structure(path, tiff)
             planes = structure.planes
-            page, photo = planes[0].page.keyframe, Photo(np.empty((0, 0, 1)), "TIFF")
+            page, still = planes[0].page.keyframe, Still(np.empty((0, 0, 1)), "TIFF")
             check_real(page.sampleformat)
-            if page.is_ndpi or _describe_and_admit(photo, path, page, len(planes)):
-                document = cls(str(path), tiff, photo, structure, request)
+            if page.is_ndpi or _describe_and_admit(still, path, page, len(planes)):
+                document = cls(str(path), tiff, still, structure, request)
             return document
         finally:
             if document is None:
@@ -120,7 +120,7 @@ class Document:
         fitting = list(filter(self._fits, copies))
         self.has_stale_copies |= len(fitting) < len(copies)
         full, *smaller = (
-            Level([self._segments(plane) for plane in planes], self.photo.nodata)
+            Level([self._segments(plane) for plane in planes], self.still.nodata)
             for planes in (part.planes, *fitting)
         )
         masks = {
@@ -142,25 +142,25 @@ class Document:
         return segments
 
 
-def _describe_and_admit(photo: Photo, path: Path, page: Any, n_planes: int) -> bool:
-    """Fill in the photo from its page's tags, and tell whether that can be read in pieces."""
+def _describe_and_admit(still: Still, path: Path, page: Any, n_planes: int) -> bool:
+    """Fill in the still from its page's tags, and tell whether that can be read in pieces."""
     with path.open("rb") as file:
         first, tags = directory(file, page.parent.pages.first.offset), directory(file, page.offset)
         check_not_raw(file, first)
-        read_metadata(photo, file, tags, size_of(tags))
+        read_metadata(still, file, tags, size_of(tags))
     if page.photometric == PALETTE:
         if not has_display_lut(first, tags, n_planes):
             return False
-        photo.extras[LUT] = tags[Tag.ColorMap]
-    is_turned = tags.get(Tag.Orientation, orientation_of(photo.xmp)) != 1
-    if n_planes == 1 and (is_turned or _to_interleave(page, photo)):
+        still.extras[LUT] = tags[Tag.ColorMap]
+    is_turned = tags.get(Tag.Orientation, orientation_of(still.xmp)) != 1
+    if n_planes == 1 and (is_turned or _to_interleave(page, still)):
         return False
     return is_plain(page)
 
 
-def _to_interleave(page: Any, photo: Photo) -> bool:
+def _to_interleave(page: Any, still: Still) -> bool:
     """Programs may rely on an ordinary planar picture coming back interleaved."""
-    has_more = page.is_tiled or page.subifds or photo.extras or holds_offsets(page.parent)
+    has_more = page.is_tiled or page.subifds or still.extras or holds_offsets(page.parent)
     ordinary = len(page.parent.pages) == 1 and not has_more
     return ordinary and page.axes[0] == "S" and page.nbytes < 2**26
 

@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from skregot._formats._photo import Photo, Request
 from skregot._formats._raster import Destination, Raster, Reader, Writer, as_frame
+from skregot._formats._still import Request, Still
 from skregot._formats._tiff._convert import Convert, is_one_plane
 from skregot._formats._tiff._document import Document
 from skregot._formats._tiff._rewrite import Patch, Rewrite, needs_patch
@@ -68,7 +68,7 @@ def _writer_for(document: Document) -> type[Patch | Convert | Rewrite]:
 def _writing(document: Document, to: Destination) -> Iterator[Writer]:
     with atomic_write(to.path, to.overwrite) as file:
         writer = _writer_for(document)(document, file, to.quality)
-        if to.space and to.space != document.photo.space:
+        if to.space and to.space != document.still.space:
             writer.notes.append(
                 "A TIFF that stays a TIFF keeps its colour profile, which may no longer describe "
                 "its values. Assign the new one in an editor, or write a PNG."
@@ -83,7 +83,7 @@ class TiffReader(Reader):
     def __init__(self, path: Path, document: Document, whole: Callable[[], Reader]) -> None:
         """`whole` opens the file for another format, which has to be written in one piece."""
         self.path, self._whole = path, whole
-        self.document, self.photo = document, document.photo
+        self.document, self.still = document, document.still
         self.n_frames = len(document.frames)
         self.n_pixels = sum(level.height * level.width for level in document.levels)
         if len(document.copies) > self.n_frames:
@@ -95,14 +95,14 @@ class TiffReader(Reader):
     def rasters(self, upright: bool = False) -> Iterator[Raster]:
         return map(as_frame, self.document.frames)
 
-    def check_is_one_photo(self) -> None:
+    def check_is_one_still(self) -> None:
         if self.is_sequence or self.depths or len(self.document.frames[0][0].pages) > 1:
             raise ValueError(
                 f"{self.path}: Only a TIFF can hold its pages. End the output's name in .tif."
             )
 
-    def as_one_photo(self) -> Photo:
-        return replace(self._whole().photo, nodata=self.photo.nodata)
+    def as_one_still(self) -> Still:
+        return replace(self._whole().still, nodata=self.still.nodata)
 
     def close(self) -> None:
         self.document.close()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._formats._photo import GEO, Photo
+from skregot._formats._still import GEO, Still
 from skregot.color._picture import Georeference
 
 _PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION = 33550, 33922, 34264
@@ -25,15 +25,15 @@ _FULL_TURNS = {9101: 2 * np.pi, _DEGREE: 360.0, 9105: 400.0, 9122: 360.0}  # by 
 _WKT = b"ESRI PE String = "
 
 
-def georeference_of(photo: Photo) -> Georeference | None:
-    """Return a photo's GeoTIFF georeferencing, or None.
+def georeference_of(still: Still) -> Georeference | None:
+    """Return a still's GeoTIFF georeferencing, or None.
 
     It is None if the CRS is not defined in full, if there are only control points, or if the tags
     make no sense.
     """
-    if GEO not in photo.extras:
+    if GEO not in still.extras:
         return None
-    tags = {code: values for code, _, values in photo.extras[GEO].value}
+    tags = {code: values for code, _, values in still.extras[GEO].value}
     try:
         keys, matrix = _keys(tags), _matrix(tags)
         wkt = bytes(tags.get(_TEXTS, b"")).partition(_WKT)[2].partition(b"|")[0]

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._formats._photo import (
+from skregot._formats._raster import Block, Raster, Window
+from skregot._formats._still import (
     Refusal,
     premultiplied,
     quantized,
@@ -18,7 +19,6 @@ from skregot._formats._photo import (
     stretched,
     unpremultiplied,
 )
-from skregot._formats._raster import Block, Raster, Window
 from skregot._formats._tiff._pages import (
     APERIO_YCBCR,
     CIELAB,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, TiffImagePlugin
 
-from skregot._formats._photo import Photo, Refusal
+from skregot._formats._still import Refusal, Still
 
 NONE, LZW, OLD_JPEG, JPEG, DEFLATE, OLD_DEFLATE, PACKBITS = 1, 5, 6, 7, 8, 32946, 32773
 APERIO_YCBCR, APERIO_RGB, WEBP = 33003, 33005, 50001
@@ -105,12 +105,12 @@ def is_table_for(colormap: Any, pixels: NDArray) -> bool:
     return is_grey and len(colormap) == 3 * 256**pixels.itemsize
 
 
-def expand(photo: Photo, colormap: Any) -> None:
-    """Turn a photo's numbers into their colours, and keep any alpha."""
-    numbers, table = photo.pixels[..., 0], table_of(colormap)
-    if photo.pixels.dtype == np.uint8:
+def expand(still: Still, colormap: Any) -> None:
+    """Turn a still's numbers into their colours, and keep any alpha."""
+    numbers, table = still.pixels[..., 0], table_of(colormap)
+    if still.pixels.dtype == np.uint8:
         table = (table >> 8).astype(np.uint8)
-    photo.pixels = np.dstack([table.T.take(numbers, axis=0, mode="clip"), photo.pixels[..., 1:]])
-    photo.is_rgb = True
-    if photo.nodata is not None:  # it is a number too, whose colour other pixels may share
-        photo.valid, photo.nodata = numbers != photo.nodata, None
+    still.pixels = np.dstack([table.T.take(numbers, axis=0, mode="clip"), still.pixels[..., 1:]])
+    still.is_rgb = True
+    if still.nodata is not None:  # it is a number too, whose colour other pixels may share
+        still.valid, still.nodata = numbers != still.nodata, None

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from PIL import ExifTags
 
 from skregot._formats._metadata import without_previews
-from skregot._formats._photo import DAMAGED_EXIF, decoding
 from skregot._formats._raster import Piece
+from skregot._formats._still import DAMAGED_EXIF, decoding
 from skregot._formats._tiff._document import Document, inner_pages
 from skregot._formats._tiff._layout import (
     ASCII,
@@ -65,7 +65,7 @@ class Rewrite(LayoutWriter):
 
     def __init__(self, document: Document, file: BinaryIO, quality: int) -> None:
         super().__init__(document)
-        tiff, levels, nodata = document.tiff, document.levels, document.photo.nodata
+        tiff, levels, nodata = document.tiff, document.levels, document.still.nodata
         self._order = tiff.byteorder
         self._nodata = None if nodata is None else levels[0].samples.stored(nodata)
         self._encoders = {

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._formats._photo import decoding
+from skregot._formats._still import decoding
 from skregot._formats._tiff._pages import (
     APERIO_RGB,
     APERIO_YCBCR,

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image as PillowImage
 
-from skregot._formats._photo import Refusal
+from skregot._formats._still import Refusal
 from skregot._formats._tiff._pages import (
     LABELS,
     ONLY_A_PREVIEW,

@@ -19,7 +19,7 @@ from skregot._formats._metadata import (
     resource_of,
     without_previews,
 )
-from skregot._formats._photo import GEO, IPTC, STACK, Photo
+from skregot._formats._still import GEO, IPTC, STACK, Still
 from skregot._formats._tiff._pages import Tag, directory
 
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
@@ -44,13 +44,13 @@ class Bound(NamedTuple):
     value: Any
 
 
-def read_metadata(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
-    """Fill in a photo from its page's tags. One that is flawed costs a note."""
+def read_metadata(still: Still, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+    """Fill in a still from its page's tags. One that is flawed costs a note."""
     for name, read in _READERS.items():
         try:
-            read(photo, file, tags, shape)
+            read(still, file, tags, shape)
         except Exception:  # Pillow has no one error for a tag of the wrong type or length
-            photo.notes.append(f"Its {name} is damaged, and was left out.")
+            still.notes.append(f"Its {name} is damaged, and was left out.")
 
 
 def without_statistics(metadata: str) -> str:
@@ -58,17 +58,17 @@ def without_statistics(metadata: str) -> str:
     return _STATISTICS.sub("", metadata)
 
 
-def extra_tags(photo: Photo) -> list[tuple[int, int, Any]]:
-    """Return the code, the type and the value of each tag that a new TIFF takes from a photo."""
-    tags = list(photo.extras[GEO].value) if GEO in photo.extras else []
-    if photo.nodata is not None:
-        tags.append((GDAL_NODATA, 2, nodata_text(photo.nodata)))
-    if photo.xmp:
-        tags.append((Tag.XMLPacket, 1, photo.xmp))
-    if resources := photo.extras.get(IPTC):
+def extra_tags(still: Still) -> list[tuple[int, int, Any]]:
+    """Return the code, the type and the value of each tag that a new TIFF takes from a still."""
+    tags = list(still.extras[GEO].value) if GEO in still.extras else []
+    if still.nodata is not None:
+        tags.append((GDAL_NODATA, 2, nodata_text(still.nodata)))
+    if still.xmp:
+        tags.append((Tag.XMLPacket, 1, still.xmp))
+    if resources := still.extras.get(IPTC):
         tags += [(PHOTOSHOP, 1, resources), (RAW_IPTC, 7, captions_in(resources))]
-    if STACK in photo.extras:
-        tags.append((Tag.ImageDescription, 2, photo.extras[STACK].value))
+    if STACK in still.extras:
+        tags.append((Tag.ImageDescription, 2, still.extras[STACK].value))
     return [tag for tag in tags if tag[2]]
 
 
@@ -116,51 +116,51 @@ def _described(tags: Any, follow: Any, order: str, notes: list[str]) -> Image.Ex
     return kept
 
 
-def _read_exif(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+def _read_exif(still: Still, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
     order = byte_order(tags.prefix)
-    kept = _described(tags, lambda code, at: directory(file, at, code), order, photo.notes)
+    kept = _described(tags, lambda code, at: directory(file, at, code), order, still.notes)
     text = str(kept.get(Tag.ImageDescription))
     if text.startswith(("{", "ImageJ=", "<?xml", "Aperio")):  # these describe the layout too
         del kept[Tag.ImageDescription]
         if not text.startswith("{"):
-            photo.extras[STACK] = Bound(shape, text.encode("latin-1", "replace"))
+            still.extras[STACK] = Bound(shape, text.encode("latin-1", "replace"))
     if kept.get(Tag.Software) == "tifffile.py":
         del kept[Tag.Software]
-    photo.exif = kept.tobytes() if kept else None
+    still.exif = kept.tobytes() if kept else None
 
 
-def _read_packets(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+def _read_packets(still: Still, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
     xmp = tags.get(Tag.XMLPacket)
     xmp = xmp[0] if isinstance(xmp, tuple) and len(xmp) == 1 else xmp
-    photo.xmp = xmp.encode("latin-1") if isinstance(xmp, str) else xmp and bytes(xmp)
+    still.xmp = xmp.encode("latin-1") if isinstance(xmp, str) else xmp and bytes(xmp)
     resources = without_previews(_as_bytes(tags, PHOTOSHOP))
     if not captions_in(resources) and (raw := _as_bytes(tags, RAW_IPTC)):
         resources += resource_of(raw)
     if resources:
-        photo.extras[IPTC] = resources
+        still.extras[IPTC] = resources
 
 
-def _read_geography(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+def _read_geography(still: Still, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
     found = {code: tags[code] for code in _GEO if code in tags}
     if GDAL_METADATA in found:
         found[GDAL_METADATA] = without_statistics(found[GDAL_METADATA])
     kept = [(code, tags.tagtype[code], _as_sequence(value)) for code, value in found.items()]
     if kept:
-        photo.extras[GEO] = Bound(shape[:2], kept)
+        still.extras[GEO] = Bound(shape[:2], kept)
 
 
-def _read_nodata(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+def _read_nodata(still: Still, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
     if GDAL_NODATA in tags:
-        photo.nodata = float(tags[GDAL_NODATA].strip("\0 ").replace(",", "."))
+        still.nodata = float(tags[GDAL_NODATA].strip("\0 ").replace(",", "."))
 
 
-def _read_resolution(photo: Photo, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
+def _read_resolution(still: Still, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
     per_inch = {2: 1.0, 3: 2.54}.get(tags.get(Tag.ResolutionUnit, 2), 0.0)
     x, y = (float(tags.get(code, 0)) for code in (Tag.XResolution, Tag.YResolution))
     if x > 0 and y > 0 and per_inch:
-        photo.dpi = per_inch * x, per_inch * y
+        still.dpi = per_inch * x, per_inch * y
     elif x > 0 and y > 0:  # ImageJ keeps the unit in its description
-        photo.pixels_per_unit = x, y
+        still.pixels_per_unit = x, y
 
 
 def _as_sequence(value: Any) -> Any:

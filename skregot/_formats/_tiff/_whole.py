@@ -15,7 +15,7 @@ from PIL import Image
 
 from skregot._formats._format import PillowFormat
 from skregot._formats._metadata import make_upright
-from skregot._formats._photo import DAMAGED_EXIF, GEO, IPTC, LUT, STACK, Photo, Request
+from skregot._formats._still import DAMAGED_EXIF, GEO, IPTC, LUT, STACK, Request, Still
 from skregot._formats._tiff._level import (
     Level,
     Samples,
@@ -74,7 +74,7 @@ def _needs_converting(page: Any) -> bool:
     return not is_plain(page)
 
 
-def _decode_plane(plane: Plane, name: str) -> Photo:
+def _decode_plane(plane: Plane, name: str) -> Still:
     page = plane.page.keyframe
     samples = Samples.of(page.samplesperpixel, page)
     if is_plain(page):
@@ -84,65 +84,67 @@ def _decode_plane(plane: Plane, name: str) -> Photo:
         pixels = plane.page.asarray(maxworkers=1)
         pixels = np.moveaxis(pixels, 0, 2) if page.axes[0] == "S" else np.atleast_3d(pixels)
         pixels = samples.unpack(pixels)
-    photo = Photo(np.ascontiguousarray(pixels), "TIFF", icc=page.iccprofile)
-    photo.alpha = samples.alpha is not None
-    photo.is_rgb = page.photometric not in (GREY, INVERTED, PALETTE) and samples.size >= 3
-    photo.band_names = band_names([plane.page], samples.alpha)
+    still = Still(np.ascontiguousarray(pixels), "TIFF", icc=page.iccprofile)
+    still.alpha = samples.alpha is not None
+    still.is_rgb = page.photometric not in (GREY, INVERTED, PALETTE) and samples.size >= 3
+    still.band_names = band_names([plane.page], samples.alpha)
     if page.photometric in (CIELAB, ICCLAB):
-        photo.pixels = lab_to_srgb(photo.pixels, page.photometric)
-        photo.icc = None
-        photo.notes.append("It is LAB, and was converted to sRGB.")
-    return photo
+        still.pixels = lab_to_srgb(still.pixels, page.photometric)
+        still.icc = None
+        still.notes.append("It is LAB, and was converted to sRGB.")
+    return still
 
 
-def encode_photo(file: BinaryIO, photo: Photo, big: bool) -> None:
-    """Write a photo through tifffile as a Deflate TIFF, which is a BigTIFF if `big`."""
+def encode_still(file: BinaryIO, still: Still, big: bool) -> None:
+    """Write a still through tifffile as a Deflate TIFF, which is a BigTIFF if `big`."""
     import tifffile
 
-    d = photo.n_channels
-    rgb = d >= 3 and (d == 3 if photo.is_rgb is None else photo.is_rgb)
+    d = still.n_channels
+    rgb = d >= 3 and (d == 3 if still.is_rgb is None else still.is_rgb)
     extras = [0] * (d - (3 if rgb else 1))  # bands with no stated meaning
-    if photo.has_alpha:
+    if still.has_alpha:
         extras.append(STRAIGHT)
-    tags = {code: (kind, value) for code, kind, value in extra_tags(photo)}
+    tags = {code: (kind, value) for code, kind, value in extra_tags(still)}
     description = tags.pop(Tag.ImageDescription, (2, None))[1]
-    table = table_of(photo.extras[LUT]) if LUT in photo.extras else None
+    table = table_of(still.extras[LUT]) if LUT in still.extras else None
     plain: dict[str, Any] = {
         "compression": "zlib",
         "maxworkers": 1,
         "metadata": None,
         "software": False,
-        "tile": photo.tile,
+        "tile": still.tile,
     }
-    samples = {
+    samples: dict[str, Any] = {
         "photometric": "rgb" if rgb else "minisblack" if table is None else "palette",
         "colormap": table,
-        "planarconfig": "contig" if photo.plane.ndim == 3 else None,
+        "planarconfig": "contig" if still.plane.ndim == 3 else None,
         "extrasamples": extras or None,
         "compressionargs": {"level": 3},
-        "predictor": photo.pixels.dtype in (np.uint8, np.uint16),
+        "predictor": still.pixels.dtype in (np.uint8, np.uint16),
     }
     with tifffile.TiffWriter(file, bigtiff=big) as writer:
         writer.write(
-            photo.plane,
+            still.plane,
             **samples,
-            iccprofile=photo.icc,
+            iccprofile=still.icc,
             description=description,
-            resolution=photo.dpi or photo.pixels_per_unit,
-            resolutionunit="inch" if photo.dpi else "none" if photo.pixels_per_unit else None,
-            extratags=[(code, kind, len(value), value) for code, (kind, value) in tags.items()],
+            resolution=still.dpi or still.pixels_per_unit,
+            resolutionunit="inch" if still.dpi else "none" if still.pixels_per_unit else None,
+            extratags=[
+                (code, kind, len(value), value, False) for code, (kind, value) in tags.items()
+            ],
             **plain,
         )
-        if photo.valid is not None:
-            writer.write(photo.valid, photometric="mask", subfiletype=MASK, **plain)
-        for factor in photo.overviews:  # by the nearest pixel, which suits classes and nodata
-            sides = photo.pixels.shape[:2]
+        if still.valid is not None:
+            writer.write(still.valid, photometric="mask", subfiletype=MASK, **plain)
+        for factor in still.overviews:  # by the nearest pixel, which suits classes and nodata
+            sides = still.pixels.shape[:2]
             nearest = np.ix_(
                 *((np.arange(0, n, factor) + factor // 2).clip(0, n - 1) for n in sides)
             )
-            writer.write(photo.plane[nearest], subfiletype=REDUCED, **samples, **plain)
-            if photo.valid is not None:
-                valid = photo.valid[nearest]
+            writer.write(still.plane[nearest], subfiletype=REDUCED, **samples, **plain)
+            if still.valid is not None:
+                valid = still.valid[nearest]
                 writer.write(valid, photometric="mask", subfiletype=REDUCED | MASK, **plain)
 
 
@@ -159,7 +161,7 @@ class Tiff(PillowFormat):
     holds_bands = holds_nodata = True
     holds_extras = frozenset({GEO, IPTC, LUT, STACK})
 
-    def read(self, path: Path, request: Request) -> Photo:
+    def read(self, path: Path, request: Request) -> Still:
         with open_tiff(path) as tiff, path.open("rb") as file:
             structure = read_structure(path, tiff)
             planes = sorted(structure.planes, key=lambda plane: (plane.page.index, plane.number))
@@ -172,28 +174,28 @@ class Tiff(PillowFormat):
             check_real(page.sampleformat)
             is_converted = _needs_converting(page)
             if is_converted:
-                photo = self._decode_with_pillow(path, replace(request, frame=page.index), tags)
+                still = self._decode_with_pillow(path, replace(request, frame=page.index), tags)
             else:
-                photo = _decode_plane(plane, str(path))
-            photo.exif = photo.xmp = photo.dpi = None
-            read_metadata(photo, file, tags, photo.pixels.shape)
+                still = _decode_plane(plane, str(path))
+            still.exif = still.xmp = still.dpi = None
+            read_metadata(still, file, tags, still.pixels.shape)
             if page.photometric != PALETTE:
-                _show_nodata(photo, tags, request)
+                _show_nodata(still, tags, request)
             elif has_display_lut(first_tags, tags, len(planes)):
-                photo.extras[LUT] = tags[Tag.ColorMap]
+                still.extras[LUT] = tags[Tag.ColorMap]
             else:
-                expand(photo, tags[Tag.ColorMap])
-            _add_other_pages(photo, tiff, page, structure)
+                expand(still, tags[Tag.ColorMap])
+            _add_other_pages(still, tiff, page, structure)
         if makers := {MAKERS_BY_TAG[code] for code in MAKERS_BY_TAG if code in first_tags}:
-            photo.extras[f"{' and '.join(sorted(makers))} metadata"] = None
+            still.extras[f"{' and '.join(sorted(makers))} metadata"] = None
         if LAYERS in tags:
-            photo.notes.append(LOST_LAYERS)
-        make_upright(photo, rotate=not is_converted)  # Pillow has turned its own
-        return photo
+            still.notes.append(LOST_LAYERS)
+        make_upright(still, rotate=not is_converted)  # Pillow has turned its own
+        return still
 
-    def complete(self, photo: Photo, image: Any, file: BinaryIO) -> None:
+    def complete(self, still: Still, image: Any, file: BinaryIO) -> None:
         if image.mode in ("P", "PA"):  # `read` knows what the numbers stand for
-            photo.pixels = np.atleast_3d(np.asarray(image))
+            still.pixels = np.atleast_3d(np.asarray(image))
 
     def load(self, image: Any, file: BinaryIO) -> None:
         # Pillow's loader applies its pixel limit too, unless the memory is there.
@@ -203,56 +205,56 @@ class Tiff(PillowFormat):
     def count_frames(self, image: Any) -> int:
         return 2**32  # `read` has counted, and Pillow would stumble over a mask's page
 
-    def fit_depth(self, photo: Photo, bounds: Range | None) -> None:
-        if photo.pixels.dtype == bool:
-            super().fit_depth(photo, bounds)
+    def fit_depth(self, still: Still, bounds: Range | None) -> None:
+        if still.pixels.dtype == bool:
+            super().fit_depth(still, bounds)
 
-    def fit_metadata(self, photo: Photo) -> None:
-        for name in {GEO, STACK} & photo.extras.keys():
-            shape = photo.extras[name].shape
-            if photo.pixels.shape[: len(shape)] != shape:
-                photo.extras = {k: v for k, v in photo.extras.items() if k != name}
-                photo.notes.append(f"Its {name} is for another size of picture, and was left out.")
-        if LUT in photo.extras and not is_table_for(photo.extras[LUT], photo.pixels):
-            photo.extras = {k: v for k, v in photo.extras.items() if k != LUT}
-            photo.notes.append(f"Its {LUT} is for other pixels, and was left out.")
-        if photo.overviews:  # which are made anew
-            photo.extras = {k: v for k, v in photo.extras.items() if k != _SMALLER_PAGES}
-        super().fit_metadata(photo)
+    def fit_metadata(self, still: Still) -> None:
+        for name in {GEO, STACK} & still.extras.keys():
+            shape = still.extras[name].shape
+            if still.pixels.shape[: len(shape)] != shape:
+                still.extras = {k: v for k, v in still.extras.items() if k != name}
+                still.notes.append(f"Its {name} is for another size of picture, and was left out.")
+        if LUT in still.extras and not is_table_for(still.extras[LUT], still.pixels):
+            still.extras = {k: v for k, v in still.extras.items() if k != LUT}
+            still.notes.append(f"Its {LUT} is for other pixels, and was left out.")
+        if still.overviews:  # which are made anew
+            still.extras = {k: v for k, v in still.extras.items() if k != _SMALLER_PAGES}
+        super().fit_metadata(still)
 
-    def write(self, file: BinaryIO, photo: Photo, quality: int) -> None:
-        big = photo.pixels.nbytes > CLASSIC_LIMIT
-        encode_photo(file, photo, big)
-        if photo.exif and big:
-            photo.notes.append("Its EXIF data cannot go in a TIFF over 4 GB, and was left out.")
-        elif photo.exif:
+    def write(self, file: BinaryIO, still: Still, quality: int) -> None:
+        big = still.pixels.nbytes > CLASSIC_LIMIT
+        encode_still(file, still, big)
+        if still.exif and big:
+            still.notes.append("Its EXIF data cannot go in a TIFF over 4 GB, and was left out.")
+        elif still.exif:
             try:
-                append_exif(file, photo.exif, photo.notes)
+                append_exif(file, still.exif, still.notes)
             except OSError:
                 raise
             except Exception:  # Pillow has no one error for a tag of the wrong type
-                photo.notes.append(DAMAGED_EXIF)
+                still.notes.append(DAMAGED_EXIF)
 
-    def _decode_with_pillow(self, path: Path, request: Request, tags: Any) -> Photo:
-        photo, bits = self.decode(path, request), bits_per_sample(tags)
-        if bits > 8 * photo.pixels.itemsize:
-            photo.notes.append(
+    def _decode_with_pillow(self, path: Path, request: Request, tags: Any) -> Still:
+        still, bits = self.decode(path, request), bits_per_sample(tags)
+        if bits > 8 * still.pixels.itemsize:
+            still.notes.append(
                 f"It has {bits} bits, and was read at 8. Save it as RGB to keep them."
             )
         white_is_zero = tags.get(Tag.PhotometricInterpretation) == INVERTED
-        if white_is_zero and photo.pixels.dtype.itemsize == 2:  # Pillow inverts 8 bits only
-            photo.pixels = ~photo.pixels
-        return photo
+        if white_is_zero and still.pixels.dtype.itemsize == 2:  # Pillow inverts 8 bits only
+            still.pixels = ~still.pixels
+        return still
 
 
-def _show_nodata(photo: Photo, tags: Any, request: Request) -> None:
-    stated = request.nodata if photo.nodata is None else photo.nodata
-    is_unsigned = photo.pixels.dtype.kind == "u"
+def _show_nodata(still: Still, tags: Any, request: Request) -> None:
+    stated = request.nodata if still.nodata is None else still.nodata
+    is_unsigned = still.pixels.dtype.kind == "u"
     is_inverted = is_unsigned and tags.get(Tag.PhotometricInterpretation) == INVERTED
-    photo.nodata = shown_value(stated, bits_per_sample(tags), is_inverted)
+    still.nodata = shown_value(stated, bits_per_sample(tags), is_inverted)
 
 
-def _add_other_pages(photo: Photo, tiff: Any, page: Any, structure: Structure) -> None:
+def _add_other_pages(still: Still, tiff: Any, page: Any, structure: Structure) -> None:
     """Record a page's mask, tiles and overviews, and what else in its file a copy would lose."""
     frames = {plane.page.index for plane in structure.planes}
     labels = {label.page.index for label in structure.labels}
@@ -262,12 +264,12 @@ def _add_other_pages(photo: Photo, tiff: Any, page: Any, structure: Structure) -
         if not later.is_mask:
             smaller.append(later)
         elif size_of_page(later) == size_of_page(page):
-            photo.valid = later.asarray().astype(bool)
+            still.valid = later.asarray().astype(bool)
     if smaller or page.subifds:
-        photo.extras[_SMALLER_PAGES] = None
+        still.extras[_SMALLER_PAGES] = None
     if not page.subifds and not any(later.index in labels for later in smaller):
-        photo.overviews = [max(round(page.imagewidth / later.imagewidth), 2) for later in smaller]
+        still.overviews = [max(round(page.imagewidth / later.imagewidth), 2) for later in smaller]
     if page.is_tiled and page.tilelength % 16 == page.tilewidth % 16 == 0:
-        photo.tile = page.tilelength, page.tilewidth
-    if STACK in photo.extras and (len(tiff.pages) > 1 or page.subifds):
-        photo.extras["description of its other pages"] = photo.extras.pop(STACK)
+        still.tile = page.tilelength, page.tilewidth
+    if STACK in still.extras and (len(tiff.pages) > 1 or page.subifds):
+        still.extras["description of its other pages"] = still.extras.pop(STACK)

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from skregot._formats._boxes import HEAD_SIZE, Box, boxes, changed, content_of, packed, parse_head
-from skregot._formats._photo import LOST_CREDENTIALS, Refusal
+from skregot._formats._still import LOST_CREDENTIALS, Refusal
 from skregot._utils._messages import listed
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import av
 import numpy as np
 
-from skregot._formats._photo import ColorSpace
+from skregot._formats._still import ColorSpace
 from skregot._formats._video._container import Container, fresh_tags, has_stereo_tag, side_data_of
 from skregot._formats._video._planes import bit_depth, has_alpha, is_planar_yuv, is_rgb
 from skregot._formats._video._reader import COLOR_TAGS, is_marked_as_alpha, rate_of

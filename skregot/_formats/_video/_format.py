@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 from skregot._formats._boxes import brands
 from skregot._formats._format import NOT_A_VIDEO, Format
-from skregot._formats._photo import Photo, Refusal, Request
 from skregot._formats._raster import Destination, Reader, Writer
+from skregot._formats._still import Refusal, Request, Still
 from skregot._formats._video._container import (
     MKV,
     MOV,
@@ -34,7 +34,7 @@ class Video(Format):
     is_video = True
     container: Container
 
-    def read(self, path: Path, request: Request) -> Photo:
+    def read(self, path: Path, request: Request) -> Still:
         raise Refusal("It is a video, and only the commands take those. Export a frame of it.")
 
     def open(self, path: Path, request: Request, whole: Callable[[], Reader]) -> Reader:
@@ -48,7 +48,7 @@ class Video(Format):
 
     def check_holds(self, reader: Reader, to: Destination) -> None:
         if not reader.is_video:
-            reader.check_is_one_photo()
+            reader.check_is_one_still()
             raise ValueError(f"{to.path}: {NOT_A_VIDEO}")
         from skregot._formats._video._writer import check_writable
 

@@ -11,9 +11,9 @@ from typing import Any
 import av
 import numpy as np
 
-from skregot._formats._photo import Photo, Refusal, Request, decoding
 from skregot._formats._profiles import settle_profile
 from skregot._formats._raster import Raster, Reader
+from skregot._formats._still import Refusal, Request, Still, decoding
 from skregot._formats._video._container import Container
 from skregot._formats._video._planes import FrameRaster
 
@@ -74,9 +74,9 @@ class VideoReader(Reader):
             self.n_frames = stream.frames or round(self.seconds * rate_of(stream))
         self.first: Any = first
         self.n_pixels = self.n_frames * first.width * first.height
-        self.photo = Photo(np.empty((0, 0, 3), np.uint16), container.name)
-        self.photo.cicp = int(first.color_primaries), int(first.color_trc)
-        settle_profile(self.photo)
+        self.still = Still(np.empty((0, 0, 3), np.uint16), container.name)
+        self.still.cicp = int(first.color_primaries), int(first.color_trc)
+        settle_profile(self.still)
 
     def rasters(self, upright: bool = False) -> Iterator[Raster]:
         with self.decoding(), self.open() as file:
@@ -87,7 +87,7 @@ class VideoReader(Reader):
         stream = main_stream(file)
         return chain.from_iterable(map(Decoder(stream, self.container), file.demux(stream)))
 
-    def check_is_one_photo(self) -> None:
+    def check_is_one_still(self) -> None:
         raise ValueError(
             f"{self.path}: It is a video, so end the output's name in .mp4 or the like."
         )

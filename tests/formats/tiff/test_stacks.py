@@ -5,7 +5,7 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skregot.io import _source, imread, normalize_files, transfer_files
+from skregot.io import _sequence, imread, normalize_files, transfer_files
 from tests.formats.stacks import GREY, all_pages, all_series, cells, recorded, signal, write_images
 from tests.sweeps import sweep
 
@@ -54,7 +54,7 @@ def test_bleaching_goes_and_depth_stays(tmp_path, axes, options):
 
 @pytest.mark.slow
 def test_a_large_volume_is_sampled_through_its_depth(tmp_path, monkeypatch):
-    monkeypatch.setattr(_source, "_WHOLE_BYTES", 2**10)
+    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 2**10)
     path = write_images(tmp_path / "in.ome.tif", [(BLEACHED, "TZYX")], tile=(32, 32))
     result = tifffile.imread(normalized(path))
     assert_allclose(signal(result, 1), signal(BLEACHED, 1).mean(), rtol=0.03)

@@ -1,0 +1,1 @@
+"""Reading the estimators' input: its containers, its shapes and its reference."""

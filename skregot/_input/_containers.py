@@ -1,0 +1,335 @@
+"""Unpacking what users pass as images into `Picture`s, and packing the results the same way."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar, cast, overload
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+from scipy import sparse
+
+from skregot._input._shapes import (
+    Shape,
+    check_shape,
+    is_list_of_images,
+    layout_warnings,
+    shape_of_row,
+)
+from skregot._utils._messages import warn
+from skregot.color._channels import Channels, named_channels, pair_channels
+from skregot.color._data_range import (
+    DataRange,
+    GivenBackground,
+    Range,
+    ValueStats,
+    ranges_of,
+    value_stats,
+)
+from skregot.color._picture import Picture, check_channels, in_plain_mode
+
+Fill = Callable[[int, NDArray], None]
+_NUMPY_FLOATS = ".float16", ".float32", ".float64"  # as PyTorch's names of dtypes end
+
+
+P = ParamSpec("P")
+Images = TypeVar("Images", bound=Image.Image | Sequence[NDArray] | Sequence[Image.Image])
+
+
+class _HasArray(Protocol):
+    def __array__(self) -> Any: ...
+
+
+class ImageMethod(Protocol[P]):
+    """The type of a method that returns PIL images and lists as they came, and else an array."""
+
+    @overload
+    def __call__(self, X: Images, *args: P.args, **kwargs: P.kwargs) -> Images: ...
+    @overload
+    def __call__(
+        self, X: _HasArray | Sequence[Sequence[float]], *args: P.args, **kwargs: P.kwargs
+    ) -> NDArray: ...
+
+
+def keeps_container(method: Callable[Concatenate[Any, Any, P], Any]) -> ImageMethod[P]:
+    """Give a method of X the type `ImageMethod`. It changes nothing at run time."""
+    return cast(ImageMethod[P], method)
+
+
+class PicturesWithRanges(NamedTuple):
+    """The pictures of a `Batch` with their data ranges, in a form that can be sent to a worker."""
+
+    pictures: Sequence[Picture]
+    ranges: Sequence[DataRange]
+    is_table: bool = False
+    is_list: bool = False
+
+    def one_by_one(self) -> Iterator["PicturesWithRanges"]:
+        for picture, data_range in zip(self.pictures, self.ranges, strict=True):
+            yield PicturesWithRanges([picture], [data_range], picture.data.ndim == 2)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The pictures in one argument.
+
+    `collect(fill, out)` calls ``fill(index, array)`` to have each picture's result written, and
+    returns the results in the container that the pictures came in.
+    """
+
+    pictures: list[Picture]
+    collect: Callable[[Fill, NDArray | None], Any]
+    is_table: bool = False
+    is_list: bool = False
+    row_shape: Shape | None = None  # if the images came flattened, one in each row
+    channel_axis: int | None = -1  # of the argument
+    channels: Channels | None = None  # if they are the named columns of a table
+
+    @property
+    def n_channels(self) -> int:
+        """The number of colour channels, 3 if some pictures are grey and some are not."""
+        first = self.pictures[0]
+        for picture in self.pictures:
+            check_channels(picture.name, picture.n_channels, first.name, first.n_channels)
+        return max(picture.n_channels for picture in self.pictures)
+
+    @property
+    def has_volumes(self) -> bool:
+        return any(picture.is_volume for picture in self.pictures)
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether it is a table of pixels, or a list that holds one."""
+        return any(picture.data.ndim == 2 for picture in self.pictures)
+
+    def all_stats(
+        self,
+        stated: Range | None,
+        n_jobs: int | None,
+        fitted: Sequence[DataRange] = (),
+        background: GivenBackground = None,
+        for_new_maps: bool = False,
+    ) -> list[ValueStats]:
+        """Check the values, and measure them for the rules of ranges.
+
+        Those of `pictures` that hold NaN are marked as such, which saves a pass to look for it.
+        """
+        given = stated, n_jobs, fitted, background, for_new_maps
+
+        def stats_of(index: int) -> ValueStats:
+            with suppress(ValueError):
+                return value_stats(self.pictures[index], *given)
+            self.pictures[index] = replace(self.pictures[index], has_nan=True)
+            return value_stats(self.pictures[index], *given)  # fails on infinity
+
+        return list(map(stats_of, range(len(self.pictures))))
+
+    def with_ranges(self, ranges: Sequence[DataRange]) -> PicturesWithRanges:
+        return PicturesWithRanges(self.pictures, ranges, self.is_table, self.is_list)
+
+    def ranges(self, stated: Range | None, n_jobs: int | None) -> list[DataRange]:
+        return ranges_of(self.all_stats(stated, n_jobs), stated)
+
+
+def as_batch(
+    X: Any,
+    name: str = "X",
+    groups: Any = None,
+    channel_axis: int | None = -1,
+    image_shape: Shape | None = None,
+) -> Batch:
+    """Check an array, a DataFrame, a PIL image or a list of images, and return its pictures.
+
+    `name` is for error messages. `groups` (n,) splits a table into one picture for each label.
+    With an `image_shape`, a table has a flattened image in each row.
+    """
+    if is_list_of_images(X):
+        batch = _from_list(X, name, channel_axis)
+    elif isinstance(X, Image.Image):
+        batch = _from_pil(X, name)
+    else:
+        batch = _from_array(X, name, channel_axis, image_shape)
+    return replace(batch if groups is None else _by_group(batch, groups), channel_axis=channel_axis)
+
+
+def _from_list(items: list[Any] | tuple[Any, ...], name: str, channel_axis: int | None) -> Batch:
+    if not items:
+        raise ValueError(f"{name} is an empty list, with no pixels. Give at least one image.")
+    parts = [_from_item(item, f"{name}[{index}]", channel_axis) for index, item in enumerate(items)]
+    first = parts[0].channels
+    for part in parts:
+        order, notes = pair_channels(part.channels, first)
+        if order:  # the results are arrays, whose columns would be in doubt
+            raise ValueError(f"{first}, but {part.channels}. Put the columns in one order.")
+        warn(notes)
+
+    def collect(fill: Fill, out: NDArray | None) -> Any:
+        _refuse_out(out)
+
+        def of_item(index: int) -> Any:
+            return parts[index].collect(lambda _, array: fill(index, array), None)
+
+        results = map(of_item, range(len(parts)))
+        return tuple(results) if isinstance(items, tuple) else list(results)
+
+    return Batch([part.pictures[0] for part in parts], collect, is_list=True, channels=first)
+
+
+def _from_item(item: Any, name: str, channel_axis: int | None) -> Batch:
+    """Read one item of a list, which is an image or a grey volume."""
+    if channel_axis is None and getattr(item, "ndim", 0) == 3 and len(item) > 1:
+        return _from_array(item, name, None, is_volume=True)
+    batch = as_batch(item, name, None, channel_axis)
+    if len(batch.pictures) > 1:
+        raise ValueError(
+            f"{name} holds several images. Give a flat list of images or, with "
+            "channel_axis=None, of grey volumes (depth, height, width)."
+        )
+    return batch
+
+
+def _from_pil(image: Image.Image, name: str) -> Batch:
+    image = in_plain_mode(image)
+    data = np.atleast_3d(np.asarray(image))
+    check_shape(data, name)
+
+    def collect(fill: Fill, out: NDArray | None) -> Image.Image:
+        _refuse_out(out)
+        fill(0, result := np.empty(data.shape, data.dtype))
+        converted = Image.fromarray(result[..., 0] if result.shape[2] == 1 else result)
+        converted.info = dict(image.info)
+        return converted
+
+    return Batch([Picture(data, None, image.mode.endswith("A"), name)], collect)
+
+
+def _from_array(
+    X: Any,
+    name: str,
+    channel_axis: int | None,
+    image_shape: Shape | None = None,
+    is_volume: bool = False,
+) -> Batch:
+    given = as_numeric(X, name)
+    row_shape = None
+    if image_shape and given.ndim <= 2:
+        if not given.size:
+            check_shape(given, name)  # which refuses it in scikit-learn's words
+        row_shape = shape_of_row(given.shape, image_shape, name)
+    elif (
+        channel_axis is not None and given.ndim > 1 and not -given.ndim <= channel_axis < given.ndim
+    ):
+        raise ValueError(f"{name} has shape {given.shape}, with no channel_axis={channel_axis}.")
+
+    def channels_last(array: NDArray) -> NDArray:
+        if row_shape:  # a view, since it only splits an axis
+            array = array.reshape(len(array), *row_shape)
+        if channel_axis is None:
+            return array[..., None]
+        return np.moveaxis(array, channel_axis, -1) if array.ndim > 1 else array
+
+    data = channels_last(given)
+    check_shape(data, name, 5 if channel_axis is None else 4)
+    if channel_axis == -1:
+        warn(layout_warnings(data, name, hasattr(X, "columns"), bool(row_shape)))
+    masked = np.ma.isMaskedArray(X) and X.mask is not np.ma.nomask
+    mask: Any = channels_last(X.mask) if masked else None
+    has_alpha = data.ndim > 2 and data.shape[-1] == 4
+    pictures = [Picture(data, mask, has_alpha, name)]
+    is_stack = data.ndim > 3 and not is_volume
+    if is_stack:
+        pictures = [
+            Picture(image, None if mask is None else mask[index], has_alpha, f"{name}[{index}]")
+            for index, image in enumerate(data)
+        ]
+
+    def collect(fill: Fill, out: NDArray | None) -> Any:
+        if out is None:
+            out = np.empty(given.shape, data.dtype)
+        elif not isinstance(out, np.ndarray) or (out.shape, out.dtype) != (given.shape, data.dtype):
+            raise ValueError(f"out must be an array of shape {given.shape} and dtype {data.dtype}.")
+        elif not out.flags.writeable or np.may_share_memory(out, data):
+            raise ValueError("out must be writable, and must not overlap the input.")
+        view = channels_last(np.asarray(out))
+        for index, part in enumerate(view if is_stack else [view]):
+            fill(index, part)
+        if np.ma.isMaskedArray(X):
+            return np.ma.MaskedArray(out, np.ma.getmask(X).copy(), fill_value=X.fill_value)
+        return out
+
+    channels = _columns_of(X, name) if data.ndim == 2 and channel_axis in (-1, 1) else None
+    return Batch(pictures, collect, data.ndim == 2, row_shape=row_shape, channels=channels)
+
+
+def _columns_of(X: Any, name: str) -> Channels | None:
+    return named_channels(name, X.columns) if hasattr(X, "columns") else None
+
+
+def with_columns_of(source: Batch, other: Any, name: str) -> Any:
+    """Return a DataFrame, or each in a list, with the source's named columns in their order.
+
+    Anything else is returned as it is.
+    """
+    if source.channels and is_list_of_images(other):
+        return [with_columns_of(source, item, f"{name}[{k}]") for k, item in enumerate(other)]
+    order, notes = pair_channels(source.channels and _columns_of(other, name), source.channels)
+    warn(notes)
+    return other if order is None else other[[other.columns[k] for k in order]]
+
+
+def _by_group(batch: Batch, groups: Any) -> Batch:
+    table, groups = batch.pictures[0], np.asarray(groups)
+    if not batch.is_table or groups.shape != (table.n_pixels,):
+        raise ValueError(
+            "groups must hold one label for each row of a 2-D table of pixels. A list or a stack "
+            "of images needs no groups."
+        )
+    labels, which, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    members = np.split(which.argsort(kind="stable"), np.cumsum(sizes)[:-1])
+    pictures = [
+        replace(
+            table,
+            data=table.data[rows],
+            mask=None if table.mask is None else table.mask[rows],
+            name=f"The group {label!r}",
+        )
+        for label, rows in zip(labels.tolist(), members, strict=True)
+    ]
+
+    def collect(fill: Fill, out: NDArray | None) -> Any:
+        def scatter(_: int, whole: NDArray) -> None:
+            for index, rows in enumerate(members):
+                fill(index, part := np.empty(pictures[index].data.shape, whole.dtype))
+                whole[rows] = part
+
+        return batch.collect(scatter, out)
+
+    return Batch(pictures, collect, is_table=True, channels=batch.channels)
+
+
+def as_numeric(X: Any, name: str) -> NDArray:
+    """Return an array-like or a tensor as an array of real numbers, without a copy if possible."""
+    if sparse.issparse(X):
+        raise TypeError(f"{name} is sparse, and pixels must be dense. Use {name}.toarray().")
+    if isinstance(X, str | bytes) or hasattr(X, "__fspath__"):
+        raise ValueError(f"{name} must be pixels, not {X!r}. Read files with skregot.io.imread.")
+    if hasattr(X, "detach") and hasattr(X, "is_floating_point"):  # a PyTorch tensor
+        numpy_has_dtype = not X.is_floating_point() or str(X.dtype).endswith(_NUMPY_FLOATS)
+        X = X.detach().cpu() if numpy_has_dtype else X.detach().cpu().float()
+    data = np.asarray(X)
+    if data.dtype.name == "bfloat16":  # of JAX and TensorFlow
+        return data.astype(np.float32)
+    if data.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
+    if data.dtype.kind == "O":
+        # A DataFrame's own astype turns pandas.NA into NaN, which NumPy's cannot.
+        return np.asarray((X if hasattr(X, "astype") else data).astype(np.float64))
+    if data.dtype.kind not in "buif":
+        raise ValueError(f"{name} must hold numbers; its dtype is {data.dtype}.")
+    return data
+
+
+def _refuse_out(out: NDArray | None) -> None:
+    if out is not None:
+        raise ValueError("out can be used only when the input is one array.")

@@ -1,0 +1,1 @@
+"""The methods behind `match`, each of which fits a colour map. `_choice` picks among them."""

@@ -1,8 +1,0 @@
-from skregot._arrays import ArraySource
-from skregot.color._data_range import guess_range
-from skregot.color._picture import Picture
-
-
-def image_of(data, mask=None):
-    picture = Picture(data, mask, False, "X")
-    return ArraySource([picture], [guess_range(picture)], None)
