@@ -20,7 +20,7 @@ from skimage.exposure import match_histograms
 
 from benchmarks.measure import header, row, timed
 from benchmarks.photos import enlarged
-from skregot._cli._demo import two_shots
+from skregot.io._demo import two_shots
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 _OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]

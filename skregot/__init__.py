@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from skregot.transport._barycenter import solve_barycenter
     from skregot.transport._solve import solve_transport
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PRESETS",

@@ -4,24 +4,23 @@ With a map for each, an image is fitted and recoloured in one step, which uses n
 images. So its result does not depend on its batch, and no map outlives its image.
 """
 
-import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._config import Colors, FitConfig
+from skregot._fit._config import Colors, FitConfig, Reference
+from skregot._fit._fitter import Inputs, Pairing, Transfer
 from skregot._fit._parameters import TransferParameters
 from skregot._fit._warnings import table_warnings
-from skregot._input._arrays import ArrayFrame, common_pairs
+from skregot._input._arrays import ArrayFrame, array_pairings
 from skregot._input._containers import PicturesWithRanges
-from skregot._match.pairs._fit import fit_pairs
-from skregot._match.pairs._pairing import check_any_shared, unmatched_warnings
-from skregot._match.palette._transport import Reference, Transfer, fit_transfer, reference_of
-from skregot._match.video._shots import read_reference, read_shots, sample_of
+from skregot._match._choice import choose_fitter
+from skregot._match.pairs._fitters import closest_match
+from skregot._match.video._shots import read_reference
 from skregot._scoring import (
     SCORE_SAMPLE_SIZE,
     ScoreParts,
@@ -34,50 +33,45 @@ from skregot._utils._parallel import joblib_map, thread_map
 from skregot._utils._progress import progress_bar
 from skregot.color._background import Background
 from skregot.color._map import ColorMap, map_picture
-from skregot.color._palette import is_cached, require_colors, uniform_palette
+from skregot.color._palette import require_colors, uniform_palette
 from skregot.transport._solve import warn_not_converged, worst_shortfall
 
 T = TypeVar("T")
 
 
-def fit_one_map(
-    config: FitConfig, source: PicturesWithRanges, reference: PicturesWithRanges | None, d: int
-) -> tuple[Transfer, NDArray, str, float | None]:
-    """Fit one map to all the pictures. A `reference` of None is "uniform", in d channels.
+def fit_arrays(
+    config: FitConfig, source: PicturesWithRanges, reference: PicturesWithRanges | Reference
+) -> Transfer:
+    """Fit one map to all the source's pictures. The reference may be a palette already."""
+    fitter = choose_fitter(config)
+    d = max(picture.n_channels for picture in source.pictures)
+    background = config.background(source.ranges[0], d)
 
-    Returns the fit, a sample of the reference, the match that was used and, if there are pairs, the
-    mean overlap.
-    """
-    given, background = config.parameters, config.background(source.ranges[0], d)
-    if reference and given.is_paired:
-        pairs, outcomes = common_pairs(config, source, reference, background)
-        check_any_shared(outcomes)
-        fit, kept = fit_pairs(config, pairs)
-        fit = fit._replace(notes=unmatched_warnings(outcomes) + fit.notes)
-        overlap = float(np.mean([outcome.fraction for outcome in outcomes]))
-        return fit, kept.reference, pairs.match, overlap
-    if reference:
-        sample = sample_of(config, _pooled(reference, background), config.sample_size)
-        cluster = partial(reference_of, config, sample)
-        # A user's quantizer brings threads of its own, and little work does not repay ours.
-        is_long = given.quantizer is None and config.sample_size > 2**15
-        is_long = is_long and not is_cached(sample.colors, given.n_colors)
-    else:
-        cluster, is_long = partial(_uniform_reference, given.n_colors, d), False
-    steps: list[Callable[[], Any]] = [
-        partial(read_shots, config, _pooled(source, background)),
-        cluster,
-    ]
-    [(_, colors)], target = thread_map(operator.call, steps, given.n_jobs if is_long else 1)
-    return fit_transfer(config, colors, target), target.sample, given.match, None
+    def read(images: PicturesWithRanges) -> Reference:
+        return read_reference(config, _pooled(images, background))
+
+    def palettes() -> tuple[Colors, Reference]:
+        if isinstance(reference, Reference):
+            return read(source).colors, reference
+        # A user's quantizer brings threads of its own.
+        n_jobs = config.parameters.n_jobs if config.parameters.quantizer is None else 1
+        (colors, _), target = thread_map(read, [source, reference], n_jobs)
+        return colors, target
+
+    def pairings() -> list[Pairing]:
+        assert not isinstance(reference, Reference)  # "uniform" is refused with pairs
+        return array_pairings(fitter, source, reference, background)
+
+    fit = fitter.fit(Inputs(palettes, pairings))
+    return fit._replace(color_map=fit.color_map._replace(background=background))
 
 
 def fit_reference(
-    config: FitConfig, source: PicturesWithRanges, reference: PicturesWithRanges | None, d: int
+    config: FitConfig, source: PicturesWithRanges, reference: PicturesWithRanges | Reference, d: int
 ) -> Reference:
-    """Cluster the reference of a `PerImageTransfer`. None is "uniform", in d channels."""
-    if reference is None:
-        return _uniform_reference(config.parameters.n_colors, d)
+    """Cluster the reference of a `PerImageTransfer`, whose images have d channels."""
+    if isinstance(reference, Reference):
+        return reference
     if config.parameters.is_paired and len(reference.pictures) > 1:
         raise ValueError(
             f"With per_image=True, match={config.parameters.match!r} pairs every image with one "
@@ -93,7 +87,8 @@ def _pooled(images: PicturesWithRanges, background: Background | None) -> ArrayF
     return ArrayFrame(images.pictures, images.ranges, background)
 
 
-def _uniform_reference(n_colors: int, d: int) -> Reference:
+def uniform_reference(n_colors: int, d: int) -> Reference:
+    """Return the reference that "uniform" stands for, in d channels."""
     colors = Colors("The reference", uniform_palette(n_colors, d), None)
     return Reference(colors, uniform_palette(SCORE_SAMPLE_SIZE, d).colors)
 
@@ -112,7 +107,7 @@ class PerImageTransfer:
     """Gives each image a map of its own to a `reference`: a palette, or pictures to pair with."""
 
     config: FitConfig[TransferParameters]
-    reference: Colors | PicturesWithRanges
+    reference: Reference | PicturesWithRanges
 
     def recolored(self, images: PicturesWithRanges) -> Iterator[NDArray]:
         """Yield each image's result, in order. Warnings are issued after the last."""
@@ -178,26 +173,15 @@ class PerImageTransfer:
         color_map = outcome.value
         if not len(color_map.colors):
             parts = None
-        elif isinstance(self.reference, Colors):
+        elif isinstance(self.reference, Reference):
             parts = palette_score_parts(image, [color_map], distance_of)
         else:
             parts = paired_score_parts(self.config.parameters, image, self.reference, color_map)
         return _Outcome(parts, *outcome[1:])
 
     def _fit(self, image: PicturesWithRanges) -> _Outcome[ColorMap]:
-        config, unmatched = self.config, ""
-        background = config.background(image.ranges[0], image.pictures[0].n_channels)
-        if isinstance(self.reference, Colors):
-            [(_, colors)] = read_shots(config, _pooled(image, background))
-            target = Reference(self.reference, self.reference.palette.colors)
-            fit = fit_transfer(config, colors, target)
-        else:
-            pairs, outcomes = common_pairs(config, image, self.reference, background)
-            fit, _ = fit_pairs(config, pairs)
-            if not len(pairs.source):
-                unmatched = max(outcome.failure for outcome in outcomes)
-        # Rounded as an estimator's stored masses are, so that both give the same bits.
-        masses = (n := len(fit.color_map.masses)) * fit.color_map.masses / n
-        color_map = fit.color_map._replace(masses=masses, background=background)
-        shortfall = worst_shortfall([fit.result], config.settings)
-        return _Outcome(color_map, fit.notes, shortfall, unmatched)
+        fit = fit_arrays(self.config, image, self.reference)
+        failures = [outcome.failure for outcome in fit.outcomes]
+        unmatched = "" if closest_match(fit.outcomes) else max(failures, default="")
+        shortfall = worst_shortfall([fit.result], self.config.settings)
+        return _Outcome(fit.color_map, fit.notes, shortfall, unmatched)

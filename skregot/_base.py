@@ -41,17 +41,16 @@ from skregot._utils._parallel import thread_imap
 from skregot.color._background import Background
 from skregot.color._data_range import (
     DataRange,
+    ValueStats,
     range_on_its_own,
     ranges_after_fit,
     ranges_of,
-    with_highlights_of,
-    with_own_used_fraction,
 )
 from skregot.color._map import ColorMap, lut_of, map_picture
 from skregot.color._picture import check_channels
 
 # Stored in every fitted estimator. Raise it, and extend _migrate, if the state changes.
-_STATE_FORMAT = 4
+_STATE_FORMAT = 5
 _RENAMED_IN_FORMAT_4 = {
     "_scales": "_data_ranges",
     "_reference_scales": "_reference_data_ranges",
@@ -103,22 +102,29 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         super().__setstate__(self._migrate(state))
 
     def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:
-        """Return the state of an earlier release as it must be now to give the same results."""
+        """Return the state of an earlier release in today's format, with its maps unchanged."""
         defaults = self._declared.defaults()
         if "align" in defaults and "align" not in state:  # fitted or not
             state = state | {"align": False}
         if state.get("_state_format") == 1:
-            state = state | {"_aligned": False, "_shares_ranges": False, "_state_format": 2}
+            state = state | {"_aligned": False, "_state_format": 2}
             state |= {"_scales": [state.pop("_scale")], "_channel_axes": (-1, -1)}
         if state.get("_state_format") == 2:
-            state = state | {"_finds_highlights": False, "_state_format": 3}
+            state = state | {"_state_format": 3}
             state["_stated_range"] = state["data_range_"] if state.pop("_range_given") else None
         if state.get("_state_format") == 3:
             state = {_RENAMED_IN_FORMAT_4.get(key, key): value for key, value in state.items()}
             state["_state_format"] = 4
-        if "_state_format" in state:
-            state = {"_measured_background": None, "_n_channels": state["n_features_in_"]} | state
+        if state.get("_state_format") == 4:
+            added = {"_measured_background": None, "_n_channels": state["n_features_in_"]}
+            state = added | self._added_since_format_1(state) | state | {"_state_format": 5}
+            state.pop("_shares_ranges", None)
+            state.pop("_finds_highlights", None)
         return defaults | self._array_defaults | state
+
+    def _added_since_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Return the values of the subclass's fitted attributes that an older state may lack."""
+        return {}
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store the constructor's arguments as they are, as scikit-learn requires."""
@@ -181,7 +187,6 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         given = self._parameters()
         self._stated_range = given.data_range
         self._measured_background = getattr(given, "background", None)
-        self._shares_ranges = self._finds_highlights = True  # but not in older pickles
         self._channel_axes = self.channel_axis, batch.channel_axis
         self._seed, self._aligned = seed, aligned
         self._state_format = _STATE_FORMAT
@@ -223,22 +228,21 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     ) -> list[DataRange]:
         stated = self._stated_range
         fitted = [*(DataRange(*data_range) for data_range in self._data_ranges), *known]
-        if for_new_maps and not self._shares_ranges:
-            fitted = []
         background = self._measured_background
         all_stats = batch.all_stats(stated, self.n_jobs, fitted, background, for_new_maps)
         if each_alone:
             ranges = [range_on_its_own(stats, fitted, stated) for stats in all_stats]
-        elif self._shares_ranges or not batch.is_list:
-            ranges = ranges_after_fit(all_stats, fitted, stated)
         else:
-            ranges = [ranges_after_fit([stats], fitted, stated)[0] for stats in all_stats]
-        if for_new_maps and self._finds_highlights and not each_alone:
-            ranges = list(map(with_highlights_of, all_stats, ranges))
-            ranges = list(map(with_own_used_fraction, all_stats, ranges))
-            if self._parameters().is_paired:  # a new tile may have lamps that no fitted one had
-                ranges = [own._replace(clip=own.clip and not own.highlights) for own in ranges]
+            ranges = ranges_after_fit(all_stats, fitted, stated)
+        if for_new_maps:
+            ranges = self._ranges_for_own_maps(all_stats, ranges)
         warn(dtype_warnings(all_stats, ranges, fitted))
+        return ranges
+
+    def _ranges_for_own_maps(
+        self, all_stats: Sequence[ValueStats], ranges: list[DataRange]
+    ) -> list[DataRange]:
+        """Adapt the fitted ranges to images that are to get a new map each."""
         return ranges
 
     def _table(self, X: Any, batch: Batch) -> Any:

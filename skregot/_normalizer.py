@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,7 +16,7 @@ from skregot._fit._parameters import NormalizerParameters as _Defaults
 from skregot._fit._warnings import LOCAL_NOT_FITTED
 from skregot._input._arrays import ArrayFrame, ArrayLoader, array_frames
 from skregot._input._containers import Batch, keeps_container
-from skregot._match.strategies import choose_strategy
+from skregot._match._choice import choose_strategy
 from skregot._match.strategies._base import Member, MosaicState, Strategy, Target
 from skregot._match.strategies._mosaic import FittedMosaic
 from skregot._numba._scope import compute_scope
@@ -30,7 +31,13 @@ from skregot._scoring import (
 )
 from skregot._utils._checks import LUT_SIZE, SolverName, check_weights
 from skregot._utils._messages import listed, warn
-from skregot.color._data_range import DataRange
+from skregot.color._data_range import (
+    OVERSHOOT,
+    DataRange,
+    ValueStats,
+    with_highlights_of,
+    with_own_used_fraction,
+)
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
 
@@ -322,22 +329,39 @@ class OTBarycenterNormalizer(ColorEstimator):
                 for tile in state["_looks"]
             ]
             state = state | {"_looks": renamed}
-        state = super()._migrate(state)
-        if "_state_format" in state:
-            state = {"_window": None, "_match": "palette", "_gain_fields": None} | state
-            state = {"_descriptors": None, "overlap_": None, "match_": state["_match"]} | state
-        return state
+        return super()._migrate(state)
+
+    def _added_since_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "match_": state.get("_match", "palette"),
+            "overlap_": None,
+            "_descriptors": None,
+            "_gain_fields": None,
+            "_match": "palette",
+            "_window": None,
+        }
 
     def _fitted_maps(self) -> list[ColorMap]:
         strategy = self._fitted_strategy()
         stored = zip(self.source_palettes_, self.source_masses_, self.displacements_, strict=True)
         gain_fields = self._gain_fields or [None] * len(self.displacements_)
+        aligned = self._aligned or self._descriptors is not None
         return self._with_background(
             strategy.color_map(Palette(colors, masses / len(masses)), shifts)._replace(
-                gain_field=gain_field
+                gain_field=gain_field, aligned=aligned
             )
             for (colors, masses, shifts), gain_field in zip(stored, gain_fields, strict=True)
         )
+
+    def _ranges_for_own_maps(
+        self, all_stats: Sequence[ValueStats], ranges: list[DataRange]
+    ) -> list[DataRange]:
+        # Values far above the range are no highlights if they shaped the common palette.
+        if np.concatenate(self.source_palettes_, axis=None).max(initial=0) <= OVERSHOOT:
+            ranges = list(map(with_highlights_of, all_stats, ranges))
+        if self._descriptors:  # a new tile may have lamps that no fitted one had
+            ranges = [each._replace(clip=each.clip and not each.highlights) for each in ranges]
+        return list(map(with_own_used_fraction, all_stats, ranges))
 
     def _mosaic_state(self) -> MosaicState | None:
         return None if self._descriptors is None else MosaicState(self._descriptors, self.overlap_)

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._config import FitConfig
+from skregot._fit._fitter import Correspondences
 from skregot._fit._frame import Frame
 from skregot._fit._parameters import TransferParameters
-from skregot._input._arrays import array_frames, common_pairs
+from skregot._input._arrays import array_frames, array_pairings
 from skregot._input._containers import PicturesWithRanges
-from skregot._match.pairs._correspondences import Correspondences
+from skregot._match._choice import choose_fitter
+from skregot._match.pairs._fitters import check_any_shared, pooled_pairs
 from skregot._match.pairs._inliers import find_inliers
-from skregot._match.pairs._pairing import check_any_shared
 from skregot._match.strategies._mosaic import FittedMosaic
 from skregot._utils._memo import memoized
 from skregot.color._background import Background
@@ -111,8 +112,9 @@ def inlier_pairs(
     Of the parameters, only `match` affects them, so that scores compare across a search.
     """
     plain = TransferParameters.checked({"match": given.match, "n_jobs": given.n_jobs})
-    pairs, outcomes = common_pairs(FitConfig(plain, 0), source, reference, background)
-    check_any_shared(outcomes)
+    pairings = array_pairings(choose_fitter(FitConfig(plain, 0)), source, reference, background)
+    check_any_shared([pairing.outcome for pairing in pairings])
+    pairs = pooled_pairs(pairings)
     return find_inliers(pairs, 0, is_exact=False).kept(pairs)
 
 

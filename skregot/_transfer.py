@@ -12,9 +12,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._array_transfer import PerImageTransfer, fit_one_map, fit_reference
+from skregot._array_transfer import PerImageTransfer, fit_arrays, fit_reference, uniform_reference
 from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, plain_ranges
-from skregot._fit._config import Colors, FitConfig
+from skregot._fit._config import Colors, FitConfig, Reference
 from skregot._fit._parameters import Align, InterpolationName, MassName, MatchName, RangeOption
 from skregot._fit._parameters import TransferParameters as _Defaults
 from skregot._fit._warnings import LOCAL_NOT_FITTED
@@ -27,6 +27,7 @@ from skregot._input._reference import (
     unpack_reference,
 )
 from skregot._input._shapes import check_image_shape
+from skregot._match.pairs._fitters import check_any_shared, unmatched_warnings
 from skregot._match.palette._transport import inverse_map
 from skregot._numba._scope import compute_scope
 from skregot._scoring import (
@@ -278,10 +279,11 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self._warn_of_unused_parameters(given, [*ranges, *reference_ranges], is_uniform=not other)
         if other:
             ranges = [with_highlights_like(own, reference_ranges[0]) for own in ranges]
+        target = other or uniform_reference(given.n_colors, batch.n_channels)
         if per_image:
-            sample = self._fit_reference(config, batch, ranges, reference, other)
+            sample = self._fit_reference(config, batch, ranges, reference, target)
         else:
-            sample = self._fit_map(config, batch, ranges, other)
+            sample = self._fit_map(config, batch.with_ranges(ranges), target)
         # Described only if a score is asked for.
         self._target_quantiles, self._reference_sample = None, thinned(sample).astype(np.float32)
         # Where nothing was stated, inverse_transform can guess a range as fit did.
@@ -370,29 +372,34 @@ class RegularizedOTColorTransfer(ColorEstimator):
         return BaseEstimator.__repr__(shown, N_CHAR_MAX)
 
     def _fit_map(
-        self,
-        config: FitConfig,
-        batch: Batch,
-        ranges: list[DataRange],
-        other: PicturesWithRanges | None,
+        self, config: FitConfig, source: PicturesWithRanges, target: PicturesWithRanges | Reference
     ) -> NDArray:
         """Fit and store one map, and return a sample of the reference."""
-        fit, sample, self.match_, overlap = fit_one_map(
-            config, batch.with_ranges(ranges), other, batch.n_channels
-        )
-        color_map, target, result, notes = fit
-        warn(notes)
-        warn_if_short([result], config.settings)
-        n = len(color_map.colors)
-        self.source_palette_, self.source_masses_ = color_map.colors, n * color_map.masses
-        self.reference_palette_, self.reference_masses_ = target.colors, n * target.masses
-        self.plan_, self.displacements_ = result.plan, color_map.displacements
-        self.energy_, self.lower_bound_, self.gap_ = result.energy, result.lower_bound, result.gap
-        self.converged_, self.n_iter_ = result.converged, result.n_iter
-        self.history_ = result.history
-        self.overlap_, self._pair_noise = overlap, color_map.pair_noise
-        self._gain_field, self._per_image = color_map.gain_field, None
-        return sample
+        fit = fit_arrays(config, source, target)
+        check_any_shared(fit.outcomes)
+        warn(unmatched_warnings(fit.outcomes) + fit.notes)
+        warn_if_short([fit.result], config.settings)
+
+        n = len(fit.color_map.colors)
+        self.source_palette_ = fit.color_map.colors
+        self.source_masses_ = n * fit.color_map.masses
+        self.displacements_ = fit.color_map.displacements
+        self._pair_noise = fit.color_map.pair_noise
+        self._gain_field = fit.color_map.gain_field
+        self.reference_palette_ = fit.target.colors
+        self.reference_masses_ = n * fit.target.masses
+        self.plan_ = fit.result.plan
+        self.energy_ = fit.result.energy
+        self.lower_bound_ = fit.result.lower_bound
+        self.gap_ = fit.result.gap
+        self.converged_ = fit.result.converged
+        self.n_iter_ = fit.result.n_iter
+        self.history_ = fit.result.history
+        fractions = [outcome.fraction for outcome in fit.outcomes]
+        self.overlap_ = float(np.mean(fractions)) if fractions else None
+        self.match_ = fit.match
+        self._per_image = None
+        return fit.reference_sample
 
     def _fit_reference(
         self,
@@ -400,11 +407,13 @@ class RegularizedOTColorTransfer(ColorEstimator):
         batch: Batch,
         ranges: list[DataRange],
         reference: Any,
-        other: PicturesWithRanges | None,
+        measured: PicturesWithRanges | Reference,
     ) -> NDArray:
         """Store what a map for each image needs of the reference, and return a sample of it."""
         given = config.parameters
-        target, sample = fit_reference(config, batch.with_ranges(ranges), other, batch.n_channels)
+        target, sample = fit_reference(
+            config, batch.with_ranges(ranges), measured, batch.n_channels
+        )
         colors, masses = target.palette
         for name in _OF_ONE_MAP:
             setattr(self, name, None)
@@ -421,12 +430,12 @@ class RegularizedOTColorTransfer(ColorEstimator):
         given = (config.without_images() if batch.has_tables else config).parameters
         fitted = self._fitted_reference_ranges()
         ranges = [with_highlights_like(own, fitted[0]) for own in ranges] if fitted else ranges
-        target: Colors | PicturesWithRanges
+        target: Reference | PicturesWithRanges
         if given.is_paired:
             target = self._reference_after_fit(self._per_image["reference"], batch, given)
         else:
             palette = Palette(self.reference_palette_, self._per_image["masses"])
-            target = Colors("The reference", palette, None)
+            target = Reference(Colors("The reference", palette, None), palette.colors)
         transfer = PerImageTransfer(FitConfig(given, config.seed), target)
         return batch, batch.with_ranges(ranges), transfer
 
@@ -445,6 +454,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         if color_map.local and is_unfitted and not color_map.is_identity:
             warn([LOCAL_NOT_FITTED])
         return color_map._replace(
+            aligned=self._aligned,
             background=self._fitted_background(),
             pair_noise=self._pair_noise,
             gain_field=self._gain_field,
@@ -474,13 +484,16 @@ class RegularizedOTColorTransfer(ColorEstimator):
             quantiles = describe_reference(self._reference_sample, d)
         return partial(distance_to_palette, quantiles, d)
 
-    def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:
-        state = super()._migrate(state)
-        if "_state_format" in state:
-            state = {"_reference_sample": None, "_reference_data_ranges": []} | state
-            state = {"overlap_": None, "_pair_noise": 0.0, "_gain_field": None} | state
-            state = {"_per_image": None, "match_": state["match"]} | state
-        return state
+    def _added_since_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "match_": state.get("match", "palette"),
+            "overlap_": None,
+            "_gain_field": None,
+            "_pair_noise": 0.0,
+            "_per_image": None,
+            "_reference_data_ranges": [],
+            "_reference_sample": None,
+        }
 
     def _choose_reference(self, y: Any, source: Batch, per_image: bool = False) -> Any:
         return reference_from_y(y, source, per_image) if self.reference is None else self.reference

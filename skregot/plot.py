@@ -352,6 +352,8 @@ class ConvergenceDisplay:
 
     @classmethod
     def _of(cls, history: Any, energies: Any) -> Self:
+        if history is not None and np.isnan(history[:, 2]).all():  # no plan was solved
+            return cls(*history.T[:2])
         if history is not None:
             return cls(*history.T)
         if energies is None:

@@ -28,7 +28,8 @@ ALLOWED = {
     "_formats": {"_utils", "_numba", "color"},
     "io": LOWER | {"_formats"},
     "estimators": LOWER | {"_input"},
-    "_cli": {"_utils", "color", "_fit", "_formats", "io", "estimators"},
+    "_cli": {"_utils", "color", "_fit", "_formats", "io", "estimators", "_page"},
+    "_page": {"_utils", "color", "_fit", "_formats", "io", "estimators"},
 }
 
 

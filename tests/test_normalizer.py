@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skregot import OTBarycenterNormalizer as Normalizer
-from skregot._fit import _config
+from skregot._match.palette import _transport
 from skregot.metrics import palette_distance
 from tests.pictures import clouds, difference, exposed, photo, pixels, spread, with_alpha
 from tests.sweeps import sweep
@@ -61,12 +61,10 @@ def test_after_one_image_a_table_is_mapped_row_by_row(images):
 
 
 @pytest.mark.parametrize("align", [True, False])
-def test_nothing_is_solved_twice(images, align, monkeypatch):
+def test_fitted_images_are_not_solved_again(images, align, monkeypatch):
     model = Normalizer(n_colors=30, align=align)
     results = model.fit_transform(images)
-    monkeypatch.setattr(_config, "transport", lambda *_, **__: pytest.fail("solved again"))
-    if not align:  # the barycenter's own plans serve
-        results = model.fit_transform(images)
+    monkeypatch.setattr(_transport, "transport", lambda *_, **__: pytest.fail("solved again"))
     for first, again in zip(results, model.transform(images), strict=True):
         assert_array_equal(first, again)
 

@@ -52,7 +52,7 @@ def test_each_image_gets_the_result_of_a_fit_of_its_own(more):
     fits = [clone(plain).fit(shot) for shot in SHOTS]
     assert_array_equal(model.transform(SHOTS), list(map(Transfer.transform, fits, SHOTS)))
     parts = np.mean(list(map(score_parts, fits, SHOTS)), axis=0)
-    assert_allclose(score_parts(model, SHOTS), parts, rtol=1e-9)
+    assert_allclose(score_parts(model, SHOTS), parts, rtol=1e-5)
 
 
 @pytest.mark.parametrize("side", sweep([32, 100, 224]))

@@ -159,7 +159,7 @@ def test_a_quantizer_in_front_gives_the_palette(model, source):
     pipeline = make_pipeline(ColorQuantizer(quantizer=KMeans(25, n_init=1)), model)
     result = pipeline.fit_transform(pixels(source))
     quantized = np.unique(pipeline[0].transform(pixels(source)), axis=0)
-    assert_allclose(np.unique(_palette(model), axis=0) * 255, quantized)
+    assert_allclose(np.unique((255 * _palette(model)).round(7), axis=0), quantized)
     assert len(np.unique(result, axis=0)) <= 25
 
 

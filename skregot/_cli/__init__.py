@@ -69,12 +69,12 @@ def run_and_exit() -> NoReturn:
 
 def _run(command: str, arguments: dict[str, Any]) -> int:
     if command == "demo":
-        from skregot._cli._demo import demo
+        from skregot.io._demo import demo
 
         print(demo(**arguments))
         return 0
     if command == "gui":
-        from skregot._cli._page._server import gui
+        from skregot._page._server import gui
 
         with suppress(KeyboardInterrupt):  # the usual way to stop it, and no error
             gui(**arguments)

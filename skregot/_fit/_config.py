@@ -1,4 +1,4 @@
-"""A fit's checked parameters, and the steps that they control: sample, palette, plan and map.
+"""A fit's checked parameters, and the steps that they control: sample, palette and map.
 
 The palettes of different images are also made comparable here, in channels and in ICC profile.
 
@@ -25,9 +25,7 @@ from skregot.color._map import ColorMap
 from skregot.color._modes import equalize_masses
 from skregot.color._palette import SAMPLE_SIZE, Palette, find_palette
 from skregot.color._picture import check_bands, has_spare_band, with_channels
-from skregot.transport._progress import WarmStart
-from skregot.transport._settings import Settings, check_settings
-from skregot.transport._solve import TransportResult, transport
+from skregot.transport._settings import check_settings
 
 P = TypeVar("P", bound=Parameters, covariant=True)
 
@@ -42,20 +40,15 @@ class FitConfig(Generic[P]):
 
     @property
     def aligns(self) -> bool:
-        """Whether palettes are aligned before transport, with ``align="auto"`` resolved."""
-        if self.parameters.align != "auto":
-            return bool(self.parameters.align)
+        """Whether a map holds a global change, as it does unless a plan alone gives it."""
         if self.parameters.match != "palette":
             return True
+        if self.parameters.align != "auto":
+            return bool(self.parameters.align)
         kx, Kx, ky, Ky = self.settings.kappa
-        strict = 1 in (kx, Kx) and 1 in (ky, Ky)  # the total then leaves a side no freedom
-        plain = strict and not any(self.settings.lam)
-        return not plain and self.parameters.mass != "uniform"
-
-    @property
-    def aligns_ranges(self) -> bool:
-        """Whether the alignment is the stain model of ``match="range"``."""
-        return self.aligns and self.parameters.match == "range"
+        is_strict = 1 in (kx, Kx) and 1 in (ky, Ky)  # the total then leaves a side no freedom
+        is_plain = is_strict and not any(self.settings.lam)
+        return not is_plain and self.parameters.mass != "uniform"
 
     @property
     def sample_size(self) -> int:
@@ -82,20 +75,9 @@ class FitConfig(Generic[P]):
         palette = find_palette(sample, given.n_colors, given.quantizer, self.seed)
         if given.match == "range":
             return equalize_masses(palette)
-        if given.mass == "uniform" and len(sample):
+        if given.match == "palette" and given.mass == "uniform" and len(sample):
             return Palette(palette.colors, np.full(len(palette.masses), 1 / len(palette.masses)))
         return palette
-
-    def plan(
-        self,
-        source: Palette,
-        target: Palette,
-        start: WarmStart | None = None,
-        settings: Settings | None = None,
-    ) -> TransportResult:
-        """Solve the transport between two palettes, without a warning if it stops short."""
-        clouds = source.colors, target.colors, source.masses, target.masses
-        return transport(*clouds, settings or self.settings, start=start)
 
     def color_map(self, source: Palette, displacements: NDArray) -> ColorMap:
         """Return the map that extends a palette's displacements (n, d) to all colours."""
@@ -188,14 +170,26 @@ class Colors(NamedTuple):
         return np.asarray(with_channels(end - start, self.n_channels))
 
 
-def sample_of_frame(config: FitConfig, image: Frame) -> Sample:
+class Reference(NamedTuple):
+    """A reference's palette, with the `sample` (n, d) that it was clustered from."""
+
+    colors: Colors
+    sample: NDArray
+
+
+def sample_of_frame(config: FitConfig, frame: Frame) -> Sample:
     """Sample one image, or one frame of a clip."""
-    return Sample(image.name, config.sample(image), image.icc)
+    return Sample(frame.name, config.sample(frame), frame.icc)
 
 
 def colors_of(config: FitConfig, sample: Sample) -> Colors:
     """Cluster a sample into a palette, which keeps the sample's name and profile."""
     return Colors(sample.name, config.palette(sample.colors), sample.icc)
+
+
+def reference_of(config: FitConfig, sample: Sample) -> Reference:
+    """Cluster a sample of the reference."""
+    return Reference(colors_of(config, sample), sample.colors)
 
 
 def with_common_bands(pictures: list[Colors]) -> list[Colors]:
@@ -205,12 +199,13 @@ def with_common_bands(pictures: list[Colors]) -> list[Colors]:
     return [colors.without_spare_band(3) for colors in pictures]
 
 
-def working_profile(pictures: list[Colors], weights: NDArray, keeps_order: bool) -> bytes | None:
+def working_profile(pictures: list[Colors], weights: NDArray) -> bytes | None:
     """Return the ICC profile to solve in: that of the RGB image with the largest weight.
 
-    A tie goes to the first image if `keeps_order`, and otherwise does not depend on their order.
+    A tie does not depend on the order of the images.
     """
-    keys = [(own.n_channels == 3, weight) for own, weight in zip(pictures, weights, strict=True)]
-    best = max(keys)
-    tied = [own.icc for own, key in zip(pictures, keys, strict=True) if key == best]
-    return tied[0] if keeps_order else min(tied, key=lambda icc: icc or b"")
+
+    def rank(index: int) -> tuple[bool, float, bytes]:
+        return pictures[index].n_channels != 3, -weights[index], pictures[index].icc or b""
+
+    return pictures[min(range(len(pictures)), key=rank)].icc

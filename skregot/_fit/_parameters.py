@@ -269,5 +269,5 @@ PRESETS: Mapping[str, Mapping[str, Any]] = _read_only(
     scene=_read_only(kappa=1, lam=1e-4),
     look=_read_only(kappa=(1, 1, 0.8, 1.08), lam=1e-2, regrain=1),
     partial=_read_only(kappa=1.3, lam=3e-3),
-    slides=_read_only(kappa=(1, 1, 0.8, 1.08), lam=1e-2, match="range"),
+    slides=_read_only(match="range"),
 )

@@ -1,9 +1,9 @@
-"""The basis and the robust weights of the regressions that fit a colour map to pairs of colours.
+"""What the maps that are fitted with no plan share: a basis, robust weights, and smoothing.
 
 References
 ----------
-A. E. Beaton and J. W. Tukey, "The fitting of power series, meaning polynomials, illustrated on
-band-spectroscopic data", Technometrics 16(2), 147-185, 1974.
+S. Geman and D. E. McClure, "Statistical methods for tomographic image reconstruction", Bulletin of
+the International Statistical Institute 52(4), 5-21, 1987.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot.color._gaussian_process import gaussian_rbf, pairwise_squares
+from skregot.color._gaussian_transport import moments, regression_matrix
 from skregot.color._kmeans import cluster, distinct_colors
+from skregot.color._modes import gaussian_affinity
+from skregot.color._palette import Palette
 
 _N_KNOTS = 6  # of each channel's tone curve
 _KNOT_QUANTILES = 0.002, 0.998  # of the first knot and the last
@@ -20,6 +23,7 @@ _MAX_MIXES = 3
 _RBF_WIDTH = 0.8  # as a fraction of the colours' spread
 _MIN_WIDTH = 0.01  # of a knot or an RBF
 _TOE = 0.001  # keeps the slope of the gamma term finite at black
+_WIDTH_PER_LAM = 2.0  # in spreads of the palette
 
 
 class PerTerm(NamedTuple):
@@ -99,6 +103,39 @@ class ColorBasis:
         return (matrix @ values).T
 
 
-def biweight(residuals: NDArray, cutoff: NDArray | float) -> NDArray:
-    """Return Tukey's biweight, ``(1 - (r / cutoff)²)²``, which is 0 beyond the cutoff."""
-    return np.maximum(1 - (residuals / cutoff) ** 2, 0) ** 2
+def rms_level(colors: NDArray, weights: NDArray | None = None) -> float:
+    """Return the root mean square of all the values of colours (n, d), and never 0."""
+    return float(np.sqrt(np.average((colors**2).mean(axis=1), weights=weights))) + 1e-9
+
+
+def ridge_regression(
+    features: NDArray, targets: NDArray, weights: NDArray, ridge: float
+) -> tuple[NDArray, NDArray]:
+    """Return a weighted ridge regression's coefficients (k, d) and its normal matrix (k, k)."""
+    weighted = features.T * weights
+    normal = weighted @ features + ridge * np.eye(features.shape[1])
+    return np.linalg.solve(normal, weighted @ targets), normal
+
+
+def robust_weights(residuals: NDArray, scale: NDArray | float) -> NDArray:
+    """Return the Geman-McClure weights ``1 / (1 + (r / scale)²)²``, for IRLS."""
+    return 1 / (1 + (residuals / scale) ** 2) ** 2
+
+
+def smoothing_width(palette: Palette, lam: float) -> float:
+    """Return the width over which `lam` has a map `smoothed`. At 1 that leaves it nearly affine."""
+    return _WIDTH_PER_LAM * lam * moments(palette).spread
+
+
+def smoothed(palette: Palette, ends: NDArray, width: float) -> NDArray:
+    """Smooth the map from a palette's colours to `ends` (n, d), by a Gaussian of this width.
+
+    The map's affine trend is kept, so that it loses no contrast. Only the rest is averaged, as in
+    Nadaraya-Watson regression.
+    """
+    if width < 1e-9:
+        return ends
+    centred = palette.colors - palette.masses @ palette.colors
+    trend = centred @ regression_matrix(palette, ends)
+    weights = gaussian_affinity(palette.colors, palette.colors, width) * palette.masses
+    return trend + weights @ (ends - trend) / weights.sum(axis=1, keepdims=True)

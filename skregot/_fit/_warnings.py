@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from skregot._fit._parameters import NormalizerParameters, PaletteParameters, Parameters
-from skregot._match.palette._stain import detail_weight
 from skregot._utils._messages import listed
 from skregot.color._data_range import DataRange, Range, ValueStats, could_be_bytes
 from skregot.color._gaussian_transport import moments
@@ -110,23 +109,11 @@ def unused_range_warnings(ranges: Sequence[DataRange], stated: Range | None) -> 
 
 def flat_reference_warnings(source: Palette, reference: Palette) -> list[str]:
     """Warn if the reference is one colour and the source is not."""
-    if not _is_flat(reference) or not len(source.colors) or _is_flat(source):
+    if not is_flat(reference) or not len(source.colors) or is_flat(source):
         return []
     return [
         "The reference is one flat colour, so the result will be flat too. Use a photograph or, "
         "to tint, set lightness to 0 or strength below 1."
-    ]
-
-
-def blank_reference_warnings(source: Palette, reference: Palette) -> list[str]:
-    """Warn if, under ``match="range"``, the reference shows no stain to match."""
-    if not len(source.colors) or not len(reference.colors) or detail_weight(source, reference):
-        return []
-    if moments(reference).spread >= moments(source).spread or _is_flat(source):
-        return []
-    return [
-        "The reference is blank, or has far less contrast than the source, so it shows no stains "
-        "to match. Use one with every kind of tissue. If it is only dim, state its range."
     ]
 
 
@@ -167,9 +154,10 @@ def dtype_warnings(
     return []
 
 
-def _is_flat(palette: Palette) -> bool:
-    own = moments(palette)
-    return bool(own.spread <= 0.01 * np.linalg.norm(own.mean))
+def is_flat(palette: Palette) -> bool:
+    """Return True if a palette is one colour, to within a hundredth of its level."""
+    gaussian = moments(palette)
+    return bool(gaussian.spread <= 0.01 * np.linalg.norm(gaussian.mean))
 
 
 _FRACTIONS = "strength", "regrain", "local", "lightness"
@@ -187,10 +175,10 @@ def percentage_warnings(given: PaletteParameters | ColorMap) -> list[str]:
     ]
 
 
-_OF_PENALTY = "p", "q", "n_neighbors"
-_OF_PLANS = "kappa", "lam", "align", "mass", "interpolation", "max_rounds", *_OF_PENALTY
-_OF_SOLVER = "solver", "tol", "max_iter", "verbose"
-_OF_PALETTES = "n_colors", "quantizer", "random_state"
+_OF_PENALTY = "p", "q", "n_neighbors", "solver", "max_iter"
+_OF_PLANS = "kappa", "align", "mass", *_OF_PENALTY
+_OF_PALETTES = "match", "lam", "n_colors", "quantizer", "interpolation", "random_state"
+_OF_ROUNDS = "tol", "max_rounds"
 
 
 def unused_parameter_warnings(given: PaletteParameters, is_uniform: bool = False) -> list[str]:
@@ -201,7 +189,7 @@ def unused_parameter_warnings(given: PaletteParameters, is_uniform: bool = False
     defaults = type(given).checked({})
     notes = []
     for names, reason in _unused(given, is_uniform):
-        changed = [n for n in names if _differs(getattr(given, n), getattr(defaults, n))]
+        changed = [n for n in names if _differs(vars(given).get(n), vars(defaults).get(n))]
         if len(changed) == 1:
             notes.append(f"{changed[0]} has no effect {reason}. Leave it out.")
         elif changed:
@@ -212,24 +200,25 @@ def unused_parameter_warnings(given: PaletteParameters, is_uniform: bool = False
 
 
 def _unused(given: PaletteParameters, is_uniform: bool) -> Iterator[tuple[tuple[str, ...], str]]:
-    if isinstance(given, NormalizerParameters) and given.window is not None:
-        names = "match", "subsample", *_OF_PLANS, *_OF_SOLVER, *_OF_PALETTES
+    is_set = isinstance(given, NormalizerParameters)
+    if is_set and vars(given)["window"] is not None:
+        names = *_OF_PLANS, *_OF_PALETTES, *_OF_ROUNDS, "subsample", "verbose"
         yield names, "with a window, which finds no palette and solves no plan"
         return
     if is_uniform:
         yield ("reference_range",), "with reference='uniform', which fills the range of X"
     elif given.quantizer is not None:
         yield ("n_colors",), "with a quantizer, which has its own number of clusters"
-    if isinstance(given, Parameters) and given.match == "range":
-        yield ("mass",), "with match='range', which gives every mode of the palette one mass"
-        if isinstance(given, NormalizerParameters) and given.align:
-            yield ("max_rounds",), "with match='range', whose barycenter takes two rounds"
-    if isinstance(given, NormalizerParameters) and given.is_paired:
-        of_plans = "kappa", "align", "mass", *_OF_PENALTY, "solver", "max_iter"
-        yield of_plans, f"with match={given.match!r}, whose pairs leave no plan to be solved"
+    if not isinstance(given, Parameters):
+        return
+    no_plan = f"with match={given.match!r}, which solves no transport plan"
+    if is_set and given.is_paired:
+        yield _OF_PLANS, no_plan
         yield ("subsample",), f"with match={given.match!r}, which links every picture to others"
-    elif isinstance(given, Parameters) and not np.any(given.lam):
-        yield (*_OF_PENALTY, "solver", "max_iter"), "with lam=0, which is solved exactly"
+    elif given.match != "palette":
+        yield (*_OF_PLANS, *_OF_ROUNDS), no_plan
+    elif not np.any(given.lam):
+        yield _OF_PENALTY, "with lam=0, which is solved exactly"
 
 
 def _differs(value: Any, default: Any) -> bool:

@@ -8,16 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._config import FitConfig
+from skregot._fit._fitter import Fitter, Pairing
 from skregot._fit._frame import Draw, Frame, FrameSequence, draws_in_memory
 from skregot._fit._warnings import TABLE_HAS_NO_VIEW
 from skregot._input._containers import PicturesWithRanges
-from skregot._match.pairs._correspondences import Correspondences
-from skregot._match.pairs._pairing import (
-    PairingOutcome,
-    find_correspondences,
-    pooled_pairs,
-)
 from skregot._utils._progress import with_progress
 from skregot.color._background import Background
 from skregot.color._data_range import DataRange
@@ -121,17 +115,18 @@ def array_frames(
     return [ArrayFrame([picture], [data_range], background) for picture, data_range in pairs]
 
 
-def common_pairs(
-    config: FitConfig,
+def array_pairings(
+    fitter: Fitter,
     source: PicturesWithRanges,
     reference: PicturesWithRanges,
     background: Background | None,
-) -> tuple[Correspondences, list[PairingOutcome]]:
-    """Return the pooled correspondences of a source and a reference, and each image's outcome.
+) -> list[Pairing]:
+    """Pair each image of a source with its reference.
 
     Images are paired in order, or all with a single one. Volumes of two sizes are paired by depth.
     With "content" or "auto", any numbers of images or slices are spread over each other.
     """
+    config = fitter.config
     match = config.parameters.match
     if match == "pixels" and (source.is_table or reference.is_table):
         source, reference = _as_tables(source, reference)
@@ -150,11 +145,10 @@ def common_pairs(
             image_pairs += _image_pairs(one.slices(), another.slices(), match == "pixels")
     size = config.sample_size // len(image_pairs)
     # Each has a seed of its own, or every slice of a volume would be sampled at the same positions.
-    parts = [
-        find_correspondences(config.parameters, *image_pair, config.seed + index, size)
+    return [
+        fitter.pair(*image_pair, config.seed + index, size)
         for index, image_pair in enumerate(image_pairs)
     ]
-    return pooled_pairs(parts), [part.outcome for part in parts]
 
 
 def _image_pairs(

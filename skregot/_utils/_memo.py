@@ -1,7 +1,7 @@
 """Small caches keyed on the contents of arrays."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from copy import deepcopy
 from functools import wraps
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -30,9 +30,6 @@ class Memo(Generic[T]):
     def __init__(self, size: int) -> None:
         self._size = size
         self._values: dict[object, T] = {}
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(list(self._values))  # a copy, since another thread may add one
 
     def get(self, key: object, compute: Callable[[], T]) -> T:
         value = self._values.get(key)

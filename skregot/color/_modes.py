@@ -3,12 +3,9 @@
 - `equalize_masses` divides masses by a kernel density estimate, so every mode weighs the same.
 - `LocalMeanDistance` is the data term of the stain fit. It compares the kernel-weighted local means
   (mean-shift vectors) of two palettes, which scaling a mode's mass does not move.
-- `common_modes` reweights two aligned palettes, so that the plan has no proportions to correct.
 
 The effect of the tuned constants is measured by benchmarks/stains.py.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -162,41 +159,3 @@ def _kernel_weights(queries: NDArray, points: NDArray, masses: NDArray) -> NDArr
     exponents -= exponents.max(axis=1, keepdims=True)
     weights = np.exp(np.maximum(exponents, -50, out=exponents), out=exponents)
     return np.divide(weights, weights.sum(axis=1, keepdims=True), out=weights)
-
-
-# As fractions of the reference's spread: the distance within which a colour has a match in the
-# other palette, and that over which the two palettes' densities are made equal.
-_MATCH_BANDWIDTH, _BALANCE_BANDWIDTH = 0.1, 0.25
-_BALANCE_ROUNDS = 10  # multiplicative updates of the reference's masses
-_MIN_MATCHED_WEIGHT = 0.01  # keeps unmatched colours in the plan, and so in the map
-
-
-class CommonModes(NamedTuple):
-    """Two palettes, reweighted so that each mode has the same mass in both."""
-
-    source: Palette
-    reference: Palette
-    matched: NDArray  # (n,): from 1 where the reference has the source's colour, to 0
-
-
-def common_modes(source: Palette, reference: Palette) -> CommonModes:
-    """Reweight two equalised, aligned palettes. A mode that only one has keeps little mass."""
-    size = palette_spread(reference)
-    matched = _matched_fraction(source, reference, _MATCH_BANDWIDTH * size)
-    reference_matched = _matched_fraction(reference, source, _MATCH_BANDWIDTH * size)
-    own = weighted(source.colors, source.masses * (matched + _MIN_MATCHED_WEIGHT))
-    masses = reference.masses * (reference_matched + _MIN_MATCHED_WEIGHT)
-
-    wanted = gaussian_affinity(reference.colors, own.colors, _BALANCE_BANDWIDTH * size) @ own.masses
-    near = gaussian_affinity(reference.colors, reference.colors, _BALANCE_BANDWIDTH * size)
-    for _ in range(_BALANCE_ROUNDS):
-        masses = masses * wanted / (near @ masses)
-    masses = np.maximum(masses / masses.sum(), _MIN_MATCHED_WEIGHT**2 * reference.masses)
-    return CommonModes(own, weighted(reference.colors, masses), matched)
-
-
-def _matched_fraction(palette: Palette, other: Palette, width: float) -> NDArray:
-    theirs, own = (
-        gaussian_affinity(palette.colors, p.colors, width) @ p.masses for p in (other, palette)
-    )
-    return -np.expm1(-3 * theirs / own)

@@ -106,7 +106,7 @@ def find_palette(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> P
     hashes = hashes_of(sample)
     work = partial(_cluster, sample, hashes, n_colors, quantizer, seed)
     if quantizer is None:
-        key: Any = _fingerprint(sample, n_colors), hashes.sum(), np.bitwise_xor.reduce(hashes)
+        key: Any = sample.shape, n_colors, hashes.sum(), np.bitwise_xor.reduce(hashes)
     else:
         import joblib
 
@@ -116,16 +116,6 @@ def find_palette(sample: NDArray, n_colors: int, quantizer: Any, seed: int) -> P
             return work()
     palette = _palettes.get(key, work)
     return Palette(palette.colors.copy(), palette.masses.copy())
-
-
-def is_cached(sample: NDArray, n_colors: int) -> bool:
-    """Return True if `find_palette`, with no quantizer, probably has this result cached."""
-    fingerprint = _fingerprint(sample, n_colors)
-    return any(key[0] == fingerprint for key in _palettes)
-
-
-def _fingerprint(sample: NDArray, n_colors: int) -> tuple[Any, ...]:
-    return sample.shape, n_colors, sample[:: len(sample) // 16 + 1].tobytes()
 
 
 def uniform_palette(n_colors: int, d: int) -> Palette:

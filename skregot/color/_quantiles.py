@@ -32,6 +32,11 @@ def weighted_quantile_index(values: NDArray, weights: NDArray, mass: float) -> i
     return int(order[np.searchsorted(np.cumsum(weights[order]), mass)])
 
 
+def weighted_quantile(values: NDArray, weights: NDArray, level: float = 0.5) -> float:
+    """Return the weighted median of `values` (n,), or the quantile at another `level`."""
+    return float(values[weighted_quantile_index(values, weights, level * weights.sum())])
+
+
 def channel_quantiles(palette: Palette, level: float) -> NDArray:
     """Return the quantile (d,) of each channel at a `level` in [0, 1], by linear interpolation."""
     quantiles = []

@@ -11,8 +11,8 @@ from skregot._fit._frame import FrameSequence
 from skregot._fit._parameters import NormalizerKeywords, NormalizerParameters
 from skregot._fit._warnings import NO_FLICKER
 from skregot._formats._still import ColorSpace, StrPath
+from skregot._match._choice import choose_strategy
 from skregot._match.pairs._same_view import SmallView
-from skregot._match.strategies import choose_strategy
 from skregot._match.strategies._base import Member, Strategy, Target
 from skregot._numba._scope import compute_scope
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY, check_weights

@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._config import FitConfig, Sample
+from skregot._fit._config import FitConfig, Reference, Sample, reference_of
 from skregot._fit._frame import FrameSequence
 from skregot._fit._parameters import TransferParameters
 from skregot._fit._warnings import scale_warnings, unused_range_warnings
+from skregot._match.pairs._fitters import find_overlap
 from skregot._match.pairs._overlap import georeferenced_overlap, projected
-from skregot._match.pairs._pairing import find_overlap
 from skregot._match.pairs._same_view import share_a_view
-from skregot._match.palette._transport import Reference, reference_of
 from skregot._match.video._retiming import continued_clip, stretched_clip
 from skregot._match.video._shots import read_reference, sample_of
 from skregot._utils._messages import error_message
@@ -157,7 +156,7 @@ class ReferenceFile:
     def shared_view_notes(self, source: FileSequence) -> list[str]:
         """Name a closer `match` than one of palettes, if the source shares a view with it."""
         view = self._view if source.options.gives_hints else None
-        if self._georeference is None and view is None:
+        if self._config.parameters.is_paired or (self._georeference is None and view is None):
             return []
         frame = next(source.frames())
         overlap = georeferenced_overlap(
@@ -179,7 +178,7 @@ class ReferenceFile:
             with open_sequence(
                 self._path, self._options, self.range_beside(frame.data_range)
             ) as file:
-                overlap, _ = find_overlap(self._config.parameters, frame, next(file.frames()))
+                overlap = find_overlap(frame, next(file.frames()), self._config.parameters.n_jobs)
         if overlap is None:
             return [before, self._panel]
         here = overlap.outline()

@@ -1,31 +1,29 @@
 """The job behind ``skregot transfer``: a map for each shot or frame, or one for all the files."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from itertools import chain, repeat
 from pathlib import Path
 from typing import NamedTuple, Unpack
 
-from skregot._fit._config import FitConfig, Sample, colors_of
+import numpy as np
+
+from skregot._fit._config import Colors, FitConfig, Reference, Sample, colors_of, reference_of
+from skregot._fit._fitter import Inputs, Pairing, PairingOutcome, Transfer
 from skregot._fit._parameters import TransferKeywords, TransferParameters
 from skregot._formats._still import StrPath
-from skregot._match.pairs._fit import fit_pairs
-from skregot._match.pairs._pairing import PairingResult, check_any_shared, pooled_pairs
-from skregot._match.palette._transport import (
-    Transfer,
-    check_poolable,
-    fit_transfer,
-    pooled,
-    reference_of,
-)
-from skregot._match.video._key_frames import EachFrame, correspondences_by_shot
-from skregot._match.video._shots import read_shots, sample_of, shot_lengths
+from skregot._match._choice import choose_fitter
+from skregot._match.pairs._fitters import check_any_shared, closest_match, pooled_pairs
+from skregot._match.video._key_frames import EachFrame, pairings_by_shot
+from skregot._match.video._shots import read_shots, sample_of
 from skregot._numba._scope import compute_scope
 from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY
 from skregot._utils._messages import warn
 from skregot._utils._parallel import thread_count
 from skregot.color._channels import Channels
+from skregot.color._icc import same_look
 from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE
 from skregot.io._batch import FileResult, JobBatch, configure, find_sources, report_remark
@@ -128,17 +126,17 @@ def transfer_files(
         One for each picture, in order.
     """
     paths = paths_of(sources)
+    is_pooled = pool_reference and Path(reference).is_dir()
+    if is_pooled and parameters.get("match") == "auto":
+        parameters["match"] = "palette"
+        report_remark(match_remark(["palette"]))
     config, options = configure(TransferParameters, parameters, locals(), paths)
     if each_frame and (one_map or lut):
         other = "--one-map (one_map)" if one_map else "--lut (lut)"
         raise ValueError(f"--each-frame gives every frame a map of its own. Leave out {other}.")
-    is_pooled = pool_reference and Path(reference).is_dir()
     if pool_reference and not is_pooled:
         warn(["pool_reference has no effect, since the reference is not a folder. Leave it out."])
-    if is_pooled and config.parameters.match == "auto":
-        config = config.without_images()
-        report_remark(match_remark(["palette"]))
-    if pool_reference and config.parameters.is_paired and config.parameters.match != "auto":
+    if is_pooled and config.parameters.is_paired:
         raise ValueError(
             f"--pool-reference gives a palette, which --match {config.parameters.match} cannot "
             "pair with a picture. Leave out one of them."
@@ -201,12 +199,10 @@ def _save_frames(
     config: FitConfig, job: Job, source: FileSequence, reference_file: ReferenceFile
 ) -> list[str]:
     # Neighbouring sections look like one view, but their pixels are not of the same things.
-    is_hinted = not (config.parameters.is_paired or source.is_by_slice)
-    hints = reference_file.shared_view_notes(source) if is_hinted else []
+    hints = [] if source.is_by_slice else reference_file.shared_view_notes(source)
     with reference_file.paired_with(source, each_frame=True) as reference:
-        has_one_palette = not (config.parameters.is_paired or reference.is_sequence)
-        still = reference_file.beside(source.data_range) if has_one_palette else None
-        fits = EachFrame(config, source, reference, still)
+        whole_reference = partial(reference_file.beside, source.data_range)
+        fits = EachFrame(choose_fitter(config), source, reference, whole_reference)
         maps = fits.maps(thread_count(source.options.n_threads), fits_all=source.is_by_slice)
         notes = save(source, job, maps, reference_file.panels)
     return hints + fits.notes + notes + _auto_remarks(config, [fits.match])
@@ -215,8 +211,7 @@ def _save_frames(
 def _save_shots(
     config: FitConfig, job: Job, source: FileSequence, reference_file: ReferenceFile
 ) -> list[str]:
-    fit_shots = _by_pairs if config.parameters.is_paired else _by_palettes
-    shots, notes = fit_shots(config, source, reference_file)
+    shots, notes = _fit_shots(config, source, reference_file)
     if job.lut and len(shots) > 1:
         for number, (_, color_map) in enumerate(shots, 1):
             path = job.lut.with_stem(f"{job.lut.stem}-{number:03}")
@@ -233,32 +228,33 @@ def fit_warnings(config: FitConfig, fit: Transfer) -> list[str]:
     return [*fit.notes, shortfall] if shortfall else fit.notes
 
 
-def _by_palettes(
+def _fit_shots(
     config: FitConfig, source: FileSequence, reference_file: ReferenceFile
 ) -> tuple[list[ShotMap], list[str]]:
+    """Return the map of each shot, and the warnings. A still is one shot."""
+    fitter = choose_fitter(config)
     source = source.for_hints()
-    shots, notes = [], reference_file.shared_view_notes(source)
-    for length, colors in read_shots(config, source):
-        fit = fit_transfer(config, colors, reference_file.beside(source.data_range))
-        shots.append((length, fit.color_map))
-        notes += fit_warnings(config, fit)
-    return shots, notes
+    notes = reference_file.shared_view_notes(source)
+    found = read_shots(config, source) if source.is_sequence else [(1, None)]
 
+    def palettes(shot_colors: Colors | None) -> tuple[Colors, Reference]:
+        colors = shot_colors or colors_of(config, sample_of(config, source, config.sample_size))
+        return colors, reference_file.beside(source.data_range)
 
-def _by_pairs(
-    config: FitConfig, source: FileSequence, reference_file: ReferenceFile
-) -> tuple[list[ShotMap], list[str]]:
-    shots, notes, outcomes, matches = [], [], [], []
-    with reference_file.paired_with(source) as reference:
-        lengths = shot_lengths(source)
-        by_shot = correspondences_by_shot(config, source, reference, lengths, config.sample_size)
-        for number, (length, parts) in enumerate(zip(lengths, by_shot, strict=True), 1):
-            fit, kept = fit_pairs(config, pooled_pairs(parts))
-            matches += [kept.match] if len(kept.source) else []
+    lengths = [length for length, _ in found]
+    open_reference = partial(reference_file.paired_with, source)
+    by_shot = pairings_by_shot(fitter, source, open_reference, lengths, config.sample_size)
+    shots = []
+    outcomes: list[PairingOutcome] = []
+    matches = []
+    with closing(by_shot):
+        for number, (length, colors) in enumerate(found, 1):
+            fit = fitter.fit(Inputs(partial(palettes, colors), partial(next, by_shot)))
             shots.append((length, fit.color_map))
+            outcomes += fit.outcomes
+            matches.append(closest_match(fit.outcomes))
             notes += fit_warnings(config, fit)
-            outcomes += [part.outcome for part in parts]
-            if not len(fit.color_map.colors) and any(part.outcome.failure for part in parts):
+            if not matches[-1] and any(outcome.failure for outcome in fit.outcomes):
                 notes.append(f"Shot {number} shares nothing with the reference, and is unchanged.")
     check_any_shared(outcomes)
     return shots, notes + _auto_remarks(config, matches)
@@ -273,7 +269,7 @@ class _FileSample(NamedTuple):
 
     sample: Sample
     notes: list[str]
-    parts: list[PairingResult]  # if pixels are paired
+    parts: list[Pairing]  # if pixels are paired
     reference: Sample | None = None  # if they are not, and each file has a reference of its own
     channels: Channels | None = None
 
@@ -323,9 +319,9 @@ def _sample_file(
                 own = Sample(colors.name, sample[:: max(len(sample) // size, 1)], colors.icc)
             notes = reference_file.shared_view_notes(source)
             return _FileSample(sample_of(config, source, size), notes, [], own, source.channels)
-        with reference_file.paired_with(source) as reference:
-            n_frames = sum(1 for _ in source.frames())  # a video's own count is an estimate
-            (parts,) = correspondences_by_shot(config, source, reference, [n_frames], size)
+        n_frames = sum(1 for _ in source.frames())  # a video's own count is an estimate
+        open_reference = partial(reference_file.paired_with, source)
+        (parts,) = pairings_by_shot(choose_fitter(config), source, open_reference, [n_frames], size)
     notes = []
     if all(part.outcome.failure for part in parts):
         notes.append("It shares nothing with the reference, and took the map of the others.")
@@ -333,9 +329,9 @@ def _sample_file(
 
 
 def _check_beside(file_sample: _FileSample, first: _FileSample) -> None:
-    check_poolable(file_sample.sample, first.sample)
+    _check_poolable(file_sample.sample, first.sample)
     if file_sample.reference and first.reference:
-        check_poolable(file_sample.reference, first.reference)
+        _check_poolable(file_sample.reference, first.reference)
 
 
 def _fit(
@@ -345,19 +341,33 @@ def _fit(
     first: Job,
     options: Options,
 ) -> Transfer:
-    if config.parameters.is_paired:
-        parts = [part for file_sample in file_samples for part in file_sample.parts]
-        check_any_shared([part.outcome for part in parts])
-        fit, kept = fit_pairs(config, pooled_pairs(parts))
-        return fit._replace(notes=fit.notes + _auto_remarks(config, [kept.match]))
-    if references.is_one:
-        channels = options.channels or file_samples[0].channels
-        reference = references.of(first.source, channels).beside(first.data_range)
-    else:
-        reference = reference_of(config, pooled([s.reference for s in file_samples if s.reference]))
-    return fit_transfer(
-        config, colors_of(config, pooled([s.sample for s in file_samples])), reference
-    )
+    def palettes() -> tuple[Colors, Reference]:
+        colors = colors_of(config, _pooled([file.sample for file in file_samples]))
+        if references.is_one:
+            channels = options.channels or file_samples[0].channels
+            return colors, references.of(first.source, channels).beside(first.data_range)
+        samples = [file.reference for file in file_samples if file.reference]
+        return colors, reference_of(config, _pooled(samples))
+
+    def pairings() -> list[Pairing]:
+        return [part for file in file_samples for part in file.parts]
+
+    fit = choose_fitter(config).fit(Inputs(palettes, pairings))
+    check_any_shared(fit.outcomes)
+    return fit._replace(notes=fit.notes + _auto_remarks(config, [fit.match]))
+
+
+def _check_poolable(sample: Sample, first: Sample) -> None:
+    if sample.colors.shape[1] != first.colors.shape[1] or not same_look(sample.icc, first.icc):
+        raise ValueError(
+            f"{sample.name}: Its channels or colour profile are not those of {first.name}, so one "
+            "map cannot serve both. Convert it, or recolour it on its own."
+        )
+
+
+def _pooled(samples: Sequence[Sample]) -> Sample:
+    """Concatenate samples, under the name and the profile of the first."""
+    return samples[0]._replace(colors=np.concatenate([sample.colors for sample in samples]))
 
 
 def _apply(

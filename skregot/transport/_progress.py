@@ -136,5 +136,5 @@ class Progress:
 
 
 def relative_gap(energy: float, lower_bound: float) -> float:
-    """Return ``(energy - lower_bound) / energy``, and 0 if that is negative or the energy is 0."""
-    return max(energy - lower_bound, 0.0) / energy if energy > 0 else 0.0
+    """Return ``(energy - lower_bound) / energy``, which is at least 0, or NaN with no bound."""
+    return float(np.maximum(energy - lower_bound, 0) / (energy or np.inf))

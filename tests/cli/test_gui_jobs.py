@@ -13,8 +13,8 @@ import tifffile
 from PIL import Image
 
 from skregot._cli import main
-from skregot._cli._page import _jobs
-from skregot._cli._page._jobs import (
+from skregot._page import _jobs
+from skregot._page._jobs import (
     InputFile,
     captured_messages,
     command_line,

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skregot._fit._regression import ColorBasis, biweight
+from skregot._fit._regression import ColorBasis, robust_weights, smoothed
+from skregot.color._palette import weighted
 
 
 @pytest.mark.parametrize("n_rbfs", [0, 5])
@@ -27,5 +28,15 @@ def test_mixes_leave_greys_alone_and_span_every_hue():
     assert_allclose(colors @ basis.mixes @ basis.mixes.T, chroma, atol=1e-6)
 
 
-def test_the_biweight_falls_from_one_to_zero_at_its_cutoff():
-    assert_allclose(biweight(np.array([0, -1, 1, 2, 5]), 2), [1, 9 / 16, 9 / 16, 0, 0])
+def test_robust_weights_are_the_slope_of_the_geman_mcclure_loss():
+    squares = np.linspace(0.01, 30, 3000)
+    loss = 4 * squares / (4 + squares)
+    assert_allclose(robust_weights(squares**0.5, 2), np.gradient(loss, squares), atol=3e-3)
+
+
+@pytest.mark.parametrize("width", [0, 0.1, 10])
+def test_smoothing_keeps_an_affine_map(width):
+    rng = np.random.default_rng(0)
+    palette = weighted(rng.random((60, 3)), rng.random(60))
+    ends = 0.1 + palette.colors @ rng.normal(size=(3, 3))
+    assert_allclose(smoothed(palette, ends, width), ends, atol=1e-4)

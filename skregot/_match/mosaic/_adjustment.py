@@ -24,11 +24,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
+from skregot._fit._regression import robust_weights
 from skregot._match.mosaic._basis import N_AFFINE, CorrectionBasis
 from skregot._match.mosaic._tiles import Link
-from skregot._match.pairs._inliers import tukey_weights
+from skregot._match.pairs._inliers import pair_weights
 from skregot._utils._parallel import thread_map
-from skregot.color._quantiles import weighted_quantile_index
+from skregot.color._quantiles import weighted_quantile
 
 _DIAGONAL_LOADING = 1e-11  # keeps the matrix regular where the ridge is lost in rounding
 _CG_TOL, _CG_MAX_ITER = 1e-4, 500  # the relative residual and the limit of conjugate gradients
@@ -89,7 +90,7 @@ def _matrix(ends: NDArray, grams: NDArray, own: NDArray) -> sparse.bsr_array:
 # of a frame. That residual is taken to be at least the second number.
 _RIDGE, _MIN_NOISE = 1e-3, 1e-3
 _REWEIGHT_FROM = 2  # rounds, before which a true change of colour may still look like an outlier
-_LINK_CAUCHY_SCALE = 3.0  # median residuals, at which a link's weight is halved
+_LINK_SCALE = 4.5  # of the links' robust weights, in median residuals
 # The relative rise in energy that the line search allows. A good step may raise it a little, since
 # it does not reduce contrast.
 _SLACK = 0.02
@@ -180,10 +181,9 @@ class JointAdjustment:
             _mean_square(np.subtract(*self._clipped(link)) / units, link) for link in self.links
         ]
         residuals = np.sqrt(np.array(squares) / len(units))
-        median = residuals[weighted_quantile_index(residuals, areas, areas.sum() / 2)]
-        noise = float(np.hypot(median, _MIN_NOISE))
+        noise = float(np.hypot(weighted_quantile(residuals, areas), _MIN_NOISE))
         # Repeated structure, such as the wings of a house, can make a false link.
-        self._areas = areas / (1 + (residuals / (_LINK_CAUCHY_SCALE * noise)) ** 2)
+        self._areas = areas * robust_weights(residuals, _LINK_SCALE * noise)
         return noise
 
     def _normal_equations(self, number: int) -> tuple[NDArray, NDArray]:
@@ -208,8 +208,8 @@ class JointAdjustment:
 
 
 def reweighted(link: Link) -> Link:
-    """Return a link with new Tukey weights for its pairs."""
-    weights = tukey_weights(link.colors[0], link.colors[1], link.patches, link.weights)
+    """Return a link with new robust weights for its pairs."""
+    weights = pair_weights(link.colors[0], link.colors[1], link.patches, link.weights)
     return link._replace(weights=weights.astype(np.float32))
 
 

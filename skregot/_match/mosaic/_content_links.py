@@ -10,8 +10,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from skregot._match.mosaic._shortlist import TilePair, groups_of
 from skregot._match.mosaic._tiles import Link, Tile
@@ -78,7 +78,7 @@ def _pairs_to_link(
     off_centre = np.linalg.norm(textures - textures.mean(axis=0), axis=1)
     central = np.lexsort((off_centre, -weights))[0]
     ranks = np.arange(1, min(_N_SEARCHED, len(contents)) + 1)
-    distances, nearest = KDTree(textures).query(textures, ranks)
+    distances, nearest = scipy.spatial.KDTree(textures).query(textures, ranks)
     to_central = np.linalg.norm(textures - textures[central], axis=1)
     # By group: candidates for links, as (distance, tile, other tile).
     similar: dict[int, list[tuple[float, int, int]]] = defaultdict(list)

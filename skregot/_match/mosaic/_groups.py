@@ -242,7 +242,7 @@ def fit_tiles(
     config: FitConfig, tiles: Sequence[Tile], weights: NDArray, reader: TileReader
 ) -> MosaicFit:
     """Link the tiles, whose `weights` are (n,), and solve each connected group."""
-    icc = working_profile([tile.colors for tile in tiles], weights, keeps_order=False)
+    icc = working_profile([tile.colors for tile in tiles], weights)
     links, fractions = find_links(config, tiles, icc, reader)
     displacements = [np.zeros_like(tile.colors.palette.colors) for tile in tiles]
     gain_fields: list[NDArray | None] = [None] * len(tiles)

@@ -7,10 +7,10 @@ descriptors are put in one PCA tree, and near neighbours within a leaf vote for 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from skregot._match.mosaic._tiles import Tile
 from skregot._match.pairs._overlap import corners_of, georeferenced_overlap, projected
@@ -107,7 +107,9 @@ def _pairs_within_reach(centres: NDArray, radii: NDArray) -> set[TilePair]:
         reach, stride = radii[others].max(), 1
         while len(seekers):
             among = others[::stride]
-            distances, nearest = KDTree(centres[among]).query(centres[seekers], _MOST_NEAR + 1)
+            distances, nearest = scipy.spatial.KDTree(centres[among]).query(
+                centres[seekers], _MOST_NEAR + 1
+            )
             rows, ranks = np.nonzero(distances <= (radii[seekers] + reach)[:, None])
             is_crowded = np.bincount(rows, minlength=len(seekers)) > _MOST_NEAR
             kept = (ranks + rows) % _ONE_SCORED_IN == 0

@@ -23,7 +23,8 @@ import scipy
 from numpy.typing import NDArray
 
 from skregot._fit._frame import Frame
-from skregot._match.pairs._content_map import MidpointMap, rms_level
+from skregot._fit._regression import rms_level
+from skregot._match.pairs._content_map import MidpointMap
 from skregot._match.pairs._view import ColorView, Rectangle, bounding_box, color_view
 from skregot._utils._memo import memoized
 from skregot.color._gaussian_process import extrapolated, pairwise_squares

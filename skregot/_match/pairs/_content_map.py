@@ -10,40 +10,28 @@ This treats both images alike, and for an affine Φ it equates their variances. 
 Gaussian and centred on no change, so weak evidence gives a small and simple one.
 
 The effect of the tuned constants is measured by benchmarks/shots.py.
-
-References
-----------
-S. Geman and D. E. McClure, "Statistical methods for tomographic image reconstruction", Bulletin of
-the International Statistical Institute 52(4), 5-21, 1987.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot.color._gaussian_process import gaussian_rbf
-from skregot.color._quantiles import weighted_quantile_index
+from skregot._fit._regression import ColorBasis, PerTerm, rms_level, robust_weights
+from skregot.color._quantiles import weighted_quantile
 
-# The prior standard deviations of each basis function, on a scale where the RMS level is 0.5: of
-# the part that all channels have in common, and of each channel's own.
-_OFFSET, _GAIN, _GAMMA = (0.035, 0.04), (0.5, 0.25), (0.1, 0.2)
-_KNOT, _SATURATION, _MIX = (0.02, 0.006), (0.2, 0.001), (0.0, 0.1)
-_N_KNOTS = 6  # of the tone curve
+# The prior standard deviations, on a scale where the RMS level is 0.5: of the part that all the
+# channels have in common, of each channel's own, and of a change in saturation.
+_COMMON_PRIOR = PerTerm(offset=0.035, gain=0.5, gamma=0.1, mix=0, knot=0.02)
+_CHANNEL_PRIOR = PerTerm(offset=0.04, gain=0.25, gamma=0.2, mix=0.1, knot=0.006)
+_SATURATION_PRIOR = 0.2
 # With more channels than this, each gets only an offset, a gain and a gamma, which bounds the time.
 _MAX_CURVED_CHANNELS = 16
-_TOE = 0.005  # keeps the slope of the gamma term finite at black
-_REWEIGHTINGS, _ROBUST_SCALE = 2, 1.3  # IRLS steps, and the Geman-McClure scale in median residuals
+_N_REWEIGHTINGS = 2
+_ROBUST_SCALE = 1.3  # in median residuals
 # Added to the residuals' covariance in every direction: this fraction of its trace, and this
 # deviation.
-_NOISE_RIDGE, _MIN_NOISE = 0.015, 0.002
-# With this many observations, a residual is taken to be at least half as large, in variance, as
-# the change of contrast that explains it. Otherwise a flat map would fit any plain reference.
-_FEW_OBSERVATIONS = 1.0
+_NOISE_RIDGE = 0.015
+_MIN_NOISE = 0.002
 _FIXED_POINT_STEPS = 4
-
-
-def rms_level(colors: NDArray, weights: NDArray | None = None) -> float:
-    """Return the root mean square of all the values of colours (n, d), and never 0."""
-    return float(np.sqrt(np.average((colors**2).mean(axis=1), weights=weights))) + 1e-9
 
 
 class MidpointMap:
@@ -57,59 +45,60 @@ class MidpointMap:
     def __init__(
         self, source: NDArray, reference: NDArray, weights: NDArray, predicted: NDArray
     ) -> None:
-        n_observations, weights = weights.sum(), weights / weights.sum()
-        self._units = 2 * rms_level(source, weights), 2 * rms_level(reference, weights)
-        start, end = source / self._units[0], reference / self._units[1]
-        midpoints, moves = (start + end) / 2, end - start
-        low, high = np.quantile(midpoints[::7], (0.01, 0.99))
-        self._knots = np.linspace(low, max(high, low + 0.05), _N_KNOTS, dtype=np.float32)
-        values = self._basis(midpoints)
-        d, count, n = values.shape
+        n_observations = weights.sum()
+        weights = weights / n_observations
+        self._source_unit = 2 * rms_level(source, weights)
+        self._reference_unit = 2 * rms_level(reference, weights)
+        u = source / self._source_unit
+        v = reference / self._reference_unit
+        self._basis = ColorBasis((u + v) / 2)
+        values = self._basis((u + v) / 2)
+        used = self._basis.of_channel
+        used = used if len(used) <= _MAX_CURVED_CHANNELS else used[:, :3]
+        prior = _prior_precision(self._basis, *used.shape)
+        no_change = np.zeros(used.shape)
+        no_change[:, 1] = (self._source_unit - self._reference_unit) / np.mean(
+            [self._source_unit, self._reference_unit]
+        )
 
-        deviations = [_OFFSET, _GAIN, _GAMMA, *[_KNOT] * _N_KNOTS, _SATURATION, _MIX, _MIX]
-        common, own = np.square(deviations[:count]).T
-        prior = np.kron(np.eye(d), np.diag(1 / own))  # the inverse covariance, by Sherman-Morrison
-        prior -= np.kron(np.ones((d, d)), np.diag(common / own / (own + d * common)))
-        no_change = np.zeros((d, count))
-        no_change[:, 1] = 2 * (self._units[0] - self._units[1]) / sum(self._units)
-
-        spreads = [np.sqrt(weights @ ((x - weights @ x) ** 2).mean(axis=1)) for x in (start, end)]
-        doubt = 1 / (1 + (n_observations / _FEW_OBSERVATIONS) ** 2)
-        floor = _MIN_NOISE**2 + doubt * (spreads[0] - spreads[1]) ** 2
-        residuals, robust = end - predicted / self._units[1], weights
-        for _ in range(_REWEIGHTINGS):
+        # With few observations, a residual is taken to be about as large as the change of contrast
+        # that explains it. Otherwise a flat map would fit any plain reference.
+        spreads = [np.sqrt(weights @ ((x - weights @ x) ** 2).mean(axis=1)) for x in (u, v)]
+        floor = _MIN_NOISE**2 + (spreads[0] - spreads[1]) ** 2 / (1 + n_observations**2)
+        residuals = v - predicted / self._reference_unit
+        robust = weights
+        for _ in range(_N_REWEIGHTINGS):
             squares = (residuals @ _precision(residuals, robust, floor) * residuals).sum(axis=1)
-            median = squares[weighted_quantile_index(squares, weights, 0.5)]
-            self.inlier_weights = 1 / (1 + squares / (_ROBUST_SCALE**2 * median + 1e-3)) ** 2
+            scale = _ROBUST_SCALE * np.sqrt(weighted_quantile(squares, weights) + 1e-3)
+            self.inlier_weights = robust_weights(np.sqrt(squares), scale)
             robust = weights * self.inlier_weights / (weights @ self.inlier_weights)
             precision = n_observations * _precision(residuals, robust, floor)
-            weighted = values * robust.astype(np.float32)
-            gram = weighted.reshape(-1, n) @ values.reshape(-1, n).T
-            normal = gram * np.kron(precision, np.ones((count, count))) + prior
-            total = np.einsum("ckn,nc->ck", weighted, moves @ precision).ravel()
-            factors = np.linalg.solve(normal, total + prior @ no_change.ravel())
-            self._factors = factors.reshape(d, 1, count).astype(np.float32)
-            residuals = moves - (self._factors @ values)[:, 0].T
+
+            # Generalised least squares, in which the channels' residuals are correlated.
+            weighted = values * robust
+            gram = (weighted @ values.T)[np.ix_(used.ravel(), used.ravel())]
+            normal = gram * np.kron(precision, np.ones((used.shape[1],) * 2)) + prior
+            right = np.take_along_axis((weighted @ (v - u) @ precision).T, used, axis=1)
+            theta = np.linalg.solve(normal, right.ravel() + prior @ no_change.ravel())
+            self._theta = theta.reshape(used.shape)
+            residuals = v - u - self._basis.combined(self._theta, values)
 
     def __call__(self, colors: NDArray) -> NDArray:
-        start = midpoints = colors / self._units[0]
+        """Solve the model's equation for v, by fixed-point iteration on the midpoint."""
+        u = midpoints = colors / self._source_unit
         for _ in range(_FIXED_POINT_STEPS):
-            midpoints = start + (self._factors @ self._basis(midpoints))[:, 0].T / 2
-        return (2 * midpoints - start) * self._units[1]
+            midpoints = u + self._basis.combined(self._theta, self._basis(midpoints)) / 2
+        return (2 * midpoints - u) * self._reference_unit
 
-    def _basis(self, colors: NDArray) -> NDArray:
-        """Evaluate each channel's basis functions at colours (n, d), as (d, count, n)."""
-        points = np.ascontiguousarray(colors.T, np.float32)
-        d = len(points)
-        columns = [np.ones_like(points), points, points * np.log(np.abs(points) + _TOE)]
-        if d <= _MAX_CURVED_CHANNELS:
-            spacing = self._knots[1] - self._knots[0]
-            columns += [gaussian_rbf(((points - knot) / spacing) ** 2) for knot in self._knots]
-        if d == 3:
-            chroma = points - points.mean(axis=0)
-            opponents = (chroma[0] - chroma[2]) / 2**0.5, chroma[1] * 1.5**0.5
-            columns += [chroma, *(np.broadcast_to(axis, points.shape) for axis in opponents)]
-        return np.stack(columns, axis=1)
+
+def _prior_precision(basis: ColorBasis, d: int, count: int) -> NDArray:
+    """Return the inverse covariance of θ, which has `count` coefficients for each of d channels."""
+    saturation = np.zeros(basis.of_channel.shape)
+    saturation[:, 3 : basis.n_broad] = _SATURATION_PRIOR * basis.mixes
+    covariance = np.outer(saturation[:, :count], saturation[:, :count])
+    covariance += np.kron(np.ones((d, d)), np.diag(basis.expanded(_COMMON_PRIOR)[:count] ** 2))
+    covariance += np.kron(np.eye(d), np.diag(basis.expanded(_CHANNEL_PRIOR)[:count] ** 2))
+    return np.linalg.inv(covariance)
 
 
 def _precision(residuals: NDArray, weights: NDArray, floor: float) -> NDArray:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._fit._fitter import Correspondences
 from skregot._fit._frame import Frame
-from skregot._match.pairs._overlap import Overlap, Size
+from skregot._match.pairs._overlap import Overlap
 from skregot._numba._jit import kernel
 from skregot.color._icc import convert_colors, same_look
 from skregot.color._kmeans import check_magnitude
@@ -203,26 +204,6 @@ def detail_of(colors: NDArray, patches: NDArray) -> NDArray:
 _MAX_POINTS_READ = 2**19  # from each image, since a cell may average 16 points
 # If under one cell in `SPARSE_RATIO` is usable, `DENSE_FACTOR` times as many are tried.
 SPARSE_RATIO, DENSE_FACTOR = 8, 16
-
-
-class Correspondences(NamedTuple):
-    """Pairs of colours (n, d) on the unit scale, both in the source's channels and profile."""
-
-    source: NDArray
-    reference: NDArray
-    patches: NDArray  # (n,): each pair's patch number, or -1 in a table
-    positions: NDArray  # (n, 2), as fractions of the source's width and height
-    size: Size  # of the source, or of the first of several
-    match: str = "overlap"  # how they were found: "pixels", "overlap" or "content"
-    is_unconfirmed: bool = False  # from georeferencing that neither detail nor keypoints confirm
-
-    @property
-    def is_table(self) -> bool:
-        return bool((self.patches < 0).any())
-
-    def only(self, index: NDArray | slice) -> "Correspondences":
-        source, reference, patches, positions = (part[index] for part in self[:4])
-        return Correspondences(source, reference, patches, positions, *self[4:])
 
 
 def sample_pairs(

@@ -1,9 +1,10 @@
-"""Two quick tests, without OpenCV, of whether images show the same view.
+"""Quick tests of whether images show the same view.
 
 - `in_register` says whether they do so pixel for pixel. It compares small grids of points.
+- `is_masked_out_of_line` says whether a small masked region fails to.
 - `share_a_view` says whether one is evidently a translation of the other, at a low resolution.
 
-Both answer False if in doubt. The effect of the tuned constants is measured by benchmarks/shots.py.
+All answer False if in doubt. The effect of the tuned constants is measured by benchmarks/shots.py.
 """
 
 from typing import NamedTuple
@@ -11,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from skregot._fit._fitter import Correspondences
 from skregot._fit._frame import Frame
+from skregot._match.pairs._correspondences import patch_correlations, patch_variances
 from skregot._match.pairs._overlap import Size
+from skregot._match.pairs._robust_regression import lengths
 from skregot._match.pairs._view import Rectangle, block_sums, color_view
 from skregot.color._shift import distinct_shift
 from skregot.color._thumbnail import counted_colors
@@ -51,12 +55,12 @@ def in_register(first: PointGrid, second: PointGrid) -> bool:
     """Return True if two images, of any sizes, show the same things at the same positions."""
     coarse, fine = sorted((first, second), key=lambda grid: grid.size[0] * grid.size[1])
     shifted, fixed = _patch_details(coarse.values), _patch_details(fine.values[:1])
-    lengths = [np.linalg.norm(details, axis=-1) for details in (shifted, fixed)]
-    detail = np.nan_to_num(lengths[0].min(axis=0) * lengths[1][0])
+    norms = [np.linalg.norm(details, axis=-1) for details in (shifted, fixed)]
+    detail = np.nan_to_num(norms[0].min(axis=0) * norms[1][0])
     if np.count_nonzero(detail > 1e-10) < 2 * _MIN_PATCHES:
         return False
     is_judged = detail >= np.median(detail[detail > 1e-10])
-    correlations = (shifted * fixed).sum(axis=-1) / (lengths[0] * lengths[1] + 1e-20)
+    correlations = (shifted * fixed).sum(axis=-1) / (norms[0] * norms[1] + 1e-20)
     agrees = is_judged & (correlations[0] > _MIN_CORRELATION)
     if agrees.sum() < _MIN_AGREEING * is_judged.sum():
         return False
@@ -73,6 +77,30 @@ def _patch_details(values: NDArray) -> NDArray:
     n = _SIDE // _PATCH
     patches = values.reshape(-1, n, _PATCH, n, _PATCH).swapaxes(2, 3).reshape(-1, n, n, _PATCH**2)
     return patches - patches.mean(axis=-1, keepdims=True, dtype=float)
+
+
+_SMALL_REGION = 0.5  # of the frame
+_GRID = 16  # squares along a side, on which that fraction is measured
+_PLAIN = 0.06  # the detail, over the level, up to which a region has none to correlate
+_OUT_OF_LINE = 0.6  # the mean correlation of its patches, below which it is out of register
+
+
+def is_masked_out_of_line(pairs: Correspondences) -> bool:
+    """Return True if masks leave a small region, whose detail in one image is not in the other.
+
+    A colour map can often be fitted to such a region all the same, since it has few colours.
+    """
+    grid = np.minimum(pairs.size, _GRID)
+    covered = len(np.unique((pairs.positions * grid).astype(int) @ (1, _GRID))) / grid.prod()
+    if pairs.is_table or not 0 < covered < _SMALL_REGION:
+        return False
+    details = np.zeros(len(pairs.source))
+    for colors in (pairs.source, pairs.reference):
+        details += patch_variances(colors, pairs.patches) / (np.mean(lengths(colors) ** 2) + 1e-12)
+    correlations = np.abs(patch_correlations(pairs.source, pairs.reference, pairs.patches))
+    return bool(
+        details.mean() > _PLAIN**2 and correlations @ details < _OUT_OF_LINE * details.sum()
+    )
 
 
 _SMALL_PIXELS = 128 * 96  # the area of a small view

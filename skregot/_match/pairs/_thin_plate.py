@@ -14,7 +14,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import solveh_banded
 
+from skregot._fit._fitter import Correspondences
+from skregot._fit._regression import ColorBasis, PerTerm, ridge_regression, rms_level
 from skregot._match.pairs._correspondences import patch_means
+from skregot._match.pairs._inliers import (
+    find_inliers,
+    pair_weights,
+)
 from skregot._match.pairs._overlap import Size
 from skregot.color._gain_field import LOG_GAIN, OFFSET, nodes_around
 
@@ -170,3 +176,40 @@ class GainFieldFit:
         )
         both = _interleave(of_logs, smoother.data_matrix(weights * levels), of_offsets)
         return solveh_banded(both, right_sides.ravel(), lower=True).reshape(-1, 2)
+
+
+# The gain field's smoothing length in each iteration.
+_SMOOTHING_LENGTHS = *(MAX_SMOOTHING / k for k in (1, 2, 2, 4, 4)), *[MIN_SMOOTHING] * 3
+# The iteration from which the colour map has tone curves. Earlier, they would absorb a sky's uneven
+# light. Without them, the gain field would make up for their absence.
+_CURVES_FROM = 4
+_N_RBFS = 48
+# The prior standard deviations of the map's functions, over that of the noise.
+_FIRST_PRIOR = PerTerm(offset=1e4, gain=3e3, gamma=0, mix=3e3, knot=0, rbf=100)
+_CURVED_PRIOR = _FIRST_PRIOR._replace(gamma=1e3, knot=1e3)
+
+
+def fit_gain_field(pairs: Correspondences, seed: int) -> NDArray:
+    """Fit the source's gain field, in alternation with an approximate colour map.
+
+    That map goes from the reference to the source. A regression in the other direction would take
+    the uneven light for noise, and lose contrast.
+    """
+    field = GainFieldFit(pairs.size, pairs.source.shape[1], pairs.positions, pairs.patches)
+    scaled = pairs.reference / (2 * rms_level(pairs.reference))
+    basis = ColorBasis(scaled, _N_RBFS)
+    values = basis(scaled).astype(float)
+    deviations = np.empty((basis.size, 1))
+    corrected = pairs.source
+    weights = find_inliers(pairs, seed, is_exact=False).counted.astype(float)
+    for iteration, width in enumerate(_SMOOTHING_LENGTHS):
+        prior = _FIRST_PRIOR if iteration < _CURVES_FROM else _CURVED_PRIOR
+        deviations[basis.of_channel, 0] = basis.expanded(prior)
+        features = (values * deviations).T
+        theta, _ = ridge_regression(features, corrected, weights / weights.sum(), ridge=1)
+        wanted = features @ theta
+        if iteration:
+            weights = pair_weights(corrected, wanted, pairs.patches, weights)
+        field.refit(corrected, wanted, weights, width)
+        corrected = field.corrected(pairs.source)
+    return field.gain_field

@@ -1,4 +1,4 @@
-"""The alignment of ``match="range"``: a MAP estimate of the change in stain, light and scanner.
+"""``match="range"``: a MAP estimate of the change in stain, light and scanner.
 
 Stains add in optical density (the Beer-Lambert law), so a change is an affine map of the logarithms
 of the values. Its parameters minimise a weighted data term, `LocalMeanDistance`, plus the negative
@@ -14,8 +14,13 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from skregot._fit._fitter import coupling
+from skregot._fit._regression import smoothed, smoothing_width
+from skregot._fit._warnings import is_flat
+from skregot._match.palette._base import PaletteFitter, PaletteMatch
 from skregot._utils._memo import memoized
 from skregot.color._gaussian_transport import moments, monge_kantorovich_matrix
+from skregot.color._kmeans import NearestColor
 from skregot.color._modes import (
     LocalMeanDistance,
     brightest_level,
@@ -24,6 +29,7 @@ from skregot.color._modes import (
     reduce_palette,
 )
 from skregot.color._palette import Palette
+from skregot.transport._progress import WarmStart
 
 _FLARE = 0.01  # of the brightest level, added so that the logarithm of black is finite
 _MAX_MIXED_AXES = 3  # principal axes, so that the parameters grow linearly with the channels
@@ -248,7 +254,7 @@ def white_point(palette: Palette) -> NDArray | None:
     return white if white.min() > 0 else None
 
 
-_N_POINTS = 128  # colours of each palette during the optimisation
+_N_POINTS = 160  # colours of each palette during the optimisation
 _DATA_WEIGHT = 5.0  # of the data term against the prior, for each channel
 _BFGS_OPTIONS = {"gtol": 0.3}  # at this gradient, the error is small beside the prior's scale
 
@@ -286,3 +292,24 @@ def fit_stain_change(source: Palette, reference: Palette) -> StainFit:
     best = min(ends, key=lambda end: end.fun).x
     value, _ = data_term.with_gradient(model.applied(best, own.colors))
     return StainFit(model.applied(best, source.colors), value)
+
+
+class StainFitter(PaletteFitter):
+    """Fits the change of stain between two equalised palettes. No plan is solved."""
+
+    def _match(self, source: Palette, target: Palette, start: WarmStart | None) -> PaletteMatch:
+        ends = fit_stain_change(source, target).colors
+        ends = smoothed(source, ends, smoothing_width(source, self.config.settings.lam[0]))
+        nearest = NearestColor(target.colors)(ends)
+        return PaletteMatch(ends - source.colors, coupling(source, target, nearest))
+
+    def _warnings(self, source: Palette, target: Palette) -> list[str]:
+        if not len(source.colors) or is_flat(source) or detail_weight(source, target):
+            return []
+        if moments(target).spread >= moments(source).spread:
+            return []
+        return [
+            "The reference is blank, or has far less contrast than the source, so it shows no "
+            "stains to match. Use one with every kind of tissue. If it is only dim, state its "
+            "range."
+        ]

@@ -6,7 +6,6 @@ against the tiles that the fit has kept.
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -14,7 +13,6 @@ from numpy.typing import NDArray
 
 from skregot._fit._config import FitConfig, sample_of_frame, with_common_bands
 from skregot._fit._frame import Frame, FrameSequence, Loader
-from skregot._fit._parameters import NormalizerParameters
 from skregot._fit._warnings import LOCAL_WITHOUT_A_VIEW
 from skregot._match.mosaic._content_links import content_link, global_texture, most_similar
 from skregot._match.mosaic._groups import MosaicFit, fit_tiles, group_tile_of, solve_group
@@ -157,8 +155,6 @@ class FittedMosaic:
             gaps = {k: abs(descriptors[k].samples.colors.mean() - own.mean()) for k in numbers}
             return sorted(gaps, key=lambda k: gaps[k])[:_TRIED]
         features = descriptor.features
-        if not any(other.features and other.features.is_coarse for other in descriptors):
-            features = features.fine()  # like those that an earlier release stored
         stride = len(features.positions) // _FEW_FEATURES + 1
         few = features._replace(
             positions=features.positions[::stride], histograms=features.histograms[::stride]
@@ -253,11 +249,6 @@ _LATTICE_NOISE = 3e-6  # is small, since the displacements come from a smooth ma
 
 class MosaicStrategy(Strategy[Tile]):
     """Matches images where they overlap. Every frame of a clip is a tile."""
-
-    def __init__(self, config: FitConfig[NormalizerParameters]) -> None:
-        # These two are for plans, and must not reach the sample or the lattice either.
-        parameters = replace(config.parameters, align="auto", mass="counts")
-        super().__init__(FitConfig(parameters, config.seed))
 
     def summarize(self, sequence: FrameSequence) -> list[Tile]:
         return list(self.summarize_each(sequence.frames(), 1))

@@ -5,22 +5,17 @@ clip, fits key frames, and interpolates the two nearest maps for the frames betw
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from itertools import islice, pairwise, repeat
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._config import FitConfig, colors_of, sample_of_frame
+from skregot._fit._config import Colors, Reference, colors_of, reference_of, sample_of_frame
+from skregot._fit._fitter import Fitter, Inputs, Pairing, PairingOutcome, Transfer
 from skregot._fit._frame import Frame, FrameSequence
-from skregot._match.pairs._fit import fit_pairs
-from skregot._match.pairs._pairing import (
-    PairingOutcome,
-    PairingResult,
-    check_any_shared,
-    find_correspondences,
-)
-from skregot._match.palette._transport import Reference, Transfer, fit_transfer, reference_of
+from skregot._match.pairs._fitters import check_any_shared
 from skregot._match.video._deflicker import FrameCurves, deflicker
 from skregot._match.video._retiming import RetimedClip
 from skregot._utils._parallel import thread_imap
@@ -43,30 +38,35 @@ def frame_pairs(source: FrameSequence, reference: FrameSequence) -> Iterator[tup
     return zip_strict(source.frames(), reference.frames(), message)
 
 
-def correspondences_by_shot(
-    config: FitConfig,
+def pairings_by_shot(
+    fitter: Fitter,
     source: FrameSequence,
-    reference: FrameSequence,
+    open_reference: Callable[[], AbstractContextManager[FrameSequence]],
     lengths: Sequence[int],
     size: int,
-) -> Iterator[list[PairingResult]]:
+) -> Generator[list[Pairing], None, None]:
     """Yield, for each shot of these `lengths`, about `size` pairs from evenly spaced frames.
 
     If a shot starts with frames that the reference ends with, only those are used.
     """
-    frames_paired = frame_pairs(source, reference)
-    most = _MAX_FRAMES_IN_REGISTER if config.parameters.match == "pixels" else _MAX_FRAMES_PAIRED
-    n_shared = reference.n_shared if isinstance(reference, RetimedClip) else 0
-    for length in lengths:
-        span = min(length, n_shared) if n_shared > 0 else length
-        count, n_shared = min(span, most), n_shared - length
-        chosen = set(((np.arange(count) + 0.5) * span / count).astype(int).tolist())
-        yield [
-            find_correspondences(config.parameters, *pair, config.seed + index, size // count)
-            for index, pair in enumerate(islice(frames_paired, length))
-            if index in chosen
-        ]
-    next(frames_paired, None)  # raises if the reference is longer
+    config = fitter.config
+    most = _MAX_FRAMES_PAIRED if config.parameters.match != "pixels" else _MAX_FRAMES_IN_REGISTER
+    with open_reference() as reference:
+        frames = frame_pairs(source, reference)
+        n_shared = reference.n_shared if isinstance(reference, RetimedClip) else 0
+        for number, length in enumerate(lengths, 1):
+            span = min(length, n_shared) if n_shared > 0 else length
+            count = min(span, most)
+            chosen = set(((np.arange(count) + 0.5) * span / count).astype(int).tolist())
+            pairings = [
+                fitter.pair(*frame_pair, config.seed + index, size // count)
+                for index, frame_pair in enumerate(islice(frames, length))
+                if index in chosen
+            ]
+            if number == len(lengths):
+                next(frames, None)  # raises if the reference is longer
+            yield pairings
+            n_shared -= length
 
 
 _WINDOW = 15  # frames, for the deflickering
@@ -82,17 +82,20 @@ _FADING = 0.25
 class EachFrame:
     """The maps that hold every frame of a clip to a reference.
 
-    `still` is the reference's palette if that is one image and palettes are matched, or else None.
+    `whole_reference` gives the reference's palette, which is asked for only if that is one image.
     """
 
     def __init__(
         self,
-        config: FitConfig,
+        fitter: Fitter,
         source: FrameSequence,
         reference: FrameSequence,
-        still: Reference | None,
+        whole_reference: Callable[[], Reference],
     ) -> None:
-        self._config, self._source, self._reference, self._still = config, source, reference, still
+        self._fitter = fitter
+        self._source = source
+        self._reference = reference
+        self._whole_reference = whole_reference
         self._outcomes: list[PairingOutcome] = []
         self._notes: dict[str, None] = {}
         self._worst: list[TransportResult] = []
@@ -125,7 +128,7 @@ class EachFrame:
     def notes(self) -> list[str]:
         """The warnings, which are complete once `maps` is exhausted."""
         notes = [*self._notes]
-        if shortfall := worst_shortfall(self._worst, self._config.settings):
+        if shortfall := worst_shortfall(self._worst, self._fitter.config.settings):
             notes.append(shortfall)
         if n_failed := sum(bool(outcome.failure) for outcome in self._outcomes):
             notes.append(
@@ -137,22 +140,25 @@ class EachFrame:
     def _fitted(
         self, frames_paired: Iterable[tuple[Frame, Frame]], n_jobs: int | None
     ) -> Iterator[ColorMap]:
-        for fit, outcome in thread_imap(lambda pair: self._fit(*pair), frames_paired, n_jobs):
-            self._outcomes.append(outcome)
+        for fit in thread_imap(lambda pair: self._fit(*pair), frames_paired, n_jobs):
+            self._outcomes += fit.outcomes
             self._notes |= dict.fromkeys(fit.notes)
             self._worst = worst_unconverged([fit.result, *self._worst])
             yield fit.color_map
 
-    def _fit(self, frame: Frame, other: Frame) -> tuple[Transfer, PairingOutcome]:
-        config = self._config
-        if config.parameters.is_paired:
-            pairs, outcome = find_correspondences(
-                config.parameters, frame, other, config.seed, _PAIRS
-            )
-            return fit_pairs(config, pairs)[0], outcome
-        reference = self._still or reference_of(config, sample_of_frame(config, other))
-        colors = colors_of(config, sample_of_frame(config, frame))
-        return fit_transfer(config, colors, reference), PairingOutcome("palette")
+    def _fit(self, frame: Frame, reference_frame: Frame) -> Transfer:
+        config = self._fitter.config
+
+        def palettes() -> tuple[Colors, Reference]:
+            colors = colors_of(config, sample_of_frame(config, frame))
+            if self._reference.is_sequence:
+                return colors, reference_of(config, sample_of_frame(config, reference_frame))
+            return colors, self._whole_reference()
+
+        def pairings() -> list[Pairing]:
+            return [self._fitter.pair(frame, reference_frame, config.seed, _PAIRS)]
+
+        return self._fitter.fit(Inputs(palettes, pairings))
 
 
 def _shots_of(frames: Sequence[FrameCurves]) -> list[range]:

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._fit._frame import Frame
-from skregot._match.pairs._inliers import tukey_weights
+from skregot._match.pairs._inliers import pair_weights
 from skregot._match.pairs._thin_plate import MAX_SMOOTHING, GainFieldFit
 from skregot._match.pairs._view import block_sums, view_axes
 from skregot._match.video._deflicker import half_width, local_linear_weights
@@ -129,7 +129,7 @@ def _uneven_gain(field: GainFieldFit, before: NDArray, after: NDArray, patches: 
     before = before * np.median((np.abs(after) + faint) / (np.abs(before) + faint), axis=0)
     corrected, weights = before, np.ones(len(before))
     for width in _SMOOTHING_LENGTHS:
-        weights = tukey_weights(corrected, after, patches, weights)
+        weights = pair_weights(corrected, after, patches, weights)
         field.refit(corrected, after, weights, width)
         corrected = field.corrected(before)
     overall = np.average(np.log(field.corrected(np.ones_like(before))), axis=0, weights=weights)

@@ -6,14 +6,13 @@ it. Frames are streamed, so memory does not grow with their number.
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, repeat
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._config import Colors, FitConfig, Sample, colors_of
+from skregot._fit._config import Colors, FitConfig, Reference, Sample, reference_of
 from skregot._fit._frame import FrameSequence
-from skregot._match.palette._transport import Reference, reference_of
 from skregot._utils._streams import StridedSample, with_neighbors
 from skregot.color._palette import SAMPLE_SIZE, snapped
 from skregot.color._thumbnail import Thumbnail
@@ -179,8 +178,6 @@ class _ShotSampler:
         )
 
 
-T = TypeVar("T")
-
 # A run of under `_BRIEF` frames, with less than this fraction of a neighbouring shot's spread, is
 # part of a fade, and takes that shot's map.
 _DIM = 0.15
@@ -202,24 +199,10 @@ def read_reference(config: FitConfig, sequence: FrameSequence) -> Reference:
     return reference_of(config, sample_of(config, sequence, config.sample_size))
 
 
-def read_shots(config: FitConfig, sequence: FrameSequence) -> list[tuple[int, Colors]]:
-    """Return the number of frames and the palette of each shot. A still is one shot."""
-    if not sequence.is_sequence:
-        return [(1, colors_of(config, sample_of(config, sequence, config.sample_size)))]
-    return _by_shot(
-        sequence, lambda shot: Colors(sequence.name, config.palette(shot), sequence.icc)
-    )
-
-
-def shot_lengths(sequence: FrameSequence) -> list[int]:
-    """Return the number of frames in each shot. A still is one shot."""
-    return [length for length, _ in _by_shot(sequence, len)] if sequence.is_sequence else [1]
-
-
-def _by_shot(clip: FrameSequence, summarize: Callable[[NDArray], T]) -> list[tuple[int, T]]:
-    """Return the number of frames in each shot, and a summary of its sample."""
+def read_shots(config: FitConfig, clip: FrameSequence) -> list[tuple[int, Colors]]:
+    """Return the number of frames and the palette of each shot."""
     lengths: list[int] = []
-    summaries: list[T] = []
+    palettes: list[Colors] = []
     last_spread, last_stage_position = 0.0, None
     for shot in find_shots(frame.thumbnail() for frame in clip.frames()):
         follows = shot.stage_position == last_stage_position
@@ -229,8 +212,8 @@ def _by_shot(clip: FrameSequence, summarize: Callable[[NDArray], T]) -> list[tup
         lead_in = 0
         if follows and lengths[-1] < _BRIEF and last_spread < _DIM * shot.spread:
             lead_in = lengths.pop()
-            summaries.pop()
+            palettes.pop()
         lengths.append(lead_in + shot.n_frames)
-        summaries.append(summarize(shot.sample))
+        palettes.append(Colors(clip.name, config.palette(shot.sample), clip.icc))
         last_spread, last_stage_position = shot.spread, shot.stage_position
-    return list(zip(lengths, summaries, strict=True))
+    return list(zip(lengths, palettes, strict=True))

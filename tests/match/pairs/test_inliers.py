@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from skimage.color import hsv2rgb, rgb2hsv
 
-from skregot._match.pairs._correspondences import Correspondences, sample_pairs
-from skregot._match.pairs._inliers import find_inliers, tukey_weights
+from skregot._fit._fitter import Correspondences
+from skregot._match.pairs._correspondences import sample_pairs
+from skregot._match.pairs._inliers import find_inliers, pair_weights
 from skregot._match.pairs._overlap import same_view
 from tests.match.pairs.sources import image_of
 from tests.pictures import faded, levels, pasted, photo
@@ -77,8 +78,8 @@ def test_a_bright_object_on_a_dark_ground_takes_part_though_a_curve_bends_betwee
 def test_trust_keeps_grain_of_any_size_but_no_cloud_however_much_it_covers(grain):
     rng, patches = np.random.default_rng(0), np.arange(3200) // 16
     first, second = 0.2 + rng.normal(0, grain, (2, 3200, 3))
-    assert (tukey_weights(first, second, patches, np.ones(3200)) > 0).mean() > 0.99
+    assert (pair_weights(first, second, patches, np.ones(3200)) > 0).mean() > 0.99
     second[:2400] += 0.75 + 4 * grain
-    weights = tukey_weights(first, second, patches, np.ones(3200))
+    weights = pair_weights(first, second, patches, np.ones(3200))
     assert not weights[:2400].any()
     assert (weights[2400:] > 0).mean() > 0.99

@@ -5,13 +5,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 
+from skregot._fit._config import FitConfig
 from skregot._fit._parameters import TransferParameters
 from skregot._input._arrays import ArrayFrame
 from skregot._match.pairs import _registration
 from skregot._match.pairs._correspondences import sample_pairs, spread_cells
-from skregot._match.pairs._inliers import _RobustRegression, balancing_weights
+from skregot._match.pairs._fitters import OverlapFitter
+from skregot._match.pairs._inliers import _balancing_weights
 from skregot._match.pairs._overlap import Overlap, same_view
-from skregot._match.pairs._pairing import find_correspondences
+from skregot._match.pairs._robust_regression import RobustRegression
 from skregot._match.pairs._thin_plate import MAX_SMOOTHING, GainFieldFit
 from skregot.color._data_range import UNIT
 from skregot.color._gain_field import LOG_GAIN
@@ -57,7 +59,9 @@ def test_a_small_mask_is_searched_sixteen_times_as_densely():
 @pytest.mark.parametrize(("left", "n_pairs"), [(0, 256), (22, 48), (23, 0)])
 def test_an_overlap_gives_256_pairs_if_it_can_and_none_if_under_32(left, n_pairs):
     given = TransferParameters.checked({"match": "overlap"})
-    pairs, _ = find_correspondences(given, source(24, left=0), source(24, left=left), 0, 10)
+    pairs, _ = OverlapFitter(FitConfig(given, 0)).pair(
+        source(24, left=0), source(24, left=left), 0, 10
+    )
     assert len(pairs.source) == n_pairs
 
 
@@ -123,7 +127,7 @@ def test_a_far_pair_is_accepted_only_in_the_predicted_direction(degrees, is_acce
     inputs = np.vstack([0.1 + 0.05 * noise(0, 500, 2), [0.8, 0.125]])
     targets = inputs.copy()
     targets[-1] = 0.125 + 0.7 * np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
-    regression = _RobustRegression(inputs, targets, *balancing_weights(inputs))
+    regression = RobustRegression(inputs, targets, *_balancing_weights(inputs))
     regression.refit(np.arange(501) < 500)
     assert regression.extrapolates()[-1] == is_accepted
 

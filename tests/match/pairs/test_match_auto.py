@@ -7,7 +7,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from skregot import OTBarycenterNormalizer
 from skregot import RegularizedOTColorTransfer as Transfer
-from skregot._match.pairs import _pairing
+from skregot._match.pairs import _fitters
 from skregot._match.pairs._inliers import Inliers
 from skregot._match.pairs._overlap import same_view
 from tests.pictures import difference, faded, photo, pixels, vignetted
@@ -100,6 +100,10 @@ def test_a_thin_overlap_or_one_with_parallax_must_fit_better(
         blur=1.0, flow=np.full((4, 4, 2), flow), is_consistent=np.ones((4, 4), bool)
     )
     overlap.matrix[0, 2] = shift
-    monkeypatch.setattr(_pairing, "find_overlap", lambda *_: (overlap, ""))
-    monkeypatch.setattr(_pairing, "find_inliers", lambda *_, **__: Inliers(None, noise, 0, 1))
+    monkeypatch.setattr(_fitters, "find_overlap", lambda *_: overlap)
+    monkeypatch.setattr(
+        _fitters,
+        "find_inliers",
+        lambda pairs, *_, **__: Inliers(np.ones(len(pairs.source), bool), noise, 0, 1),
+    )
     assert Transfer(SCENE[:, 160:], match="auto", n_colors=20).fit(SOURCE).match_ == expected

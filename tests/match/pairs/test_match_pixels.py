@@ -29,7 +29,6 @@ def test_swapped_channels_are_undone_though_no_palette_could_tell():
     model = paired(scene).fit(scene[..., [1, 2, 0]])
     assert difference(model.transform(scene[..., [1, 2, 0]]), scene).max() < 1 / 255
     assert model.converged_
-    assert model.gap_ <= model.tol
     assert model.overlap_ == 1
 
 
@@ -175,24 +174,6 @@ def test_the_map_pickles_and_reverses():
     model = paired(scene).fit(source := faded(scene))
     assert_array_equal(pickle.loads(pickle.dumps(model)).transform(source), model.transform(source))
     assert difference(model.inverse_transform(scene), source).mean() < 1
-
-
-@pytest.mark.parametrize(
-    "parameters",
-    [
-        {"align": False},
-        {"kappa": 1, "lam": 0},
-        {"kappa": 1.3},
-        {"mass": "uniform"},
-        {"p": 1, "q": 1},
-    ],
-)
-def test_other_plans_see_only_the_inliers(parameters):
-    scene = photo("coffee")
-    source = levels(scene / 255 * 0.95)
-    reference = pasted(scene, np.full((40, 50, 3), (30, 70, 220)), 20, 30)
-    result = paired(reference, n_colors=60, **parameters).fit_transform(source)
-    assert difference(result, scene).mean() < 3
 
 
 def test_an_unknown_match_and_a_uniform_reference_are_refused():

@@ -9,7 +9,6 @@ from scipy.optimize import approx_fprime
 from skregot._match.palette._stain import StainModel, _thickness, stain_weight, white_point
 from skregot.color._modes import (
     LocalMeanDistance,
-    common_modes,
     equalize_masses,
     mean_local_distance,
 )
@@ -83,15 +82,6 @@ def test_the_starts_are_no_change_and_one_that_undoes_a_gain_and_a_gamma(d):
     unmoved, _, by_moments = (model.applied(start, source.colors) for start in model.starts())
     assert_allclose(unmoved, source.colors, atol=0.005)
     assert_allclose(by_moments, reference.colors, atol=0.01)
-
-
-def test_shared_kinds_get_one_mass_and_strangers_next_to_none():
-    source = three_kinds((4, 3, 3), [*CENTRES[:2], (0.1, 0.6, 0.4)])
-    own, other, matched = common_modes(source, three_kinds((3, 4, 3)))
-    assert_allclose(by_kind(own.masses), (4 / 7, 3 / 7, 0), atol=0.03)
-    assert_allclose(by_kind(other.masses), by_kind(own.masses), atol=0.01)
-    assert matched[:40].min() > 0.8
-    assert matched[40:].max() < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import pickle
 
 import numpy as np
-import ot
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import binary_dilation, gaussian_filter
@@ -72,17 +71,6 @@ def test_the_map_does_not_depend_on_either_pictures_proportions():
 def test_one_field_of_real_tissue_is_restored():
     truth = data.immunohistochemistry()[::3, ::3]
     assert psnr(matched(restained(truth, 1), truth), truth) > 40
-
-
-def test_the_plan_is_optimal_for_the_masses_that_are_shown():
-    fitted = model(LYMPHOCYTES, kappa=1, lam=0, n_colors=80, align=False).fit(STROMA)
-    costs = ot.dist(fitted.source_palette_, fitted.reference_palette_)
-    optimum = ot.emd2(fitted.source_masses_, fitted.reference_masses_, costs)
-    assert fitted.energy_ == pytest.approx(optimum)
-    fitted.set_params(align="auto", lam=1e-2).fit(STROMA)
-    assert fitted.converged_
-    assert_allclose(fitted.plan_.sum(axis=1), fitted.source_masses_, atol=1e-6)
-    assert_allclose(fitted.plan_.sum(axis=0), fitted.reference_masses_, atol=1e-6)
 
 
 @pytest.mark.parametrize("ink", sweep(INKS))

@@ -13,8 +13,8 @@ from benchmarks.methods import METHODS
 from skregot import OTBarycenterNormalizer as Normalizer
 from skregot import RegularizedOTColorTransfer
 from skregot import RegularizedOTColorTransfer as Transfer
-from skregot._fit import _config
-from skregot._match.palette._transport import _restore_contrast
+from skregot._match.palette import _transport
+from skregot._match.palette._transport import _with_spread_floor
 from skregot.color._curves import match_quantiles
 from skregot.color._gaussian_transport import (
     Moments,
@@ -100,8 +100,10 @@ def test_a_lut_holds_the_alignment():
 
 
 def test_the_plan_is_certified_for_the_aligned_clouds(source, reference, monkeypatch):
-    calls, transport = [], _config.transport
-    monkeypatch.setattr(_config, "transport", lambda *a, **k: calls.append(a) or transport(*a, **k))
+    calls, transport = [], _transport.transport
+    monkeypatch.setattr(
+        _transport, "transport", lambda *a, **k: calls.append(a) or transport(*a, **k)
+    )
     model = Transfer(reference, n_colors=25, tol=1e-3).fit(source // 4)
     X, Y, a, b, _ = calls[-1]
     assert_allclose(a @ X, b @ Y)
@@ -215,13 +217,15 @@ def test_dark_frames_and_loose_kappas_are_normalised_without_fading(source, kapp
 def test_lost_contrast_is_restored_unless_the_match_is_close(kept, distance, is_restored):
     palette = weighted(np.random.default_rng(0).random((50, 3)), np.ones(50))
     ends = kept * palette.colors
-    assert (_restore_contrast(ends, palette, palette, distance) != ends).any() == is_restored
+    assert (
+        _with_spread_floor(ends, palette.colors, palette, palette, distance) != ends
+    ).any() == is_restored
 
 
 def test_a_loose_kappa_refits_to_four_rough_plans(monkeypatch, source, reference):
-    tols, solve = [], _config.transport
+    tols, solve = [], _transport.transport
     monkeypatch.setattr(
-        _config, "transport", lambda *a, **k: tols.append(a[4].tol) or solve(*a, **k)
+        _transport, "transport", lambda *a, **k: tols.append(a[4].tol) or solve(*a, **k)
     )
     RegularizedOTColorTransfer(reference, kappa=1.5, n_colors=30, tol=1e-3).fit(source)
     assert tols == [0.02] * 4 + [1e-3]

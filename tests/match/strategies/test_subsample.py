@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from benchmarks.tissue import psnr
 from skregot import OTBarycenterNormalizer as Normalizer
 from skregot._match.strategies import _barycenter
+from skregot._match.strategies._stain import StainStrategy
 from skregot.io import imread, normalize_files
 from tests.formats.files import save
 from tests.pictures import difference, exposed, photo, spread
@@ -21,9 +22,11 @@ def shots(n, name="coffee", size=40):
 
 @pytest.mark.parametrize("more", [{}, {"align": False}, {"match": "range"}])
 def test_a_few_images_shape_the_barycenter_and_all_are_normalised(more, monkeypatch):
-    name, sizes = "stain_barycenter" if "match" in more else "_barycenter", []
-    find = getattr(_barycenter, name)
-    monkeypatch.setattr(_barycenter, name, lambda *args: sizes.append(len(args[1])) or find(*args))
+    strategy = StainStrategy if "match" in more else _barycenter.BarycenterStrategy
+    find, sizes = strategy._barycenter, []
+    monkeypatch.setattr(
+        strategy, "_barycenter", lambda *args: sizes.append(len(args[1])) or find(*args)
+    )
     X, model = shots(10), Normalizer(subsample=3, n_colors=80, **more)
     result = model.fit_transform(X)
     assert sizes == [3]

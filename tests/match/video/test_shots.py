@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from skregot._match.video._deflicker import motion_between
-from skregot._match.video._shots import shot_lengths, with_cuts, without_lone_captions
+from skregot._match.video._shots import read_shots, with_cuts, without_lone_captions
 from skregot.color._thumbnail import SIDE, Thumbnail
 
 
@@ -81,7 +81,8 @@ def test_a_frame_is_blank_if_a_clear_scene_has_faded_and_left_its_caption(
 def test_a_brief_dim_shot_is_part_of_a_fade(n_frames, contrast, expected):
     views = [0.5 + 0.1 * texture(0)] * 8 + [0.5 + 0.1 * contrast * texture(1)] * n_frames
     frames = [SimpleNamespace(thumbnail=lambda view=view: thumbnail(view)) for view in views]
-    assert shot_lengths(SimpleNamespace(is_sequence=True, frames=lambda: frames)) == expected
+    clip = SimpleNamespace(name="", icc=None, frames=lambda: frames)
+    assert [length for length, _ in read_shots(SimpleNamespace(palette=len), clip)] == expected
 
 
 @pytest.mark.parametrize(("step", "is_static"), [(0.022, True), (0.045, False)])

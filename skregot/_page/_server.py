@@ -29,7 +29,7 @@ def gui(
             import_required(module, "skregot gui", "gui")
         from starlette.middleware import Middleware
 
-        from skregot._cli._page._layout import STYLE, WebPage
+        from skregot._page._layout import STYLE, WebPage
 
         page = WebPage(Path(scratch).resolve(), source, reference).blocks
         try:

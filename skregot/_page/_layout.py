@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from skregot import RegularizedOTColorTransfer
-from skregot._cli._demo import sample_photo, two_shots
-from skregot._cli._page._jobs import (
+from skregot._fit._parameters import INTERPOLATIONS, MASSES, TransferParameters
+from skregot._page._jobs import (
     InputFile,
     Messages,
     captured_messages,
@@ -30,8 +30,8 @@ from skregot._cli._page._jobs import (
     read_still,
     thumbnail,
 )
-from skregot._fit._parameters import INTERPOLATIONS, MASSES, TransferParameters
 from skregot.io import imwrite, normalize_files, transfer_files
+from skregot.io._demo import sample_photo, two_shots
 
 STYLE: dict[str, Any] = {
     # Neutral greys, against which colour can be judged, and no web fonts.
