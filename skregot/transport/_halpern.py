@@ -1,7 +1,19 @@
 """The compiled steps of the primal-dual solver: reflected Halpern PDHG on a working set.
 
-The primal variables are the plan's entries and its marginals, each in a box. The duals belong to
-"the entries of a node sum to its marginal", to the total mass, and to the edge differences.
+The primal point x holds the plan's entries and its marginals, each in a box. The dual point y has a
+multiplier for each row of the operator K: "the entries of a node sum to its marginal", the total
+mass, and the field's difference along each edge. With costs c, diagonal step sizes tau and sigma,
+and the primal weight ω, one PDHG step from z = (x, y) is
+
+    x⁺ = clip(x - (tau / ω) (c + Kᵀy))
+    y⁺ = prox(y + ω sigma K (2 x⁺ - x))
+
+where prox is that of the penalty's conjugate on the edges. The k-th Halpern step reflects that, and
+averages it with the anchor z⁰ at which the round began:
+
+    z ← (1 - β) (2 z⁺ - z) + β z⁰,    β = anchor_strength / (k + 2)
+
+At the entry (i, j), Kᵀy is ``(adjoint[i] + adjoint[j]) @ (1, X_i - Y_j)``, so it is kept by node.
 
 A node's offsets X_i - Y_j are nearly equal, which makes its field and its sum almost the same
 constraint. So the field is written as the offsets' deviation from their centre, plus that centre
@@ -41,53 +53,57 @@ class EdgeRule(NamedTuple):
 
 
 @kernel
-def propose(
+def propose_edge_duals(
     edges: Edges,
     rule: EdgeRule,
-    loads: NDArray,
-    weight: float,
-    steps: NDArray,
+    field_norms: NDArray,
+    omega: float,
+    sigma: NDArray,
     field: NDArray,
     duals: NDArray,
     proposal: NDArray,
     unroll: tuple[int, ...],
 ) -> None:
-    """Fill `proposal` with the duals after one step up the field's differences."""
-    pairs, width = edges.pairs, len(unroll) or field.shape[1]
+    """Fill `proposal` with y⁺ on the edges, given their `duals` and the `field` of 2 x⁺ - x."""
     if len(rule.sweeps):
         for at in range(0, proposal.size, LANES):
             store(proposal, at, load(duals, at))
-        _sweep(edges, rule, loads, weight, field, proposal)
+        _sweep(edges, rule, field_norms, omega, field, proposal)
         return
-    for e in range(len(pairs)):
+    width = len(unroll) or field.shape[1]
+    for e in range(len(edges.pairs)):
         for lane in range(0, width, LANES):
-            tail, head = pairs[e, 0] * width + lane, pairs[e, 1] * width + lane
-            rise, at = load(field, tail) - load(field, head), e * width + lane
-            store(proposal, at, load(duals, at) + weight * steps[e] * rise)
-    conjugate_prox_in_place(proposal, edges.weights, weight, steps, rule.p, rule.q, width)
+            tail = load(field, edges.pairs[e, 0] * width + lane)
+            head = load(field, edges.pairs[e, 1] * width + lane)
+            at = e * width + lane
+            store(proposal, at, load(duals, at) + omega * sigma[e] * (tail - head))
+    conjugate_prox_in_place(proposal, edges.weights, omega, sigma, rule.p, rule.q, width)
 
 
 @inlined
 def _sweep(
-    edges: Edges, rule: EdgeRule, loads: NDArray, weight: float, field: NDArray, duals: NDArray
+    edges: Edges, rule: EdgeRule, field_norms: NDArray, omega: float, field: NDArray, duals: NDArray
 ) -> None:
-    """Step each edge's dual in turn, letting it move the field that the next ones see."""
-    pairs, radii = edges
-    to_field = 1 / weight
+    """Take Gauss-Seidel steps: each edge's dual in turn moves the field that the next ones see."""
+    pairs, weights = edges
+    inverse_omega = 1 / omega
     for e in rule.sweeps:
-        i, j, radius = pairs[e, 0], pairs[e, 1], radii[e]
-        tail, head, old = load(field, i * LANES), load(field, j * LANES), load(duals, e * LANES)
-        step = weight / (loads[i] + loads[j])
-        ascent = old + step * (tail - head)
+        i = pairs[e, 0]
+        j = pairs[e, 1]
+        tail = load(field, i * LANES)
+        head = load(field, j * LANES)
+        dual = load(duals, e * LANES)
+        step = omega / (field_norms[i] + field_norms[j])
+        ascent = dual + step * (tail - head)
         if rule.p == 2:
-            new = radius / (radius + 0.5 * step) * ascent
+            proposed = weights[e] / (weights[e] + 0.5 * step) * ascent
         elif rule.q == 1:
-            new = clamped(ascent, radius)
+            proposed = clamped(ascent, weights[e])
         else:
-            new = radius / max(np.sqrt(lane_sum(ascent * ascent)), radius) * ascent
-        store(duals, e * LANES, new)
-        store(field, i * LANES, tail - loads[i] * to_field * (new - old))
-        store(field, j * LANES, head + loads[j] * to_field * (new - old))
+            proposed = weights[e] / max(np.sqrt(lane_sum(ascent * ascent)), weights[e]) * ascent
+        store(duals, e * LANES, proposed)
+        store(field, i * LANES, tail - field_norms[i] * inverse_omega * (proposed - dual))
+        store(field, j * LANES, head + field_norms[j] * inverse_omega * (proposed - dual))
 
 
 # An entry's step is this fraction of its nodes' mass, and grows with the root of its value.
@@ -112,7 +128,7 @@ class Nodes(NamedTuple):
 
 
 class Variables(NamedTuple):
-    """A point, or the step size of each of its parts."""
+    """A point (x, y), or the step sizes (tau, sigma) of its parts."""
 
     values: NDArray
     marginals: NDArray
@@ -124,12 +140,12 @@ class Variables(NamedTuple):
 class Work(NamedTuple):
     """What the kernels work out and hand on. All vectors here are padded."""
 
-    pulls: NDArray  # of each node: its multiplier, with a source's the total's too, and its force
-    centres: NDArray  # of each node's offsets
-    sums: NDArray
-    scatters: NDArray  # a square matrix for each node
-    loads: NDArray  # how far a unit of force moves a node's field
-    proposal: NDArray  # for the edges' duals
+    adjoint: NDArray  # Kᵀy at each node: the multiplier of its marginal, and then of its field
+    centres: NDArray  # the mean of each node's offsets, weighted by tau
+    sums: NDArray  # K (2 x⁺ - x) at each node
+    scatters: NDArray  # the scatter matrix of each node's offsets, weighted by tau
+    field_norms: NDArray  # bounds on the squared norm of each node's field rows in K √tau
+    edge_proposal: NDArray  # y⁺ on the edges
 
 
 @kernel
@@ -142,75 +158,80 @@ def choose_steps(
     work: Work,
     unroll: tuple[int, ...],
 ) -> None:
-    """Fill in `steps`, the centres and the loads, and get the point's node duals from the pulls.
+    """Fill in the `steps` tau and sigma, the centres, the field norms and the point's node duals.
 
-    The centres and the scatters must start at 0, and the pulls are left so.
+    The centres and the scatters must start at 0. The adjoint is read, and then left at 0.
 
-    The primal steps are chosen. The dual ones follow from the Cauchy-Schwarz inequality, so that
-    the scaled operator's norm is at most 1.
+    tau is chosen. sigma follows from the Cauchy-Schwarz inequality, so that ‖√sigma K √tau‖ ≤ 1.
     """
     sources, targets, features, _, _ = entries
-    masses, degrees, (pulls, centres, _, scatters, loads, _) = nodes.masses, nodes.degrees, work
-    values, entry_steps, totals = point.values, steps.values, steps.node_duals
+    adjoint, centres, _, scatters, field_norms, _ = work
+    masses = nodes.masses
+    degrees = nodes.degrees
+    tau = steps.values
+    tau_sums = steps.node_duals  # of each node's entries, until sigma takes their place
     width = len(unroll) or centres.shape[1]
-    for e in range(len(values)):
-        i, j = sources[e], targets[e]
+
+    for e in range(len(tau)):
+        i = sources[e]
+        j = targets[e]
         entry_mass = masses[i] / (masses[i] + masses[j]) * masses[j]
-        fraction = _USED_ENTRY_STEP if values[e] > 0 else _EMPTY_ENTRY_STEP
-        entry_steps[e] = step = fraction * entry_mass + np.sqrt(values[e] * entry_mass)
+        fraction = _USED_ENTRY_STEP if point.values[e] > 0 else _EMPTY_ENTRY_STEP
+        tau[e] = step = fraction * entry_mass + np.sqrt(point.values[e] * entry_mass)
         for lane in range(0, width, LANES):
-            carried = step * load(features, e * width + lane)
-            add_to(centres, i * width + lane, carried)
-            add_to(centres, j * width + lane, carried)
+            weighted = step * load(features, e * width + lane)
+            add_to(centres, i * width + lane, weighted)
+            add_to(centres, j * width + lane, weighted)
     for i in range(len(masses)):
         if centres[i, 0] == 0:  # all its entries are forbidden
             centres[i, 0] = 1e-6 * masses[i]
-        totals[i], dual = centres[i, 0], 0.0
+        tau_sums[i] = centres[i, 0]
+        dual = 0.0
         for at in range(i * width, (i + 1) * width, LANES):
-            store(centres, at, 1 / totals[i] * load(centres, at))
-            dual += lane_sum(load(pulls, at) * load(centres, at))
+            store(centres, at, 1 / tau_sums[i] * load(centres, at))
+            dual += lane_sum(load(adjoint, at) * load(centres, at))
         point.node_duals[i] = dual
-    for e in range(len(values)):
+    for e in range(len(tau)):
         for i in (sources[e], targets[e]):
             for c in range(1, width if degrees[i] else 0):
-                factor = entry_steps[e] * (features[e, c] - centres[i, c])
+                factor = tau[e] * (features[e, c] - centres[i, c])
                 for lane in range(0, width, LANES):
-                    away = load(features, e * width + lane) - load(centres, i * width + lane)
-                    add_to(scatters, (i * width + c) * width + lane, factor * away)
+                    deviation = load(features, e * width + lane) - load(centres, i * width + lane)
+                    add_to(scatters, (i * width + c) * width + lane, factor * deviation)
 
-    on_total = 0.0
+    total_norm = 0.0  # the squared norm of the total's row, as `field_norms` are of the field's
     for i in range(len(masses)):
-        lower, upper, is_source = nodes.lower[i], nodes.upper[i], i < nodes.n_sources
-        room = upper - lower if upper - lower < masses[i] else masses[i]
-        is_free = (lower < point.marginals[i]) & (point.marginals[i] < upper)
-        steps.marginals[i] = step = room * (
-            _FREE_MARGINAL_STEP if is_free else _BOUND_MARGINAL_STEP
-        )
-        # Each entry meets two nodes. A marginal meets its node, maybe edges, maybe the total.
-        marginal_load = step * (1 + (degrees[i] > 0) + (nodes.needs_total & is_source))
-        on_total += marginal_load * is_source
-        centres[i, 0] = scatter = reach = 0.0
+        room = min(nodes.upper[i] - nodes.lower[i], masses[i])
+        is_free = (nodes.lower[i] < point.marginals[i]) & (point.marginals[i] < nodes.upper[i])
+        steps.marginals[i] = room * (_FREE_MARGINAL_STEP if is_free else _BOUND_MARGINAL_STEP)
+        # An entry is in the rows of two nodes. A marginal is in its own, and maybe in two more.
+        is_source = i < nodes.n_sources
+        n_rows = 1 + (degrees[i] > 0) + (nodes.needs_total & is_source)
+        marginal_norm = n_rows * steps.marginals[i]
+        total_norm += marginal_norm * is_source
+
+        centres[i, 0] = centre_squares = scatter_squares = 0.0
         for at in range(i * width, (i + 1) * width, LANES):
-            reach += lane_sum(load(centres, at) * load(centres, at))
-            store(pulls, at, in_first_lane(0.0))
+            centre_squares += lane_sum(load(centres, at) * load(centres, at))
+            store(adjoint, at, in_first_lane(0.0))
         for at in range(i * width * width, (i + 1) * width * width, LANES):
-            scatter += lane_sum(load(scatters, at) * load(scatters, at))
-        strain = (
-            2 * np.sqrt(scatter) + marginal_load * reach + 1e-12 * nodes.point_scale * totals[i]
-        )
-        loads[i] = strain / (masses[i] * masses[i])
-        steps.node_duals[i] = 1 / (2 * totals[i] + marginal_load)
+            scatter_squares += lane_sum(load(scatters, at) * load(scatters, at))
+        floor = 1e-12 * nodes.point_scale * tau_sums[i]
+        norm = 2 * np.sqrt(scatter_squares) + marginal_norm * centre_squares + floor
+        field_norms[i] = norm / (masses[i] * masses[i])
+        steps.node_duals[i] = 1 / (2 * tau_sums[i] + marginal_norm)
     for e in range(len(edges.pairs)):
-        i, j = edges.pairs[e, 0], edges.pairs[e, 1]
-        steps.edge_duals[e] = 1 / (loads[i] * degrees[i] + loads[j] * degrees[j])
-    steps.total_dual[0] = 1 / on_total if nodes.needs_total else 0.0
+        i = edges.pairs[e, 0]
+        j = edges.pairs[e, 1]
+        steps.edge_duals[e] = 1 / (field_norms[i] * degrees[i] + field_norms[j] * degrees[j])
+    steps.total_dual[0] = 1 / total_norm if nodes.needs_total else 0.0
 
 
 @kernel
 def halpern_steps(
     n_steps: int,
     anchor_strength: float,
-    weight: float,
+    omega: float,
     entries: Entries,
     nodes: Nodes,
     edges: Edges,
@@ -219,122 +240,134 @@ def halpern_steps(
     state: Variables,
     anchor: Variables,
     work: Work,
-    slopes: NDArray,
+    by_entry: NDArray,
     unroll: tuple[int, ...],
 ) -> tuple[float, float]:
-    """Advance `state` in place, pulling it back towards `anchor` less and less.
+    """Advance `state` in place by the module's equations. The last step is plain PDHG.
 
-    `anchor_strength` scales that pull, and is 1 in Halpern's own method. `weight` lengthens the
-    dual steps and shortens the primal ones. With no `rule`, what only rules need is not compiled.
-    The pulls, and the `slopes` that they add to the entries' costs, end as those of the last state.
-    Returns the squared distances that the primal and the dual parts have moved, in steps.
+    `anchor_strength` is 1 in Halpern's own method. With no `rule`, what only rules need is not
+    compiled. The adjoint, and Kᵀy `by_entry`, end as those of the last state. Returns the squared
+    distances that x and y have moved from the anchor, in the norms of 1 / tau and 1 / sigma.
     """
     sources, targets, features, costs, capacities = entries
-    lower, upper, n = nodes.lower, nodes.upper, nodes.n_sources
-    inverse_masses, (pairs, weights) = nodes.inverse_masses, edges
+    lower, upper, _, inverse_masses, _, n_sources, total, _, _ = nodes
+    pairs, edge_weights = edges
     values, marginals, node_duals, edge_duals, total_dual = state
     values0, marginals0, node_duals0, edge_duals0, total_dual0 = anchor
-    entry_steps, marginal_steps, node_steps, edge_steps, total_step = steps
-    pulls, centres, sums, _, loads, proposal = work
-    width, to_primal = len(unroll) or centres.shape[1], 1 / weight
-    nothing = in_first_lane(0.0)
+    entry_tau, marginal_tau, node_sigma, edge_sigma, total_sigma = steps
+    adjoint, centres, sums, _, field_norms, edge_proposal = work
+    width = len(unroll) or centres.shape[1]
+    inverse_omega = 1 / omega
+    zero = in_first_lane(0.0)
 
-    for step in range(n_steps + 1):
-        pull_back = anchor_strength / (step + 2)
-        new, old = 2 * (1 - pull_back), pull_back - 1
-        if step == n_steps - 1:  # a plain step, which ends inside the boxes
-            new, old, pull_back = 1.0, 0.0, 0.0
-        if step == n_steps:  # only half a step, for the pulls and the slopes
-            new, old, pull_back = 0.0, 1.0, 0.0
+    for k in range(n_steps + 1):
+        # z ← of_next z⁺ + of_state z + beta z⁰
+        beta = anchor_strength / (k + 2)
+        of_next = 2 * (1 - beta)
+        if k >= n_steps - 1:  # z⁺, which is inside the boxes, and then a pass only to find Kᵀy
+            beta = 0.0
+            of_next = 1.0 if k < n_steps else 0.0
+        of_state = 1 - of_next - beta
 
+        # Kᵀy at the nodes, and x⁺ on the marginals.
         for e in range(len(pairs)):
             for lane in range(0, width, LANES):
                 dual = load(edge_duals, e * width + lane)
-                add_to(pulls, pairs[e, 0] * width + lane, dual)
-                add_to(pulls, pairs[e, 1] * width + lane, nothing - dual)
-
+                add_to(adjoint, pairs[e, 0] * width + lane, dual)
+                add_to(adjoint, pairs[e, 1] * width + lane, zero - dual)
         sent = 0.0
         for i in range(len(lower)):
-            potential, start = node_duals[i], i * width
+            potential = node_duals[i]
+            row = i * width
             for lane in range(0, width, LANES):
-                force = inverse_masses[i] * load(pulls, start + lane)
-                potential -= lane_sum(force * load(centres, start + lane))
-                store(pulls, start + lane, force)
-                store(sums, start + lane, nothing)
-            add_to(pulls, start, in_first_lane(potential))
-            slope = (total_dual[0] if i < n else 0.0) - potential
-            moved = marginals[i] - to_primal * marginal_steps[i] * slope
+                field_dual = inverse_masses[i] * load(adjoint, row + lane)
+                potential -= lane_sum(field_dual * load(centres, row + lane))
+                store(adjoint, row + lane, field_dual)
+                store(sums, row + lane, zero)
+            add_to(adjoint, row, in_first_lane(potential))
+            gradient = (total_dual[0] if i < n_sources else 0.0) - potential
+            moved = marginals[i] - inverse_omega * marginal_tau[i] * gradient
             moved = moved if moved > lower[i] else lower[i]
             moved = moved if moved < upper[i] else upper[i]
             reflected = 2 * moved - marginals[i]
-            marginals[i] = new * moved + old * marginals[i] + pull_back * marginals0[i]
-            store(sums, start, in_first_lane(-reflected))
-            sent += reflected if i < n else 0.0
+            marginals[i] = of_next * moved + of_state * marginals[i] + beta * marginals0[i]
+            store(sums, row, in_first_lane(-reflected))
+            sent += reflected if i < n_sources else 0.0
 
-        # Three passes, since the middle one then vectorises.
+        # Kᵀy, x⁺ and K (2 x⁺ - x) on the entries, in three passes so that the second vectorises.
         for e in range(len(values)):
-            slope, i, j = 0.0, sources[e] * width, targets[e] * width
+            gradient = 0.0
+            i = sources[e] * width
+            j = targets[e] * width
             for lane in range(0, width, LANES):
-                pull = load(pulls, i + lane) + load(pulls, j + lane)
-                slope += lane_sum(pull * load(features, e * width + lane))
-            slopes[e] = slope
-        if step == n_steps:
+                at_both_ends = load(adjoint, i + lane) + load(adjoint, j + lane)
+                gradient += lane_sum(at_both_ends * load(features, e * width + lane))
+            by_entry[e] = gradient
+        if k == n_steps:
             break
         for e in range(len(values)):
-            moved = values[e] - to_primal * entry_steps[e] * (costs[e] + slopes[e])
+            moved = values[e] - inverse_omega * entry_tau[e] * (costs[e] + by_entry[e])
             moved = moved if moved > 0 else 0.0
             moved = moved if moved < capacities[e] else capacities[e]
-            slopes[e] = 2 * moved - values[e]
-            values[e] = new * moved + old * values[e] + pull_back * values0[e]
+            by_entry[e] = 2 * moved - values[e]
+            values[e] = of_next * moved + of_state * values[e] + beta * values0[e]
         for lane in range(0, width, LANES):
-            running, last = nothing, sources[0]
+            # A source's entries are adjacent, and their sum is quicker in a register.
+            source_sum = zero
+            source = sources[0]
             for e in range(len(values)):
-                # A row's entries are adjacent, and its sum is quicker in a register.
-                if sources[e] != last:
-                    add_to(sums, last * width + lane, running)
-                    running, last = nothing, sources[e]
-                carried = slopes[e] * load(features, e * width + lane)
-                running += carried
-                add_to(sums, targets[e] * width + lane, carried)
-            add_to(sums, last * width + lane, running)
+                if sources[e] != source:
+                    add_to(sums, source * width + lane, source_sum)
+                    source_sum = zero
+                    source = sources[e]
+                term = by_entry[e] * load(features, e * width + lane)
+                source_sum += term
+                add_to(sums, targets[e] * width + lane, term)
+            add_to(sums, source * width + lane, source_sum)
 
+        # y⁺ on the nodes and the total. The sums become the centred field.
         for i in range(len(lower)):
-            excess, start = sums[i, 0], i * width
-            moved = node_duals[i] + weight * node_steps[i] * excess
-            node_duals[i] = new * moved + old * node_duals[i] + pull_back * node_duals0[i]
+            excess = sums[i, 0]
+            row = i * width
+            moved = node_duals[i] + omega * node_sigma[i] * excess
+            node_duals[i] = of_next * moved + of_state * node_duals[i] + beta * node_duals0[i]
             for lane in range(0, width, LANES):
-                centre = load(centres, start + lane) + in_first_lane(lane == 0)
-                field = load(sums, start + lane) - excess * centre
-                store(sums, start + lane, inverse_masses[i] * field)
-                store(pulls, start + lane, nothing)
-        moved = total_dual[0] + weight * total_step[0] * (sent - nodes.total)
-        total_dual[0] = new * moved + old * total_dual[0] + pull_back * total_dual0[0]
+                centre = load(centres, row + lane) + in_first_lane(lane == 0)
+                field = load(sums, row + lane) - excess * centre
+                store(sums, row + lane, inverse_masses[i] * field)
+                store(adjoint, row + lane, zero)
+        moved = total_dual[0] + omega * total_sigma[0] * (sent - total)
+        total_dual[0] = of_next * moved + of_state * total_dual[0] + beta * total_dual0[0]
 
+        # y⁺ on the edges.
         if rule is not None:
-            propose(edges, rule, loads, weight, edge_steps, sums, edge_duals, proposal, unroll)
+            propose_edge_duals(
+                edges, rule, field_norms, omega, edge_sigma, sums, edge_duals, edge_proposal, unroll
+            )
         for e in range(len(pairs)):
             for lane in range(0, width, LANES):
                 at = e * width + lane
                 dual = load(edge_duals, at)
                 if rule is None:
-                    tail, head = pairs[e, 0] * width + lane, pairs[e, 1] * width + lane
-                    length = weight * edge_steps[e]
-                    ascent = dual + length * (load(sums, tail) - load(sums, head))
-                    proposed = weights[e] / (weights[e] + 0.5 * length) * ascent
+                    tail = load(sums, pairs[e, 0] * width + lane)
+                    head = load(sums, pairs[e, 1] * width + lane)
+                    step = omega * edge_sigma[e]
+                    shrinkage = edge_weights[e] / (edge_weights[e] + 0.5 * step)
+                    proposed = shrinkage * (dual + step * (tail - head))
                 else:
-                    proposed = load(proposal, at)
-                mixed = new * proposed + old * dual + pull_back * load(edge_duals0, at)
-                store(edge_duals, at, mixed)
+                    proposed = load(edge_proposal, at)
+                averaged = of_next * proposed + of_state * dual + beta * load(edge_duals0, at)
+                store(edge_duals, at, averaged)
 
     primal_travel = dual_travel = 0.0
     for e in range(len(values)):
-        primal_travel += (values[e] - values0[e]) ** 2 / entry_steps[e]
+        primal_travel += (values[e] - values0[e]) ** 2 / entry_tau[e]
     for i in range(len(lower)):
-        primal_travel += (marginals[i] - marginals0[i]) ** 2 / (marginal_steps[i] + _TINY)
-        dual_travel += (node_duals[i] - node_duals0[i]) ** 2 / node_steps[i]
+        primal_travel += (marginals[i] - marginals0[i]) ** 2 / (marginal_tau[i] + _TINY)
+        dual_travel += (node_duals[i] - node_duals0[i]) ** 2 / node_sigma[i]
     for e in range(len(pairs)):
         for at in range(e * width, (e + 1) * width, LANES):
             change = load(edge_duals, at) - load(edge_duals0, at)
-            dual_travel += lane_sum(change * change) / (edge_steps[e] + _TINY)
-    dual_travel += (total_dual[0] - total_dual0[0]) ** 2 / (total_step[0] + _TINY)
+            dual_travel += lane_sum(change * change) / (edge_sigma[e] + _TINY)
+    dual_travel += (total_dual[0] - total_dual0[0]) ** 2 / (total_sigma[0] + _TINY)
     return primal_travel, dual_travel

@@ -43,16 +43,16 @@ class LinearCost:
         return self.reduced(self.problem.entries(keys), None)
 
     def reduced(self, entries: Entries, dual: Dual | None) -> NDArray:
-        slopes_at(entries, self.pulls(dual), out := np.empty(len(entries.costs)))
+        slopes_at(entries, self.adjoint(dual), out := np.empty(len(entries.costs)))
         return out
 
-    def pulls(self, dual: Dual | None) -> NDArray:
+    def adjoint(self, dual: Dual | None) -> NDArray:
         """Return each node's multiplier and its force, as one padded vector."""
-        pulls = padded(self.forces)
+        adjoint = padded(self.forces)
         if dual is not None:
-            pulls[:, 0] = dual.nodes
-            pulls[: self.problem.n, 0] += dual.total
-        return pulls
+            adjoint[:, 0] = dual.nodes
+            adjoint[: self.problem.n, 0] += dual.total
+        return adjoint
 
     def magnitude(self) -> float:
         """Return a bound on the absolute value of any entry's cost."""

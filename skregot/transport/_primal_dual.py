@@ -66,12 +66,12 @@ class Iterate:
         self.dual = dual if self._nodes.needs_total else _without_total(problem, dual)
         self.cost = LinearCost(problem, dual.edges)
 
-        penalty, pulls = problem.penalty, self.cost.pulls(self.dual)
+        penalty, adjoint = problem.penalty, self.cost.adjoint(self.dual)
         self._edges = Edges(penalty.edges.astype(np.uint32), penalty.weights)
         self._rule = None
         if (penalty.p, penalty.q) != (2, 2):
             self._rule = EdgeRule(penalty.p, penalty.q, np.empty(0, np.uint32))
-        (n_nodes, width), edge_duals = pulls.shape, padded(dual.edges)
+        (n_nodes, width), edge_duals = adjoint.shape, padded(dual.edges)
         self._unroll = (0,) * LANES if width == LANES else ()
         # All of the state, the anchor and the steps but for the entries, whose number changes.
         self._marginals = marginals.clip(problem.lower, problem.upper)
@@ -79,12 +79,12 @@ class Iterate:
         self._anchor = np.empty(n_nodes), np.empty(n_nodes), aligned(edge_duals.shape), np.empty(1)
         self._steps = tuple(np.empty(len(part)) for part in self._state)
         self._work = Work(
-            pulls=pulls,
-            centres=aligned(pulls.shape),
-            sums=aligned(pulls.shape),
+            adjoint=adjoint,
+            centres=aligned(adjoint.shape),
+            sums=aligned(adjoint.shape),
             scatters=aligned((n_nodes, width, width)),
-            loads=np.empty(n_nodes),
-            proposal=aligned(edge_duals.shape),
+            field_norms=np.empty(n_nodes),
+            edge_proposal=aligned(edge_duals.shape),
         )
 
     @property
@@ -106,7 +106,7 @@ class Iterate:
         work, rows = self._work, aligned_rows(4, len(self.plan.keys))
         rows[:2] = self.plan.values
         state, anchor = Variables(rows[0], *self._state), Variables(rows[1], *self._anchor)
-        steps, slopes = Variables(rows[2], *self._steps), rows[3]
+        steps, by_entry = Variables(rows[2], *self._steps), rows[3]
         work.centres.fill(0)
         work.scatters.fill(0)
         graph = self._entries, self._nodes, self._edges
@@ -116,16 +116,16 @@ class Iterate:
         pace = n_steps, _STIFF_ANCHOR_STRENGTH if self._sweeps else _ANCHOR_STRENGTH, self.weight
         self._rebalance(
             *halpern_steps(
-                *pace, *graph, self._rule, steps, state, anchor, work, slopes, self._unroll
+                *pace, *graph, self._rule, steps, state, anchor, work, by_entry, self._unroll
             )
         )
 
         vector, total = slice(1, self.problem.points.shape[1] + 1), float(state.total_dual[0])
         self.plan = Plan(self.plan.keys, state.values)
-        self._reduced_costs = self._entries.costs + slopes
-        self.dual = Dual(work.pulls[:, 0].copy(), total, state.edge_duals[:, vector].copy())
+        self._reduced_costs = self._entries.costs + by_entry
+        self.dual = Dual(work.adjoint[:, 0].copy(), total, state.edge_duals[:, vector].copy())
         self.dual.nodes[: self.problem.n] -= total
-        self.cost = LinearCost(self.problem, self.dual.edges, work.pulls[:, vector].copy())
+        self.cost = LinearCost(self.problem, self.dual.edges, work.adjoint[:, vector].copy())
 
     def price(self, count: int, tightens: bool) -> Prices:
         filled = self.plan.keys.compress(self.plan.values >= FULL * self._entries.capacities)

@@ -122,15 +122,17 @@ def add_at_nodes(entries: Entries, values: NDArray, sums: NDArray) -> float:
 
 
 @kernel
-def slopes_at(entries: Entries, pulls: NDArray, out: NDArray) -> None:
-    """Find each entry's cost, plus its features times the pulls on both its nodes."""
+def slopes_at(entries: Entries, adjoint: NDArray, out: NDArray) -> None:
+    """Find each entry's cost, plus its features times the `adjoint` of both its nodes."""
     sources, targets, features, costs, _ = entries
-    width = pulls.shape[1]
+    width = adjoint.shape[1]
     for e in range(len(out)):
         slope = costs[e]
         for lane in range(0, width, LANES):
-            pull = load(pulls, sources[e] * width + lane) + load(pulls, targets[e] * width + lane)
-            slope += lane_sum(pull * load(features, e * width + lane))
+            at_both_ends = load(adjoint, sources[e] * width + lane) + load(
+                adjoint, targets[e] * width + lane
+            )
+            slope += lane_sum(at_both_ends * load(features, e * width + lane))
         out[e] = slope
 
 

@@ -40,7 +40,7 @@ from skregot.transport._penalties import sum_by
 
 _N_REWEIGHTINGS = 2  # of each palette colour's robust mean
 _ROBUST_SCALE = 4.5  # there, in median residuals
-_BLUR = 1.3  # the width over which the map is smoothed, over the source's noise
+_BLUR = 1.5  # the width over which the map is smoothed, over the source's noise
 _MIN_PAIR_NOISE = 3e-6  # of the Gaussian process that extends the map, for unlimited pairs
 _PRIOR_DEVIATION = 0.08  # of the map, over the reference's spread. It sets that noise for few.
 
