@@ -125,7 +125,7 @@ class PerImageTransfer:
         `distance_of` rates a sample (n, d) of a result, unless pixels are paired.
         """
         work = partial(PerImageTransfer._score, distance_of=distance_of)
-        parts = [own for own in self._each(work, images, "Scoring") if own is not None]
+        parts = [part for part in self._each(work, images, "Scoring") if part is not None]
         if not parts and self.config.parameters.is_paired:
             raise ValueError(
                 "No picture of X could be paired with the reference, so there is nothing to score."
@@ -135,17 +135,20 @@ class PerImageTransfer:
     def _each(
         self, work: Callable[..., _Outcome[T]], images: PicturesWithRanges, label: str
     ) -> Iterator[T]:
-        given, n = self.config.parameters, len(images.pictures)
+        parameters = self.config.parameters
+        n = len(images.pictures)
         # With n_jobs=None, a task uses one thread in a worker. verbose=1 shows only the bar.
-        n_threads = given.n_jobs if n == 1 or given.n_jobs == 1 else None
-        inner = replace(given, n_jobs=n_threads, verbose=max(self.config.settings.verbose - 1, 0))
+        n_threads = parameters.n_jobs if n == 1 or parameters.n_jobs == 1 else None
+        inner = replace(
+            parameters, n_jobs=n_threads, verbose=max(self.config.settings.verbose - 1, 0)
+        )
         task = partial(work, replace(self, config=FitConfig(inner, self.config.seed)))
-        n_jobs = given.n_jobs if n > 1 else 1
+        n_jobs = parameters.n_jobs if n > 1 else 1
         outcomes = joblib_map(task, images.one_by_one(), n_jobs)
         notes: dict[str, None] = {}
         shortfalls: list[str] = []
         unmatched: list[str] = []
-        with progress_bar(label, n, bool(given.verbose), anywhere=True) as advance:
+        with progress_bar(label, n, bool(parameters.verbose), anywhere=True) as advance:
             for outcome in outcomes:
                 notes |= dict.fromkeys(outcome.notes)
                 shortfalls += filter(None, [outcome.shortfall])
@@ -159,7 +162,9 @@ class PerImageTransfer:
             warn_not_converged(f"{len(shortfalls)} of {n} maps did not converge. {shortfalls[0]}")
 
     def _recolor(self, image: PicturesWithRanges) -> _Outcome[NDArray]:
-        (picture,), (data_range,), outcome = image.pictures, image.ranges, self._fit(image)
+        (picture,) = image.pictures
+        (data_range,) = image.ranges
+        outcome = self._fit(image)
         result = np.empty(picture.data.shape, picture.data.dtype)
         map_picture(outcome.value, picture, data_range, result, self.config.parameters.n_jobs)
         if picture.data.ndim == 2:

@@ -153,11 +153,11 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _read_for_fit(
         self, X: Any, groups: Any = None, *, for_own_maps: bool = False
     ) -> tuple[Batch, list[DataRange]]:
-        given = self._parameters()
+        parameters = self._parameters()
         batch = self._unpack(X, groups, self.channel_axis)
-        background = getattr(given, "background", None)  # which the quantizer lacks
-        all_stats = batch.all_stats(given.data_range, given.n_jobs, (), background)
-        ranges = ranges_of(all_stats, given.data_range, for_own_maps)
+        background = getattr(parameters, "background", None)  # which the quantizer lacks
+        all_stats = batch.all_stats(parameters.data_range, parameters.n_jobs, (), background)
+        ranges = ranges_of(all_stats, parameters.data_range, for_own_maps)
         if batch.is_table and looks_like_distances(
             batch.pictures[0].data, getattr(X, "columns", ())
         ):
@@ -168,12 +168,12 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return batch, ranges
 
     def _warn_of_unused_parameters(
-        self, given: PaletteParameters, ranges: Sequence[DataRange], is_uniform: bool = False
+        self, parameters: PaletteParameters, ranges: Sequence[DataRange], is_uniform: bool = False
     ) -> None:
         warn(
-            unused_parameter_warnings(given, is_uniform)
-            + percentage_warnings(given)
-            + unused_range_warnings(ranges, given.data_range)
+            unused_parameter_warnings(parameters, is_uniform)
+            + percentage_warnings(parameters)
+            + unused_range_warnings(ranges, parameters.data_range)
         )
 
     def _finish_fit(
@@ -184,11 +184,12 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._n_channels = batch.n_channels
         self.data_range_ = ranges[0].bounds
         self._data_ranges = plain_ranges(ranges)
-        given = self._parameters()
-        self._stated_range = given.data_range
-        self._measured_background = getattr(given, "background", None)
+        parameters = self._parameters()
+        self._stated_range = parameters.data_range
+        self._measured_background = getattr(parameters, "background", None)
         self._channel_axes = self.channel_axis, batch.channel_axis
-        self._seed, self._aligned = seed, aligned
+        self._seed = seed
+        self._aligned = aligned
         self._state_format = _STATE_FORMAT
 
     def _read(
@@ -258,7 +259,8 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _luts(self, maps: Sequence[ColorMap], size: Any) -> list[NDArray]:
         warn(note for color_map in maps for note in lut_warnings(color_map))
-        data_range, size = DataRange(*self._data_ranges[0]), check_lut_size(size)
+        data_range = DataRange(*self._data_ranges[0])
+        size = check_lut_size(size)
         return [lut_of(color_map, size, data_range) for color_map in maps]
 
     def _recolor(
@@ -281,7 +283,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             return result
 
         low, high = _THREAD_EACH
-        if len(maps) == 1 or not all(low <= own.n_pixels < high for own in batch.pictures):
+        if len(maps) == 1 or not all(low <= picture.n_pixels < high for picture in batch.pictures):
             return batch.collect(fill, out)
         with closing(thread_imap(recolored, range(len(maps)), self.n_jobs)) as results:
             return batch.collect(lambda _, array: np.copyto(array, next(results)), out)

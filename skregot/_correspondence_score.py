@@ -38,10 +38,13 @@ class ScoredColors(NamedTuple):
         One of the `stated` ranges replaces the guessed one, if it is of the reference's kind.
         """
         guessed = self.reference_range
-        data_range = next((own for own in stated if own.kind == guessed.kind), guessed)
+        data_range = next(
+            (candidate for candidate in stated if candidate.kind == guessed.kind), guessed
+        )
         wanted = data_range.to_unit(self.reference)
         if self.source.dtype.kind != "f":
-            results, wanted = results.clip(0, 1), wanted.clip(0, 1)
+            results = results.clip(0, 1)
+            wanted = wanted.clip(0, 1)
         if self.match != "palette":
             return LEVELS * float(np.sqrt(np.mean((results - wanted) ** 2)))
         there, back = (
@@ -53,27 +56,33 @@ class ScoredColors(NamedTuple):
 
 def scored_colors(source: Any, reference: Any, channel_axis: int | None) -> ScoredColors:
     """Pair two pictures as ``match="auto"`` does or, if either is a table, sample both."""
-    given = TransferParameters.checked({"match": "auto"})
+    parameters = TransferParameters.checked({"match": "auto"})
     batch = as_batch(source, "source", None, axis_from_end(source, channel_axis, None))
-    own = batch.with_ranges(batch.ranges(None, None))
+    source_pictures = batch.with_ranges(batch.ranges(None, None))
     unpacked = unpack_reference(reference, "The reference", batch, None, "content")
     assert unpacked  # "uniform" is refused with pairs
-    other = measure_reference(unpacked, "The reference", given, own.ranges[0])
+    reference_pictures = measure_reference(
+        unpacked, "The reference", parameters, source_pictures.ranges[0]
+    )
     if batch.has_tables or unpacked.has_tables:
         colors, targets = (
             require_colors(ArrayFrame(*side[:2], None).sample(0, SCORE_SAMPLE_SIZE // 2), name)
-            for side, name in ((own, "source"), (other, "The reference"))
+            for side, name in ((source_pictures, "source"), (reference_pictures, "The reference"))
         )
-        targets, match, positions = with_channels(targets, colors.shape[1]), "palette", None
+        targets = with_channels(targets, colors.shape[1])
+        match = "palette"
+        positions = None
     else:
-        pairs = inlier_pairs(given, own, other, None)
+        pairs = inlier_pairs(parameters, source_pictures, reference_pictures, None)
         pairs = pairs.only(np.s_[:: len(pairs.source) // (2 * SCORE_SAMPLE_SIZE) + 1])
-        colors, targets = require_colors(pairs.source, "source"), pairs.reference
-        match, positions = pairs.match, None if pairs.is_table else pairs.positions
+        colors = require_colors(pairs.source, "source")
+        targets = pairs.reference
+        match = pairs.match
+        positions = None if pairs.is_table else pairs.positions
     values, targets = (
         side.ranges[0].low + side.ranges[0].span * unit
-        for side, unit in ((own, colors), (other, targets))
+        for side, unit in ((source_pictures, colors), (reference_pictures, targets))
     )
     dtype = batch.pictures[0].data.dtype
     values = (values if dtype.kind == "f" else np.rint(values)).astype(dtype)
-    return ScoredColors(values, targets, other.ranges[0], match, positions)
+    return ScoredColors(values, targets, reference_pictures.ranges[0], match, positions)

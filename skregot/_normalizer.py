@@ -288,20 +288,23 @@ class OTBarycenterNormalizer(ColorEstimator):
         members = (Member(index, [summary], weights[index]) for index, summary in summaries)
         fit = strategy.fit(members, loader)
         if fit.unmatched:
-            names = [own.name for index, own in enumerate(images) if index in fit.unmatched]
+            names = [image.name for index, image in enumerate(images) if index in fit.unmatched]
             warn([f"{listed(names)}: {note}" for note in fit.unmatched.values()])
 
         maps = [color_map for (color_map,) in fit.maps.values()]
-        self.palette_, self.masses_ = fit.target.colors, fit.target.masses
+        self.palette_ = fit.target.colors
+        self.masses_ = fit.target.masses
         self.source_palettes_ = [color_map.colors for color_map in maps]
         self.source_masses_ = [color_map.masses * len(color_map.masses) for color_map in maps]
         self.displacements_ = [color_map.displacements for color_map in maps]
-        self.energies_, self.converged_ = fit.energies, fit.converged
+        self.energies_ = fit.energies
+        self.converged_ = fit.converged
         self.n_iter_ = len(fit.energies)
         self._descriptors, self.overlap_ = fit.mosaic or (None, None)
         gain_fields = [color_map.gain_field for color_map in maps]
         self._gain_fields = gain_fields if config.parameters.local else None
-        self._match, self._window = config.parameters.match, config.parameters.window
+        self._match = config.parameters.match
+        self._window = config.parameters.window
         self.match_ = fit.chosen[0] if fit.chosen else self._match
         if self._window:
             self._target_quantiles = describe_pooled(

@@ -69,11 +69,14 @@ class ColorQuantizer(ColorEstimator):
     @compute_scope()
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn one palette from pixels, an image or several images. `y` is ignored."""
-        given, seed = self._parameters(), self._draw_seed()
+        parameters = self._parameters()
+        seed = self._draw_seed()
         batch, ranges = self._read_for_fit(X)
         self._warn_of_unused_parameters(self._parameters(), ranges)
         sample = require_colors(sample_colors(batch.pictures, ranges, seed), "X")
-        self.palette_, self.masses_ = find_palette(sample, given.n_colors, given.quantizer, seed)
+        self.palette_, self.masses_ = find_palette(
+            sample, parameters.n_colors, parameters.quantizer, seed
+        )
         self._finish_fit(X, batch, ranges, seed)
         return self
 

@@ -84,14 +84,13 @@ def describe_set(images: Sequence[Frame], weights: NDArray, config: FitConfig, d
 
     With `subsample`, whatever its value, evenly spaced images stand for a large set.
     """
-    total, total_weight = describe(np.zeros((1, d)), d), 0.0
+    total = describe(np.zeros((1, d)), d)
+    total_weight = 0.0
     counted = np.flatnonzero(weights)
     for k in counted[:: len(counted) // _DESCRIBED + 1] if config.parameters.subsample else counted:
         if len(sample := config.sample(images[k])):
-            total, total_weight = (
-                total + weights[k] * describe(sample, d),
-                total_weight + weights[k],
-            )
+            total = total + weights[k] * describe(sample, d)
+            total_weight = total_weight + weights[k]
     return total / (total_weight or 1.0)
 
 
@@ -102,7 +101,7 @@ def describe_pooled(image: Frame, d: int) -> NDArray:
 
 
 def inlier_pairs(
-    given: TransferParameters,
+    parameters: TransferParameters,
     source: PicturesWithRanges,
     reference: PicturesWithRanges,
     background: Background | None,
@@ -111,7 +110,7 @@ def inlier_pairs(
 
     Of the parameters, only `match` affects them, so that scores compare across a search.
     """
-    plain = TransferParameters.checked({"match": given.match, "n_jobs": given.n_jobs})
+    plain = TransferParameters.checked({"match": parameters.match, "n_jobs": parameters.n_jobs})
     pairings = array_pairings(choose_fitter(FitConfig(plain, 0)), source, reference, background)
     check_any_shared([pairing.outcome for pairing in pairings])
     pairs = pooled_pairs(pairings)
@@ -119,13 +118,13 @@ def inlier_pairs(
 
 
 def paired_score_parts(
-    given: TransferParameters,
+    parameters: TransferParameters,
     source: PicturesWithRanges,
     reference: PicturesWithRanges,
     color_map: ColorMap,
 ) -> ScoreParts:
     """Return a map's RMS error over the `inlier_pairs`."""
-    kept = inlier_pairs(given, source, reference, color_map.background)
+    kept = inlier_pairs(parameters, source, reference, color_map.background)
     if not len(kept.source):
         return ScoreParts(0.0, 0.0)
     gain_field = None if kept.is_table else color_map.applied_gain_field
@@ -138,19 +137,22 @@ def paired_score_parts(
 
 def psnr(result: PicturesWithRanges, truth: PicturesWithRanges) -> float:
     """Return the PSNR in dB over the pixels that are visible and not NaN in both, pooled."""
-    total, count = 0.0, 0
-    for own, other, *ranges in zip(
+    total = 0.0
+    count = 0
+    for picture, true_picture, *ranges in zip(
         result.pictures, truth.pictures, result.ranges, truth.ranges, strict=True
     ):
-        for region in own.regions():
-            first, second = own.chunk(region), other.chunk(region)
-            errors = ranges[0].to_unit(first.values[:, : own.n_channels])
+        for region in picture.regions():
+            first = picture.chunk(region)
+            second = true_picture.chunk(region)
+            errors = ranges[0].to_unit(first.values[:, : picture.n_channels])
             for chunk in (first, second):
                 if chunk.hidden is not None:
                     errors[chunk.hidden] = np.nan
-            errors -= ranges[1].to_unit(second.values[:, : own.n_channels])
+            errors -= ranges[1].to_unit(second.values[:, : picture.n_channels])
             errors = errors[~np.isnan(errors).any(axis=1)]
-            total, count = total + float(np.square(errors).sum()), count + errors.size
+            total = total + float(np.square(errors).sum())
+            count = count + errors.size
     if not count:
         raise ValueError("No pixel is visible in both X and y, so there is nothing to compare.")
     return -10 * math.log10(total / count) if total else math.inf
@@ -218,7 +220,8 @@ def map_roughness(color_map: Callable[[NDArray], NDArray], colors: NDArray) -> f
     """
     steps = _PERTURBATION * unit_vectors(len(colors), colors.shape[1])
     middle = color_map(colors)
-    ahead, behind = (color_map(colors + steps) - middle, color_map(colors - steps) - middle)
+    ahead = color_map(colors + steps) - middle
+    behind = color_map(colors - steps) - middle
     stretch = np.maximum(np.linalg.norm(ahead - behind, axis=1) / 2 - _PERTURBATION, 0)
     curvature = np.linalg.norm(ahead + behind, axis=1)
     return LEVELS * float(np.sqrt(np.mean(stretch**2 + curvature**2)))

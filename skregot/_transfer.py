@@ -263,32 +263,37 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self
         """
         config = self._config(self._draw_seed())
-        given = config.parameters
+        parameters = config.parameters
         per_image = check_flag(self.per_image, "per_image")
         batch, ranges = self._read_for_fit(X)
         reference = self._choose_reference(y, batch, per_image)
-        other = None
-        if unpacked := self._unpack_reference(reference, batch, given):
+        measured = None
+        if unpacked := self._unpack_reference(reference, batch, parameters):
             # With per_image, highlights in the training images must not change the reference.
             beside = ranges[0]._replace(highlights="") if per_image else ranges[0]
-            other = measure_reference(unpacked, self._reference_name(), given, beside)
-        reference_ranges = other.ranges if other else []
+            measured = measure_reference(unpacked, self._reference_name(), parameters, beside)
+        reference_ranges = measured.ranges if measured else []
         if not unpacked or unpacked.has_tables or batch.has_tables:
             config = config.without_images()
-            given = config.parameters
-        self._warn_of_unused_parameters(given, [*ranges, *reference_ranges], is_uniform=not other)
-        if other:
-            ranges = [with_highlights_like(own, reference_ranges[0]) for own in ranges]
-        target = other or uniform_reference(given.n_colors, batch.n_channels)
+            parameters = config.parameters
+        self._warn_of_unused_parameters(
+            parameters, [*ranges, *reference_ranges], is_uniform=not measured
+        )
+        if measured:
+            ranges = [
+                with_highlights_like(data_range, reference_ranges[0]) for data_range in ranges
+            ]
+        target = measured or uniform_reference(parameters.n_colors, batch.n_channels)
         if per_image:
             sample = self._fit_reference(config, batch, ranges, reference, target)
         else:
             sample = self._fit_map(config, batch.with_ranges(ranges), target)
         # Described only if a score is asked for.
-        self._target_quantiles, self._reference_sample = None, thinned(sample).astype(np.float32)
+        self._target_quantiles = None
+        self._reference_sample = thinned(sample).astype(np.float32)
         # Where nothing was stated, inverse_transform can guess a range as fit did.
-        is_stated = (given.data_range or given.reference_range) is not None
-        is_kept = is_stated or given.is_paired or per_image  # their ranges are needed again
+        is_stated = (parameters.data_range or parameters.reference_range) is not None
+        is_kept = is_stated or parameters.is_paired or per_image  # their ranges are needed again
         self._reference_data_ranges = plain_ranges(reference_ranges) if is_kept else []
         self._finish_fit(X, batch, ranges, config.seed, config.aligns)
         return self
@@ -410,16 +415,18 @@ class RegularizedOTColorTransfer(ColorEstimator):
         measured: PicturesWithRanges | Reference,
     ) -> NDArray:
         """Store what a map for each image needs of the reference, and return a sample of it."""
-        given = config.parameters
+        parameters = config.parameters
         target, sample = fit_reference(
             config, batch.with_ranges(ranges), measured, batch.n_channels
         )
         colors, masses = target.palette
         for name in _OF_ONE_MAP:
             setattr(self, name, None)
-        self.reference_palette_, self.reference_masses_ = colors, len(colors) * masses
-        self.n_iter_, self.match_ = 1, given.match
-        kept = reference if given.is_paired else None
+        self.reference_palette_ = colors
+        self.reference_masses_ = len(colors) * masses
+        self.n_iter_ = 1
+        self.match_ = parameters.match
+        kept = reference if parameters.is_paired else None
         self._per_image = {"masses": masses, "reference": kept}
         return sample
 
@@ -427,16 +434,20 @@ class RegularizedOTColorTransfer(ColorEstimator):
         assert self._per_image
         batch, ranges = self._read(X, for_new_maps=True, each_alone=True)
         config = FitConfig(replace(self._config().parameters, match=self.match_), self._seed)
-        given = (config.without_images() if batch.has_tables else config).parameters
+        parameters = (config.without_images() if batch.has_tables else config).parameters
         fitted = self._fitted_reference_ranges()
-        ranges = [with_highlights_like(own, fitted[0]) for own in ranges] if fitted else ranges
+        ranges = (
+            [with_highlights_like(data_range, fitted[0]) for data_range in ranges]
+            if fitted
+            else ranges
+        )
         target: Reference | PicturesWithRanges
-        if given.is_paired:
-            target = self._reference_after_fit(self._per_image["reference"], batch, given)
+        if parameters.is_paired:
+            target = self._reference_after_fit(self._per_image["reference"], batch, parameters)
         else:
             palette = Palette(self.reference_palette_, self._per_image["masses"])
             target = Reference(Colors("The reference", palette, None), palette.colors)
-        transfer = PerImageTransfer(FitConfig(given, config.seed), target)
+        transfer = PerImageTransfer(FitConfig(parameters, config.seed), target)
         return batch, batch.with_ranges(ranges), transfer
 
     def _check_has_map(self, purpose: str) -> None:
@@ -467,17 +478,21 @@ class RegularizedOTColorTransfer(ColorEstimator):
         if self._per_image:
             _, images, transfer = self._read_each(X)
             return transfer.score_parts(images, self._distance(self.match_))
-        (batch, ranges), given = self._read(X), self._parameters()
-        by_palette = given.match == "auto" and (batch.has_tables or self.match_ == "palette")
-        if given.is_paired and not by_palette:
-            other = self._reference_after_fit(self._choose_reference(y, batch), batch, given)
-            return paired_score_parts(given, batch.with_ranges(ranges), other, self._map())
+        batch, ranges = self._read(X)
+        parameters = self._parameters()
+        by_palette = parameters.match == "auto" and (batch.has_tables or self.match_ == "palette")
+        if parameters.is_paired and not by_palette:
+            reference = self._reference_after_fit(
+                self._choose_reference(y, batch), batch, parameters
+            )
+            return paired_score_parts(parameters, batch.with_ranges(ranges), reference, self._map())
         maps = [self._map()] * len(ranges)
         return palette_score_parts(batch.with_ranges(ranges), maps, self._distance(self.match))
 
     def _distance(self, match: str) -> Callable[[NDArray], float]:
         """Return the function that rates a sample (n, d) of a result against the reference."""
-        d, quantiles = self._n_channels, self._target_quantiles
+        d = self._n_channels
+        quantiles = self._target_quantiles
         if quantiles is None:
             if match == "range":
                 return partial(distance_to_range, range_of(self._reference_sample.astype(float), d))
@@ -498,16 +513,18 @@ class RegularizedOTColorTransfer(ColorEstimator):
     def _choose_reference(self, y: Any, source: Batch, per_image: bool = False) -> Any:
         return reference_from_y(y, source, per_image) if self.reference is None else self.reference
 
-    def _unpack_reference(self, reference: Any, source: Batch, given: _Defaults) -> Batch | None:
+    def _unpack_reference(
+        self, reference: Any, source: Batch, parameters: _Defaults
+    ) -> Batch | None:
         shape = check_image_shape(self.image_shape)
-        return unpack_reference(reference, self._reference_name(), source, shape, given.match)
+        return unpack_reference(reference, self._reference_name(), source, shape, parameters.match)
 
     def _reference_after_fit(
-        self, reference: Any, source: Batch, given: _Defaults
+        self, reference: Any, source: Batch, parameters: _Defaults
     ) -> PicturesWithRanges:
-        unpacked = self._unpack_reference(reference, source, given)
+        unpacked = self._unpack_reference(reference, source, parameters)
         assert unpacked  # "uniform" is refused with pairs
-        return reference_in_fitted_ranges(unpacked, given, self._fitted_reference_ranges())
+        return reference_in_fitted_ranges(unpacked, parameters, self._fitted_reference_ranges())
 
     def _fitted_reference_ranges(self) -> list[DataRange]:
         return [DataRange(*data_range) for data_range in self._reference_data_ranges]

@@ -61,13 +61,13 @@ def palette_distance(first: Any, second: Any, *, data_range: RangeOption = "auto
     >>> round(palette_distance(grey, grey + 10), 3)
     10.0
     """
-    given = check_range(data_range, "data_range")
-    own = as_batch(first, "first")
-    batches = own, as_batch(with_columns_of(own, second, "second"), "second")
+    stated = check_range(data_range, "data_range")
+    first_batch = as_batch(first, "first")
+    batches = first_batch, as_batch(with_columns_of(first_batch, second, "second"), "second")
     counts = [batch.n_channels for batch in batches]
     check_channels("first", counts[0], "second", counts[1])
     samples = [
-        require_colors(sample_colors(b.pictures, b.ranges(given, None), 0), b.pictures[0].name)
+        require_colors(sample_colors(b.pictures, b.ranges(stated, None), 0), b.pictures[0].name)
         for b in batches
     ]
     return LEVELS * sliced_distance(*(describe(sample, max(counts)) for sample in samples))
@@ -143,11 +143,11 @@ def psnr_scorer(estimator: Any, X: Any, y: Any = None, groups: Any = None) -> fl
     source, ranges = step._read(X, for_new_maps=True)
     truth = step._unpack(with_columns_of(source, y, "y"), None, source.channel_axis, "y")
     shapes = [[(*p.data.shape[:-1], p.n_channels) for p in b.pictures] for b in (source, truth)]
-    for own, other in zip_longest(*shapes):
-        if own != other:
+    for shape, true_shape in zip_longest(*shapes):
+        if shape != true_shape:
             raise ValueError(
-                f"y must hold the right result for each picture of X, but has {other or 'none'} "
-                f"where X has {own or 'none'}."
+                f"y must hold the right result for each picture of X, but has "
+                f"{true_shape or 'none'} where X has {shape or 'none'}."
             )
     more = {"groups": groups} if isinstance(step, OTBarycenterNormalizer) else {}
     result = step._unpack(step.transform(X, **more), None, source.channel_axis)

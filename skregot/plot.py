@@ -23,10 +23,10 @@ from skregot.transport._settings import check_cloud
 __all__ = ["ConvergenceDisplay", "ParameterGridDisplay", "PlanDisplay", "TransferDisplay"]
 
 
-def _axes_grid(given: Any, rows: int, columns: int, cell: tuple[float, float]) -> NDArray:
+def _axes_grid(ax: Any, rows: int, columns: int, cell: tuple[float, float]) -> NDArray:
     """Return the given axes as (rows, columns), or new ones of `cell` inches each."""
-    if given is not None:
-        axes = np.asarray(given, dtype=object)
+    if ax is not None:
+        axes = np.asarray(ax, dtype=object)
         if axes.size != rows * columns:
             raise ValueError(f"This display needs {rows} x {columns} axes; got {axes.size}.")
         return axes.reshape(rows, columns)
@@ -54,7 +54,9 @@ class TransferDisplay:
     def __init__(
         self, source: Any, reference: Any, result: Any, *, data_range: Any = "auto"
     ) -> None:
-        self.source, self.reference, self.result = source, reference, result
+        self.source = source
+        self.reference = reference
+        self.result = result
         self.data_range = data_range
 
     @classmethod
@@ -109,8 +111,11 @@ class ParameterGridDisplay:
         scores: Any = None,
         data_range: Any = "auto",
     ) -> None:
-        self.results, self.kappa, self.lam = results, kappa, lam
-        self.scores, self.data_range = scores, data_range
+        self.results = results
+        self.kappa = kappa
+        self.lam = lam
+        self.scores = scores
+        self.data_range = data_range
 
     @classmethod
     def from_estimator(
@@ -171,7 +176,8 @@ def _shown(image: Any, stated: Any) -> NDArray:
     batch = as_batch(image, "The picture")
     picture = batch.pictures[0]
     data_range = batch.ranges(check_range(stated, "data_range"), None)[0]
-    data, d = picture.data, picture.n_channels
+    data = picture.data
+    d = picture.n_channels
     if len(batch.pictures) > 1 or d not in (1, 3):
         raise ValueError(
             "Only one grey or RGB picture can be shown. Pick an image, or three channels."
@@ -219,8 +225,11 @@ class PlanDisplay:
         n_neighbors: int = 4,
         as_colors: bool = False,
     ) -> None:
-        self.source, self.target, self.plan = source, target, plan
-        self.n_neighbors, self.as_colors = n_neighbors, as_colors
+        self.source = source
+        self.target = target
+        self.plan = plan
+        self.n_neighbors = n_neighbors
+        self.as_colors = as_colors
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
@@ -309,7 +318,9 @@ class ConvergenceDisplay:
     def __init__(
         self, iterations: ArrayLike, energies: ArrayLike, lower_bounds: ArrayLike | None = None
     ) -> None:
-        self.iterations, self.energies, self.lower_bounds = iterations, energies, lower_bounds
+        self.iterations = iterations
+        self.energies = energies
+        self.lower_bounds = lower_bounds
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:

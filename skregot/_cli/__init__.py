@@ -107,11 +107,13 @@ class _Console(logging.Handler):
 
 @contextmanager
 def _one_line_messages() -> Iterator[None]:
-    handler, level = _Console(), _log.level
+    handler = _Console()
+    level = _log.level
     _log.addHandler(handler)
     _log.setLevel(logging.INFO)
     # With no handler, tifffile's remarks on a file's quirks would be printed.
-    tifffile_log, silence = logging.getLogger("tifffile"), logging.NullHandler()
+    tifffile_log = logging.getLogger("tifffile")
+    silence = logging.NullHandler()
     tifffile_log.addHandler(silence)
     try:
         with warnings.catch_warnings():

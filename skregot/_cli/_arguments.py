@@ -54,7 +54,9 @@ class Flag:
     """A parameter's help and argparse `options`. With no `names`, the flag is named after it."""
 
     def __init__(self, help: str, *names: str, **options: Any) -> None:
-        self.help, self.names, self.options = help, names, options
+        self.help = help
+        self.names = names
+        self.options = options
 
 
 class _Numbers(argparse.Action):
@@ -372,7 +374,8 @@ def _add_flags(add: AddFlag, flags: dict[str, Flag], defaults: dict[str, Any]) -
     for name, flag in flags.items():
         if name not in defaults:
             continue
-        default, text = defaults[name], flag.help
+        default = defaults[name]
+        text = flag.help
         if isinstance(default, tuple):
             text += f" (default: {' '.join(map(str, default))})"
         elif default is not None and flag.options.get("action") != "count":

@@ -53,10 +53,10 @@ class FitConfig(Generic[P]):
     @property
     def sample_size(self) -> int:
         """The number of pixels to sample: fewer for a small palette, but only under alignment."""
-        given = self.parameters
-        if given.quantizer is not None or not self.aligns:
+        parameters = self.parameters
+        if parameters.quantizer is not None or not self.aligns:
             return SAMPLE_SIZE
-        return int(SAMPLE_SIZE * np.clip((given.n_colors / Parameters.n_colors) ** 2, 0.25, 1))
+        return int(SAMPLE_SIZE * np.clip((parameters.n_colors / Parameters.n_colors) ** 2, 0.25, 1))
 
     def without_images(self) -> "FitConfig[P]":
         """Return the configuration for tables or a bare palette, where "auto" means "palette"."""
@@ -71,18 +71,18 @@ class FitConfig(Generic[P]):
 
     def palette(self, sample: NDArray) -> Palette:
         """Cluster a sample (n, d), and give the colours the masses that the parameters ask for."""
-        given = self.parameters
-        palette = find_palette(sample, given.n_colors, given.quantizer, self.seed)
-        if given.match == "range":
+        parameters = self.parameters
+        palette = find_palette(sample, parameters.n_colors, parameters.quantizer, self.seed)
+        if parameters.match == "range":
             return equalize_masses(palette)
-        if given.match == "palette" and given.mass == "uniform" and len(sample):
+        if parameters.match == "palette" and parameters.mass == "uniform" and len(sample):
             return Palette(palette.colors, np.full(len(palette.masses), 1 / len(palette.masses)))
         return palette
 
     def color_map(self, source: Palette, displacements: NDArray) -> ColorMap:
         """Return the map that extends a palette's displacements (n, d) to all colours."""
-        given = self.parameters
-        if given.lightness != 1 and source.colors.shape[1] not in (1, 3):
+        parameters = self.parameters
+        if parameters.lightness != 1 and source.colors.shape[1] not in (1, 3):
             raise ValueError(
                 f"lightness needs grey or RGB, and there are {source.colors.shape[1]} channels. "
                 "Leave it at 1."
@@ -90,12 +90,12 @@ class FitConfig(Generic[P]):
         return ColorMap(
             *source,
             displacements,
-            interpolation=given.interpolation,
-            strength=given.strength,
+            interpolation=parameters.interpolation,
+            strength=parameters.strength,
             aligned=self.aligns,
-            lightness=given.lightness,
-            regrain=given.regrain,
-            local=given.local,
+            lightness=parameters.lightness,
+            regrain=parameters.regrain,
+            local=parameters.local,
         )
 
     def background(self, data_range: DataRange, d: int) -> Background | None:

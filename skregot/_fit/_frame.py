@@ -119,7 +119,8 @@ def _is_backdrop(colors: NDArray) -> NDArray:
     """Return a mask (n,) of the colours near the median, if those are most of the sample."""
     some = _at_most(colors, 1024)
     if len(some):
-        middle, width = np.median(some, axis=0), _BACKDROP_WIDTH * np.quantile(np.abs(some), 0.99)
+        middle = np.median(some, axis=0)
+        width = _BACKDROP_WIDTH * np.quantile(np.abs(some), 0.99)
         if (np.abs(some - middle) <= width).all(axis=1).mean() > 0.5:
             return (np.abs(colors - middle) <= width).all(axis=1)
     return np.zeros(len(colors), bool)

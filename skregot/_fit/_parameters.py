@@ -42,11 +42,12 @@ class Declared:
         return {declared.name: declared.default for declared in fields(cls)}
 
     @classmethod
-    def checked(cls, given: Mapping[str, Any]) -> Self:
-        """Check the values that `given` has for these parameters, and default the others."""
+    def checked(cls, arguments: Mapping[str, Any]) -> Self:
+        """Check the values that `arguments` has for these parameters, and default the others."""
         values = {}
         for declared in fields(cls):
-            value, check = given.get(declared.name, declared.default), declared.metadata["check"]
+            value = arguments.get(declared.name, declared.default)
+            check = declared.metadata["check"]
             values[declared.name] = check(value, declared.name) if check else value
         return cls(**values)
 
@@ -115,9 +116,11 @@ class PaletteParameters(Declared):
     random_state: Any = parameter(0)
 
     def __post_init__(self) -> None:
-        name, size = "n_colors", self.n_colors
+        name = "n_colors"
+        size = self.n_colors
         if self.quantizer is not None:
-            name, size = "The quantizer's n_clusters", getattr(self.quantizer, "n_clusters", 1) or 1
+            name = "The quantizer's n_clusters"
+            size = getattr(self.quantizer, "n_clusters", 1) or 1
         if size > MAX_COLORS:
             raise ValueError(
                 f"{name} is {size}, past the palette's limit of {MAX_COLORS}. Use fewer."

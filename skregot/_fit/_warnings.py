@@ -164,9 +164,9 @@ _FRACTIONS = "strength", "regrain", "local", "lightness"
 _MAX_FRACTION = 4  # up to which a fraction may be meant to exaggerate
 
 
-def percentage_warnings(given: PaletteParameters | ColorMap) -> list[str]:
+def percentage_warnings(parameters: PaletteParameters | ColorMap) -> list[str]:
     """Name the fractions that are so large that they were probably meant as percentages."""
-    values = {name: getattr(given, name, 0) for name in _FRACTIONS}
+    values = {name: getattr(parameters, name, 0) for name in _FRACTIONS}
     return [
         f"{name} is a fraction, so {value:g} is {value:g} times the usual amount. For {value:g}%, "
         f"give {value / 100:g}."
@@ -181,15 +181,15 @@ _OF_PALETTES = "match", "lam", "n_colors", "quantizer", "interpolation", "random
 _OF_ROUNDS = "tol", "max_rounds"
 
 
-def unused_parameter_warnings(given: PaletteParameters, is_uniform: bool = False) -> list[str]:
+def unused_parameter_warnings(parameters: PaletteParameters, is_uniform: bool = False) -> list[str]:
     """Name the parameters that differ from their defaults, but that others leave without effect.
 
     `is_uniform` says that the reference is "uniform".
     """
-    defaults = type(given).checked({})
+    defaults = type(parameters).checked({})
     notes = []
-    for names, reason in _unused(given, is_uniform):
-        changed = [n for n in names if _differs(vars(given).get(n), vars(defaults).get(n))]
+    for names, reason in _unused(parameters, is_uniform):
+        changed = [n for n in names if _differs(vars(parameters).get(n), vars(defaults).get(n))]
         if len(changed) == 1:
             notes.append(f"{changed[0]} has no effect {reason}. Leave it out.")
         elif changed:
@@ -199,25 +199,30 @@ def unused_parameter_warnings(given: PaletteParameters, is_uniform: bool = False
     return notes
 
 
-def _unused(given: PaletteParameters, is_uniform: bool) -> Iterator[tuple[tuple[str, ...], str]]:
-    is_set = isinstance(given, NormalizerParameters)
-    if is_set and vars(given)["window"] is not None:
+def _unused(
+    parameters: PaletteParameters, is_uniform: bool
+) -> Iterator[tuple[tuple[str, ...], str]]:
+    is_set = isinstance(parameters, NormalizerParameters)
+    if is_set and vars(parameters)["window"] is not None:
         names = *_OF_PLANS, *_OF_PALETTES, *_OF_ROUNDS, "subsample", "verbose"
         yield names, "with a window, which finds no palette and solves no plan"
         return
     if is_uniform:
         yield ("reference_range",), "with reference='uniform', which fills the range of X"
-    elif given.quantizer is not None:
+    elif parameters.quantizer is not None:
         yield ("n_colors",), "with a quantizer, which has its own number of clusters"
-    if not isinstance(given, Parameters):
+    if not isinstance(parameters, Parameters):
         return
-    no_plan = f"with match={given.match!r}, which solves no transport plan"
-    if is_set and given.is_paired:
+    no_plan = f"with match={parameters.match!r}, which solves no transport plan"
+    if is_set and parameters.is_paired:
         yield _OF_PLANS, no_plan
-        yield ("subsample",), f"with match={given.match!r}, which links every picture to others"
-    elif given.match != "palette":
+        yield (
+            ("subsample",),
+            f"with match={parameters.match!r}, which links every picture to others",
+        )
+    elif parameters.match != "palette":
         yield (*_OF_PLANS, *_OF_ROUNDS), no_plan
-    elif not np.any(given.lam):
+    elif not np.any(parameters.lam):
         yield _OF_PENALTY, "with lam=0, which is solved exactly"
 
 

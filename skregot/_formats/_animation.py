@@ -31,7 +31,8 @@ class Timing(NamedTuple):
         """Round the durations by the times at which frames end, so that errors do not add up."""
         if not any(duration % tick for duration in self.durations):
             return [int(duration) for duration in self.durations]
-        rounded, shown = [], 0
+        rounded = []
+        shown = 0
         for end in accumulate(self.durations):
             rounded.append(max(tick * round((end - shown) / tick), shortest))
             shown += rounded[-1]
@@ -97,10 +98,13 @@ class AnimationReader(Reader):
     is_sequence = True
 
     def __init__(self, path: Path, format: AnimatedFormat, request: Request) -> None:
-        self._path, self._format, self._request = path, format, request
+        self._path = path
+        self._format = format
+        self._request = request
         with path.open("rb") as file:
             image = format.image(file, request)
-            self.plays, self.n_frames = format.plays(image.info), image.n_frames
+            self.plays = format.plays(image.info)
+            self.n_frames = image.n_frames
             self.has_cover = bool(image.info.get("default_image"))
             self.n_pixels = self.n_frames * image.width * image.height
             if self.n_pixels > request.max_pixels:
@@ -141,7 +145,8 @@ class AnimationReader(Reader):
 
 class _AnimationWriter(Writer):
     def __init__(self, animation: AnimationReader) -> None:
-        self._animation, self.notes = animation, []
+        self._animation = animation
+        self.notes = []
         self.painted: list[NDArray] = []
         self.durations: list[float] = []
 

@@ -23,12 +23,15 @@ def properties(data: bytes) -> list[tuple[bytes, bytes]]:
     """Return the name and the content of each property of the main picture."""
     meta = _meta(data)
     groups = dict(boxes(meta.get(b"iprp", b"")))
-    listed, table = list(boxes(groups.get(b"ipco", b""))), groups.get(b"ipma", b"")
+    listed = list(boxes(groups.get(b"ipco", b"")))
+    table = groups.get(b"ipma", b"")
     primary = int.from_bytes(meta.get(b"pitm", b"")[4:])
-    id_size, index_size = 4 if any(table[:1]) else 2, 1 + (int.from_bytes(table[3:4]) & 1)
+    id_size = 4 if any(table[:1]) else 2
+    index_size = 1 + (int.from_bytes(table[3:4]) & 1)
     at = 8
     while at + id_size < len(table):
-        item, start = int.from_bytes(table[at : at + id_size]), at + id_size + 1
+        item = int.from_bytes(table[at : at + id_size])
+        start = at + id_size + 1
         at = start + table[start - 1] * index_size
         if item == primary:
             words = (
@@ -45,12 +48,14 @@ def with_metadata(avif: bytes, icc: bytes | None, exif: bytes | None, xmp: bytes
     items += [(b"mime\0application/rdf+xml\0", xmp)] if xmp else []
     if not items and not icc:
         return avif
-    outer, meta = dict(boxes(avif)), _meta(avif)
+    outer = dict(boxes(avif))
+    meta = _meta(avif)
     if meta[b"iloc"][:6] != b"\0\0\0\0\x44\0":  # 32-bit offsets and lengths, and no base
         raise ValueError(
             "This imagecodecs writes an AVIF that cannot take metadata. Use PNG or HEIC."
         )
-    places, end = list(struct.iter_unpack(">HHHII", meta[b"iloc"][8:])), len(avif)
+    places = list(struct.iter_unpack(">HHHII", meta[b"iloc"][8:]))
+    end = len(avif)
     for kind, data in items:
         number = len(places) + 1
         places.append((number, 0, 1, end, len(data)))
@@ -58,10 +63,12 @@ def with_metadata(avif: bytes, icc: bytes | None, exif: bytes | None, xmp: bytes
         meta[b"iinf"] = bytes(4) + number.to_bytes(2) + meta[b"iinf"][6:] + entry
         describes = packed([(b"cdsc", struct.pack(">HHH", number, 1, 1))])
         meta[b"iref"] = meta.get(b"iref", bytes(4)) + describes
-        outer[b"mdat"], end = outer[b"mdat"] + data, end + len(data)
+        outer[b"mdat"] = outer[b"mdat"] + data
+        end = end + len(data)
     if icc:
         groups = dict(boxes(meta[b"iprp"]))
-        listed, table = [*boxes(groups[b"ipco"]), (b"colr", b"prof" + icc)], groups[b"ipma"]
+        listed = [*boxes(groups[b"ipco"]), (b"colr", b"prof" + icc)]
+        table = groups[b"ipma"]
         table = table[:10] + bytes([table[10] + 1, len(listed)]) + table[11:]
         meta[b"iprp"] = packed([(b"ipco", packed(listed)), (b"ipma", table)])
 

@@ -82,15 +82,20 @@ _N_VALUES = dict.fromkeys(_SIZES, 1) | {
     "LUT_OUT_VIDEO_RANGE": 0,
 }
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_LARGEST, _NARROWEST = 1e15, 1e-9  # well within what single precision can work with
-_LONGEST_LINE, _MOST_COMMENTS = 2**14, 2**16
+# Both are well within what single precision can work with.
+_LARGEST = 1e15
+_NARROWEST = 1e-9
+_LONGEST_LINE = 2**14
+_MOST_COMMENTS = 2**16
 _LINES_AT_ONCE = 512
-_VIDEO_BLACK, _VIDEO_SPAN = 64 / 1023, 876 / 1023
+_VIDEO_BLACK = 64 / 1023
+_VIDEO_SPAN = 876 / 1023
 
 
 def read_cube(path: Path) -> Lut:
     """Read a .cube file, or raise a ValueError that names the line at fault."""
-    parser, number = _CubeParser(), 0
+    parser = _CubeParser()
+    number = 0
     try:
         for block in _blocks_of_lines(path):
             if parser.take_plain_rows(block):
@@ -118,7 +123,8 @@ class _CubeParser:
     def __init__(self) -> None:
         self._header: dict[str, list[float]] = {}
         self._values = array("f")  # it grows with the rows that are there, not those announced
-        self._n_wanted, self._n_comments = 0, 0
+        self._n_wanted = 0
+        self._n_comments = 0
 
     def take(self, line: str) -> None:
         if len(line) == _LONGEST_LINE or "\0" in line:
@@ -163,7 +169,8 @@ class _CubeParser:
                 f"It ends after {len(self._values) // 3} of its {self._n_wanted} rows. Export or "
                 "download it again."
             )
-        rows, (length, side) = np.frombuffer(self._values, np.float32).reshape(-1, 3), self._sizes()
+        rows = np.frombuffer(self._values, np.float32).reshape(-1, 3)
+        length, side = self._sizes()
         tables = []
         if length:
             tables.append(Table(rows[:length], *self._domain("1D")))

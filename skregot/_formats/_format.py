@@ -105,7 +105,8 @@ class Format:
             )
 
     def fit_metadata(self, still: Still) -> None:
-        name, stored_channels = self.name, still.n_channels if self.holds_grey else 3
+        name = self.name
+        stored_channels = still.n_channels if self.holds_grey else 3
         if stored_channels not in (1, 3):  # a profile speaks of the first bands
             stored_channels = 3 if still.is_rgb else 1
         if still.icc and (not self.holds_metadata or channels_of(still.icc) != stored_channels):
@@ -113,7 +114,9 @@ class Format:
                 still.notes.append(
                     f"This {name} cannot hold the colour profile; converted to sRGB."
                 )
-            still.pixels, still.icc, still.color_chunks = convert_pixels(still, None), None, None
+            still.pixels = convert_pixels(still, None)
+            still.icc = None
+            still.color_chunks = None
         if still.is_hdr and not self.holds_hdr:
             still.notes.append(
                 f"{name} was not marked as HDR, so it will look flat. Use HEIC, AVIF or PNG."
@@ -145,7 +148,8 @@ class Format:
                 still.notes.append(
                     f"{self.name} cannot hold alpha, so the picture was laid over white. Use PNG."
                 )
-            still.pixels, still.alpha = flattened(still.pixels), False
+            still.pixels = flattened(still.pixels)
+            still.alpha = False
 
 
 class PillowFormat(Format):
@@ -222,10 +226,13 @@ def lossy_options(still: Still, quality: int) -> dict[str, Any]:
 
 def still_of(image: Image.Image, format: str) -> Still:
     """Convert a loaded PIL image and its metadata to a still. CMYK and Lab become sRGB."""
-    info, icc, notes = image.info, image.info.get("icc_profile") or None, []
+    info = image.info
+    icc = image.info.get("icc_profile") or None
+    notes = []
     if image.mode in ("CMYK", "LAB"):
         notes.append(f"It is {image.mode}, and was converted to sRGB.")
-        image, icc = to_srgb(image, icc), None
+        image = to_srgb(image, icc)
+        icc = None
     xmp = info.get("xmp")
     return Still(
         pixels=np.atleast_3d(np.asarray(in_plain_mode(image))),
@@ -241,7 +248,8 @@ def still_of(image: Image.Image, format: str) -> Still:
 class Bmp(PillowFormat):
     """BMP, which is written without alpha or metadata."""
 
-    name, plugin = "BMP", "Bmp"
+    name = "BMP"
+    plugin = "Bmp"
     extensions = (".bmp",)
     holds_alpha = holds_metadata = False
 

@@ -10,13 +10,15 @@ from skregot._formats._still import COMMENTS, Still
 
 _CLEAR = 255
 _TOO_MANY = "GIF holds 256 colours, so the others were lost. PNG keeps them."
-_TICK, _SHORTEST = 10, 20  # milliseconds. Browsers show a shorter frame for 100.
+_TICK = 10  # milliseconds
+_SHORTEST = 20  # milliseconds. Browsers show a shorter frame for 100.
 
 
 class Gif(AnimatedFormat):
     """The GIF format, which keeps a comment but no other metadata."""
 
-    name, plugin = "GIF", "Gif"
+    name = "GIF"
+    plugin = "Gif"
     extensions = (".gif",)
     signatures = b"GIF87a", b"GIF89a"
     holds_alpha = holds_metadata = False
@@ -39,7 +41,8 @@ class Gif(AnimatedFormat):
         if not still.has_alpha:
             return super().frame(still)
         # Pillow's own reduction of a picture with alpha is coarse, however few its colours.
-        colors, is_clear = still.pixels[..., :-1], still.pixels[..., -1] < 128
+        colors = still.pixels[..., :-1]
+        is_clear = still.pixels[..., -1] < 128
         shown = colors[np.unravel_index(is_clear.argmin(), is_clear.shape)]
         colors = np.where(is_clear[..., None], shown, colors)  # so that hidden ones take no entry
         image = Image.fromarray(np.broadcast_to(colors, (*is_clear.shape, 3)))

@@ -34,7 +34,8 @@ def lut_of_hald(name: str, pixels: NDArray) -> tuple[Lut, list[str]]:
     """Return the LUT in a picture (height, width, 1 or 3) and any warning, or raise ValueError."""
     height, width, d = pixels.shape
     level = round(width ** (1 / 3))
-    size, is_levels = level**2, pixels.dtype.kind == "u"
+    size = level**2
+    is_levels = pixels.dtype.kind == "u"
     if height != width or level**3 != width or not 2 <= size <= MAX_LUT_SIZE or d not in (1, 3):
         raise ValueError(
             f"{name} is a picture of {width} x {height} pixels, so it is not a Hald CLUT. That "

@@ -19,7 +19,8 @@ from skregot._utils._parallel import interruptibly
 class Avif(PillowFormat):
     """AVIF: through Pillow at 8 bits, and above that through imagecodecs."""
 
-    name, plugin = "AVIF", "Avif"
+    name = "AVIF"
+    plugin = "Avif"
     extensions = (".avif",)
     holds_hdr = True
     bits = 12
@@ -50,7 +51,8 @@ class Avif(PillowFormat):
     def write(self, file: BinaryIO, still: Still, quality: int) -> None:
         import imagecodecs
 
-        levels, bits = still.plane, 8
+        levels = still.plane
+        bits = 8
         if levels.dtype == np.uint16:
             bits = 10 if still.bits <= 10 else 12
             levels = quantized(levels, bits)
@@ -84,9 +86,13 @@ def _crop(still: Still, found: dict[bytes, bytes]) -> None:
     try:
         numbers = struct.unpack(">4IiIiI", found[b"clap"])
         width, height, x, y = (numbers[k] / numbers[k + 1] for k in range(0, 8, 2))
-        left, top = round((coded[0] - width) / 2 + x), round((coded[1] - height) / 2 + y)
+        left = round((coded[0] - width) / 2 + x)
+        top = round((coded[1] - height) / 2 + y)
     except (struct.error, ZeroDivisionError):
-        left, top, width, height = -1, -1, 0.0, 0.0
+        left = -1
+        top = -1
+        width = 0.0
+        height = 0.0
     if 0 <= left <= coded[0] - width and 0 <= top <= coded[1] - height and min(width, height) >= 1:
         still.pixels = still.pixels[top : top + round(height), left : left + round(width)].copy()
     else:
@@ -117,7 +123,8 @@ class Heic(Format):
         takes_primary = request.frame is None
         image = frames[frames.primary_index if takes_primary else request.pick_frame(len(frames))]
         request.check_size(*image.size)
-        pixels, info = np.atleast_3d(np.array(image)), image.info
+        pixels = np.atleast_3d(np.array(image))
+        info = image.info
         if pixels.dtype == np.uint16:
             pixels |= pixels >> info["bit_depth"]  # the decoder only shifts, leaving white short
         if image.premultiplied_alpha:
@@ -165,6 +172,7 @@ class Heic(Format):
         encode = import_required("pillow_heif", "HEIC").encode
         # x265's default effort is ten times as slow, for much the same picture at this quality.
         options |= {"quality": quality, "enc_params": {"preset": "ultrafast"}}
-        data, encoded = still.pixels.tobytes(), BytesIO()
+        data = still.pixels.tobytes()
+        encoded = BytesIO()
         interruptibly(lambda: encode(mode, (width, height), data, encoded, **options))
         file.write(encoded.getbuffer())

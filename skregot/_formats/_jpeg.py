@@ -19,7 +19,8 @@ from skregot._formats._xmp import (
 _SEGMENT_LIMIT = 65_500
 _MP_ENTRIES = 0xB002
 _APP1, _APP2, _APP11, _APP13, _COMMENT, _START_OF_SCAN = 0xE1, 0xE2, 0xEB, 0xED, 0xFE, 0xDA
-_PHOTOSHOP, _EXTENSION = b"Photoshop 3.0\0", b"http://ns.adobe.com/xmp/extension/\0"
+_PHOTOSHOP = b"Photoshop 3.0\0"
+_EXTENSION = b"http://ns.adobe.com/xmp/extension/\0"
 _EXTENDED_XMP = "extended XMP data"
 _THERMAL = {"APP1": b"FLIR\0", "APP2": b"IJPEG"}  # the marks of FLIR's and InfiRay's temperatures
 _PRIVATE = tuple(f"APP{k}" for k in range(3, 11))  # segments of makers, as DJI's temperatures are
@@ -30,7 +31,8 @@ _MOVIE = re.compile(rb"\0\0\0.ftyp(mp4|iso|qt  |3gp)", re.DOTALL)
 class Jpeg(PillowFormat):
     """The JPEG format, with its IPTC data, comments and extended XMP."""
 
-    name, plugin = "JPEG", "Jpeg"
+    name = "JPEG"
+    plugin = "Jpeg"
     extensions = ".jpg", ".jpeg", ".jpe", ".jfif", ".mpo"
     signatures = (b"\xff\xd8\xff",)
     holds_alpha = False

@@ -49,7 +49,8 @@ def make_upright(still: Still, rotate: bool) -> None:
     turn = Orientation(orientation >= 5, orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8))
     is_turned = 2 <= orientation <= 8
     if rotate and is_turned:
-        down, across = -1 if turn.flips_y else 1, -1 if turn.flips_x else 1
+        down = -1 if turn.flips_y else 1
+        across = -1 if turn.flips_x else 1
 
         def turned(plane: NDArray) -> NDArray:
             return (plane.swapaxes(0, 1) if turn.transposes else plane)[::down, ::across].copy()
@@ -75,7 +76,9 @@ def _reset(exif: bytes) -> tuple[bytes, int | None]:
 
     The bytes are patched, not rewritten, because maker notes hold absolute offsets.
     """
-    data, order, orientation = bytearray(exif), byte_order(exif), None
+    data = bytearray(exif)
+    order = byte_order(exif)
+    orientation = None
 
     def directory(pointer: int) -> dict[int, slice]:
         return dict(entries(data, struct.unpack_from(order + "I", data, pointer)[0], order))
@@ -144,7 +147,8 @@ def resource_of(captions: bytes) -> bytes:
 
 def _blocks(resources: bytes) -> Iterator[tuple[int, bytes, bytes]]:
     """Yield each block's code, its data, and all of it padded to an even length."""
-    at, last = 0, len(resources.rstrip(b"\0"))
+    at = 0
+    last = len(resources.rstrip(b"\0"))
     while at < last:
         name_length = int.from_bytes(resources[at + 6 : at + 7])
         start = at + 6 + (name_length + 2) // 2 * 2 + 4

@@ -24,7 +24,8 @@ _HEADER = 33  # bytes, to the end of IHDR
 class Png(AnimatedFormat):
     """The PNG format, still or animated, with its text and colour chunks."""
 
-    name, plugin = "PNG", "Png"
+    name = "PNG"
+    plugin = "Png"
     extensions = ".png", ".apng"
     signatures = (b"\x89PNG\r\n\x1a\n",)
     holds_hdr = True
@@ -112,7 +113,8 @@ def _read_color(still: Still, chunks: dict[bytes, bytes]) -> None:
     """Go by the first chunk that describes colour, in the order of precedence of `_COLOR`."""
     try:
         if b"cICP" in chunks:
-            still.icc, still.cicp = None, struct.unpack("BBxx", chunks[b"cICP"])
+            still.icc = None
+            still.cicp = struct.unpack("BBxx", chunks[b"cICP"])
         elif b"iCCP" in chunks:
             if not still.icc:
                 raise struct.error
@@ -140,6 +142,7 @@ def _chunks(data: bytes, whole: bool = False) -> Iterator[tuple[bytes, bytes]]:
     """Yield each chunk's name and its content or, if `whole`, all of it."""
     at = 8
     while at + 12 <= len(data):
-        name, end = data[at + 4 : at + 8], at + 12 + int.from_bytes(data[at : at + 4])
+        name = data[at + 4 : at + 8]
+        end = at + 12 + int.from_bytes(data[at : at + 4])
         yield name, data[at:end] if whole else data[at + 8 : end - 4]
         at = len(data) if name == b"IEND" else end

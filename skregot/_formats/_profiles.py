@@ -87,9 +87,11 @@ def convert_pixels(still: Still, new: bytes | None) -> NDArray:
         new = None  # a grey profile has no room for its colours
     if same_look(still.icc, new):
         return still.pixels
-    d, dtype = still.n_channels, still.pixels.dtype
+    d = still.n_channels
+    dtype = still.pixels.dtype
     mask = as_mask(missing(still.pixels, still.nodata, still.valid), still.pixels)
-    picture, out = Picture(still.pixels, mask, still.has_alpha, "It"), still.pixels.copy()
+    picture = Picture(still.pixels, mask, still.has_alpha, "It")
+    out = still.pixels.copy()
     full = guess_range(picture).high
     if still.format == "TIFF" and dtype == np.uint16 and still.pixels[..., :d].max() < 2**12:
         full = 2**12 - 1  # as cameras and scanners store 12 bits

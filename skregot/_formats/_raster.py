@@ -85,7 +85,8 @@ class ArrayRaster(Raster):
     """A raster of pixels (height, width, channels) in memory."""
 
     def __init__(self, pixels: NDArray, valid: NDArray | None = None) -> None:
-        self._block, self.nbytes = Block(pixels, valid), pixels.nbytes
+        self._block = Block(pixels, valid)
+        self.nbytes = pixels.nbytes
         self.height, self.width = pixels.shape[:2]
 
     def windows(self, n_pixels: int = 2**20) -> list[Window]:
@@ -108,8 +109,10 @@ class Volume(Raster):
     """
 
     def __init__(self, slices: Sequence[Raster]) -> None:
-        self._slices, self.position = slices, slices[0].position
-        self.height, self.width = slices[0].height, slices[0].width
+        self._slices = slices
+        self.position = slices[0].position
+        self.height = slices[0].height
+        self.width = slices[0].width
         self.nbytes = sum(part.nbytes for part in slices)
 
     @property
@@ -233,7 +236,8 @@ class StillWriter(Writer):
     """Holds one picture, which is encoded whole."""
 
     def __init__(self, still: Still) -> None:
-        self.still, self.notes = still, list(still.notes)
+        self.still = still
+        self.notes = list(still.notes)
 
     def frames(self) -> Iterator[Raster]:
         yield ArrayRaster(self.still.pixels, self.still.valid)

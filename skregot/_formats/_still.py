@@ -21,7 +21,10 @@ StrPath = str | os.PathLike[str]
 
 
 # The extras that more than one format knows, by the words that a note would use.
-IPTC, COMMENTS, GEO, STACK = "IPTC data", "comment", "georeferencing", "OME or ImageJ description"
+IPTC = "IPTC data"
+COMMENTS = "comment"
+GEO = "georeferencing"
+STACK = "OME or ImageJ description"
 LUT = "display LUT"
 DAMAGED_EXIF = "Its EXIF data is damaged, and was left out."
 LOST_CREDENTIALS = "Its content credentials hold only for the original pixels, and were left out."
@@ -194,7 +197,8 @@ def to_levels(
     hidden = missing(still.pixels, still.nodata, still.valid)
     picture = Picture(still.pixels, as_mask(hidden, still.pixels), still.has_alpha, "The image")
     low, high = bounds or guess_range(picture).bounds
-    data_range, levels = UNIT._replace(low=low, high=high), np.empty(still.pixels.shape, dtype)
+    data_range = UNIT._replace(low=low, high=high)
+    levels = np.empty(still.pixels.shape, dtype)
     for region in picture.regions():
         unit = np.nan_to_num(data_range.to_unit(still.pixels[region])).clip(0, 1)
         levels[region] = np.rint(unit * np.iinfo(dtype).max)
@@ -229,7 +233,8 @@ def premultiplied(pixels: NDArray) -> NDArray:
 
 def _with_opacity(pixels: NDArray, power: int) -> NDArray:
     full = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
-    opacity, out = pixels[..., -1:].astype(np.float32) / full, pixels.copy()
+    opacity = pixels[..., -1:].astype(np.float32) / full
+    out = pixels.copy()
     colors = pixels[..., :-1] * np.where(opacity > 0, opacity, power < 0) ** np.float32(power)
     out[..., :-1] = colors if full == 1 else np.rint(colors).clip(0, full)
     return out

@@ -11,7 +11,8 @@ from skregot._formats._still import Still
 class WebP(AnimatedFormat):
     """The WebP format. A lossless file stays lossless."""
 
-    name, plugin = "WEBP", "WebP"
+    name = "WEBP"
+    plugin = "WebP"
     extensions = (".webp",)
     holds_grey = False
 
@@ -26,8 +27,12 @@ class WebP(AnimatedFormat):
         return super().timing(timing, notes) | {"duration": whole, "background": (0, 0, 0, 0)}
 
     def options(self, still: Still, quality: int) -> dict[str, Any]:
-        own = {"quality": quality, "lossless": still.lossless or quality == 100, "exact": True}
-        return super().options(still, quality) | own
+        webp_options = {
+            "quality": quality,
+            "lossless": still.lossless or quality == 100,
+            "exact": True,
+        }
+        return super().options(still, quality) | webp_options
 
 
 def _chunk_names(file: BinaryIO) -> Iterator[bytes]:

@@ -53,7 +53,8 @@ def _turn_regions(turn: Orientation, excess_width: int, root: Any) -> None:
     for regions in root.getElementsByTagNameNS(_REGIONS, "Regions"):
         sizes = [size for size in _structures(regions, _DIMENSIONS) if {"w", "h"} <= size.keys()]
         for size in sizes if turn.transposes else ():
-            width, height = size["w"].nodeValue, size["h"].nodeValue
+            width = size["w"].nodeValue
+            height = size["h"].nodeValue
             if (float(width) - float(height)) * excess_width > 0:
                 return  # its writer has turned them already
             size["w"].nodeValue, size["h"].nodeValue = height, width

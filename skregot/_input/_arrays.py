@@ -39,7 +39,9 @@ class ArrayFrame(Frame):
         ranges: Sequence[DataRange],
         background: Background | None,
     ) -> None:
-        self._pictures, self._data_ranges, self.background = pictures, ranges, background
+        self._pictures = pictures
+        self._data_ranges = ranges
+        self.background = background
         self.name = pictures[0].name
         self.data_range = next(
             (data_range for data_range in ranges if data_range.highlights), ranges[0]
@@ -75,7 +77,8 @@ class ArrayFrame(Frame):
         picture = self._pictures[0]
         if picture.is_volume:
             return reduce(_brighter, (part._at(index) for part in self.slices()))
-        data, mask = picture.data, None if picture.mask is None else picture.mask[index]
+        data = picture.data
+        mask = None if picture.mask is None else picture.mask[index]
         if data.flags.c_contiguous and not self.is_table:  # several times as fast as indexing
             data = data.reshape(-1, data.shape[-1]).take(index[0] * self.width + index[1], axis=0)
         else:
@@ -96,7 +99,8 @@ class ArrayLoader:
     """The `Loader` of pictures in memory, whose keys are their indices."""
 
     def __init__(self, images: Sequence[ArrayFrame], shows_progress: bool) -> None:
-        self._images, self.shows_progress = images, shows_progress
+        self._images = images
+        self.shows_progress = shows_progress
 
     def images(self) -> Iterator[ArrayFrame]:
         return with_progress(self._images, "Reading", len(self._images), self.shows_progress)
@@ -154,7 +158,8 @@ def array_pairings(
 def _image_pairs(
     sources: list[ArrayFrame], references: list[ArrayFrame], by_depth: bool
 ) -> list[tuple[ArrayFrame, ArrayFrame]]:
-    n, m = len(sources), len(references)
+    n = len(sources)
+    m = len(references)
     is_resized = sources[0].size != references[0].size
     if n != m and min(n, m) > 1 and not (by_depth and is_resized):
         raise ValueError(
@@ -168,7 +173,9 @@ def _spread_pairs(
     sources: list[ArrayFrame], references: list[ArrayFrame], count: int
 ) -> list[tuple[ArrayFrame, ArrayFrame]]:
     """Pair the images at `count` evenly spaced fractions of both lists."""
-    n, m, depths = len(sources), len(references), (np.arange(count) + 0.5) / count
+    n = len(sources)
+    m = len(references)
+    depths = (np.arange(count) + 0.5) / count
     return [(sources[int(depth * n)], references[int(depth * m)]) for depth in depths]
 
 

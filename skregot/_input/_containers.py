@@ -115,13 +115,13 @@ class Batch:
 
         Those of `pictures` that hold NaN are marked as such, which saves a pass to look for it.
         """
-        given = stated, n_jobs, fitted, background, for_new_maps
+        arguments = stated, n_jobs, fitted, background, for_new_maps
 
         def stats_of(index: int) -> ValueStats:
             with suppress(ValueError):
-                return value_stats(self.pictures[index], *given)
+                return value_stats(self.pictures[index], *arguments)
             self.pictures[index] = replace(self.pictures[index], has_nan=True)
-            return value_stats(self.pictures[index], *given)  # fails on infinity
+            return value_stats(self.pictures[index], *arguments)  # fails on infinity
 
         return list(map(stats_of, range(len(self.pictures))))
 
@@ -211,16 +211,18 @@ def _from_array(
     image_shape: Shape | None = None,
     is_volume: bool = False,
 ) -> Batch:
-    given = as_numeric(X, name)
+    values = as_numeric(X, name)
     row_shape = None
-    if image_shape and given.ndim <= 2:
-        if not given.size:
-            check_shape(given, name)  # which refuses it in scikit-learn's words
-        row_shape = shape_of_row(given.shape, image_shape, name)
+    if image_shape and values.ndim <= 2:
+        if not values.size:
+            check_shape(values, name)  # which refuses it in scikit-learn's words
+        row_shape = shape_of_row(values.shape, image_shape, name)
     elif (
-        channel_axis is not None and given.ndim > 1 and not -given.ndim <= channel_axis < given.ndim
+        channel_axis is not None
+        and values.ndim > 1
+        and not -values.ndim <= channel_axis < values.ndim
     ):
-        raise ValueError(f"{name} has shape {given.shape}, with no channel_axis={channel_axis}.")
+        raise ValueError(f"{name} has shape {values.shape}, with no channel_axis={channel_axis}.")
 
     def channels_last(array: NDArray) -> NDArray:
         if row_shape:  # a view, since it only splits an axis
@@ -229,7 +231,7 @@ def _from_array(
             return array[..., None]
         return np.moveaxis(array, channel_axis, -1) if array.ndim > 1 else array
 
-    data = channels_last(given)
+    data = channels_last(values)
     check_shape(data, name, 5 if channel_axis is None else 4)
     if channel_axis == -1:
         warn(layout_warnings(data, name, hasattr(X, "columns"), bool(row_shape)))
@@ -246,9 +248,14 @@ def _from_array(
 
     def collect(fill: Fill, out: NDArray | None) -> Any:
         if out is None:
-            out = np.empty(given.shape, data.dtype)
-        elif not isinstance(out, np.ndarray) or (out.shape, out.dtype) != (given.shape, data.dtype):
-            raise ValueError(f"out must be an array of shape {given.shape} and dtype {data.dtype}.")
+            out = np.empty(values.shape, data.dtype)
+        elif not isinstance(out, np.ndarray) or (out.shape, out.dtype) != (
+            values.shape,
+            data.dtype,
+        ):
+            raise ValueError(
+                f"out must be an array of shape {values.shape} and dtype {data.dtype}."
+            )
         elif not out.flags.writeable or np.may_share_memory(out, data):
             raise ValueError("out must be writable, and must not overlap the input.")
         view = channels_last(np.asarray(out))
@@ -266,20 +273,21 @@ def _columns_of(X: Any, name: str) -> Channels | None:
     return named_channels(name, X.columns) if hasattr(X, "columns") else None
 
 
-def with_columns_of(source: Batch, other: Any, name: str) -> Any:
+def with_columns_of(source: Batch, table: Any, name: str) -> Any:
     """Return a DataFrame, or each in a list, with the source's named columns in their order.
 
     Anything else is returned as it is.
     """
-    if source.channels and is_list_of_images(other):
-        return [with_columns_of(source, item, f"{name}[{k}]") for k, item in enumerate(other)]
-    order, notes = pair_channels(source.channels and _columns_of(other, name), source.channels)
+    if source.channels and is_list_of_images(table):
+        return [with_columns_of(source, item, f"{name}[{k}]") for k, item in enumerate(table)]
+    order, notes = pair_channels(source.channels and _columns_of(table, name), source.channels)
     warn(notes)
-    return other if order is None else other[[other.columns[k] for k in order]]
+    return table if order is None else table[[table.columns[k] for k in order]]
 
 
 def _by_group(batch: Batch, groups: Any) -> Batch:
-    table, groups = batch.pictures[0], np.asarray(groups)
+    table = batch.pictures[0]
+    groups = np.asarray(groups)
     if not batch.is_table or groups.shape != (table.n_pixels,):
         raise ValueError(
             "groups must hold one label for each row of a 2-D table of pixels. A list or a stack "

@@ -44,7 +44,8 @@ def _looks_like_targets(y: Any, source: Batch, per_image: bool) -> bool:
 
     Without `per_image`, an image for each of the source's is a valid reference.
     """
-    n, axis = len(source.pictures), source.channel_axis
+    n = len(source.pictures)
+    axis = source.channel_axis
     if isinstance(y, str | Image.Image) or is_list_of_images(y):
         return per_image and is_list_of_images(y) and len(y) == n > 1
     try:
@@ -72,8 +73,10 @@ def unpack_reference(
             raise ValueError("reference='uniform' has no pixels to pair. Use match='palette'.")
         return None
     reference = with_columns_of(source, reference, "the reference")
-    is_list, axis = is_list_of_images(reference), source.channel_axis
-    image_shape, row_shape = source.row_shape or image_shape, None
+    is_list = is_list_of_images(reference)
+    axis = source.channel_axis
+    image_shape = source.row_shape or image_shape
+    row_shape = None
     if image_shape and isinstance(reference, list | tuple) and not is_list:
         reference = as_numeric(reference, name)
     shape = tuple(getattr(reference[0] if is_list and reference else reference, "shape", ()))
@@ -96,24 +99,30 @@ def unpack_reference(
 
 
 def measure_reference(
-    batch: Batch, name: str, given: TransferParameters, source: DataRange
+    batch: Batch, name: str, parameters: TransferParameters, source: DataRange
 ) -> PicturesWithRanges:
     """Check a reference's values, and give it its data ranges beside the `source`'s."""
-    all_stats = batch.all_stats(given.range_beside_reference, given.n_jobs, (), given.background)
-    ranges = reference_ranges_of(all_stats, source, given.data_range, given.reference_range)
+    all_stats = batch.all_stats(
+        parameters.range_beside_reference, parameters.n_jobs, (), parameters.background
+    )
+    ranges = reference_ranges_of(
+        all_stats, source, parameters.data_range, parameters.reference_range
+    )
     alike = ranges[0].kind == source.kind and source.looks_signed
     warn(range_warnings(ranges[0], name, "data_range" if alike else "reference_range"))
-    warn(scale_warnings(source, ranges[0], bool(given.data_range or given.reference_range)))
+    warn(
+        scale_warnings(source, ranges[0], bool(parameters.data_range or parameters.reference_range))
+    )
     warn(fourth_band_warnings(batch.pictures))
     return batch.with_ranges(ranges)
 
 
 def reference_in_fitted_ranges(
-    batch: Batch, given: TransferParameters, fitted: Sequence[DataRange]
+    batch: Batch, parameters: TransferParameters, fitted: Sequence[DataRange]
 ) -> PicturesWithRanges:
     """Check a reference's values, and read it in the data ranges that it had in the fit."""
-    stated = given.range_beside_reference
-    all_stats = batch.all_stats(stated, given.n_jobs, fitted)
+    stated = parameters.range_beside_reference
+    all_stats = batch.all_stats(stated, parameters.n_jobs, fitted)
     return batch.with_ranges(ranges_after_fit(all_stats, fitted, stated))
 
 

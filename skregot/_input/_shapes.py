@@ -29,7 +29,8 @@ def axis_from_end(X: Any, channel_axis: Any, image_shape: Shape | None = None) -
     if isinstance(channel_axis, bool) or not isinstance(channel_axis, Integral):
         raise ValueError(f"channel_axis must be a whole number or None; got {channel_axis!r}.")
     first = X[0] if isinstance(X, list | tuple) and X else X
-    ndim, axis = getattr(first, "ndim", 0), int(channel_axis)
+    ndim = getattr(first, "ndim", 0)
+    axis = int(channel_axis)
     if image_shape:
         ndim = len(image_shape)
         if ndim == 2:
@@ -83,7 +84,7 @@ def shape_of_row(rows: Shape, image_shape: Shape, name: str) -> Shape:
         )
     size = abs(math.prod(image_shape))
     if -1 in image_shape and not rows[1] % size:
-        return tuple(rows[1] // size if own == -1 else own for own in image_shape)
+        return tuple(rows[1] // size if side == -1 else side for side in image_shape)
     if size != rows[1]:
         guess = _square_shape(rows[1])
         raise ValueError(
@@ -135,7 +136,8 @@ def layout_warnings(data: NDArray, name: str, has_columns: bool, is_rows: bool) 
 
     It `has_columns` if it came as a DataFrame, and `is_rows` if it came as flattened images.
     """
-    shape, advice = data.shape, None
+    shape = data.shape
+    advice = None
     if len(shape) > 2 and shape[-3] in (1, 3, 4) and min(shape[-2:]) >= 8:
         advice = f"If its channels come first, set channel_axis={0 if is_rows else len(shape) - 3}."
     elif len(shape) == 2 and shape[1] >= 16:

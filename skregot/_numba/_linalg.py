@@ -66,7 +66,8 @@ def smallest_in_rows(
     scratch = aligned((rank + 1 + ROWS_AT_ONCE, -(-size // n_groups) * n_groups))
     ends = counts.cumsum()
     found = out or Smallest(np.empty(ends[-1], np.intp), np.empty(ends[-1]))
-    minima, mask = np.empty((ROWS_AT_ONCE, n_groups)), (1 << size.bit_length()) - 1
+    minima = np.empty((ROWS_AT_ONCE, n_groups))
+    mask = (1 << size.bit_length()) - 1
     search_rows(
         *rows, *columns, dense, counts, ends, mask, scratch, scratch[rank + 1 :], minima, *found
     )
@@ -90,14 +91,17 @@ def search_rows(
     values: NDArray,
 ) -> None:
     """Do the work of `smallest_in_rows`, which says how the arrays are laid out."""
-    (n, rank), length, n_groups = factors.shape, rows.shape[1], minima.shape[1]
+    n, rank = factors.shape
+    length = rows.shape[1]
+    n_groups = minima.shape[1]
     size = len(column_terms)
     for j in range(length):
         for c in range(rank):
             by_column[c, j] = column_factors[j, c] if j < size else 0.0
         by_column[rank, j] = column_terms[j] if j < size else _HUGE
     for top in range(0, n, ROWS_AT_ONCE):
-        bottom, most = top + ROWS_AT_ONCE if top + ROWS_AT_ONCE < n else n, 0
+        bottom = top + ROWS_AT_ONCE if top + ROWS_AT_ONCE < n else n
+        most = 0
         # Rows count from different columns, or ties would all go to the same few.
         pivot = top * size // n
         for i in range(top, bottom):
@@ -136,8 +140,10 @@ def search_rows(
                 value = least_lane(least)
                 column = (bits_of(value) + pivot + k) & mask
                 column = column if column < size else pivot  # only if the row is not finite
-                slot, group = np.uintp(ends[i] - counts[i] + pick), column & (n_groups - 1)
-                columns[slot], values[slot] = column, value
+                slot = np.uintp(ends[i] - counts[i] + pick)
+                group = column & (n_groups - 1)
+                columns[slot] = column
+                values[slot] = value
                 if pick == counts[i] - 1:
                     continue
                 row = rows[k]

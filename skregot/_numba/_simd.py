@@ -18,7 +18,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numpy.typing import DTypeLike, NDArray
 
-LANES, WIDE_LANES = 4, 16
+LANES = 4
+WIDE_LANES = 16
 CACHE_LINE = 64  # bytes
 # Callers leave out the first argument, which numba's own annotations do not show.
 intrinsic: Any = extending.intrinsic
@@ -27,7 +28,8 @@ _INDEX = ir.IntType(32)
 
 class _Vector(types.Type):
     def __init__(self, dtype: Any, n_lanes: int) -> None:
-        self.dtype, self.n_lanes = dtype, n_lanes
+        self.dtype = dtype
+        self.n_lanes = n_lanes
         super().__init__(f"skregot vector of {n_lanes} {dtype}")
 
 
@@ -39,7 +41,8 @@ class _VectorModel(extending.models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, array: Any, args: Any, n_lanes: int) -> Any:
-    view, index = context.make_array(array)(context, builder, args[0]), args[1]
+    view = context.make_array(array)(context, builder, args[0])
+    index = args[1]
     if context.enable_boundscheck:
         for end in (index, builder.add(index, index.type(n_lanes - 1))):
             cgutils.do_boundscheck(context, builder, end, view.nitems, 0)

@@ -63,7 +63,9 @@ def captured_messages(files: Sequence[InputFile]) -> Iterator[Messages]:
 
     The warnings' filters and the logger are global, so only one job may run at a time.
     """
-    messages, log, handler = Messages(), logging.getLogger("skregot"), BufferingHandler(10**6)
+    messages = Messages()
+    log = logging.getLogger("skregot")
+    handler = BufferingHandler(10**6)
     log.addHandler(handler)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -113,18 +115,28 @@ def read_still(path: Path) -> Still:
 @lru_cache(maxsize=1)
 def _arrays(source: Path, reference: Path) -> tuple[NDArray, NDArray, list[str]]:
     """Return arrays that the estimator reads as the command reads these files, and warnings."""
-    own, other = read_still(source), read_still(reference)
-    if not same_look(own.icc, other.icc):  # converting every pixel would take seconds
-        valid = None if other.valid is None else _subsampled(other.valid, 2 * _SIDE)
-        other = replace(other, pixels=_subsampled(other.pixels, 2 * _SIDE), valid=valid)
-        other.pixels = convert_pixels(other, own.icc)
-    names = still_channels("the reference", other), still_channels("the source", own)
+    source_still = read_still(source)
+    reference_still = read_still(reference)
+    if not same_look(
+        source_still.icc, reference_still.icc
+    ):  # converting every pixel would take seconds
+        valid = (
+            None if reference_still.valid is None else _subsampled(reference_still.valid, 2 * _SIDE)
+        )
+        reference_still = replace(
+            reference_still, pixels=_subsampled(reference_still.pixels, 2 * _SIDE), valid=valid
+        )
+        reference_still.pixels = convert_pixels(reference_still, source_still.icc)
+    names = (
+        still_channels("the reference", reference_still),
+        still_channels("the source", source_still),
+    )
     pairing = pair_channels(*names)
-    order = pairing.order or range(other.n_channels)
+    order = pairing.order or range(reference_still.n_channels)
     arrays = []
     for still, bands, n_other in (
-        (own, [*range(own.n_channels)], len(order)),
-        (other, [*order], own.n_channels),
+        (source_still, [*range(source_still.n_channels)], len(order)),
+        (reference_still, [*order], source_still.n_channels),
     ):
         if has_spare_band(len(bands), n_other):
             bands.pop()
@@ -137,7 +149,8 @@ def _arrays(source: Path, reference: Path) -> tuple[NDArray, NDArray, list[str]]
 
 def _visible(still: Still) -> NDArray:
     """Return the pixels, as a masked array if any are transparent or hold no data."""
-    pixels, hidden = still.pixels, missing(still.pixels, still.nodata, still.valid)
+    pixels = still.pixels
+    hidden = missing(still.pixels, still.nodata, still.valid)
     if still.has_alpha:
         hidden = (pixels[..., -1] == 0) | (False if hidden is None else hidden)
     mask = as_mask(hidden, pixels)

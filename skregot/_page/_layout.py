@@ -78,7 +78,8 @@ class WebPage:
     """The page, as `blocks`. Uploads and results are kept in `folder`, which Gradio serves."""
 
     def __init__(self, folder: Path, source: str | None, reference: str | None) -> None:
-        self._folder, self._previewing = folder, Lock()
+        self._folder = folder
+        self._previewing = Lock()
         faded, beside = two_shots()
         pictures = {"faded": faded, "same-place": beside, "flower": sample_photo("flower")}
         pictures["warm"] = (sample_photo("china")[:, 20:-20] * (1, 0.85, 0.65)).astype(np.uint8)
@@ -86,22 +87,24 @@ class WebPage:
         for name, pixels in pictures.items():
             imwrite(path := folder / f"{name}.png", pixels)
             self._samples[name] = InputFile(path, str(path))
-        given = [InputFile(Path(n).absolute(), n) if n else None for n in (source, reference)]
+        opened = [InputFile(Path(n).absolute(), n) if n else None for n in (source, reference)]
         match = "palette" if source and not reference else "auto"
         # Bad arguments fail here, and any compiling is done before the page opens.
-        preview_transfer(self._pair(given, match), {"match": match})
+        preview_transfer(self._pair(opened, match), {"match": match})
         with gr.Blocks(title="skregot", fill_width=True, delete_cache=(300, 900)) as self.blocks:
             gr.Markdown("## skregot")
             with gr.Tab("Match a picture"):
-                self._transfer_tab(given, match)
+                self._transfer_tab(opened, match)
             with gr.Tab("Normalise a set") as tab:
                 self._set_tab(tab)
 
-    def _transfer_tab(self, given: list[InputFile | None], match: str) -> None:
-        files, model = [gr.State(file) for file in given], gr.State()
+    def _transfer_tab(self, opened: list[InputFile | None], match: str) -> None:
+        files = [gr.State(file) for file in opened]
+        model = gr.State()
         choice = _choice(match, "Borrow a look")
         with gr.Row():
-            thumbnails, uploads = [], []
+            thumbnails = []
+            uploads = []
             with gr.Column(scale=2, min_width=220), gr.Row():
                 for role in ("source", "reference"):
                     with gr.Column(min_width=150):
@@ -122,7 +125,8 @@ class WebPage:
                         gr.Button("Download the full-size result", variant="primary"),
                         gr.Button("Download the LUT"),
                     ]
-                saved, save_notes = gr.File(visible=False), gr.HTML(elem_id="save-notes")
+                saved = gr.File(visible=False)
+                save_notes = gr.HTML(elem_id="save-notes")
             with gr.Column(scale=3, min_width=300, elem_id="controls"):
                 self._controls = {"choice": choice, **_controls()}
         with gr.Row():
@@ -140,14 +144,15 @@ class WebPage:
             outputs = [file, notes, upload]
             upload.upload(self._accept_upload, upload, outputs, **_SLOW_JOB)
         for button, is_lut in zip(buttons, (False, True), strict=True):
-            download, outputs = partial(self._download, is_lut), [saved, save_notes]
+            download = partial(self._download, is_lut)
+            outputs = [saved, save_notes]
             job = button.click(download, inputs, outputs, show_progress_on=view, **_SLOW_JOB)
             job.then(None, saved, js=_SAVE)
 
-    def _pair(self, given: Sequence[InputFile | None], match: str) -> list[InputFile]:
+    def _pair(self, opened: Sequence[InputFile | None], match: str) -> list[InputFile]:
         """Fill in a sample photograph for each picture that the user has not given."""
-        source = given[0] or self._samples["faded"]
-        reference = given[1] or self._samples["same-place" if match == "auto" else "flower"]
+        source = opened[0] or self._samples["faded"]
+        reference = opened[1] or self._samples["same-place" if match == "auto" else "flower"]
         if source.name == reference.name and source.path != reference.path:
             reference = reference._replace(name=f"reference/{reference.name}")
         return [source, reference]
@@ -156,22 +161,24 @@ class WebPage:
         self, values: Sequence[Any]
     ) -> tuple[list[InputFile], dict[str, Any]]:
         """Return the two files, and the parameters that differ from their defaults."""
-        given = {
+        arguments = {
             name: control.value if value is None else value  # a number's box may be empty
             for (name, control), value in zip(self._controls.items(), values[2:], strict=True)
         }
-        choice = given.pop("choice")
-        given["match"] = given["match"] or choice
-        given["kappa"] = 1, 1, given.pop("kappa_lower"), given["kappa"]
-        given["lam"] = float(f"{10.0 ** min(given['lam'], 9):.2g}")
-        given["background"] = given["background"].strip() or None
-        given["data_range"] = given["data_range"] or "auto"
-        parameters = {name: value for name, value in given.items() if value != _DEFAULTS[name]}
+        choice = arguments.pop("choice")
+        arguments["match"] = arguments["match"] or choice
+        arguments["kappa"] = 1, 1, arguments.pop("kappa_lower"), arguments["kappa"]
+        arguments["lam"] = float(f"{10.0 ** min(arguments['lam'], 9):.2g}")
+        arguments["background"] = arguments["background"].strip() or None
+        arguments["data_range"] = arguments["data_range"] or "auto"
+        parameters = {name: value for name, value in arguments.items() if value != _DEFAULTS[name]}
         return self._pair(values[:2], choice), parameters
 
     def _preview(self, *values: Any) -> tuple[Any, ...]:
         files, parameters = self._files_and_parameters(values)
-        view, model, code = None, None, ["", ""]
+        view = None
+        model = None
+        code = ["", ""]
         thumbnails = [gr.skip(), gr.skip()]
         with self._previewing, captured_messages(files) as messages:
             for k, (role, file) in enumerate(zip(("Source", "Reference"), files, strict=True)):
@@ -194,7 +201,8 @@ class WebPage:
 
     def _download(self, is_lut: bool, *values: Any) -> tuple[str | None, str]:
         files, parameters = self._files_and_parameters(values)
-        folder, saved = Path(mkdtemp(dir=self._folder)), None
+        folder = Path(mkdtemp(dir=self._folder))
+        saved = None
         with captured_messages(files) as messages:
             paths = files[0].path, files[1].path
             (result,) = transfer_files(*paths, folder, lut=folder if is_lut else None, **parameters)
@@ -211,7 +219,8 @@ class WebPage:
         choice = _choice("auto", "Give them one look")
         with gr.Row():
             with gr.Column(scale=3, min_width=320):
-                refused, notes = gr.HTML(elem_id="refused"), gr.HTML(elem_id="set-notes")
+                refused = gr.HTML(elem_id="refused")
+                notes = gr.HTML(elem_id="set-notes")
                 view = gr.Gallery(
                     label="Before | after",
                     columns=1,
@@ -233,7 +242,8 @@ class WebPage:
                         slider.change(partial(_with_item, k), [weights, slider], weights, **_LATEST)
 
                 button = gr.Button("Download the full-size results", variant="primary")
-                saved, code = gr.File(visible=False), _code_boxes("normalize")
+                saved = gr.File(visible=False)
+                code = _code_boxes("normalize")
 
         inputs: list[Any] = [files, weights, choice, strength]
         options: dict[str, Any] = _SLOW_JOB | {"show_progress_on": view}
@@ -250,11 +260,15 @@ class WebPage:
         """Return a ZIP file of the results or else their previews, then messages and code."""
         if not files:
             return None, "", "", ""
-        given = zip(("match", "strength"), values, strict=True)
-        parameters = {name: value for name, value in given if value not in (None, _DEFAULTS[name])}
+        arguments = zip(("match", "strength"), values, strict=True)
+        parameters = {
+            name: value for name, value in arguments if value not in (None, _DEFAULTS[name])
+        }
         parameters |= {"weights": tuple(weights)} if set(weights) != {1} else {}
-        folder, archive = Path(mkdtemp(dir=self._folder)), None
-        output, previews = folder / "normalised", folder / "previews"
+        folder = Path(mkdtemp(dir=self._folder))
+        archive = None
+        output = folder / "normalised"
+        previews = folder / "previews"
         with captured_messages(files) as messages:
             paths = [file.path for file in files]
             preview = None if is_download else previews
@@ -271,7 +285,8 @@ class WebPage:
 
     def _accept_uploads(self, uploads: list[dict[str, Any]]) -> tuple[Any, ...]:
         """Keep the uploads that can be read, under their own names, which Gradio has altered."""
-        files, refused = [], Messages()
+        files = []
+        refused = Messages()
         for upload in uploads:
             name = Path(upload["orig_name"] or upload["path"]).name
             file = InputFile(Path(mkdtemp(dir=self._folder), name), name)

@@ -67,7 +67,9 @@ def warn(messages: Iterable[str], category: type[Warning] = UserWarning) -> None
 
 def _callers_level() -> int:
     """Count the calls from `warn` out to the first that is the user's own."""
-    frame, level = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    level = 0
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _PASSED_OVER:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return level

@@ -47,7 +47,8 @@ def thread_imap(
     if n_threads <= 1:
         yield from map(work, items)
         return
-    pool, pending = ThreadPoolExecutor(n_threads), deque[Future]()
+    pool = ThreadPoolExecutor(n_threads)
+    pending = deque[Future]()
     try:
         for item in items:
             pending.append(pool.submit(work, item))

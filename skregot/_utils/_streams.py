@@ -43,7 +43,9 @@ class StridedSample(Generic[T]):
 
     def __init__(self, most: int, stride: int = 1) -> None:
         self.items: list[T] = []
-        self._most, self._stride, self._n_offered = most, stride, 0
+        self._most = most
+        self._stride = stride
+        self._n_offered = 0
 
     def offer(self, make: Callable[[], T]) -> None:
         """Count the stream's next item. `make` is called at once if it is to be kept."""

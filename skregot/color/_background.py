@@ -38,26 +38,30 @@ class Background(NamedTuple):
 
     def clearance(self, pixels: NDArray, data_range: DataRange, d: int) -> NDArray:
         """Return each pixel's distance (n,) outside the tolerance of the nearest background."""
-        out, (colors, tolerances) = np.empty(len(pixels), np.float32), self.in_channels(d)
+        out = np.empty(len(pixels), np.float32)
+        colors, tolerances = self.in_channels(d)
         scale = float(data_range.low), float(data_range.span)
         _clearance(pixels, colors, tolerances * data_range.used_fraction, *scale, out)
         out /= data_range.used_fraction
         return out
 
 
-def find_background(given: GivenBackground, data_range: DataRange, d: int) -> Background | None:
+def find_background(
+    background: GivenBackground, data_range: DataRange, d: int
+) -> Background | None:
     """Put the checked `background` parameter on the unit scale of an image of d channels."""
-    if not given:
+    if not background:
         return None
     colors: list[ArrayLike] = []
     tolerances: list[float] = []
-    for item in given:
+    for item in background:
         if isinstance(item, str):
             hexadecimal = item.startswith("#")
             level, tolerance = (0, _TOLERANCE) if hexadecimal else _NAMED[item]
             color = np.array([*bytes.fromhex(item[1:])]) / 255 if hexadecimal else np.array([level])
         else:
-            color, tolerance = _to_unit(np.array(item), data_range), _TOLERANCE
+            color = _to_unit(np.array(item), data_range)
+            tolerance = _TOLERANCE
         if d == 1 and len(color) not in (1, 3):  # several grey levels
             colors += [[level] for level in color]
         elif len(color) in (1, d) or d == 1:

@@ -42,25 +42,26 @@ def named_channels(owner: str, names: Iterable[object]) -> Channels | None:
     return Channels(owner, texts) if 0 < len(stated) == len(set(stated)) else None
 
 
-def pair_channels(own: Channels | None, wanted: Channels | None) -> ChannelPairing:
-    """Choose, for each `wanted` channel, the one of `own` with its name. Others are left out.
+def pair_channels(stored: Channels | None, wanted: Channels | None) -> ChannelPairing:
+    """Choose, for each `wanted` channel, the one of `stored` with its name. Others are left out.
 
     If both have equally many that the other lacks, those are paired in order, with a note. The last
     of two or four wanted channels may be missing. Any other difference raises ValueError.
     """
-    if own is None or wanted is None or len(own.names) == 1:
+    if stored is None or wanted is None or len(stored.names) == 1:
         return ChannelPairing()
-    keys = own.keys
+    keys = stored.keys
     found = [keys.index(key) if key and key in keys else None for key in wanted.keys]
     n_shared = len(found) - found.count(None)
-    if (own.are_implied or wanted.are_implied) and n_shared < len(RGB):
+    if (stored.are_implied or wanted.are_implied) and n_shared < len(RGB):
         return ChannelPairing()
     if not n_shared and len(found) == 1:  # a grey image, which goes with any colours
         return ChannelPairing()
 
     unused = [k for k in range(len(keys)) if k not in found]
-    order, notes = [k for k in found if k is not None], []
-    differ = f"The channels' names differ: {wanted}, and {own}."
+    order = [k for k in found if k is not None]
+    notes = []
+    differ = f"The channels' names differ: {wanted}, and {stored}."
     is_spare = found[-1] is None and has_spare_band(len(found), n_shared) and None not in found[:-1]
     if unused and len(unused) == found.count(None):
         order = [unused.pop(0) if k is None else k for k in found]
@@ -77,6 +78,12 @@ def pair_channels(own: Channels | None, wanted: Channels | None) -> ChannelPairi
 
 def commonest_channels(all_channels: Iterable[Channels | None]) -> Channels | None:
     """Return the names that most images state. A tie goes to the fewest, and then to the first."""
-    stated = [own for own in all_channels if own and not own.are_implied and len(own.names) > 1]
-    counts = Counter(own.keys for own in stated)
-    return max(stated, key=lambda own: (counts[own.keys], -len(own.names)), default=None)
+    stated = [
+        channels
+        for channels in all_channels
+        if channels and not channels.are_implied and len(channels.names) > 1
+    ]
+    counts = Counter(channels.keys for channels in stated)
+    return max(
+        stated, key=lambda channels: (counts[channels.keys], -len(channels.names)), default=None
+    )

@@ -37,15 +37,15 @@ def knots_of(thumbnail: Thumbnail) -> NDArray:
     return _compared(thumbnail, thumbnail, 0)[0].T
 
 
-def corresponding_knots(other: Thumbnail, own: Thumbnail, knots: NDArray) -> NDArray | None:
+def corresponding_knots(neighbor: Thumbnail, frame: Thumbnail, knots: NDArray) -> NDArray | None:
     """Return the values (17, d) that a frame's knots take in another frame's exposure.
 
     Points at which the frames differ by more than a curve explains, as where something has moved,
     are left out. Returns None if the frames have too few points in common.
     """
-    if np.count_nonzero(own.used & other.used) < 32:
+    if np.count_nonzero(frame.used & neighbor.used) < 32:
         return None
-    return apply_curves(knots, *(part.T for part in _compared(own, other, _TRIMS)))
+    return apply_curves(knots, *(part.T for part in _compared(frame, neighbor, _TRIMS)))
 
 
 def apply_curves(colors: NDArray, knots: NDArray, values: NDArray, guarded: bool = True) -> NDArray:
@@ -79,7 +79,8 @@ def curve_recolorer(
 
     The knots and shifts are (k, d), on the unit scale. Results are clipped to `limits`.
     """
-    d, span = knots.shape[1], data_range.span
+    d = knots.shape[1]
+    span = data_range.span
     if dtype.kind == "u":
 
         def of_levels(pixels: NDArray, out: NDArray) -> None:
@@ -92,11 +93,13 @@ def curve_recolorer(
         return tabulated_channels(of_levels, dtype, d)
 
     # Each curve is a line, plus a ramp between every two knots.
-    lines, ramps = np.empty((d, 2), dtype), np.zeros((d, len(knots), 3), dtype)
+    lines = np.empty((d, 2), dtype)
+    ramps = np.zeros((d, len(knots), 3), dtype)
     for c, (x, y) in enumerate(zip(knots.T, (knots + shifts).T, strict=True)):
         slope, corners, offsets = _curve(x, y)
         lines[c] = slope, offsets[0] * span + (1 - slope) * data_range.low
-        starts, lengths = corners[:-1] * span + data_range.low, np.diff(corners)
+        starts = corners[:-1] * span + data_range.low
+        lengths = np.diff(corners)
         ramps[c, : len(starts)] = np.column_stack(
             [starts, lengths * span, np.diff(offsets) / lengths]
         )
@@ -127,11 +130,13 @@ def _add_ramps(
     out: NDArray,
 ) -> None:
     """Work on a block of one channel at a time, so that the loop over the ramps vectorises."""
-    values, results = scratch[0], scratch[1]
+    values = scratch[0]
+    results = scratch[1]
     zero = np.float32(0)
     for first in range(0, len(pixels), len(values)):
         count = min(len(values), len(pixels) - first)
-        block, target = pixels[first : first + count], out[first : first + count]
+        block = pixels[first : first + count]
+        target = out[first : first + count]
         for c in range(len(lines)):
             for i in range(count):
                 values[i] = block[i, c] if np.isfinite(block[i, c]) else zero
@@ -168,12 +173,15 @@ def _compare(
     out: NDArray,
 ) -> None:
     """Find both frames' knots, over the points that histogram matching explains."""
-    kept, ranked = used.copy(), np.empty(len(used) + 1, np.float32)
-    errors, n_kept = np.empty(len(used), np.float32), used.sum()
+    kept = used.copy()
+    ranked = np.empty(len(used) + 1, np.float32)
+    errors = np.empty(len(used), np.float32)
+    n_kept = used.sum()
     for _ in range(n_trims):
         errors[:] = 0
         for c in range(len(first)):
-            last, rank = _sort_kept(second[c], second_order[c], kept, ranked) - 1, 0
+            last = _sort_kept(second[c], second_order[c], kept, ranked) - 1
+            rank = 0
             for i in first_order[c]:
                 errors[i] = max(errors[i], abs(second[c, i] - ranked[min(rank, last)]))
                 rank += kept[i]
@@ -187,7 +195,8 @@ def _compare(
             count = _sort_kept(values, order, kept, ranked)
             for k in range(len(edges) - 1):
                 start = min(int(edges[k] * count), count - 1)
-                stop, total = max(int(edges[k + 1] * count), start + 1), 0.0
+                stop = max(int(edges[k + 1] * count), start + 1)
+                total = 0.0
                 for i in range(start, stop):
                     total += ranked[i]
                 out[side, c, k] = total / (stop - start)

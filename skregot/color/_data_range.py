@@ -60,12 +60,15 @@ class DataRange(NamedTuple):
         """Return the least and the greatest value of a result."""
         if dtype.kind == "f":
             largest = float(min(np.finfo(dtype).max, np.finfo(np.float64).max))
-            least, greatest = -largest, largest
+            least = -largest
+            greatest = largest
         elif dtype.kind == "b":
-            least, greatest = 0.0, 1.0
+            least = 0.0
+            greatest = 1.0
         else:  # the largest 64-bit integers round up as floats, and would wrap
             info = np.iinfo(dtype)
-            least, greatest = float(info.min), float(info.max - (info.max >> 52))
+            least = float(info.min)
+            greatest = float(info.max - (info.max >> 52))
         return (max(least, self.low), min(greatest, self.high)) if self.clip else (least, greatest)
 
 
@@ -121,7 +124,8 @@ def measure(
         values = _visible(picture, region)
         if not values.size:
             return ValueStats(kind)
-        least, greatest = float(values.min()), float(values.max())
+        least = float(values.min())
+        greatest = float(values.max())
         if not np.isfinite([least, greatest]).all():
             raise ValueError(
                 f"{picture.name} contains infinity. Replace it with NaN, which counts as missing, "
@@ -179,7 +183,9 @@ def _visible(picture: Picture, region: Region) -> NDArray:
     return values[:, : picture.n_channels]
 
 
-NONE, APART, TRAILING = "", "apart", "trailing"
+NONE = ""
+APART = "apart"
+TRAILING = "trailing"
 # Resampling a float image overshoots its range by less than this factor.
 OVERSHOOT = 1.5
 MAX_HIGHLIGHT_FRACTION = 0.05  # of an image's values

@@ -13,7 +13,8 @@ from skregot._numba._jit import pixel_kernel, unrolled
 from skregot.color._data_range import DataRange
 from skregot.color._picture import Placement
 
-LOG_GAIN, OFFSET = 0, 1
+LOG_GAIN = 0
+OFFSET = 1
 
 
 def nodes_around(shape: tuple[int, ...], positions: NDArray) -> tuple[NDArray, NDArray]:
@@ -59,7 +60,8 @@ class GainFieldApplier:
 
     def apply(self, pixels: NDArray, placement: Placement) -> NDArray:
         """Return corrected pixels for a contiguous piece (height, width, channels) of an image."""
-        (height, width, channels), nodes = pixels.shape, self._nodes
+        height, width, channels = pixels.shape
+        nodes = self._nodes
         rows = (np.arange(height) + placement.top + 0.5) / placement.height
         columns = (np.arange(width) + placement.left + 0.5) / placement.width
         row, down = _between_nodes(rows, nodes.shape[0])
@@ -89,9 +91,13 @@ def _apply_gains(
     unroll: tuple[int, ...],
 ) -> None:
     for y in range(len(pixels)):
-        line, row, result = lines[y], pixels[y], out[y]
+        line = lines[y]
+        row = pixels[y]
+        result = out[y]
         for x in range(len(columns)):
-            left, right, on = columns[x], columns[x] + np.uintp(1), across[x]
+            left = columns[x]
+            right = columns[x] + np.uintp(1)
+            on = across[x]
             for c in range(len(unroll) or pixels.shape[2]):
                 gain = line[left, 0, c] + on * (line[right, 0, c] - line[left, 0, c])
                 offset = line[left, 1, c] + on * (line[right, 1, c] - line[left, 1, c])

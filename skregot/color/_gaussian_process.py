@@ -33,7 +33,8 @@ _BAND = 160  # rows of the covariance, of which only the upper triangle is neede
 _MAX_PARTIAL_FILLS = 2  # of one lattice, after which it pays to compute all of it
 # The range of a map's support leaves out this fraction at each end, and is then widened on each
 # side by this many times its width.
-_STRAY, _SUPPORT_MARGIN = 0.02, 1.0
+_STRAY = 0.02
+_SUPPORT_MARGIN = 1.0
 
 
 class Lattice(NamedTuple):
@@ -92,7 +93,8 @@ class GaussianProcess:
         slopes = (_TREND_VARIANCE * points.T) @ weights
 
         # Beyond this box the displacement stays what it is on the surface.
-        low, high = projected.min(axis=0) - _MARGIN, projected.max(axis=0) + _MARGIN
+        low = projected.min(axis=0) - _MARGIN
+        high = projected.max(axis=0) + _MARGIN
         if d <= 3 and colors.min() >= 0 and colors.max() <= 1:
             low[:d] = np.maximum(low[:d], -origin / spread)
             high[:d] = np.minimum(high[:d], (1 - origin) / spread)
@@ -130,7 +132,8 @@ class GaussianProcess:
         ``spans[y, z]`` are the first cell and the last along the first axis. A node always gets the
         same bits, so threads may fill and read at once.
         """
-        factors, table = self._factors, self.lattice.table
+        factors = self._factors
+        table = self.lattice.table
         if factors is None:
             return
         self._n_fills += 1
@@ -138,7 +141,8 @@ class GaussianProcess:
         if is_whole:
             spans = np.full((*table.shape[1:3], 2), (0, len(table) - 2), np.int32)
         n_kernels, length = factors.lines.shape
-        near, products = np.empty(n_kernels, np.uint32), np.empty((n_kernels, 4), np.float32)
+        near = np.empty(n_kernels, np.uint32)
+        products = np.empty((n_kernels, 4), np.float32)
         _add_lines(*factors, spans, near, products, np.empty((4, length), np.float32), table)
         if is_whole:
             self._factors = None
@@ -237,11 +241,14 @@ def _add_lines(
     table: NDArray,
 ) -> None:
     """Sum the kernels along four lines of the lattice at a time, skipping those far away."""
-    (n_kernels, length), n_third, n_channels = lines.shape, table.shape[2], trend.shape[2]
+    n_kernels, length = lines.shape
+    n_third = table.shape[2]
+    n_channels = trend.shape[2]
     for y in range(len(second)):
         for four in range(len(third)):
             depths = range(4 * four, 4 * four + 4 if 4 * four + 4 < n_third else n_third)
-            start, stop = len(table), 0
+            start = len(table)
+            stop = 0
             for i in range(y - (y > 0), y + 1):  # the cells that have a corner on these lines
                 for j in range(depths.start - (four > 0), depths.stop):
                     start = spans[i, j, 0] if spans[i, j, 0] < start else start
@@ -257,8 +264,10 @@ def _add_lines(
                 a = b = c = d = np.float32(0) * load_wide(lines, x)
                 for k in range(count):
                     line = load_wide(lines, near[k] + x)
-                    a, b = a + products[k, 0] * line, b + products[k, 1] * line
-                    c, d = c + products[k, 2] * line, d + products[k, 3] * line
+                    a = a + products[k, 0] * line
+                    b = b + products[k, 1] * line
+                    c = c + products[k, 2] * line
+                    d = d + products[k, 3] * line
                 store(sums, x, a)
                 store(sums, x + length, b)
                 store(sums, x + 2 * length, c)

@@ -58,7 +58,8 @@ def conditional_means(colors: NDArray, gaussian: Moments) -> NDArray:
 
     That is the Gaussian's linear regression of the missing channels on those that are present.
     """
-    missing, covariance = np.isnan(colors), gaussian.covariance
+    missing = np.isnan(colors)
+    covariance = gaussian.covariance
     centred = np.where(missing, 0, colors - gaussian.mean)
     patterns, which = np.unique(missing, axis=0, return_inverse=True)
     members = np.split(which.ravel().argsort(), np.cumsum(np.bincount(which.ravel()))[:-1])
@@ -71,11 +72,11 @@ def conditional_means(colors: NDArray, gaussian: Moments) -> NDArray:
 
 def monge_kantorovich_map(palette: Palette, target: Moments, ridge: float = RIDGE) -> NDArray:
     """Return a palette's colours (n, d) under the affine map that gives it the target moments."""
-    own = moments(palette)
-    centred = palette.colors - own.mean
-    if not own.spread:
+    source = moments(palette)
+    centred = palette.colors - source.mean
+    if not source.spread:
         return centred + target.mean
-    matrix = monge_kantorovich_matrix(own.widened(ridge), target.widened(ridge))
+    matrix = monge_kantorovich_matrix(source.widened(ridge), target.widened(ridge))
     return centred @ matrix + target.mean
 
 
@@ -88,9 +89,9 @@ def monge_kantorovich_matrix(covariance: NDArray, target: NDArray) -> NDArray:
 
 def regression_matrix(palette: Palette, values: NDArray) -> NDArray:
     """Return the linear part (d, k) of the affine least-squares fit to `values` (n, k)."""
-    own = moments(palette)
-    crossed = ((palette.colors - own.mean).T * palette.masses) @ values
-    return np.linalg.solve(own.widened(1e-6), crossed) if own.spread else 0 * crossed
+    gaussian = moments(palette)
+    crossed = ((palette.colors - gaussian.mean).T * palette.masses) @ values
+    return np.linalg.solve(gaussian.widened(1e-6), crossed) if gaussian.spread else 0 * crossed
 
 
 def gaussian_barycenter(parts: Sequence[Moments], weights: NDArray) -> Moments:

@@ -13,7 +13,8 @@ from skregot._numba._simd import WIDE_LANES, aligned_zeros, lanes_over, load_wid
 
 # The neighbours of each palette colour that the exact search tries, and that a Lloyd iteration
 # does.
-_N_NEIGHBORS, _N_LOCAL_NEIGHBORS = 32, 10
+_N_NEIGHBORS = 32
+_N_LOCAL_NEIGHBORS = 10
 _LARGEST = 1e15  # on the unit scale, so that squared distances fit in single precision
 _NEARLY_MIDWAY = np.float32(0.999)  # allows for rounding in the test against a bisector
 
@@ -84,7 +85,8 @@ def _search(
     for i in range(len(points)):
         least = _squared_distance(points, i, colors, best, d)
         while True:
-            guess, reach = best, least * (1 + 1e-9)
+            guess = best
+            reach = least * (1 + 1e-9)
             proven = False
             for rank in range(neighbors.shape[1]):
                 # By the triangle inequality, no colour from this rank on can be nearer.
@@ -94,7 +96,8 @@ def _search(
                 j = neighbors[guess, rank]
                 distance = _squared_distance(points, i, colors, j, d)
                 if distance < least or (distance == least and j < best):
-                    best, least = j, distance
+                    best = j
+                    least = distance
             if proven or best == guess:
                 break
         if not proven:
@@ -102,7 +105,8 @@ def _search(
             for j in range(len(colors)):
                 distance = _squared_distance(points, i, colors, j, d)
                 if distance < least:
-                    best, least = j, distance
+                    best = j
+                    least = distance
         labels[i] = best
 
 
@@ -128,7 +132,8 @@ def _descend(
                 bisectors[i, c, rank] = factor * (colors[j, c] - colors[i, c])
     real_bisectors = (1 << neighbors.shape[1]) - 1
     for i in range(len(points)):
-        guess, best = -1, labels[i]
+        guess = -1
+        best = labels[i]
         while best != guess:
             guess = best
             projections = np.float32(0) * load_wide(bisectors, guess * d * WIDE_LANES)
@@ -149,7 +154,9 @@ def _descend(
 
 
 _LLOYD_STEPS = 4  # after the splitting, whether or not they converge
-_MIXER, _HALF, _MINUS_ZERO = np.uint64(0x9E3779B97F4A7C15), np.uint64(32), np.uint64(2**63)
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_HALF = np.uint64(32)
+_MINUS_ZERO = np.uint64(2**63)
 
 
 def hashes_of(pixels: NDArray) -> NDArray:
@@ -178,13 +185,16 @@ def cluster(colors: NDArray, counts: NDArray, n_clusters: int) -> tuple[NDArray,
 
     There are at most `n_clusters`, and none is empty.
     """
-    colors, counts = colors.copy(), counts.copy()
-    labels, unroll = np.zeros(len(colors), np.intp), unrolled(colors.shape[1])
+    colors = colors.copy()
+    counts = counts.copy()
+    labels = np.zeros(len(colors), np.intp)
+    unroll = unrolled(colors.shape[1])
     boxes = np.zeros((n_clusters, 3), np.uintp)
     moments = np.zeros((n_clusters, 2))
     _split_boxes(colors, counts, labels, boxes, moments, unroll)
     for step in range(_LLOYD_STEPS + 1):
-        sums, totals = np.zeros((n_clusters, colors.shape[1])), np.zeros(n_clusters)
+        sums = np.zeros((n_clusters, colors.shape[1]))
+        totals = np.zeros(n_clusters)
         _add_by_label(colors, counts, labels, sums, totals, unroll)
         used = totals > 0
         centres = sums[used] / totals[used, None]
@@ -229,8 +239,10 @@ def _sort_by_hash(
             counts[place - 1] += 1
             continue
         for k in range(found, place, -1):
-            firsts[k], counts[k] = firsts[k - 1], counts[k - 1]
-        firsts[place], counts[place] = i, 1
+            firsts[k] = firsts[k - 1]
+            counts[k] = counts[k - 1]
+        firsts[place] = i
+        counts[place] = 1
         found += 1
     return found
 
@@ -245,7 +257,8 @@ def _add_by_label(
     unroll: tuple[int, ...],
 ) -> None:
     for i in range(len(labels)):
-        label, count = np.uintp(labels[i]), counts[i]
+        label = np.uintp(labels[i])
+        count = counts[i]
         totals[label] += count
         for c in range(len(unroll) or colors.shape[1]):
             sums[label, c] += colors[i, c] * count
@@ -273,10 +286,13 @@ def _split_boxes(
             largest = moments[parent, 0]
             for box in range(newest):
                 if moments[box, 0] > largest:
-                    parent, largest = box, moments[box, 0]
+                    parent = box
+                    largest = moments[box, 0]
             if largest <= 0:
                 break
-            middle, stop, channel = boxes[parent, 0], boxes[parent, 1], boxes[parent, 2]
+            middle = boxes[parent, 0]
+            stop = boxes[parent, 1]
+            channel = boxes[parent, 2]
             mean = moments[parent, 1]
             for i in range(middle, stop):
                 below = np.uintp(colors[i, channel] <= mean)
@@ -284,13 +300,17 @@ def _split_boxes(
                     colors[i, c], colors[middle, c] = colors[middle, c], colors[i, c]
                 counts[i], counts[middle] = counts[middle], counts[i]
                 middle += below
-            boxes[parent, 1], boxes[newest, 0], boxes[newest, 1] = middle, middle, stop
+            boxes[parent, 1] = middle
+            boxes[newest, 0] = middle
+            boxes[newest, 1] = stop
         for box in (parent, newest):
-            start, stop = boxes[box, 0], boxes[box, 1]
+            start = boxes[box, 0]
+            stop = boxes[box, 1]
             moments[box, 0] = 0.0
             # Three channels at a time, since each sum has to wait for its last term.
             for a in range(0, d if stop > start else 0, 3):
-                b, c = a + 1 if a + 1 < d else a, a + 2 if a + 2 < d else a
+                b = a + 1 if a + 1 < d else a
+                c = a + 2 if a + 2 < d else a
                 origins = colors[start, a], colors[start, b], colors[start, c]
                 total = x = y = z = xx = yy = zz = 0.0
                 for i in range(start, stop):
@@ -304,7 +324,8 @@ def _split_boxes(
                 for k, first, second in ((a, x, xx), (b, y, yy), (c, z, zz)):
                     error = second - first * first / total
                     if error > moments[box, 0]:
-                        moments[box, 0], moments[box, 1] = error, colors[start, k] + first / total
+                        moments[box, 0] = error
+                        moments[box, 1] = colors[start, k] + first / total
                         boxes[box, 2] = k
     for box in range(len(boxes)):
         for i in range(boxes[box, 0], boxes[box, 1]):

@@ -100,7 +100,8 @@ def _blend_lightness(
         xyz = _expand(fx + step), _expand(fy + step), _expand(fz + step)
         rgb = _dot(_TO_RGB, 0, xyz), _dot(_TO_RGB, 1, xyz), _dot(_TO_RGB, 2, xyz)
         # Mixing with the grey of the same luminance costs chroma alone.
-        grey, chroma = xyz[1], 1.0
+        grey = xyz[1]
+        chroma = 1.0
         if min(rgb) < 0:
             chroma = grey / (grey - min(rgb)) if grey > 0 else 0.0
         if bounded and max(rgb) > 1:

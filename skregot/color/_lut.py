@@ -63,19 +63,24 @@ class TetrahedralLookup:
         n_channels: int,
     ) -> None:
         """Results are clipped to `limits`. Channels beyond the lattice's own come out undefined."""
-        span, d = data_range.span, len(lattice.origin)
+        span = data_range.span
+        d = len(lattice.origin)
         precision = np.float64 if dtype == np.float64 else np.float32
-        table, trend = lattice.table, lattice.trend / span
+        table = lattice.table
+        trend = lattice.trend / span
         # The kernel reads whole quads for every channel that a pixel has.
         if wider := -(-n_channels // LANES) * LANES - table.shape[3]:
             table = np.pad(table, [(0, 0)] * 3 + [(0, wider)])
         if len(trend):
             trend = np.pad(trend, ((0, n_channels - d), (0, wider)))
-        origin, axes = np.zeros(n_channels, precision), np.zeros((n_channels, 3), np.float32)
-        origin[:d], axes[:d] = lattice.origin * span + data_range.low, lattice.axes / span
+        origin = np.zeros(n_channels, precision)
+        axes = np.zeros((n_channels, 3), np.float32)
+        origin[:d] = lattice.origin * span + data_range.low
+        axes[:d] = lattice.axes / span
         # Up to two quads of channels, each count gets a version with its loops unrolled.
         self._unroll = (0,) * n_channels if n_channels <= 2 * LANES else ()
-        self._n_channels, self._shape = n_channels, table.shape
+        self._n_channels = n_channels
+        self._shape = table.shape
         last = np.nextafter(np.array(table.shape[:3], np.float32) - 1, np.float32(0))
         strides = np.array(table.strides[:3], np.int32) // table.itemsize
         self._geometry = _Geometry(origin, axes, lattice.offset.astype(np.float32), last, strides)
@@ -134,7 +139,8 @@ def _widen_spans(
     d = len(unroll) or len(geometry.origin)
     for i in range(len(pixels) // d):
         x, y, z = _position(pixels, i, d, geometry)
-        cell, span = np.int32(x), spans[np.uint32(y), np.uint32(z)]
+        cell = np.int32(x)
+        span = spans[np.uint32(y), np.uint32(z)]
         if cell < span[0]:
             span[0] = cell
         if cell > span[1]:
@@ -152,7 +158,8 @@ def _recolor(
     unroll: tuple[int, ...],
 ) -> None:
     """Work in three passes over small blocks, since the first and the last then vectorise."""
-    origin, strides = geometry.origin, geometry.strides
+    origin = geometry.origin
+    strides = geometry.strides
     table, trend = tables
     corners, weights, shifts = scratch
     d = len(unroll) or len(origin)
@@ -162,7 +169,8 @@ def _recolor(
     diagonal = np.int32(step_x + step_y + step_z)
     gain, rounding, least, greatest = finish
     for start in range(0, len(pixels), _BLOCK * d):
-        block, result = pixels[start : start + _BLOCK * d], out[start : start + _BLOCK * d]
+        block = pixels[start : start + _BLOCK * d]
+        result = out[start : start + _BLOCK * d]
         count = len(block) // d
 
         for i in range(count):
@@ -170,14 +178,15 @@ def _recolor(
             cell_x, cell_y, cell_z = np.int32(x), np.int32(y), np.int32(z)
             x, y, z = x - np.float32(cell_x), y - np.float32(cell_y), z - np.float32(cell_z)
             # The tetrahedron runs from the cell's corner along the axes, largest fraction first.
-            high, low = (x if x > y else y), (y if x > y else x)
-            step_high, step_low = (step_x if x > y else step_y), (step_y if x > y else step_x)
+            high = x if x > y else y
+            low = y if x > y else x
+            step_high = step_x if x > y else step_y
+            step_low = step_y if x > y else step_x
             middle = _clamp(z, low, high)
-            step_high, step_low = (
-                (step_z if z > high else step_high),
-                (step_z if z < low else step_low),
-            )
-            high, low = (z if z > high else high), (z if z < low else low)
+            step_high = step_z if z > high else step_high
+            step_low = step_z if z < low else step_low
+            high = z if z > high else high
+            low = z if z < low else low
             base = np.int32(cell_x * step_x + cell_y * step_y + cell_z * step_z)
             corners[i] = base
             corners[_BLOCK + i] = base + step_high
@@ -223,7 +232,8 @@ def tabulated_channels(recolor: Recolor, dtype: np.dtype, d: int) -> Recolor:
 
 def tabulated_rgb(recolor: Recolor, n_jobs: int | None) -> Recolor:
     """Tabulate a map over every 8-bit RGB colour, which takes 50 MB."""
-    table, plane = np.empty((256, 256**2, 3), np.uint8), np.indices((1, 256, 256), np.uint8)
+    table = np.empty((256, 256**2, 3), np.uint8)
+    plane = np.indices((1, 256, 256), np.uint8)
 
     def fill(red: int) -> None:
         colors = plane.reshape(3, -1).T.copy()
@@ -246,11 +256,14 @@ def _look_up_levels(pixels: NDArray, tables: NDArray, out: NDArray) -> None:
 
 @kernel
 def _look_up_colors(pixels: NDArray, table: NDArray, out: NDArray) -> None:
-    one, two = np.uintp(1), np.uintp(2)
+    one = np.uintp(1)
+    two = np.uintp(2)
     for pixel in range(len(pixels) // 3):
         i = np.uintp(3 * pixel)
         at = np.uintp(3 * ((pixels[i] << 16) | (pixels[i + one] << 8) | pixels[i + two]))
-        out[i], out[i + one], out[i + two] = table[at], table[at + one], table[at + two]
+        out[i] = table[at]
+        out[i + one] = table[at + one]
+        out[i + two] = table[at + two]
 
 
 _UNLIMITED = UNIT.limits(np.dtype(np.float32))
@@ -268,7 +281,8 @@ class Lut:
     """The LUT of a file: a 1-D table for each channel, then a 3-D table. Either may be missing."""
 
     def __init__(self, curves: Table | None, cube: Table | None) -> None:
-        self._curves, self._lattice = curves, _lattice_of(cube) if cube else None
+        self._curves = curves
+        self._lattice = _lattice_of(cube) if cube else None
 
     def results(self, colors: NDArray) -> NDArray:
         """Return the LUT's outputs for RGB colours (n, 3) on the unit scale."""
@@ -304,7 +318,8 @@ class Lut:
             before = np.nan_to_num(data_range.to_unit(pixels[:, :d]), posinf=0, neginf=0)
             change = with_channels(self.results(with_channels(before, 3)), d) - before
             levels = (before + strength * change) * data_range.span + data_range.low
-            out[:, :d], out[:, d:] = levels.clip(*limits) + 0.5 * (dtype.kind == "u"), 0
+            out[:, :d] = levels.clip(*limits) + 0.5 * (dtype.kind == "u")
+            out[:, d:] = 0
 
         if dtype.kind == "u" and (d == 1 or not self._lattice):
             return tabulated_channels(recolor, dtype, d)

@@ -102,7 +102,8 @@ class ColorMap(NamedTuple):
 
 
 # The pixels from which it pays to tabulate every grey level, and every 8-bit colour.
-_TABULATE_FROM, _TABULATE_RGB_FROM = 2**18, 2**27
+_TABULATE_FROM = 2**18
+_TABULATE_RGB_FROM = 2**27
 _WHOLE_LATTICE_FROM = 2**18  # pixels. For fewer, it pays to find the nodes that they read.
 _THREADS_FROM = 2**20  # pixels. A plain lookup of fewer takes a few milliseconds.
 
@@ -113,7 +114,9 @@ class MapApplier:
     def __init__(
         self, color_map: ColorMap, picture: Picture, data_range: DataRange, n_pixels: int
     ) -> None:
-        self._map, self._data_range, self._d = color_map, data_range, picture.n_channels
+        self._map = color_map
+        self._data_range = data_range
+        self._d = picture.n_channels
         self._dtype = dtype = picture.data.dtype
         self._limits = limits = data_range.limits(dtype)
         self.regrains = bool(color_map.regrain) and picture.data.ndim == 3
@@ -203,7 +206,9 @@ class MapApplier:
 
     def _apply_to_region(self, picture: Picture, region: Region, out: NDArray) -> None:
         values, masked, hidden = picture.chunk(region)
-        target, dtype, d = out[region], self._dtype, self._d
+        target = out[region]
+        dtype = self._dtype
+        d = self._d
         in_place = self._direct and target.flags.c_contiguous and target.flags.aligned
         in_place = in_place and not np.may_share_memory(target, values)
         result = target.reshape(values.shape) if in_place else np.empty(values.shape, self._working)
@@ -232,7 +237,8 @@ class MapApplier:
 
     def _imputed(self, values: NDArray) -> NDArray:
         """Return pixels with their NaN imputed, so that the channels they have can be mapped."""
-        data_range, d = self._data_range, self._d
+        data_range = self._data_range
+        d = self._d
         missing = ~np.isfinite(values[:, :d])
         known = np.nan_to_num(values, nan=data_range.low, posinf=0, neginf=0)
         partly = np.flatnonzero(sum(missing.T) % d)  # neither none of them nor all
@@ -256,7 +262,9 @@ class MapApplier:
         placement: Placement | None,
         hidden: NDArray | None,
     ) -> None:
-        color_map, data_range, d = self._map, self._data_range, self._d
+        color_map = self._map
+        data_range = self._data_range
+        d = self._d
         if hidden is not None and self._dtype.kind == "f":
             before = np.nan_to_num(before, posinf=0, neginf=0)
         if self.regrain and placement:
@@ -291,9 +299,13 @@ class MapApplier:
         return recolor
 
     def _by_nearest_color(self) -> Recolor:
-        color_map, data_range, d = self._map, self._data_range, self._d
-        anchors, nearest = color_map.colors, NearestColor(color_map.colors)
-        span, snap = data_range.span, color_map.interpolation == "snap"
+        color_map = self._map
+        data_range = self._data_range
+        d = self._d
+        anchors = color_map.colors
+        nearest = NearestColor(color_map.colors)
+        span = data_range.span
+        snap = color_map.interpolation == "snap"
         shifts = color_map.displacements * span * color_map.strength
         # Without the gain, the pixels around one colour would keep their old contrast.
         gain = regression_matrix(Palette(anchors, color_map.masses), shifts) * color_map.aligned
@@ -304,7 +316,8 @@ class MapApplier:
             found = table.take(nearest(unit := data_range.to_unit(colors)), axis=0)
             if color_map.aligned:
                 found += np.einsum("ic,ck->ik", unit, gain)
-            out[:, :d], out[:, d:] = (found if snap else colors + found).clip(*self._limits), 0
+            out[:, :d] = (found if snap else colors + found).clip(*self._limits)
+            out[:, d:] = 0
 
         return recolor
 

@@ -79,7 +79,8 @@ def brightest_level(palette: Palette) -> float:
 _BANDWIDTH = 0.16  # of the local means, as a fraction of the reference's spread
 # In bandwidths. The loss is quadratic below the first. It levels off beyond the second, where a
 # mode is missing from one palette.
-_SMALL_RESIDUAL, _LARGE_RESIDUAL = 0.18, 3.5
+_SMALL_RESIDUAL = 0.18
+_LARGE_RESIDUAL = 3.5
 # Hue varies less than tone but identifies a stain better, so colours are whitened. This ridge, as a
 # fraction of the total variance, keeps that from amplifying noise.
 _WHITENING_RIDGE = 0.12
@@ -95,7 +96,8 @@ class LocalMeanDistance:
 
     def __init__(self, source: Palette, reference: Palette) -> None:
         self._axes = _whitening(reference)
-        self._masses, self._reference_masses = source.masses, reference.masses
+        self._masses = source.masses
+        self._reference_masses = reference.masses
         self._reference = reference.colors @ self._axes
         weights = _kernel_weights(self._reference, self._reference, reference.masses)
         self._reference_means = weights @ self._reference
@@ -103,25 +105,30 @@ class LocalMeanDistance:
 
     def with_gradient(self, colors: NDArray) -> tuple[float, NDArray]:
         """Return the distance with the source at `colors` (n, d), and its gradient (n, d)."""
-        points, reference, n = colors @ self._axes, self._reference, len(colors)
+        points = colors @ self._axes
+        reference = self._reference
+        n = len(colors)
         queries = np.vstack([points, reference])
-        own = _kernel_weights(queries, points, self._masses)
-        other = _kernel_weights(points, reference, self._reference_masses)
-        own_means, other_means = own @ points, other @ reference
-        residuals = own_means - np.vstack([other_means, self._reference_means])
+        source_weights = _kernel_weights(queries, points, self._masses)
+        reference_weights = _kernel_weights(points, reference, self._reference_masses)
+        source_means = source_weights @ points
+        reference_means = reference_weights @ reference
+        residuals = source_means - np.vstack([reference_means, self._reference_means])
         squares = np.sum(residuals**2, axis=1)
         losses = np.log1p(squares / _SMALL_RESIDUAL**2) - np.log1p(squares / _LARGE_RESIDUAL**2)
 
         slopes = 1 / (squares + _SMALL_RESIDUAL**2) - 1 / (squares + _LARGE_RESIDUAL**2)
         by_mean = 2 * (self._weights * slopes)[:, None] * residuals
         # A colour enters as a term of the means, through its kernel weights, and as a query point.
-        by_own = own * (by_mean @ points.T - np.sum(by_mean * own_means, axis=1, keepdims=True))
-        by_other = other * (
-            by_mean[:n] @ reference.T - np.sum(by_mean[:n] * other_means, axis=1, keepdims=True)
+        by_source = source_weights * (
+            by_mean @ points.T - np.sum(by_mean * source_means, axis=1, keepdims=True)
         )
-        gradient = own.T @ by_mean
-        gradient += by_own.T @ queries - by_own.sum(axis=0)[:, None] * points
-        gradient += by_own[:n] @ points - by_other @ reference
+        by_reference = reference_weights * (
+            by_mean[:n] @ reference.T - np.sum(by_mean[:n] * reference_means, axis=1, keepdims=True)
+        )
+        gradient = source_weights.T @ by_mean
+        gradient += by_source.T @ queries - by_source.sum(axis=0)[:, None] * points
+        gradient += by_source[:n] @ points - by_reference @ reference
         return float(self._weights @ losses), gradient @ self._axes.T
 
 
@@ -129,10 +136,12 @@ def mean_local_distance(first: Palette, second: Palette) -> float:
     """Return the mean distance between two palettes' local means, on the unit scale."""
     axes = _whitening(second)
     queries = np.vstack([first.colors, second.colors]) @ axes
-    own, other = (
+    first_means, second_means = (
         _kernel_weights(queries, p.colors @ axes, p.masses) @ p.colors for p in (first, second)
     )
-    return float(np.r_[first.masses, second.masses] @ np.linalg.norm(own - other, axis=1) / 2)
+    return float(
+        np.r_[first.masses, second.masses] @ np.linalg.norm(first_means - second_means, axis=1) / 2
+    )
 
 
 def _data_weights(palette: Palette) -> NDArray:
@@ -145,8 +154,9 @@ def _data_weights(palette: Palette) -> NDArray:
 
 def _whitening(reference: Palette) -> NDArray:
     """Return the whitening matrix (d, d), scaled to the kernel's bandwidth."""
-    own, size = moments(reference), palette_spread(reference)
-    widened = own.covariance + _WHITENING_RIDGE * size**2 * np.eye(len(own.mean))
+    gaussian = moments(reference)
+    size = palette_spread(reference)
+    widened = gaussian.covariance + _WHITENING_RIDGE * size**2 * np.eye(len(gaussian.mean))
     axes = matrix_power(widened / size**2, -0.5)
     spread = moments(Palette(reference.colors @ axes, reference.masses)).spread
     return axes / (_BANDWIDTH * max(spread, size))

@@ -157,7 +157,8 @@ def _cluster(sample: NDArray, hashes: NDArray, n_colors: int, quantizer: Any, se
     elif len(colors) > (getattr(quantizer, "n_clusters", None) or 1):
         centres = _fit_quantizer(quantizer, sample, seed)
         counts = np.bincount(NearestColor(centres)(colors), counts, len(centres))
-        colors, counts = centres[counts > 0], counts[counts > 0]
+        colors = centres[counts > 0]
+        counts = counts[counts > 0]
     return weighted(colors, counts)
 
 

@@ -75,7 +75,8 @@ class Picture:
 
     def regions(self) -> list[Region]:
         """Return the indices of the chunks, in raster order."""
-        height, row_size = len(self.data), self.data[0].size
+        height = len(self.data)
+        row_size = self.data[0].size
         if row_size > _CHUNK_VALUES:
             step = max(_CHUNK_VALUES // self.data[0, 0].size, 1)
             starts = range(0, self.data.shape[1], step)
@@ -164,7 +165,8 @@ def with_channels(colors: NDArray, d: int) -> NDArray:
     return np.repeat(colors, d, axis=1) if d > 1 else (colors * _LUMA).sum(axis=1, keepdims=True)
 
 
-_ROWS, _COLUMNS = 64, 1024  # that are sampled
+_ROWS = 64  # that are sampled
+_COLUMNS = 1024  # that are sampled
 _OPAQUE = 0.1  # of the nonzero values, at least this fraction is at its maximum in most alpha
 _SMOOTH = 0.1  # the most roughness of a soft alpha, over that of the colours
 

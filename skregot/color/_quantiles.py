@@ -17,7 +17,8 @@ from skregot.color._gaussian_transport import RIDGE, matrix_power, moments
 from skregot.color._palette import Palette
 
 # The resolution of a score's distance. Fitted estimators store quantiles of this shape.
-_N_DIRECTIONS, _N_QUANTILES = 64, 128
+_N_DIRECTIONS = 64
+_N_QUANTILES = 128
 # The distance between two palettes is only compared with thresholds, so it can be coarser.
 _PALETTE_DIRECTIONS = 24
 _PALETTE_EDGES = np.linspace(0, 1, 33)
@@ -48,7 +49,8 @@ def channel_quantiles(palette: Palette, level: float) -> NDArray:
 
 def bin_means(values: NDArray, masses: NDArray, edges: NDArray) -> NDArray:
     """Return the mean (k, n_bins) of each column of `values` (n, k) between quantile `edges`."""
-    rows, out = np.ascontiguousarray(values.T), np.zeros((values.shape[1], len(edges) - 1))
+    rows = np.ascontiguousarray(values.T)
+    out = np.zeros((values.shape[1], len(edges) - 1))
     _add_to_bins(rows, rows.argsort(axis=1), np.array(masses), edges, out)
     return out / np.diff(edges)
 
@@ -79,9 +81,11 @@ def whitened_sliced_distance(palette: Palette, target: Palette) -> float:
 @memoized(2)  # a dataset meets the same reference again and again
 def _whitened_slices(target: Palette) -> tuple[NDArray, NDArray]:
     """Return whitened directions, which are 0 for a flat palette, and its bin means along them."""
-    own = moments(target)
-    whitening = matrix_power(own.widened(RIDGE), -0.5) if own.spread else 0 * own.covariance
-    axes = whitening @ _palette_directions(len(own.mean))
+    gaussian = moments(target)
+    whitening = (
+        matrix_power(gaussian.widened(RIDGE), -0.5) if gaussian.spread else 0 * gaussian.covariance
+    )
+    axes = whitening @ _palette_directions(len(gaussian.mean))
     return axes, bin_means(target.colors @ axes, target.masses, _PALETTE_EDGES)
 
 
@@ -103,7 +107,8 @@ def _add_to_bins(
     rows: NDArray, orders: NDArray, masses: NDArray, edges: NDArray, out: NDArray
 ) -> None:
     for c in range(len(rows)):
-        k, reached = 0, 0.0
+        k = 0
+        reached = 0.0
         for i in orders[c]:
             end = reached + masses[i]
             while k < len(edges) - 2 and edges[k + 1] < end:

@@ -22,10 +22,12 @@ from skregot.color._picture import Placement
 
 _CELLS = 210  # along the side of a square image
 _LEAST_CELL = 2  # pixels, below which a fit has too few to go by
-_FIT_WINDOW, _BLEND_WINDOW = 5, 3  # in cells
+_FIT_WINDOW = 5  # in cells
+_BLEND_WINDOW = 3  # in cells
 # The filter's ridge stands for the noise: the windows' variance at this quantile, times this
 # factor.
-_NOISE_QUANTILE, _NOISE_FACTOR = 0.25, 2.0
+_NOISE_QUANTILE = 0.25
+_NOISE_FACTOR = 2.0
 
 
 class CellSums(NamedTuple):
@@ -55,7 +57,8 @@ class Regrain:
     ) -> CellSums:
         """Accumulate a piece (height, width, channels), as it is `before` and `after` the map."""
         rows, columns = (axis.astype(np.intp) for axis in self._positions(before, placement))
-        top, left = rows[0], columns[0]
+        top = rows[0]
+        left = columns[0]
         values = np.zeros((rows[-1] + 1 - top, columns[-1] + 1 - left, *self._sums.shape[2:]))
         _add_up(before, after, weights, rows - top, columns - left, values, unrolled(self._g))
         return CellSums(top, left, values)
@@ -69,14 +72,16 @@ class Regrain:
 
         An `amount` under 1 blends the filter in, and one over 1 raises its ridge.
         """
-        g, sums = self._g, _windows(self._sums, _FIT_WINDOW)
+        g = self._g
+        sums = _windows(self._sums, _FIT_WINDOW)
         seen = sums[..., 0] > 1e-6
         means = sums[seen, 1:] / sums[seen, :1]
-        color, shift = means[:, :g], means[:, g : 2 * g]
-        own, crossed = means[:, 2 * g :].reshape(-1, 2, g, g).swapaxes(0, 1)
-        own -= color[:, :, None] * color[:, None]
+        color = means[:, :g]
+        shift = means[:, g : 2 * g]
+        covariance, crossed = means[:, 2 * g :].reshape(-1, 2, g, g).swapaxes(0, 1)
+        covariance -= color[:, :, None] * color[:, None]
         crossed -= color[:, :, None] * shift[:, None]
-        variances = np.trace(own, axis1=1, axis2=2) / g
+        variances = np.trace(covariance, axis1=1, axis2=2) / g
         least = 1e-9 * (color**2).mean(axis=1) + 1e-30
         varied = variances[variances > least]  # clipped skies and borders say nothing of grain
         noise = (
@@ -86,7 +91,7 @@ class Regrain:
         )
         # In a black window, the running sums leave rounding errors that could cancel the ridge.
         ridge = noise + least + 2 * g * np.maximum(-variances, 0)
-        slopes = np.linalg.solve(own + ridge[:, None, None] * np.eye(g), crossed)
+        slopes = np.linalg.solve(covariance + ridge[:, None, None] * np.eye(g), crossed)
         offsets = shift - np.einsum("ic,ick->ik", color, slopes)
         fits = np.zeros((*seen.shape, g * g + g + 1))
         fits[seen] = np.column_stack([slopes.reshape(-1, g * g), offsets, np.ones(len(color))])
@@ -100,7 +105,8 @@ class Regrain:
     def apply(self, before: NDArray, after: NDArray, placement: Placement) -> None:
         """Filter the piece `after` in place."""
         rows, columns = (np.maximum(axis - 0.5, 0) for axis in self._positions(before, placement))
-        first, last = int(columns[0]), int(columns[-1]) + 2
+        first = int(columns[0])
+        last = int(columns[-1]) + 2
         fits = self._fits[int(rows[0]) : int(rows[-1]) + 2, first:last].copy()
         where = rows - int(rows[0]), columns - first
         line = np.empty_like(fits[0])
@@ -138,16 +144,19 @@ def _add_up(
         for x in range(len(columns)):
             weight = np.float64(weights[y, x])
             for group in range(sums.shape[2] if weight > 0 else 0):
-                cell, first = sums[rows[y], columns[x], group], group * g
+                cell = sums[rows[y], columns[x], group]
+                first = group * g
                 cell[0] += weight
                 for c in range(g):
                     color = weight * before[y, x, first + c]
                     cell[1 + c] += color
                     cell[1 + g + c] += weight * after[y, x, first + c] - color
                     for k in range(g):
-                        other = before[y, x, first + k]
-                        cell[1 + (2 + c) * g + k] += color * other
-                        cell[1 + (2 + g + c) * g + k] += color * (after[y, x, first + k] - other)
+                        second_channel = before[y, x, first + k]
+                        cell[1 + (2 + c) * g + k] += color * second_channel
+                        cell[1 + (2 + g + c) * g + k] += color * (
+                            after[y, x, first + k] - second_channel
+                        )
 
 
 @pixel_kernel
@@ -165,20 +174,20 @@ def _apply_filter(
     flat = line.reshape(-1)
     for y in range(len(rows)):
         row = int(rows[y])
-        down, above, below = (
-            np.float32(rows[y] - row),
-            fits[row].reshape(-1),
-            fits[row + 1].reshape(-1),
-        )
+        down = np.float32(rows[y] - row)
+        above = fits[row].reshape(-1)
+        below = fits[row + 1].reshape(-1)
         for k in range(len(flat)):
             flat[k] = above[k] + down * (below[k] - above[k])
         for x in range(len(columns)):
             column = np.uintp(columns[x])
             across = np.float32(columns[x] - column)
             for group in range(fits.shape[2]):
-                left, right = line[column, group], line[column + np.uintp(1), group]
+                left = line[column, group]
+                right = line[column + np.uintp(1), group]
                 for k in range(g):
-                    at, channel = g * g + k, group * g + k
+                    at = g * g + k
+                    channel = group * g + k
                     shift = left[at] + across * (right[at] - left[at])
                     for c in range(g):
                         slope = left[c * g + k] + across * (right[c * g + k] - left[c * g + k])

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 
 # Masked NCC considers only shifts that keep this fraction of the mask in common. A small overlap
 # correlates by chance more easily, so that fraction, times the bonus, is added to each score.
-_MIN_OVERLAP_FRACTION, _OVERLAP_BONUS = 0.3, 0.1
+_MIN_OVERLAP_FRACTION = 0.3
+_OVERLAP_BONUS = 0.1
 # A distinct peak needs an overlap this wide, and is compared with the scores beyond this radius.
-_MIN_OVERLAP, _PEAK_RADIUS = 16, 5  # pixels
+_MIN_OVERLAP = 16  # pixels
+_PEAK_RADIUS = 5  # pixels
 # The peak must exceed every other score by this factor. Unrelated images reach about 1.45.
 _PEAK_RATIO = 1.8
 _SCIPY_FROM = 2**14  # pixels. For fewer, importing its faster FFT would take ten times as long.
@@ -53,16 +55,19 @@ def distinct_shift(first: NDArray, second: NDArray) -> tuple[int, int] | None:
         return None
     sides = list(zip(first.shape, second.shape, strict=True))
     if max(first.size, second.size) < _SCIPY_FROM:
-        fft, shape = np.fft, [-(-(own + other) // 16) * 16 for own, other in sides]
+        fft = np.fft
+        shape = [-(-(first_side + second_side) // 16) * 16 for first_side, second_side in sides]
     else:
-        fft, shape = scipy.fft, [scipy.fft.next_fast_len(sum(side), real=True) for side in sides]
+        fft = scipy.fft
+        shape = [scipy.fft.next_fast_len(sum(side), real=True) for side in sides]
     sums = fft.irfft2(fft.rfft2(second, shape) * fft.rfft2(first, shape).conj(), shape)
     (down, heights), (across, widths) = (_lags(shape[k], *sides[k]) for k in (0, 1))
     # A chance correlation grows with the square root of the area.
     factors = ((n >= _MIN_OVERLAP) / np.sqrt(np.maximum(n, 1)) for n in (heights, widths))
     scores = sums * np.outer(*factors)
     row, column = np.unravel_index(scores.argmax(), scores.shape)
-    peak, near = scores[row, column], (down - down[row], across - across[column])
+    peak = scores[row, column]
+    near = down - down[row], across - across[column]
     scores[np.ix_(*(np.abs(offsets) <= _PEAK_RADIUS for offsets in near))] = 0
     return (down[row], across[column]) if peak > _PEAK_RATIO * scores.max() else None
 
@@ -72,8 +77,8 @@ def _correlated(moved: NDArray, fixed: NDArray, shape: Sequence[int]) -> NDArray
     return scipy.fft.irfft2(fixed * moved.conj(), shape)
 
 
-def _lags(count: int, own: int, other: int) -> tuple[NDArray, NDArray]:
+def _lags(count: int, first_side: int, second_side: int) -> tuple[NDArray, NDArray]:
     """Return the shift at each index along one side, and the length of the overlap there."""
     shifts = np.arange(count)
-    shifts[other:] -= count
-    return shifts, np.minimum(own + shifts, other) - np.maximum(shifts, 0)
+    shifts[second_side:] -= count
+    return shifts, np.minimum(first_side + shifts, second_side) - np.maximum(shifts, 0)

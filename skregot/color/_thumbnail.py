@@ -15,10 +15,12 @@ from skregot.color._data_range import DataRange, are_highlights
 from skregot.color._picture import Picture
 
 # A caption lies further outside these quantiles of the tones than this many times their distance.
-_MIDDLE, _CAPTION_DISTANCE = (0.15, 0.85), 1.5
+_MIDDLE = 0.15, 0.85
+_CAPTION_DISTANCE = 1.5
 _BORDER = 0.75  # the fraction of a side of the frame that must be of one colour
 # The tolerance of that colour, in spreads: without noise, and at most.
-_ONE_COLOUR, _NOISIEST = 0.08, 0.3
+_ONE_COLOUR = 0.08
+_NOISIEST = 0.3
 _BAR = 0.97  # the fraction of a row or a column that must be border
 
 
@@ -115,8 +117,11 @@ class Thumbnail:
 
     def __init__(self, channels: NDArray, used: NDArray, stage_position: int = 0) -> None:
         """Frames from different positions of a microscope's stage are never neighbours."""
-        self.channels, self.used, self.stage_position = channels, used, stage_position
-        self.grid, self.shown = channels.reshape(-1, SIDE, SIDE), used.reshape(SIDE, SIDE)
+        self.channels = channels
+        self.used = used
+        self.stage_position = stage_position
+        self.grid = channels.reshape(-1, SIDE, SIDE)
+        self.shown = used.reshape(SIDE, SIDE)
 
     @cached_property
     def spread(self) -> float:
@@ -188,7 +193,8 @@ class Thumbnail:
 
 
 # The layout's cells along a side, and the finer cells along each of those.
-_COARSE, _FINE = 8, 3
+_COARSE = 8
+_FINE = 3
 
 
 def layout_descriptor(channels: NDArray, mask: NDArray) -> NDArray:
@@ -223,7 +229,8 @@ def coarse_spread(channels: NDArray, mask: NDArray) -> float:
 
 def shifted(values: NDArray, shift: NDArray) -> NDArray:
     """Shift the last two axes by (rows, columns), and fill with zeros."""
-    side, out = values.shape[-1], np.zeros_like(values)
+    side = values.shape[-1]
+    out = np.zeros_like(values)
     if np.abs(shift).max() < side:
         rows, columns = (slice(max(k, 0), side + min(k, 0)) for k in shift)
         old_rows, old_columns = (slice(max(-k, 0), side + min(-k, 0)) for k in shift)

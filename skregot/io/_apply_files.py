@@ -92,9 +92,9 @@ def apply_files(
     ValueError
         If the table is broken or too large. The message names the line of a .cube file.
     """
-    given = {"strength": strength, "data_range": data_range, "n_jobs": n_jobs}
+    arguments = {"strength": strength, "data_range": data_range, "n_jobs": n_jobs}
     paths = paths_of(sources)
-    config, options = configure(TransferParameters, given, locals(), paths)
+    config, options = configure(TransferParameters, arguments, locals(), paths)
     space = None
     if output_space is not None:
         one_of(tuple(SPACE_CODES))(output_space, "output_space")
@@ -136,7 +136,8 @@ def _apply(
 ) -> list[str]:
     with open_sequence(job.source, options, job.data_range) as source:
         check_output(source, job)
-        still, notes = source.reader.still, []
+        still = source.reader.still
+        notes = []
         if still.n_channels > 4:
             raise ValueError(
                 f"It has {still.n_channels} bands, and a LUT is for grey or RGB. To recolour them "

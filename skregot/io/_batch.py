@@ -32,19 +32,19 @@ _PLAIN_OPTIONS = "max_pixels", "lut_size", "quality", "force", "nodata", "progre
 
 def configure(
     declared: type[P],
-    given: Mapping[str, Any],
+    keywords: Mapping[str, Any],
     arguments: Mapping[str, Any],
     sources: Sequence[Path],
 ) -> tuple[FitConfig[P], Options]:
-    """Check an estimator's parameters in `given` and the options for files, and return both.
+    """Check an estimator's parameters in `keywords` and the options for files, and return both.
 
     `arguments` are all those of a file function, such as `transfer_files`, by name.
     """
     files = {"lut": None, "lut_size": LUT_SIZE, "fit_mask": None, **arguments}
     known = declared.defaults()
-    if unknown := sorted(given.keys() - known.keys()):
+    if unknown := sorted(keywords.keys() - known.keys()):
         raise TypeError(f"There is no parameter {unknown[0]!r}. There are: {', '.join(known)}.")
-    parameters = declared.checked(given)
+    parameters = declared.checked(keywords)
     config = FitConfig(parameters, check_integer(parameters.random_state, "random_state", 0))
     check_quality(files["quality"])
     check_integer(files["max_pixels"], "max_pixels")
@@ -63,26 +63,29 @@ def configure(
         mask=Companion.optional(files["mask"], "mask", root),
         fit_mask=Companion.optional(files["fit_mask"], "fit mask", root),
         root=root,
-        gives_hints="match" not in given and _log.isEnabledFor(logging.INFO),
+        gives_hints="match" not in keywords and _log.isEnabledFor(logging.INFO),
         **{name: files[name] for name in _PLAIN_OPTIONS},
     )
 
 
 def find_sources(
-    given: Sequence[Path], options: Options, own: Iterable[StrPath | None], natural: bool = False
+    paths: Sequence[Path],
+    options: Options,
+    job_paths: Iterable[StrPath | None],
+    natural: bool = False,
 ) -> tuple[list[Path], bool]:
     """Return the pictures, and whether they were given as a single file.
 
-    A recursive search leaves out the masks, and the job's `own` other paths, such as its outputs.
+    A recursive search leaves out the masks, and the `job_paths`, such as outputs.
     """
     masks = (mask.path for mask in (options.mask, options.fit_mask) if mask)
-    excluded = [*masks, *(Path(path) for path in own if path is not None)]
-    pictures, skipped = list_pictures(given, natural, bool(options.root), excluded)
+    excluded = [*masks, *(Path(path) for path in job_paths if path is not None)]
+    pictures, skipped = list_pictures(paths, natural, bool(options.root), excluded)
     reasons = [_why_skipped(path, bool(options.root)) for path in skipped]
     for reason in dict.fromkeys(reasons):
         names = [path.name for path, why in zip(skipped, reasons, strict=True) if why == reason]
         _log.info("Skipped, %s: %s", reason, one_line(listed(names, 4)))
-    return pictures, len(given) == 1 and given[0].is_file()
+    return pictures, len(paths) == 1 and paths[0].is_file()
 
 
 def _why_skipped(path: Path, is_recursive: bool) -> str:
@@ -127,7 +130,8 @@ class JobBatch:
     """Jobs that go through the steps of a command together. One that fails drops out."""
 
     def __init__(self, jobs: list[Job], options: Options) -> None:
-        self.jobs, self._options = jobs, options
+        self.jobs = jobs
+        self._options = options
         self._results: dict[Path, FileResult] = {}  # by source
 
     @property

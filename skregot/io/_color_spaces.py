@@ -13,18 +13,18 @@ _MIXED = (
 )
 
 
-def tagged_for(source: FileSequence, space: ColorSpace, given: Parameters) -> FileSequence:
+def tagged_for(source: FileSequence, space: ColorSpace, parameters: Parameters) -> FileSequence:
     """Return a source, tagged for the result of a map that takes its values to `space`."""
-    if source.reader.still.space.hdr_codes == space.hdr_codes or not given.strength:
+    if source.reader.still.space.hdr_codes == space.hdr_codes or not parameters.strength:
         return source
-    fraction = given.strength * given.lightness
+    fraction = parameters.strength * parameters.lightness
     if source.options.mask or fraction <= 0.5:
         return with_mixture_warning(source)
     if source.reader.is_video and not space.cicp:  # a video has no place for a profile
         space = ColorSpace()
     kind = {16: "PQ", 18: "HLG"}[space.hdr_codes[1]] if space.hdr_codes else "SDR"
     source = source.retagged(space).with_notes([f"Its values became {kind}, and are tagged so."])
-    return source if fraction == 1 and not given.background else with_mixture_warning(source)
+    return source if fraction == 1 and not parameters.background else with_mixture_warning(source)
 
 
 def with_mixture_warning(source: FileSequence) -> FileSequence:

@@ -11,7 +11,8 @@ from PIL import Image, ImageDraw, ImageFont
 
 from skregot.io import imread, imwrite, transfer_files
 
-_CAPTION, _GAP = 40, 8
+_CAPTION = 40
+_GAP = 8
 
 
 def demo(output: str | None = None, force: bool = False) -> Path:
@@ -62,9 +63,11 @@ def captioned(panels: dict[str, NDArray]) -> NDArray:
     height, width, _ = next(iter(panels.values())).shape
     size = 2 * width + _GAP, (len(panels) + 1) // 2 * (height + _CAPTION)
     sheet = Image.new("RGB", size, "white")
-    pen, font = ImageDraw.Draw(sheet), ImageFont.load_default(24)
+    pen = ImageDraw.Draw(sheet)
+    font = ImageFont.load_default(24)
     for index, (title, picture) in enumerate(panels.items()):
-        left, top = index % 2 * (width + _GAP), index // 2 * (height + _CAPTION)
+        left = index % 2 * (width + _GAP)
+        top = index // 2 * (height + _CAPTION)
         pen.text((left + 4, top + 6), title, "black", font)
         sheet.paste(Image.fromarray(picture), (left, top + _CAPTION))
     return np.asarray(sheet)

@@ -47,7 +47,8 @@ _SCENES_LOOKED_AT = 16  # whose headers are read for the hint
 def mosaic_hint_warnings(jobs: list[Job], options: Options) -> list[str]:
     """Suggest --match overlap if the georeferencing of the first few scenes shows a mosaic."""
     tiffs = (job for job in jobs if format_of_content(job.source) is FORMATS["TIFF"])
-    scenes, quiet = [], replace(options, progress=False)
+    scenes = []
+    quiet = replace(options, progress=False)
     for job in islice(tiffs, _SCENES_LOOKED_AT):
         # What is wrong with a file is told when it is read.
         with (

@@ -86,7 +86,8 @@ def imwrite(
     quality : int, default=95
         From 1 to 100, for JPEG, WebP, AVIF and HEIC. WebP is lossless at 100.
     """
-    pixels, format = np.asarray(image), output_format(Path(path))
+    pixels = np.asarray(image)
+    format = output_format(Path(path))
     shape_fits = pixels.ndim == 2 or (pixels.ndim == 3 and pixels.shape[2] <= MAX_CHANNELS)
     if not shape_fits or not pixels.size or pixels.dtype.kind not in "buif":
         raise ValueError(

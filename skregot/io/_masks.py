@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from skregot._formats._raster import Raster, Reader, Window, as_frame, through_depth
 
 # A codec leaves a video's black and white a few levels off.
-_VIDEO_BLACK, _VIDEO_WHITE = 0.04 * 65535, 0.96 * 65535
+_VIDEO_BLACK = 0.04 * 65535
+_VIDEO_WHITE = 0.96 * 65535
 
 
 class _Levels(NamedTuple):
@@ -24,7 +25,8 @@ class Mask:
     """An open mask file, which may be a still or a clip."""
 
     def __init__(self, name: str, reader: Reader) -> None:
-        self.name, self.reader = name, reader
+        self.name = name
+        self.reader = reader
         self._levels = _levels_of(reader)
         self.is_blank = not self._levels.full > 0
 
@@ -38,7 +40,9 @@ class Selection:
     """One frame of a mask."""
 
     def __init__(self, name: str, raster: Raster, levels: _Levels) -> None:
-        self._name, self._raster, self._coding = name, raster, levels
+        self._name = name
+        self._raster = raster
+        self._coding = levels
 
     def check_size(self, name: str, picture: Raster) -> None:
         sizes = [f"{raster.width} x {raster.height}" for raster in (picture, self._raster)]
@@ -46,7 +50,8 @@ class Selection:
             raise ValueError(
                 f"{name} is {sizes[0]}, but the mask {self._name} is {sizes[1]}. Resize the mask."
             )
-        depth, own_depth = len(picture.slices), len(self._raster.slices)
+        depth = len(picture.slices)
+        own_depth = len(self._raster.slices)
         if own_depth not in (1, depth):
             raise ValueError(
                 f"The mask {self._name} has {own_depth} slices, but {name} has {depth}. Give one "
@@ -87,9 +92,11 @@ class Selection:
 
 class _Regrouped(Reader):
     def __init__(self, mask: Reader, depths: Sequence[int]) -> None:
-        self._mask, self.depths = mask, depths
+        self._mask = mask
+        self.depths = depths
         self.still = mask.still
-        self.n_frames, self.is_sequence = len(depths), len(depths) > 1
+        self.n_frames = len(depths)
+        self.is_sequence = len(depths) > 1
 
     def rasters(self, upright: bool = False) -> Iterator[Raster]:
         slices = _slices_of(self._mask, upright)
@@ -113,7 +120,9 @@ def _slices_of(reader: Reader, upright: bool = False) -> Iterator[Raster]:
 def _levels_of(reader: Reader) -> _Levels:
     if reader.is_video:
         return _Levels(False, 0, _VIDEO_BLACK, _VIDEO_WHITE)
-    has_alpha, brightest, alphas = reader.still.has_alpha, 0.0, []
+    has_alpha = reader.still.has_alpha
+    brightest = 0.0
+    alphas = []
     for raster in _slices_of(reader):
         for window in raster.windows():
             pixels = raster.read(window).pixels

@@ -140,8 +140,8 @@ def _normalize(
     batch = JobBatch(jobs, options)
     options = replace(options, channels=batch.share_ranges(for_own_maps=True))
     batch.warn_of_unused_range()
-    given = strategy.config.parameters
-    by_palette = not given.is_paired and not given.window
+    parameters = strategy.config.parameters
+    by_palette = not parameters.is_paired and not parameters.window
     notes = mosaic_hint_warnings(batch.remaining, options) if by_palette else []
     warn(notes)
     if notes or not by_palette or len(jobs) == 1:
@@ -185,7 +185,9 @@ class _FileLoader:
     """The `Loader` of the files of a batch, whose keys are their jobs."""
 
     def __init__(self, batch: JobBatch, options: Options) -> None:
-        self._batch, self._options, self.shows_progress = batch, options, options.progress
+        self._batch = batch
+        self._options = options
+        self.shows_progress = options.progress
 
     def read_again(
         self, work: Mapping[Any, Callable[[FrameSequence], T]]
@@ -216,14 +218,14 @@ def _check_beside(strategy: Strategy, reading: _Reading, first: _Reading) -> Non
 
 
 def _tagged(
-    source: FileSequence, given: NormalizerParameters, anchors: set[tuple[int, int] | None]
+    source: FileSequence, parameters: NormalizerParameters, anchors: set[tuple[int, int] | None]
 ) -> FileSequence:
-    own = source.reader.still.space
-    if anchors == {own.hdr_codes} or (given.window and source.is_sequence):
+    source_space = source.reader.still.space
+    if anchors == {source_space.hdr_codes} or (parameters.window and source.is_sequence):
         return source
-    if len(anchors) > 1 or own.icc or given.window:
+    if len(anchors) > 1 or source_space.icc or parameters.window:
         return with_mixture_warning(source)
-    return tagged_for(source, ColorSpace(None, *anchors), given)
+    return tagged_for(source, ColorSpace(None, *anchors), parameters)
 
 
 def _recolor(strategy: Strategy, job: Job, options: Options, file_fit: _FileFit) -> list[str]:

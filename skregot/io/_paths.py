@@ -40,14 +40,14 @@ def paths_of(sources: StrPath | Iterable[StrPath]) -> list[Path]:
     return [Path(sources)] if isinstance(sources, str | os.PathLike) else list(map(Path, sources))
 
 
-def common_root(given: Sequence[Path]) -> Path:
+def common_root(paths: Sequence[Path]) -> Path:
     """Return the deepest folder that is or holds each of these paths, as an absolute path."""
-    folders = [_absolute(path if path.is_dir() else path.parent) for path in given]
+    folders = [_absolute(path if path.is_dir() else path.parent) for path in paths]
     return Path(os.path.commonpath(folders or [Path.cwd()]))
 
 
 def list_pictures(
-    given: Sequence[Path], natural: bool, recursive: bool, excluded: Sequence[Path]
+    named_paths: Sequence[Path], natural: bool, recursive: bool, excluded: Sequence[Path]
 ) -> tuple[list[Path], list[Path]]:
     """Return the pictures among files and folders, and what was passed over.
 
@@ -55,11 +55,11 @@ def list_pictures(
     """
     pictures: list[Path] = []
     skipped: list[Path] = []
-    for path in given:
+    for path in named_paths:
         check_exists(path)
         if not path.is_dir():  # the shell's * brings in other files too
-            (pictures if len(given) == 1 or _is_picture(path) else skipped).append(path)
-        elif recursive and len(given) > 1 and path.resolve() in map(Path.resolve, excluded):
+            (pictures if len(named_paths) == 1 or _is_picture(path) else skipped).append(path)
+        elif recursive and len(named_paths) > 1 and path.resolve() in map(Path.resolve, excluded):
             skipped.append(path)  # on a second run, the shell's * brings in the output
         else:
             folders = folders_in_tree(path, excluded) if recursive else [path]
@@ -70,10 +70,14 @@ def list_pictures(
                 wanted = {entry for entry in known if not is_video(entry)} or known
                 for entry in sorted(visible, key=_natural) if natural else visible:
                     (pictures if entry in wanted else skipped).append(entry)
-    if natural and list(given) == sorted(given) and len({path.parent for path in pictures}) == 1:
+    if (
+        natural
+        and list(named_paths) == sorted(named_paths)
+        and len({path.parent for path in pictures}) == 1
+    ):
         pictures.sort(key=_natural)  # the shell's * has put frame10 before frame2
     if not pictures:
-        where = listed([str(path) for path in given], 4) if given else "an empty list"
+        where = listed([str(path) for path in named_paths], 4) if named_paths else "an empty list"
         advice = "" if recursive else f" To search folders inside folders, use {_RECURSIVE}."
         raise ValueError(f"There are no pictures in {where}. The formats are {NAMES}.{advice}")
     return pictures, skipped
@@ -87,7 +91,8 @@ def folders_in_tree(top: Path, excluded: Sequence[Path] = ()) -> list[Path]:
     real_top = top.resolve()
     barred = [path for path in map(Path.resolve, excluded) if not real_top.is_relative_to(path)]
     found: dict[tuple[int, int], Path] = {}
-    folders, links = deque([top]), deque[Path]()
+    folders = deque([top])
+    links = deque[Path]()
     while folders or links:
         folder = (folders or links).popleft()
         real = folder.resolve()
@@ -147,17 +152,18 @@ def writes_of(jobs: Sequence[Job]) -> list[tuple[Path, Path | None]]:
 
 
 def side_files(
-    sources: list[Path], given: StrPath | None, suffix: str, root: Path | None
+    sources: list[Path], destination: StrPath | None, suffix: str, root: Path | None
 ) -> list[Path | None]:
     """Name a LUT or a preview for each source, after a file name or inside a folder."""
-    if given is None:
+    if destination is None:
         return [None] * len(sources)
-    path, stems = Path(given), Counter(_mirrored_stem(source, root) for source in sources)
+    path = Path(destination)
+    stems = Counter(_mirrored_stem(source, root) for source in sources)
     labels = [
         _folder_below(root, s) / (s.stem if stems[_mirrored_stem(s, root)] == 1 else s.name)
         for s in sources
     ]
-    if not names_a_file(given):
+    if not names_a_file(destination):
         return [path / f"{label}{suffix}" for label in labels]
     if suffix == ".cube" and path.suffix.lower() not in (suffix, ".png"):
         raise ValueError(
@@ -214,7 +220,8 @@ def _copies_in(
     folder: Path, sources: list[Path], root: Path | None
 ) -> list[tuple[Path, str | None]]:
     """Return each source's output, and its format if that may not be the source's."""
-    copies, listing = [], cache(_visible_in)
+    copies = []
+    listing = cache(_visible_in)
     for source in sources:
         name = _name_for_copy(source)
         if name != source.name:
@@ -289,7 +296,8 @@ class Companion:
     def __init__(
         self, path: StrPath, role: str, root: Path | None = None, excluded: Sequence[Path] = ()
     ) -> None:
-        self.path, self.role = Path(path), role
+        self.path = Path(path)
+        self.role = role
         check_exists(self.path)
         if self.path.suffix.lower() == ".cube":
             raise ValueError(
@@ -300,7 +308,9 @@ class Companion:
         self.files = [self.path]
         if self.is_folder:
             folders = folders_in_tree(self.path, excluded) if root else [self.path]
-            self.files = [file for own in folders for file in _visible_in(own) if _is_picture(file)]
+            self.files = [
+                file for folder in folders for file in _visible_in(folder) if _is_picture(file)
+            ]
         if not self.files:
             advice = "" if root else f" To search the folders in it, use {_RECURSIVE}."
             raise ValueError(f"The {role} {path} is a folder with no pictures in it.{advice}")

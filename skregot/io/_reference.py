@@ -53,8 +53,12 @@ class References:
         shown: bool,
         is_pooled: bool,
     ) -> None:
-        self._files, self._masks, self._is_pooled = files, masks, is_pooled
-        self._config, self._options, self._shown = config, options, shown
+        self._files = files
+        self._masks = masks
+        self._is_pooled = is_pooled
+        self._config = config
+        self._options = options
+        self._shown = shown
         self.is_one = is_pooled or not (files.is_folder or (masks and masks.is_folder))
         self._only = self._read_for(files.path, None) if self.is_one else None
         self._reordered: dict[tuple[str, ...], ReferenceFile] = {}  # the only one, by its names
@@ -63,7 +67,9 @@ class References:
         """Return a source's reference, whose named channels come in the order of `channels`."""
         if self._only is None:
             return self._read_for(source, channels)
-        if not channels or not any(pair_channels(own, channels).order for own in self._only.named):
+        if not channels or not any(
+            pair_channels(stored, channels).order for stored in self._only.named
+        ):
             return self._only
         if channels.keys not in self._reordered:
             self._reordered[channels.keys] = self._read_for(source, channels)
@@ -88,7 +94,8 @@ class ReferenceFile:
         options: Options,
         is_previewed: bool,
     ) -> None:
-        self._path, self._config = path, config
+        self._path = path
+        self._config = config
         stated = config.parameters.range_beside_reference
         self._options = replace(options, mask=mask, fit_mask=None, stated_range=stated)
         self._by_data_range: dict[DataRange, Reference] = {}
@@ -103,22 +110,26 @@ class ReferenceFile:
             self._space = file.reader.still.space
             self.named = [file.stored_channels]  # of each of its pictures
             first = next(file.frames(upright=True))
-            self._georeference, self._size = first.georeference, first.size
+            self._georeference = first.georeference
+            self._size = first.size
             self._view = view_for_hint(first) if options.gives_hints else None
             self._panel = PreviewPanel(first).before if is_previewed else None
 
     def range_beside(self, source: DataRange | None) -> DataRange:
-        stated, own = self._config.parameters.data_range, self._config.parameters.reference_range
-        return reference_ranges_of([self._stats], source, stated, own)[0]
+        stated = self._config.parameters.data_range
+        stated_for_reference = self._config.parameters.reference_range
+        return reference_ranges_of([self._stats], source, stated, stated_for_reference)[0]
 
     def source_beside(self, source: FileSequence) -> FileSequence:
         """Return a source with the reference's cut of highlights, and its HDR or SDR tags."""
         beside = self.range_beside(source.data_range)
-        own = with_highlights_like(source.data_range, beside)
-        given = self._config.parameters
-        source = tagged_for(source.with_data_range(own), self._space, given)
-        notes = unused_range_warnings([own, beside], given.data_range)
-        notes += scale_warnings(own, beside, bool(given.data_range or given.reference_range))
+        source_range = with_highlights_like(source.data_range, beside)
+        parameters = self._config.parameters
+        source = tagged_for(source.with_data_range(source_range), self._space, parameters)
+        notes = unused_range_warnings([source_range, beside], parameters.data_range)
+        notes += scale_warnings(
+            source_range, beside, bool(parameters.data_range or parameters.reference_range)
+        )
         return source.with_notes([*pair_channels(self.named[0], source.channels).notes, *notes])
 
     def beside(self, source: DataRange | None) -> Reference:
@@ -137,16 +148,16 @@ class ReferenceFile:
         A clip is retimed if `match` allows it. With `each_frame`, "overlap" does not, since the
         frames after those that a continued clip shares would have no map.
         """
-        given = self._config.parameters
+        parameters = self._config.parameters
         options = replace(self._options, progress=False)  # the source's bar stands for both
         with open_sequence(self._path, options, self.range_beside(source.data_range)) as file:
             retimed: FrameSequence | None = None
             if source.is_by_slice and file.by_slice().n_frames == source.n_frames:
                 retimed = file.by_slice()
             elif file.is_sequence:
-                if given.match == "auto" or (given.match == "overlap" and not each_frame):
+                if parameters.match == "auto" or (parameters.match == "overlap" and not each_frame):
                     retimed = continued_clip(source, file)
-                if given.may_use_content:
+                if parameters.may_use_content:
                     retimed = retimed or stretched_clip(source, file)
                 if not retimed:
                     name = f"the reference {file.name}"
@@ -163,8 +174,8 @@ class ReferenceFile:
             frame.georeference, self._georeference, frame.size, self._size
         )
         if not overlap or not overlap.is_partial:
-            own = view and view_for_hint(frame)
-            return [TRY_AUTO] if view and own and share_a_view(own, view) else []
+            source_view = view and view_for_hint(frame)
+            return [TRY_AUTO] if view and source_view and share_a_view(source_view, view) else []
         return [
             f"It overlaps {self._path.name} only in part. To compare only the ground that they "
             "share, use --match overlap (match='overlap')."
@@ -213,9 +224,13 @@ class PooledReference(ReferenceFile):
         order = np.random.default_rng(config.seed).permutation(len(files.files))
         paths = [files.files[index] for index in sorted(order[:_MAX_POOLED])]
         stated = config.parameters.range_beside_reference
-        own = replace(options, mask=masks, fit_mask=None, stated_range=stated, progress=False)
+        member_options = replace(
+            options, mask=masks, fit_mask=None, stated_range=stated, progress=False
+        )
         self._name = str(files.path)
-        self._read = partial(_read_member, config, own, max(config.sample_size // len(paths), 1))
+        self._read = partial(
+            _read_member, config, member_options, max(config.sample_size // len(paths), 1)
+        )
         self._members: list[_PoolMember] = []
         outcomes = joblib_map(partial(_try_member, self._read), paths, options.n_jobs)
         outcomes = with_progress(outcomes, "Reading the reference", len(paths), options.progress)
@@ -238,12 +253,17 @@ class PooledReference(ReferenceFile):
         self.beside(None)
 
     def beside(self, source: DataRange | None) -> Reference:
-        given, all_stats = self._config.parameters, [member.stats for member in self._members]
-        ranges = reference_ranges_of(all_stats, source, given.data_range, given.reference_range)
+        parameters = self._config.parameters
+        all_stats = [member.stats for member in self._members]
+        ranges = reference_ranges_of(
+            all_stats, source, parameters.data_range, parameters.reference_range
+        )
         if (key := tuple(dict.fromkeys(ranges))) not in self._pooled:
             samples = [
-                member.sample if own == member.data_range else self._read(member.path, own).sample
-                for member, own in zip(self._members, ranges, strict=True)
+                member.sample
+                if data_range == member.data_range
+                else self._read(member.path, data_range).sample
+                for member, data_range in zip(self._members, ranges, strict=True)
             ]
             sample = _in_one_profile(samples)._replace(name=self._name)
             self._pooled[key] = reference_of(self._config, sample)
@@ -278,7 +298,8 @@ def _try_member(read: Callable[[Path], _PoolMember], path: Path) -> _PoolMember 
 def _in_one_profile(samples: list[Sample]) -> Sample:
     """Pool samples in the channels and the profile of the first that has the most channels."""
     first = max(samples, key=lambda sample: sample.colors.shape[1])
-    d, converted = first.colors.shape[1], []
+    d = first.colors.shape[1]
+    converted = []
     for name, colors, icc in samples:
         check_channels(name, colors.shape[1], first.name, d)
         if not same_look(icc, first.icc):

@@ -31,11 +31,13 @@ class FrameApplier:
     """Recolours the pieces of a frame and of its pyramid, under its mask, from any thread."""
 
     def __init__(self, frame: FileFrame, color_map: ColorMap, progress: bool) -> None:
-        self._frame, self._d = frame, color_map.colors.shape[1]
+        self._frame = frame
+        self._d = color_map.colors.shape[1]
         self._applier: MapApplier | None = None
         if color_map.is_identity:
             return
-        raster, interpretation = frame.raster, frame.interpretation
+        raster = frame.raster
+        interpretation = frame.interpretation
         color_map = color_map._replace(background=interpretation.background)
         corner, _ = frame.to_recolor(raster, Window(range(1), range(1)), self._d)
         self._applier = MapApplier(
@@ -48,9 +50,11 @@ class FrameApplier:
     def apply(self, piece: Piece) -> NDArray:
         if self._applier is None:
             return piece.raster.read(piece.window).pixels
-        interpretation, nodata = self._frame.interpretation, self._frame.interpretation.still.nodata
+        interpretation = self._frame.interpretation
+        nodata = self._frame.interpretation.still.nodata
         picture, selection = self._frame.to_recolor(piece.raster, piece.window, self._d)
-        pixels, out = picture.data, np.empty(picture.data.shape, picture.data.dtype)
+        pixels = picture.data
+        out = np.empty(picture.data.shape, picture.data.dtype)
         self._applier.apply_to_piece(picture, out, interpretation.n_jobs)
         for region in picture.regions():
             if selection is not None:
@@ -61,8 +65,10 @@ class FrameApplier:
         return out.take(np.argsort(interpretation.whole_order), -1) if interpretation.order else out
 
     def _fit_regrain(self, applier: MapApplier, progress: bool) -> None:
-        raster, n_jobs = self._frame.raster, self._frame.interpretation.n_jobs
-        whole, windows = Regrain(raster.height, raster.width, self._d), raster.windows()
+        raster = self._frame.raster
+        n_jobs = self._frame.interpretation.n_jobs
+        whole = Regrain(raster.height, raster.width, self._d)
+        windows = raster.windows()
 
         def cell_sums(window: Window) -> list[CellSums]:
             picture, _ = self._frame.to_recolor(raster, window, self._d)
@@ -78,7 +84,8 @@ class FrameApplier:
 
 def _blend(before: NDArray, after: NDArray, selection: NDArray) -> None:
     edge = (selection > 0) & (selection < 255)
-    old, new = before[edge].astype(float), after[edge]
+    old = before[edge].astype(float)
+    new = after[edge]
     with np.errstate(invalid="ignore"):  # infinities, which are left as they are
         mixed = np.where(old == new, old, old + selection[edge][:, None] / 255 * (new - old))
     after[edge] = mixed if before.dtype.kind == "f" else np.rint(mixed)
@@ -93,15 +100,20 @@ def write_lut(
 ) -> list[str]:
     """Write a table that spans the file's values, and return notes on what it lacks."""
     notes = lut_warnings(color_map)
-    data_range, stats = source.data_range, source.stats
+    data_range = source.data_range
+    stats = source.stats
     least, greatest = data_range.to_unit(np.array([stats.least, stats.greatest])).tolist()
-    is_hald, size = path.suffix.lower() == ".png", source.options.lut_size
+    is_hald = path.suffix.lower() == ".png"
+    size = source.options.lut_size
     if is_hald:
         if least < 0 or greatest > 1:
             notes.append("A Hald CLUT runs from 0 to 1, and clips the values beyond. Use .cube.")
-        least, greatest, size = 0.0, 1.0, hald_size(size)
+        least = 0.0
+        greatest = 1.0
+        size = hald_size(size)
     elif max(greatest, -least) > _WIDEST and len(color_map.colors):
-        least, greatest = float(color_map.colors.min()), float(color_map.colors.max())
+        least = float(color_map.colors.min())
+        greatest = float(color_map.colors.max())
         notes.append(f"The LUT stops at {max(greatest, 1):.3g}, and clips the highlights beyond.")
     domain = min(least, 0.0), max(greatest, 1.0)
     color_map = color_map._replace(background=source.interpretation.background)
@@ -130,7 +142,8 @@ class PreviewPanel:
     def __init__(self, frame: FileFrame) -> None:
         frame = frame.slices[len(frame.raster.slices) // 2]
         self.raster = frame.raster
-        self._still, self._data_range = frame.interpretation.still, frame.data_range
+        self._still = frame.interpretation.still
+        self._data_range = frame.data_range
         step = max(1, frame.height // (2 * _HEIGHT), frame.width // (2 * _MAX_WIDTH))
         self._axes = np.arange(0, frame.height, step), np.arange(0, frame.width, step)
         self._pixels = frame.raster.gather(*self._axes).pixels
@@ -166,7 +179,8 @@ def outlined(panel: NDArray, corners: NDArray) -> NDArray:
 
 def side_by_side(panels: Sequence[NDArray], path: Path) -> Still:
     """Join images at the first one's height, in the format that `path` names."""
-    height, parts = len(panels[0]), []
+    height = len(panels[0])
+    parts = []
     for levels in panels:
         width = int(np.clip(round(levels.shape[1] * height / len(levels)), 1, _MAX_WIDTH))
         parts.append(np.asarray(Image.fromarray(levels).resize((width, height))))
@@ -209,11 +223,15 @@ def save(
     The job has passed `check_output`. `make_panels` takes a frame and its small copy, and returns
     the images that a preview shows before the result.
     """
-    options, reader, maps = source.options, source.reader, iter(maps)
+    options = source.options
+    reader = source.reader
+    maps = iter(maps)
     upright = bool(job.preview or source.is_upright)
     bounds = source.data_range.bounds
     to = Destination(job.output, options.quality, options.force, bounds, upright, source.new_space)
-    notes, preview, inputs = [*source.job_notes, *source.notes], None, []
+    notes = [*source.job_notes, *source.notes]
+    preview = None
+    inputs = []
     is_blank = True
     shown = options.progress and (reader.is_streamed or reader.is_sequence)
     with (

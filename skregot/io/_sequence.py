@@ -47,12 +47,14 @@ from skregot.io._paths import Companion, check_as_long
 from skregot.io._registry import open_reader
 
 # A larger picture is sampled from some of its tiles, with about this many pixels in all.
-_WHOLE_BYTES, _SAMPLED_PIXELS = 2**26, 2**24
+_WHOLE_BYTES = 2**26
+_SAMPLED_PIXELS = 2**24
 _STATS_TILES = 64  # of a large reference, from which its range is chosen
 _WINDOW_PIXELS = 2**20  # that are read at a time to measure an image
 _N_EXAMINED = 4  # files of a batch, for hints
 # The levels of a mask from which a pixel is recoloured, and from which it shapes the fit.
-_RECOLORED, _COUNTED = 1, 128
+_RECOLORED = 1
+_COUNTED = 128
 
 
 @dataclass(frozen=True)
@@ -100,11 +102,16 @@ class FileFrame(Frame):
         counted: Selection | None,
     ) -> None:
         """The selections say what is recoloured and what shapes the fit. None is everything."""
-        self.raster, self.interpretation = raster, interpretation
-        self._recolored, self._counted = recolored, counted
-        self.name, self.icc = interpretation.name, interpretation.icc
-        self.height, self.width = raster.height, raster.width
-        self.data_range, self.background = interpretation.data_range, interpretation.background
+        self.raster = raster
+        self.interpretation = interpretation
+        self._recolored = recolored
+        self._counted = counted
+        self.name = interpretation.name
+        self.icc = interpretation.icc
+        self.height = raster.height
+        self.width = raster.width
+        self.data_range = interpretation.data_range
+        self.background = interpretation.background
         self.georeference = interpretation.georeference
         self.is_tiled = raster.nbytes > _WHOLE_BYTES and len(raster.windows()) > 1
         for selection in filter(None, (recolored, counted)):
@@ -207,7 +214,8 @@ class FileFrame(Frame):
     def _masked_picture(
         self, block: Block, levels: NDArray | None, least: int, is_whole: bool = False
     ) -> Picture:
-        still, pixels = self.interpretation.still, block.pixels
+        still = self.interpretation.still
+        pixels = block.pixels
         if order := self.interpretation.order:
             matched = [*order, -1] if still.has_alpha else order
             pixels = pixels.take(self.interpretation.whole_order if is_whole else matched, axis=-1)
@@ -301,20 +309,24 @@ class FileSequence:
         data_range: DataRange | None,
     ) -> None:
         """`masks` say where to recolour, and where to fit if that is elsewhere."""
-        self.path, self.reader, self.options = path, reader, options
+        self.path = path
+        self.reader = reader
+        self.options = options
         self.name = str(path)
         self.stored_channels = self.channels = still_channels(self.name, reader.still)
         order, self.job_notes = pair_channels(self.channels, options.channels)
         if self.channels and order:
             names = tuple(self.channels.names[k] for k in order)
             self.channels = self.channels._replace(names=names)
-        self.is_sequence, self.n_frames = reader.is_sequence, reader.n_frames
+        self.is_sequence = reader.is_sequence
+        self.n_frames = reader.n_frames
         self.is_upright = options.upright or any(masks)
         self._unmeasured = PixelInterpretation(
             self.name, reader.still, options.n_threads, georeference_of(reader.still), order
         )
         self.icc = self._unmeasured.icc
-        self._masks, self._data_range = masks, data_range
+        self._masks = masks
+        self._data_range = data_range
         self._decoded: ArrayRaster | None = None
         self.is_by_slice = False
         self.new_space: ColorSpace | None = None  # for its result's tags
@@ -326,36 +338,38 @@ class FileSequence:
         """
         if self.is_sequence or not self.options.gives_hints:
             return self
-        frame, other = next(self.frames()), copy(self)
+        frame = next(self.frames())
+        changed = copy(self)
         if not frame.is_tiled and len(frame.slices) == 1:
-            other._decoded = ArrayRaster(*frame.raster.read(frame.raster.whole))
-        return other
+            changed._decoded = ArrayRaster(*frame.raster.read(frame.raster.whole))
+        return changed
 
     def with_data_range(self, data_range: DataRange) -> Self:
         """Return the same open file, read in another data range."""
-        other = copy(self)
-        other._data_range = data_range
-        return other
+        changed = copy(self)
+        changed._data_range = data_range
+        return changed
 
     def by_slice(self) -> Self:
         """Return the same open file, as a sequence in which each slice of a volume is a frame."""
-        other = copy(self)
-        other.is_by_slice = other.is_sequence = True
-        other.n_frames = sum(self.reader.depths) or self.n_frames
-        return other
+        changed = copy(self)
+        changed.is_by_slice = changed.is_sequence = True
+        changed.n_frames = sum(self.reader.depths) or self.n_frames
+        return changed
 
     def with_notes(self, notes: Iterable[str]) -> Self:
         """Return the same open file, with more warnings for its result."""
-        other = copy(self)
-        other.job_notes = (*self.job_notes, *notes)
-        return other
+        changed = copy(self)
+        changed.job_notes = (*self.job_notes, *notes)
+        return changed
 
     def retagged(self, space: ColorSpace) -> Self:
         """Return the same open file, whose values are to end up in another colour space."""
-        other = copy(self)
-        other._unmeasured = replace(self._unmeasured, still=retagged(self.reader.still, space))
-        other.icc, other.new_space = other._unmeasured.icc, space
-        return other
+        changed = copy(self)
+        changed._unmeasured = replace(self._unmeasured, still=retagged(self.reader.still, space))
+        changed.icc = changed._unmeasured.icc
+        changed.new_space = space
+        return changed
 
     @cached_property
     def stats(self) -> ValueStats:
@@ -368,11 +382,11 @@ class FileSequence:
 
     def _stats(self, is_sampled: bool) -> ValueStats:
         kind = VIDEO if self.reader.is_video else kind_of(self.reader.still.pixels.dtype)
-        given = self.options.stated_range, self.options.background
-        if not depends_on_values(kind, *given):
+        stated = self.options.stated_range, self.options.background
+        if not depends_on_values(kind, *stated):
             return ValueStats(kind)
         frames = self._framed(self.reader.rasters(), self._unmeasured)
-        return merge_stats(kind, (frame.stats(kind, *given, is_sampled) for frame in frames))
+        return merge_stats(kind, (frame.stats(kind, *stated, is_sampled) for frame in frames))
 
     @property
     def data_range(self) -> DataRange:
@@ -380,7 +394,8 @@ class FileSequence:
 
     @property
     def interpretation(self) -> PixelInterpretation:
-        data_range, d = self.data_range, self._unmeasured.n_channels
+        data_range = self.data_range
+        d = self._unmeasured.n_channels
         background = find_background(self.options.background, data_range, d)
         return replace(self._unmeasured, data_range=data_range, background=background)
 

@@ -132,8 +132,8 @@ def transfer_files(
         report_remark(match_remark(["palette"]))
     config, options = configure(TransferParameters, parameters, locals(), paths)
     if each_frame and (one_map or lut):
-        other = "--one-map (one_map)" if one_map else "--lut (lut)"
-        raise ValueError(f"--each-frame gives every frame a map of its own. Leave out {other}.")
+        flag = "--one-map (one_map)" if one_map else "--lut (lut)"
+        raise ValueError(f"--each-frame gives every frame a map of its own. Leave out {flag}.")
     if pool_reference and not is_pooled:
         warn(["pool_reference has no effect, since the reference is not a folder. Leave it out."])
     if is_pooled and config.parameters.is_paired:
@@ -313,12 +313,17 @@ def _sample_file(
         reference_file = references.of(job.source, options.channels or file.channels)
         source = reference_file.source_beside(file)
         if not config.parameters.is_paired:
-            source, own = source.for_hints(), None
+            source = source.for_hints()
+            reference_sample = None
             if not references.is_one:
                 colors, sample = reference_file.beside(source.data_range)
-                own = Sample(colors.name, sample[:: max(len(sample) // size, 1)], colors.icc)
+                reference_sample = Sample(
+                    colors.name, sample[:: max(len(sample) // size, 1)], colors.icc
+                )
             notes = reference_file.shared_view_notes(source)
-            return _FileSample(sample_of(config, source, size), notes, [], own, source.channels)
+            return _FileSample(
+                sample_of(config, source, size), notes, [], reference_sample, source.channels
+            )
         n_frames = sum(1 for _ in source.frames())  # a video's own count is an estimate
         open_reference = partial(reference_file.paired_with, source)
         (parts,) = pairings_by_shot(choose_fitter(config), source, open_reference, [n_frames], size)

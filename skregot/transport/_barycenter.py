@@ -150,12 +150,12 @@ def solve_barycenter(
                 f"clouds[{r}] has {cloud.shape[1]} dimensions and clouds[0] has "
                 f"{checked[0].shape[1]}; they must match."
             )
-    given = [None] * len(checked) if masses is None else list(masses)
-    if len(given) != len(checked):
+    listed_masses = [None] * len(checked) if masses is None else list(masses)
+    if len(listed_masses) != len(checked):
         raise ValueError(f"masses must hold one array for each of the {len(checked)} clouds.")
     normalized = [
         check_weights(mass, f"masses[{r}]", len(cloud), "points")
-        for r, (cloud, mass) in enumerate(zip(checked, given, strict=True))
+        for r, (cloud, mass) in enumerate(zip(checked, listed_masses, strict=True))
     ]
     rho = check_weights(weights, "weights", len(checked), "clouds")
     settings = check_settings(locals())
@@ -205,7 +205,8 @@ def barycenter(
         return dict(zip(which, solved, strict=True))
 
     # Early plans only have to be better than the last, since the points will move again.
-    tol, settled = _ROUGH_TOL if settings.tol < _CHEAP_TOL else settings.tol, False
+    tol = _ROUGH_TOL if settings.tol < _CHEAP_TOL else settings.tol
+    settled = False
     while not settled and len(energies) < max_rounds:
         if len(energies) == max_rounds - 1:
             tol = settings.tol
@@ -214,7 +215,8 @@ def barycenter(
         energy = float(sum(weights[r] * solved[r].energy for r in active))
         if energies and energies[-1] < energy <= energies[-1] * (1 + _ROUNDING):
             # Nothing is left to gain, so the last points get their exact plans.
-            moved, solved = points, solve_plans(active, points, settings.tol)
+            moved = points
+            solved = solve_plans(active, points, settings.tol)
             energy = float(sum(weights[r] * solved[r].energy for r in active))
         # Not against the latest energy: with k > 1 that keeps shrinking, to no visible effect.
         yardstick = max(energy, *energies[1:2], 1e-300)
@@ -222,7 +224,8 @@ def barycenter(
         exact = tol == settings.tol or inner.lam[0] == 0
         settled = energy == 0 or (exact and fall <= least_fall)
         tol = max(settings.tol, min(tol, fall / 2))
-        points, results = moved, solved
+        points = moved
+        results = solved
         energies.append(energy)
         if settings.verbose:
             print(f"[barycenter] round {len(energies)}: energy {energy:.6g}", flush=True)
@@ -284,7 +287,9 @@ class PointUpdate:
         self._weights = np.repeat(weights, [len(cloud) for cloud in clouds])
         self._tol = settings.tol
         all_masses = np.concatenate(masses)
-        edges, factors, first = [np.empty((0, 2), np.intp)], [np.empty(0)], 0
+        edges = [np.empty((0, 2), np.intp)]
+        factors = [np.empty(0)]
+        first = 0
         for cloud, mass, weight in zip(clouds, masses, weights, strict=True):
             if settings.lam[0] > 0:
                 used = np.flatnonzero(carries_mass(mass))
@@ -342,7 +347,8 @@ class PointUpdate:
         points: NDArray,
     ) -> NDArray:
         """Run restarted Halpern primal-dual steps until the duality gap is small."""
-        penalty, adjoint = self._penalty, sparse.csr_array(operator.T)
+        penalty = self._penalty
+        adjoint = sparse.csr_array(operator.T)
 
         def energy(Z: NDArray) -> float:
             return (received * (Z - centres) ** 2).sum() + penalty.value(offsets - operator @ Z)
@@ -350,10 +356,14 @@ class PointUpdate:
         # Pock and Chambolle's diagonal steps; each row sums differences of averages, to 2 at most.
         point_steps = 1 / np.maximum(abs(adjoint) @ np.ones(len(offsets)), 1e-9)[:, None]
         edge_steps = np.full(len(offsets), 0.5)
-        dual, best, least = self._dual, points, energy(points)
-        weight, n_steps = 1.0, 0
+        dual = self._dual
+        best = points
+        least = energy(points)
+        weight = 1.0
+        n_steps = 0
         while n_steps < _MAX_STEPS:
-            tau, sigma = point_steps / weight, edge_steps * weight
+            tau = point_steps / weight
+            sigma = edge_steps * weight
             anchors = points, dual
             for step in range(max(20, n_steps // 4)):
                 pulled = points + tau * (adjoint @ dual + 2 * received * centres)
@@ -365,9 +375,11 @@ class PointUpdate:
                 points = (1 - pull_back) * reflected + pull_back * anchors[0]
                 dual = (1 - pull_back) * (2 * new_dual - dual) + pull_back * anchors[1]
                 n_steps += 1
-            points, dual = new_points, new_dual
+            points = new_points
+            dual = new_dual
             if (current := energy(points)) < least:
-                best, least = points, current
+                best = points
+                least = current
             force = adjoint @ dual
             bound = (dual * offsets).sum() - (force * (centres + force / (4 * received))).sum()
             if least - (bound - penalty.conjugate(dual)) <= 0.1 * self._tol * least:

@@ -34,7 +34,8 @@ class LinearOracle:
 
     def minimize(self, cost: LinearCost) -> tuple[Plan, Dual, float]:
         """Return an optimal vertex, its dual, and the lower bound on the energy that it gives."""
-        problem, magnitude = cost.problem, cost.magnitude()
+        problem = cost.problem
+        magnitude = cost.magnitude()
         if not len(self._keys):
             self._add(problem, _initial_keys(cost))
         costs = np.append(np.zeros(self._n_marginal_arcs), cost.at(self._keys))
@@ -59,11 +60,11 @@ class LinearOracle:
 
     def condensed(self) -> "LinearOracle":
         """Return a copy that keeps only the entries on which the current vertex rests."""
-        other = copy.copy(self)
-        other._network, kept = self._network.without_idle_arcs(self._n_marginal_arcs)
-        other._keys = self._keys[kept]
-        other._order = other._keys.argsort()
-        return other
+        condensed = copy.copy(self)
+        condensed._network, kept = self._network.without_idle_arcs(self._n_marginal_arcs)
+        condensed._keys = self._keys[kept]
+        condensed._order = condensed._keys.argsort()
+        return condensed
 
     def _add(self, problem: Problem, keys: NDArray) -> NDArray:
         keys = problem.allowed(union(keys))
@@ -76,7 +77,8 @@ class LinearOracle:
 
     def _multipliers(self, problem: Problem) -> tuple[NDArray, float]:
         potentials = self._network.potentials
-        rows, columns = potentials[: problem.n], potentials[problem.n : -2]
+        rows = potentials[: problem.n]
+        columns = potentials[problem.n : -2]
         # A side with fixed marginals has no arcs to its terminal, whose potential is then free.
         free = problem.is_free
         source = rows[0] if problem.has_fixed_rows else potentials[-2]
@@ -89,8 +91,10 @@ def repair(plan: Plan, cost: LinearCost, dual: Dual) -> Plan | None:
 
     Returns None if the plan's entries, used or not, admit no feasible plan.
     """
-    problem, join = cost.problem, np.concatenate
-    entries, free = problem.entries(plan.keys), problem.is_free
+    problem = cost.problem
+    join = np.concatenate
+    entries = problem.entries(plan.keys)
+    free = problem.is_free
     sums = problem.marginals(plan)
     marginals = sums.clip(problem.lower, problem.upper)
     from_terminals, to_terminals = _marginal_arcs(problem)
@@ -126,7 +130,8 @@ def _marginal_arcs(problem: Problem) -> tuple[NDArray, NDArray]:
 
 def _supplies(problem: Problem, marginals: NDArray, sums: NDArray) -> NDArray:
     """Return what is left to route when the marginal arcs and the entries carry these flows."""
-    n, excess = problem.n, marginals - sums
+    n = problem.n
+    excess = marginals - sums
     terminals = [problem.total - marginals[:n].sum(), marginals[n:].sum() - problem.total]
     return np.concatenate([excess[:n], -excess[n:], terminals])
 
@@ -139,7 +144,8 @@ def monotone_plan(problem: Problem) -> Plan:
 
     The plan is feasible if the total is at most n, and is the identity if the clouds are equal.
     """
-    orders, ends = [], []
+    orders = []
+    ends = []
     for side in (slice(0, problem.n), slice(problem.n, None)):
         cloud = problem.points[side]
         brightness = cloud.sum(axis=1)
@@ -152,7 +158,8 @@ def monotone_plan(problem: Problem) -> Plan:
         ends[-1][-1] = problem.total
     (cuts := np.concatenate([[0.0], *ends])).sort()
     values = cuts[1:] - cuts[:-1]
-    cuts, values = cuts[1:][values > 0], values[values > 0]
+    cuts = cuts[1:][values > 0]
+    values = values[values > 0]
     rows, columns = (order[end.searchsorted(cuts)] for order, end in zip(orders, ends, strict=True))
     order = (keys := rows * problem.m + columns).argsort()
     return Plan(keys[order], values[order])
@@ -173,7 +180,9 @@ def first_guess(cost: LinearCost) -> tuple[NDArray, Dual]:
     One-dimensional transport along the long axis corrects that guess.
     """
     problem = cost.problem
-    clouds, means, spreads = [], [], []
+    clouds = []
+    means = []
+    spreads = []
     for side in (slice(0, problem.n), slice(problem.n, None)):
         weights = problem.masses[side] / problem.masses[side].sum()
         means.append(weights @ problem.points[side])
@@ -194,15 +203,19 @@ def first_guess(cost: LinearCost) -> tuple[NDArray, Dual]:
 
 def _axis_potentials(X: NDArray, Y: NDArray, masses: NDArray) -> NDArray:
     """Return the multipliers of exact transport along a long axis of two centred clouds."""
-    a, b = masses[: len(X)], masses[len(X) :]
+    a = masses[: len(X)]
+    b = masses[len(X) :]
     axis = np.ones(Y.shape[1])
     for _ in range(3):  # the power method, since any long axis will do
         axis = (b * (Y @ axis)) @ Y
         axis /= np.linalg.norm(axis) or 1.0
-    x, y = X @ axis, Y @ axis
-    i, j = x.argsort(), y.argsort()
+    x = X @ axis
+    y = Y @ axis
+    i = x.argsort()
+    j = y.argsort()
     moves = np.interp(a[i].cumsum() - a[i] / 2, b[j].cumsum() - b[j] / 2, y[j]) - x[i]
     integrals = np.append(0, np.cumsum((moves[1:] + moves[:-1]) * np.diff(x[i])))
-    rows, columns = np.empty(len(X)), np.interp(y, x[i] + moves, -integrals - moves**2)
+    rows = np.empty(len(X))
+    columns = np.interp(y, x[i] + moves, -integrals - moves**2)
     rows[i] = integrals
     return np.append(rows - rows.mean(), columns - columns.mean())

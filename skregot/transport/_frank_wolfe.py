@@ -50,7 +50,9 @@ class _Mixture:
         self._problem = problem
         self._roots = np.sqrt(problem.penalty.weights)[:, None]
         self._plans: list[Plan] = []
-        self._costs, self._weights, self._gram = np.empty(0), np.empty(0), np.empty((0, 0))
+        self._costs = np.empty(0)
+        self._weights = np.empty(0)
+        self._gram = np.empty((0, 0))
         self._residuals = np.empty((0, len(self._roots) * problem.points.shape[1]))
         self._append(plan, 1.0)
 
@@ -74,10 +76,12 @@ class _Mixture:
 
     def rebalance(self) -> None:
         """Shift weight from the worst plans to the best, and drop those left with none."""
-        weights, gram = self._weights, self._gram
+        weights = self._weights
+        gram = self._gram
         slopes = self._costs + 2 * gram @ weights
         for _ in range(_PAIRWISE_STEPS):
-            best, worst = slopes.argmin(), np.where(weights > 0, slopes, -np.inf).argmax()
+            best = slopes.argmin()
+            worst = np.where(weights > 0, slopes, -np.inf).argmax()
             change = gram[best] - gram[worst]
             curvature = change[best] - change[worst]
             step = exact_step(slopes[best] - slopes[worst], curvature, weights[worst])

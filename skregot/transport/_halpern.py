@@ -107,9 +107,11 @@ def _sweep(
 
 
 # An entry's step is this fraction of its nodes' mass, and grows with the root of its value.
-_EMPTY_ENTRY_STEP, _USED_ENTRY_STEP = 0.18, 0.6
+_EMPTY_ENTRY_STEP = 0.18
+_USED_ENTRY_STEP = 0.6
 # Marginals that sit on a bound mostly stay there, and a small step frees the others.
-_BOUND_MARGINAL_STEP, _FREE_MARGINAL_STEP = 0.1, 0.6
+_BOUND_MARGINAL_STEP = 0.1
+_FREE_MARGINAL_STEP = 0.6
 _TINY = 1e-300
 
 

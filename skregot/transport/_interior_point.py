@@ -29,14 +29,17 @@ from skregot.transport._progress import Progress
 _MAX_STEPS = 150  # a few dozen are usual
 _STEP_TO_BOUNDARY = 0.99  # the fraction of the longest feasible step that is taken
 # So many steps in a row, each this short, mean that rounding has spoilt the directions.
-_MAX_STALLS, _STALL = 4, 0.01
+_MAX_STALLS = 4
+_STALL = 0.01
 
 
 def interior_point(progress: Progress) -> None:
     """Solve until `progress` is finished, or rounding stops the method."""
     problem = progress.problem
     point = _Point(problem)
-    best, least, n_stalls = (point.plan(), point.dual()), np.inf, 0
+    best = point.plan(), point.dual()
+    least = np.inf
+    n_stalls = 0
     # No entry is ever quite full here, so the bound must look at as many as a node could fill.
     n_fillable = int(min(np.ceil((problem.upper / problem.masses).max()), len(problem.points)))
     for _ in range(_MAX_STEPS):
@@ -47,12 +50,14 @@ def interior_point(progress: Progress) -> None:
                 n_stalls = n_stalls + 1 if point.step() < _STALL else 0
         except (np.linalg.LinAlgError, FloatingPointError):
             break
-        plan, dual = point.plan(), point.dual()
+        plan = point.plan()
+        dual = point.dual()
         bound = LinearCost(problem, dual.edges).price(dual, None, n_fillable + 1).lower_bound
         progress.advance(1, bound, dual)
         energy = problem.energy(plan)
         if energy < least:
-            best, least = (plan, dual), energy
+            best = plan, dual
+            least = energy
         if progress.certifies(energy, fraction=0.7):
             _offer_sparse(progress, plan, dual, (1e-4, 1e-6, 1e-8))
         progress.record("interior-point")
@@ -107,23 +112,27 @@ class _PenaltyCones:
     """
 
     def __init__(self, penalty: Penalty, differences: NDArray, mu: float) -> None:
-        d, weights = differences.shape[1], penalty.weights[:, None]
+        d = differences.shape[1]
+        weights = penalty.weights[:, None]
         margin = (mu / weights) ** (1 / penalty.p)
         self.cone: Free
         if penalty.q == 1:  # the positive and the negative parts
             self.lift = np.vstack([np.eye(d), -np.eye(d)])
             parts = np.hstack([differences, -differences]).clip(0)
             self.cone = Orthant(parts + margin, mu)
-            linear, quadratic = np.ones(2 * d), np.ones((2 * d, 2 * d))
+            linear = np.ones(2 * d)
+            quadratic = np.ones((2 * d, 2 * d))
         elif penalty.p == 1:  # a bound on the norm, then the difference
             self.lift = np.eye(d + 1, d, -1)
             norms = np.linalg.norm(differences, axis=1, keepdims=True)
             self.cone = SecondOrder(np.hstack([norms + margin, differences]), mu)
-            linear, quadratic = np.eye(d + 1)[0], np.eye(d + 1)
+            linear = np.eye(d + 1)[0]
+            quadratic = np.eye(d + 1)
         else:
             self.lift = np.eye(d)
             self.cone = Free(differences)
-            linear, quadratic = np.ones(d), np.eye(d)
+            linear = np.ones(d)
+            quadratic = np.eye(d)
         self._linear = (penalty.p == 1) * weights * linear
         self._quadratic = (penalty.p == 2) * 2 * weights[:, None] * quadratic
 
@@ -144,7 +153,8 @@ class _Point:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._constraints = Constraints(problem)
-        n, masses = problem.n, problem.masses
+        n = problem.n
+        masses = problem.masses
         self._keys = problem.allowed(np.arange(n * problem.m))
         self._costs = problem.costs(self._keys)
         capacities = np.maximum.outer(masses[:n], masses[n:])
@@ -160,7 +170,8 @@ class _Point:
         self._emphasis = max(1.0, min(n, problem.m) / 10)
         mu *= self._emphasis
         self._free = free = problem.is_free
-        lower, upper = problem.lower[free], problem.upper[free]
+        lower = problem.lower[free]
+        upper = problem.upper[free]
         margin = 0.1 * np.minimum(upper - lower, masses[free])
         self._marginals = _Box(sums[free].clip(lower + margin, upper - margin), lower, upper, mu)
         self._edges = _PenaltyCones(problem.penalty, differences, mu)
@@ -206,7 +217,9 @@ class _Point:
         self, system: NewtonSystem, compliances: list[NDArray], mu: float
     ) -> NDArray:
         """Set every cone's direction, and return that of the multipliers."""
-        constraints, problem, lift = self._constraints, self._problem, self._edges.lift
+        constraints = self._constraints
+        problem = self._problem
+        lift = self._edges.lift
 
         def response(multipliers: NDArray, pushes: list[NDArray]) -> list[NDArray]:
             nodes, _, edges = constraints.unpack(multipliers)

@@ -45,7 +45,8 @@ def _solve_on(problem: Problem, keys: NDArray) -> tuple[Plan, Dual] | None:
     """Solve for the entries, the marginals, the field, and both signs of its differences."""
     from scipy.optimize import linprog  # slow to import, and only this solver needs it
 
-    penalty, (n_nodes, d) = problem.penalty, problem.points.shape
+    penalty = problem.penalty
+    n_nodes, d = problem.points.shape
     entries = np.tile(np.arange(len(keys)), 2)
     sums = sparse.csr_array(
         (np.ones(len(entries)), (np.concatenate(problem.ends(keys)), entries)),

@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 
 from skregot._numba._jit import kernel
 
-_AT_ZERO, _IN_TREE, _AT_CAPACITY = 1, 0, -1
+_AT_ZERO = 1
+_IN_TREE = 0
+_AT_CAPACITY = -1
 _PARENT, _ARC, _DEPTH, _CHILD, _NEXT, _PREVIOUS = range(6)
 # Compiled code cannot see Ctrl-C, so it returns this often.
 _PIVOTS_PER_CALL = 20_000
@@ -81,11 +83,11 @@ class Network:
         first = self._root + n_protected
         kept = self._states != _AT_ZERO
         kept[:first] = True
-        other = copy.deepcopy(self)
+        pruned = copy.deepcopy(self)
         for name in ("_tails", "_heads", "_capacities", "_flows", "_states"):
-            setattr(other, name, getattr(self, name)[kept])
-        other._tree[:-1, _ARC] = (np.cumsum(kept) - 1)[self._tree[:-1, _ARC]]
-        return other, kept[first:]
+            setattr(pruned, name, getattr(self, name)[kept])
+        pruned._tree[:-1, _ARC] = (np.cumsum(kept) - 1)[self._tree[:-1, _ARC]]
+        return pruned, kept[first:]
 
     def optimize(self, costs: NDArray, magnitude: float, slack: float = 0.0) -> float:
         """Pivot to the optimum, and return the reduced cost below which noise begins.
@@ -112,23 +114,34 @@ def cheapest_flows(
 
     The rows of `ends` are the arcs' tails and their heads. Costs and `slack` must be positive.
     """
-    root, size = len(supplies), len(supplies) + len(costs)
-    tails, heads, states = np.empty(size, np.intp), np.empty(size, np.intp), np.empty(size, np.int8)
+    root = len(supplies)
+    size = len(supplies) + len(costs)
+    tails = np.empty(size, np.intp)
+    heads = np.empty(size, np.intp)
+    states = np.empty(size, np.int8)
     arcs = _Arcs(tails, heads, np.empty(size), np.empty(size), np.zeros(size), states)
     largest = 0.0
     for k in range(len(costs)):
-        tails[root + k], heads[root + k], states[root + k] = ends[0, k], ends[1, k], _AT_ZERO
-        arcs.capacities[root + k], arcs.costs[root + k] = capacities[k], costs[k]
+        tails[root + k] = ends[0, k]
+        heads[root + k] = ends[1, k]
+        states[root + k] = _AT_ZERO
+        arcs.capacities[root + k] = capacities[k]
+        arcs.costs[root + k] = costs[k]
         largest = max(largest, costs[k])
     tree = np.full((root + 1, 6), -1, np.intp)
     for k in range(root):
         tails[k], heads[k] = (k, root) if supplies[k] >= 0 else (root, k)
-        arcs.capacities[k], arcs.costs[k] = np.inf, largest * root
-        arcs.flows[k], states[k] = abs(supplies[k]), _IN_TREE
-        tree[k, _PARENT], tree[k, _ARC], tree[k, _PREVIOUS] = root, k, k - 1
+        arcs.capacities[k] = np.inf
+        arcs.costs[k] = largest * root
+        arcs.flows[k] = abs(supplies[k])
+        states[k] = _IN_TREE
+        tree[k, _PARENT] = root
+        tree[k, _ARC] = k
+        tree[k, _PREVIOUS] = k - 1
         tree[k, _NEXT] = k + 1 if k + 1 < root else -1
     tree[root, _CHILD] = 0
-    potentials, queue = np.zeros(root + 1), np.empty(root + 1, np.uintp)
+    potentials = np.zeros(root + 1)
+    queue = np.empty(root + 1, np.uintp)
     while not _pivot(arcs, tree, potentials, queue, slack, max(16, int(size**0.5))):
         pass
     return arcs.flows[root:]
@@ -140,16 +153,19 @@ def _pivot(
 ) -> bool:
     """Make a bounded number of pivots, and tell whether the flow is optimal."""
     tails, heads, capacities, costs, flows, states = arcs
-    root, n_arcs = len(tree) - 1, len(tails)
+    root = len(tree) - 1
+    n_arcs = len(tails)
     cursor = 0
     moved = root
     for _ in range(_PIVOTS_PER_CALL):
         # Refresh depths and potentials in the subtree that moved.
         queue[0] = moved if moved != root else tree[root, _CHILD]
-        done, waiting = 0, np.intp(moved >= 0)
+        done = 0
+        waiting = np.intp(moved >= 0)
         while done < waiting:
             below = queue[np.uintp(done)]
-            above, link = np.uintp(tree[below, _PARENT]), np.uintp(tree[below, _ARC])
+            above = np.uintp(tree[below, _PARENT])
+            link = np.uintp(tree[below, _ARC])
             tree[below, _DEPTH] = tree[above, _DEPTH] + 1
             sign = 2 * (heads[link] == np.intp(below)) - 1
             potentials[below] = potentials[above] + sign * costs[link]
@@ -161,14 +177,17 @@ def _pivot(
             done += 1
 
         # Take the most violated arc of the first block that has one.
-        entering, violation, scanned = np.intp(-1), -noise, 0
+        entering = np.intp(-1)
+        violation = -noise
+        scanned = 0
         while entering < 0 and scanned < n_arcs:
             stop = cursor + block if cursor + block < n_arcs else n_arcs
             for arc in range(np.uintp(cursor), np.uintp(stop)):
                 drop = potentials[np.uintp(tails[arc])] - potentials[np.uintp(heads[arc])]
                 reduced = states[arc] * (costs[arc] + drop)
                 if reduced < violation:
-                    entering, violation = np.intp(arc), reduced
+                    entering = np.intp(arc)
+                    violation = reduced
             scanned += stop - cursor
             cursor = stop if stop < n_arcs else 0
         if entering < 0:
@@ -176,30 +195,46 @@ def _pivot(
 
         # Flow goes from the apex down to `first`, over to `second`, and up again. Taking the
         # last of the tightest arcs in that order keeps degenerate pivots from cycling.
-        first, second = tails[entering], heads[entering]
+        first = tails[entering]
+        second = heads[entering]
         if states[entering] == _AT_CAPACITY:
             first, second = second, first
-        down, up = first, second
-        room_down, room_up, tight_down, tight_up = np.inf, np.inf, -1, -1
+        down = first
+        up = second
+        room_down = np.inf
+        room_up = np.inf
+        tight_down = -1
+        tight_up = -1
         while down != up:
             if tree[down, _DEPTH] >= tree[up, _DEPTH]:
                 arc = tree[down, _ARC]
                 room = capacities[arc] - flows[arc] if heads[arc] == down else flows[arc]
                 if room < room_down:
-                    room_down, tight_down = room, down
+                    room_down = room
+                    tight_down = down
                 down = tree[down, _PARENT]
             else:
                 arc = tree[up, _ARC]
                 room = capacities[arc] - flows[arc] if tails[arc] == up else flows[arc]
                 if room <= room_up:
-                    room_up, tight_up = room, up
+                    room_up = room
+                    tight_up = up
                 up = tree[up, _PARENT]
         apex = down
-        amount, cut, moved, anchor = capacities[entering], -1, -1, -1
+        amount = capacities[entering]
+        cut = -1
+        moved = -1
+        anchor = -1
         if room_down < amount:
-            amount, cut, moved, anchor = room_down, tight_down, first, second
+            amount = room_down
+            cut = tight_down
+            moved = first
+            anchor = second
         if room_up <= amount:
-            amount, cut, moved, anchor = room_up, tight_up, second, first
+            amount = room_up
+            cut = tight_up
+            moved = second
+            anchor = first
         if amount > 0:
             flows[entering] += states[entering] * amount
             for node, change in ((first, amount), (second, -amount)):
@@ -217,10 +252,13 @@ def _pivot(
         states[entering] = _IN_TREE
 
         # Hang the cut subtree from the entering arc, turning the path to the cut upside down.
-        node, arc = moved, int(entering)
+        node = moved
+        arc = int(entering)
         while True:
-            parent, parent_arc = tree[node, _PARENT], tree[node, _ARC]
-            before, after = tree[node, _PREVIOUS], tree[node, _NEXT]
+            parent = tree[node, _PARENT]
+            parent_arc = tree[node, _ARC]
+            before = tree[node, _PREVIOUS]
+            after = tree[node, _NEXT]
             if before >= 0:
                 tree[before, _NEXT] = after
             else:
@@ -230,8 +268,10 @@ def _pivot(
             sibling = tree[anchor, _CHILD]
             if sibling >= 0:
                 tree[sibling, _PREVIOUS] = node
-            tree[node, _PREVIOUS], tree[node, _NEXT] = -1, sibling
-            tree[node, _PARENT], tree[node, _ARC] = anchor, arc
+            tree[node, _PREVIOUS] = -1
+            tree[node, _NEXT] = sibling
+            tree[node, _PARENT] = anchor
+            tree[node, _ARC] = arc
             tree[anchor, _CHILD] = node
             if node == cut:
                 break

@@ -21,8 +21,10 @@ class Free:
     degree = 0
 
     def __init__(self, primal: NDArray) -> None:
-        self.primal, self.dual = primal, np.zeros_like(primal)
-        self.d_primal, self.d_dual = np.zeros_like(primal), np.zeros_like(primal)
+        self.primal = primal
+        self.dual = np.zeros_like(primal)
+        self.d_primal = np.zeros_like(primal)
+        self.d_dual = np.zeros_like(primal)
         self._aim = np.zeros_like(primal)
 
     def hessian(self) -> NDArray:
@@ -53,7 +55,8 @@ class Orthant(Free):
 
     def __init__(self, primal: NDArray, mu: float) -> None:
         super().__init__(primal)
-        self.dual, self.degree = mu / primal, primal.size
+        self.dual = mu / primal
+        self.degree = primal.size
 
     def hessian(self) -> NDArray:
         return self.dual / self.primal
@@ -89,7 +92,8 @@ class SecondOrder(Free):
         self._aim = -self.dual
         if mu > 0:
             scaling = self._scaling()
-            point, u = apply(scaling, self.primal), apply(scaling, self.d_primal)
+            point = apply(scaling, self.primal)
+            u = apply(scaling, self.d_primal)
             v = np.linalg.solve(scaling, self.d_dual[..., None])[..., 0]
             # Divide mu * identity - u ∘ v by the scaled point, in the cone's Jordan algebra.
             wanted = -(u[:, :1] * v + v[:, :1] * u)
@@ -142,7 +146,8 @@ class Constraints:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.n_nodes, self.d = problem.points.shape
-        self.X, self.Y = problem.points[: problem.n], problem.points[problem.n :]
+        self.X = problem.points[: problem.n]
+        self.Y = problem.points[problem.n :]
         self.needs_total = problem.needs_total
         self.smoothed = np.bincount(problem.penalty.edges.ravel(), minlength=self.n_nodes) > 0
         incidence = problem.penalty.incidence(self.n_nodes)
@@ -165,7 +170,8 @@ class Constraints:
         return nodes, float(total[0]), edges.reshape(-1, self.d)
 
     def forward(self, plan: NDArray) -> NDArray:
-        rows, columns = plan.sum(axis=1), plan.sum(axis=0)
+        rows = plan.sum(axis=1)
+        columns = plan.sum(axis=0)
         moved = [
             rows[:, None] * self.X - plan @ self.Y,
             plan.T @ self.X - columns[:, None] * self.Y,
@@ -198,11 +204,15 @@ class NewtonSystem:
         if not marginals.any():
             # With both sides fixed, one marginal of each component follows from the rest: pin its
             # multiplier.
-            marginals, sums = np.zeros_like(marginals), entries.sum(axis=1)
+            marginals = np.zeros_like(marginals)
+            sums = entries.sum(axis=1)
             for rows in constraints.rows_by_component:
                 marginals[rows[sums[rows].argmax()]] = sums[rows].max()
-        self._entries, self._marginals, self._edges = entries, marginals, edges
-        problem, d = constraints.problem, constraints.d
+        self._entries = entries
+        self._marginals = marginals
+        self._edges = edges
+        problem = constraints.problem
+        d = constraints.d
         n_nodes = constraints.n_nodes
         self._smoothed = smoothed = np.flatnonzero(constraints.smoothed)
         # The unknowns: one multiplier a node, then d forces for each node with edges.
@@ -210,9 +220,9 @@ class NewtonSystem:
         self._slots[smoothed] = np.arange(len(smoothed) * d).reshape(-1, d)
 
         matrix = self._plan_matrix()
-        own = np.zeros(n_nodes)
-        own[smoothed] = matrix.diagonal()[n_nodes:].reshape(-1, d).sum(axis=1)
-        softness = _SOFTNESS * (own / problem.masses**2)[problem.penalty.edges].sum(axis=1)
+        block_traces = np.zeros(n_nodes)
+        block_traces[smoothed] = matrix.diagonal()[n_nodes:].reshape(-1, d).sum(axis=1)
+        softness = _SOFTNESS * (block_traces / problem.masses**2)[problem.penalty.edges].sum(axis=1)
         softness += 1e-13 * np.trace(edges, axis1=1, axis2=2)
         self._stiffness = np.linalg.inv(edges + softness[:, None, None] * np.eye(d))
         self._masses = np.repeat(problem.masses[smoothed], d)
@@ -261,12 +271,15 @@ class NewtonSystem:
     def _multiply(self, packed: NDArray) -> NDArray:
         constraints = self._constraints
         nodes, _, edges = constraints.unpack(packed)
-        own = constraints.pack(self._marginals * nodes, 0.0, apply(self._edges, edges))
-        return own + constraints.forward(self._entries * constraints.adjoint(packed))
+        block_diagonal = constraints.pack(self._marginals * nodes, 0.0, apply(self._edges, edges))
+        return block_diagonal + constraints.forward(self._entries * constraints.adjoint(packed))
 
     def _precondition(self, packed: NDArray) -> NDArray:
-        constraints, problem = self._constraints, self._constraints.problem
-        n, n_nodes, penalty = problem.n, constraints.n_nodes, problem.penalty
+        constraints = self._constraints
+        problem = self._constraints.problem
+        n = problem.n
+        n_nodes = constraints.n_nodes
+        penalty = problem.penalty
         nodes, total, edges = constraints.unpack(packed)
         load = penalty.divergence(apply(self._stiffness, edges), n_nodes)[self._smoothed].ravel()
         right = np.append(nodes, self._masses * self._solve_laplacian(load))
@@ -287,8 +300,10 @@ class NewtonSystem:
 
     def _plan_matrix(self) -> NDArray:
         """Return the sum over entries of their weight times the square of (1, X_i - Y_j)."""
-        constraints, n = self._constraints, self._constraints.problem.n
-        n_nodes, smoothed = constraints.n_nodes, constraints.smoothed
+        constraints = self._constraints
+        n = self._constraints.problem.n
+        n_nodes = constraints.n_nodes
+        smoothed = constraints.smoothed
         places = np.column_stack([np.arange(n_nodes), n_nodes + self._slots])
         rows = places[:n] if smoothed[0] else places[:n, :1]
         columns = places[n:] if smoothed[-1] else places[n:, :1]

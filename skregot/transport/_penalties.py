@@ -107,9 +107,11 @@ def conjugate_prox_in_place(
             if p == 2:
                 # The limit solves ratio * limit = sum(max(|dual| - limit, 0)). That equation is
                 # piecewise linear, so Newton's method ends within d steps.
-                ratio, limit = scale * steps[e] / (2 * weights[e]), 0.0
+                ratio = scale * steps[e] / (2 * weights[e])
+                limit = 0.0
                 for _ in range(d):
-                    above, count = 0.0, 0.0
+                    above = 0.0
+                    count = 0.0
                     for c in range(d):
                         active = abs(dual[e, c]) >= limit
                         above += active * abs(dual[e, c])

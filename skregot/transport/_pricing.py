@@ -35,7 +35,8 @@ class LinearCost:
 
     def __init__(self, problem: Problem, edge_dual: NDArray, forces: NDArray | None = None) -> None:
         """The `forces` are the edge dual's, if they are at hand."""
-        self.problem, self.edge_dual = problem, edge_dual
+        self.problem = problem
+        self.edge_dual = edge_dual
         self.forces = problem.forces(edge_dual) if forces is None else forces
         self.constant = -problem.penalty.conjugate(edge_dual)
 
@@ -70,22 +71,29 @@ class LinearCost:
         If it `tightens`, each row of fixed mass first takes the multiplier that makes its cheapest
         entry free. That raises the bound, and the reduced costs are then no longer `dual`'s.
         """
-        problem, (duals, total, _), n = self.problem, dual, self.problem.n
+        problem = self.problem
+        duals, total, _ = dual
+        n = self.problem.n
         n_nodes, d = problem.points.shape
         counts = np.full(n_nodes, count)
         if filled is not None and len(filled):
             counts += np.bincount(np.concatenate(problem.ends(filled)), minlength=n_nodes)
         np.minimum(counts, problem.n_allowed, out=counts)
         rank = 2 * d if np.count_nonzero(self.forces[n:]) else d
-        factors, terms = np.empty((n_nodes, rank)), np.empty(n_nodes)
+        factors = np.empty((n_nodes, rank))
+        terms = np.empty(n_nodes)
         is_distance = problem.cost is None
         largest = factorize_costs(
             problem.points, self.forces, duals, total, n, is_distance, factors, terms
         )
-        rows, columns = Side(factors[:n], terms[:n]), Side(factors[n:], terms[n:])
+        rows = Side(factors[:n], terms[:n])
+        columns = Side(factors[n:], terms[n:])
 
-        n_found, n_by_row = counts.sum(), counts[:n].sum()
-        keys, costs, error = np.empty(n_found, np.intp), np.empty(n_found), relative_error(n_nodes)
+        n_found = counts.sum()
+        n_by_row = counts[:n].sum()
+        keys = np.empty(n_found, np.intp)
+        costs = np.empty(n_found)
+        error = relative_error(n_nodes)
         smallest_in_rows(rows, columns, counts[:n], problem.cost, Smallest(keys, costs))
         if tightens and problem.has_fixed_rows:
             tighten_rows(counts[:n], error, costs, terms, duals := duals.copy())
@@ -117,18 +125,20 @@ def factorize_costs(
     Unless the cost `is_distance`, a matrix has to be added to that. The factors have 2 d columns if
     a target has a force. Returns the largest term without its multipliers.
     """
-    d, largest = points.shape[1], 0.0
+    d = points.shape[1]
+    largest = 0.0
     for i in range(len(points)):
-        own = 0.0
+        node_term = 0.0
         for c in range(d):
-            point, force = points[i, c], forces[i, c]
+            point = points[i, c]
+            force = forces[i, c]
             in_distance = point if is_distance else 0.0
-            own += point * (in_distance + force if i < n else in_distance - force)
+            node_term += point * (in_distance + force if i < n else in_distance - force)
             factors[i, c] = -(2 * in_distance + force) if i < n else point
             if factors.shape[1] > d:
                 factors[i, d + c] = point if i < n else force
-        terms[i] = own + duals[i] + (total if i < n else 0.0)
-        largest = abs(own) if abs(own) > largest else largest
+        terms[i] = node_term + duals[i] + (total if i < n else 0.0)
+        largest = abs(node_term) if abs(node_term) > largest else largest
     return largest
 
 
@@ -168,20 +178,24 @@ def least_cost(
     A node has `counts` entries in the list, of `n_allowed`. `keys` comes with each entry's other
     end, and leaves with its key.
     """
-    m, slot = len(masses) - n, 0
+    m = len(masses) - n
+    slot = 0
     by_rows = by_columns = size = 0.0
     for node in range(len(masses)):
-        is_row, least, sent = node < n, 0.0, 0.0
+        is_row = node < n
+        least = 0.0
+        sent = 0.0
         # If there are dearer entries than the last, it stands for them all, and has no limit.
         n_limited = counts[node] - (counts[node] < n_allowed[node])
         for rank in range(counts[node]):
             cost = reduced_costs[slot] - error * abs(reduced_costs[slot]) - duals[node]
             amount = (upper[node] if cost < 0 else lower[node]) - sent
             amount = amount if amount > 0 else 0.0
-            other = masses[keys[slot] + n * is_row]
-            capacity = other if other > masses[node] else masses[node]
+            partner_mass = masses[keys[slot] + n * is_row]
+            capacity = partner_mass if partner_mass > masses[node] else masses[node]
             amount = capacity if (rank < n_limited) & (capacity < amount) else amount
-            least, sent = least + amount * cost, sent + amount
+            least = least + amount * cost
+            sent = sent + amount
             keys[slot] = node * m + keys[slot] if is_row else keys[slot] * m + node - n
             slot += 1
         paid = duals[node] * (upper[node] if duals[node] > 0 else lower[node])

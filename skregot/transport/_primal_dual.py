@@ -47,9 +47,11 @@ from skregot.transport._progress import Progress, relative_gap
 
 _FIRST_WEIGHT = 2.0  # times the scale of the costs
 # Most of the progress is a steady drift, which the anchor would slow by half at full strength.
-_ANCHOR_STRENGTH, _STIFF_ANCHOR_STRENGTH = 0.17, 1.0
+_ANCHOR_STRENGTH = 0.17
+_STIFF_ANCHOR_STRENGTH = 1.0
 # The fraction of the distance to balance that the weight moves after a round, on a log scale.
-_FALL, _RISE = 0.6, 0.45
+_FALL = 0.6
+_RISE = 0.45
 _SWEEPS = 2  # over the edges and back, in each step of a stiff problem
 _STIFF_BALANCE = 0.65  # since a sweep is itself a longer dual step
 
@@ -60,18 +62,22 @@ class Iterate:
     def __init__(
         self, problem: Problem, plan: Plan, marginals: NDArray, dual: Dual, weight: float | None
     ) -> None:
-        self.problem, self.plan, self._entries = problem, plan, problem.entries(plan.keys)
+        self.problem = problem
+        self.plan = plan
+        self._entries = problem.entries(plan.keys)
         self.weight = weight or _FIRST_WEIGHT * problem.cost_scale
         self._nodes = _nodes_of(problem)
         self.dual = dual if self._nodes.needs_total else _without_total(problem, dual)
         self.cost = LinearCost(problem, dual.edges)
 
-        penalty, adjoint = problem.penalty, self.cost.adjoint(self.dual)
+        penalty = problem.penalty
+        adjoint = self.cost.adjoint(self.dual)
         self._edges = Edges(penalty.edges.astype(np.uint32), penalty.weights)
         self._rule = None
         if (penalty.p, penalty.q) != (2, 2):
             self._rule = EdgeRule(penalty.p, penalty.q, np.empty(0, np.uint32))
-        (n_nodes, width), edge_duals = adjoint.shape, padded(dual.edges)
+        n_nodes, width = adjoint.shape
+        edge_duals = padded(dual.edges)
         self._unroll = (0,) * LANES if width == LANES else ()
         # All of the state, the anchor and the steps but for the entries, whose number changes.
         self._marginals = marginals.clip(problem.lower, problem.upper)
@@ -103,10 +109,13 @@ class Iterate:
 
     def run(self, n_steps: int) -> None:
         """Take steps from the current point, then rebalance the primal and dual step sizes."""
-        work, rows = self._work, aligned_rows(4, len(self.plan.keys))
+        work = self._work
+        rows = aligned_rows(4, len(self.plan.keys))
         rows[:2] = self.plan.values
-        state, anchor = Variables(rows[0], *self._state), Variables(rows[1], *self._anchor)
-        steps, by_entry = Variables(rows[2], *self._steps), rows[3]
+        state = Variables(rows[0], *self._state)
+        anchor = Variables(rows[1], *self._anchor)
+        steps = Variables(rows[2], *self._steps)
+        by_entry = rows[3]
         work.centres.fill(0)
         work.scatters.fill(0)
         graph = self._entries, self._nodes, self._edges
@@ -120,7 +129,8 @@ class Iterate:
             )
         )
 
-        vector, total = slice(1, self.problem.points.shape[1] + 1), float(state.total_dual[0])
+        vector = slice(1, self.problem.points.shape[1] + 1)
+        total = float(state.total_dual[0])
         self.plan = Plan(self.plan.keys, state.values)
         self._reduced_costs = self._entries.costs + by_entry
         self.dual = Dual(work.adjoint[:, 0].copy(), total, state.edge_duals[:, vector].copy())
@@ -143,7 +153,8 @@ class Iterate:
 
     def estimated_energy(self) -> float:
         """Predict, to first order, the energy that the plan would have after a repair."""
-        problem, dual = self.problem, self.dual
+        problem = self.problem
+        dual = self.dual
         energy, marginals = problem.measure(self._entries, self.plan.values)
         surplus = self.plan.values.sum() - problem.total
         return float(energy + dual.nodes @ (marginals - self._marginals) + dual.total * surplus)
@@ -196,7 +207,8 @@ _STIFF_FROM = 3000
 # Most problems end within this many steps, on a thin support. A longer one needs a wide support, so
 # it then keeps more of its empty entries, and does not choose new ones by tightened duals.
 _EARLY_STEPS = 400
-_KEPT_EARLY, _KEPT = 0.2, 0.7  # the fractions of the empty entries that are kept, early and later
+_KEPT_EARLY = 0.2  # the fraction of the empty entries that is kept early on
+_KEPT = 0.7  # and later
 _WATCHED_FROM = 2000  # steps, after which a plan is repaired now and then, whatever the estimate
 _SMALL = 1000  # nodes. Larger problems spend longer, and more of each round, on finding entries.
 _NEW_ENTRIES = 4  # for each node, after a round
@@ -205,7 +217,8 @@ _SAFE_FRACTION = 0.95  # of the tolerance, which an estimate must be within to b
 
 def primal_dual(progress: Progress, checkpoints: Sequence[tuple[float, float]] = ()) -> None:
     """Solve until `progress` is finished, or at a checkpoint (iterations, gap) has a larger gap."""
-    problem, ahead = progress.problem, [*checkpoints, (progress.max_iter, -1.0)]
+    problem = progress.problem
+    ahead = [*checkpoints, (progress.max_iter, -1.0)]
     if progress.dual is None:
         keys, dual = first_guess(progress.plain_cost())
         keys = union(keys, progress.plan.keys)
@@ -213,13 +226,15 @@ def primal_dual(progress: Progress, checkpoints: Sequence[tuple[float, float]] =
         plan = Plan(keys, weights * (problem.total / weights.sum()))
         marginals = problem.masses
     else:
-        dual, cost = progress.dual, LinearCost(problem, progress.dual.edges)
+        dual = progress.dual
+        cost = LinearCost(problem, progress.dual.edges)
         prices = cost.price(dual, problem.filled(progress.plan), _NEW_ENTRIES)
         progress.advance(0, prices.lower_bound, dual)
         plan = progress.plan.with_keys(prices.keys, problem.n, problem.m)
         marginals = problem.marginals(plan)
     iterate = Iterate(problem, plan, marginals, dual, progress.primal_weight)
-    next_repair, size = 0.0, max(len(problem.points) / _SMALL, 1)
+    next_repair = 0.0
+    size = max(len(problem.points) / _SMALL, 1)
     while not progress.finished:
         limit = int(min(ahead[0][0], progress.max_iter))
         # Short rounds find the support; longer ones then converge on it.

@@ -82,8 +82,10 @@ def padded(vectors: NDArray) -> NDArray:
 
 def entries_of(keys: NDArray, n: int, points: NDArray, masses: NDArray) -> Entries:
     """Lay out the entries with these keys, for n sources among the padded `points`."""
-    count, width = len(keys), points.shape[1]
-    ends, numbers = np.empty((2, count), np.uint32), aligned((width + 2, count + -count % 8))
+    count = len(keys)
+    width = points.shape[1]
+    ends = np.empty((2, count), np.uint32)
+    numbers = aligned((width + 2, count + -count % 8))
     features = numbers[:width].reshape(-1, width)[:count]
     entries = Entries(ends[0], ends[1], features, numbers[-2, :count], numbers[-1, :count])
     fill_entries(keys, n, points, masses, entries)
@@ -94,24 +96,29 @@ def entries_of(keys: NDArray, n: int, points: NDArray, masses: NDArray) -> Entri
 def fill_entries(keys: NDArray, n: int, points: NDArray, masses: NDArray, entries: Entries) -> None:
     """Do the work of `entries_of`."""
     sources, targets, features, costs, capacities = entries
-    m, width = len(points) - n, points.shape[1]
+    m = len(points) - n
+    width = points.shape[1]
     for e in range(len(keys)):
         i = np.uintp(keys[e]) // np.uintp(m)
         j = np.uintp(keys[e] + n) - i * np.uintp(m)
-        sources[e], targets[e], cost = i, j, 0.0
+        sources[e] = i
+        targets[e] = j
+        cost = 0.0
         for lane in range(0, width, LANES):
             source = load(points, sources[e] * width + lane)
             offset = source - load(points, targets[e] * width + lane)
             store(features, e * width + lane, offset + in_first_lane(lane == 0))
             cost += lane_sum(offset * offset)
-        costs[e], capacities[e] = cost, masses[i] if masses[i] > masses[j] else masses[j]
+        costs[e] = cost
+        capacities[e] = masses[i] if masses[i] > masses[j] else masses[j]
 
 
 @kernel
 def add_at_nodes(entries: Entries, values: NDArray, sums: NDArray) -> float:
     """Add each entry's features, times its value, to both its nodes. Return the plan's cost."""
     sources, targets, features, costs, _ = entries
-    width, cost = sums.shape[1], 0.0
+    width = sums.shape[1]
+    cost = 0.0
     for e in range(len(values)):
         cost += values[e] * costs[e]
         for lane in range(0, width, LANES):
@@ -400,7 +407,8 @@ def build_problem(
     cost: NDArray | None = None,
 ) -> Problem:
     """Assemble a problem from validated arguments, and its `penalty` if that is at hand."""
-    lower, upper = [], []
+    lower = []
+    upper = []
     for masses, (low, high) in ((a, settings.kappa[:2]), (b, settings.kappa[2:])):
         # A bound that the total reaches leaves no freedom, and solvers gain from knowing it.
         fraction = total / masses.sum()
@@ -423,7 +431,8 @@ def build_problem(
 
 
 def _penalty_of(X: NDArray, Y: NDArray, a: NDArray, b: NDArray, settings: Settings) -> Penalty:
-    edges, weights = [np.empty((0, 2), np.intp)], [np.empty(0)]
+    edges = [np.empty((0, 2), np.intp)]
+    weights = [np.empty(0)]
     for cloud, masses, strength, first_node in zip(
         (X, Y), (a, b), settings.lam, (0, len(X)), strict=True
     ):

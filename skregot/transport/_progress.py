@@ -31,11 +31,15 @@ class Progress:
     def __init__(
         self, problem: Problem, tol: float, max_iter: int, verbose: int, start: WarmStart | None
     ) -> None:
-        self.problem, self.tol, self.max_iter, self.verbose = problem, tol, max_iter, verbose
+        self.problem = problem
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
         self.n_iter = 0
         self.history: list[tuple[int, float, float]] = []
         self.plan = Plan(np.empty(0, np.intp), np.empty(0))
-        self.energy, self.lower_bound = np.inf, 0.0
+        self.energy = np.inf
+        self.lower_bound = 0.0
         self.dual: Dual | None = None
         self.primal_weight: float | None = None
         self._oracle: LinearOracle | None = None
@@ -120,7 +124,8 @@ class Progress:
         return WarmStart(problem, self.plan, self.dual, self.primal_weight, oracle)
 
     def _resume(self, start: WarmStart) -> None:
-        new, old = self.problem, start.problem
+        new = self.problem
+        old = start.problem
         self.offer(Plan(*map(np.array, start.plan)))  # copied, since joblib's may be read-only
         self.primal_weight = start.primal_weight
         if start.dual is not None:

@@ -39,13 +39,13 @@ class Settings:
     verbose: int
 
 
-def check_settings(given: Mapping[str, Any], mass_ratio: float = 1.0) -> Settings:
-    """Validate the arguments in `given` that are named as the fields of `Settings`.
+def check_settings(arguments: Mapping[str, Any], mass_ratio: float = 1.0) -> Settings:
+    """Validate the arguments in `arguments` that are named as the fields of `Settings`.
 
     `mass_ratio` is the total mass divided by n.
     """
     kappa, lam, p, q, n_neighbors, solver, tol, max_iter, verbose = (
-        given[field.name] for field in fields(Settings)
+        arguments[field.name] for field in fields(Settings)
     )
     check_choice(p, "p", (1, 2))
     check_choice(q, "q", (1, 2))
@@ -120,7 +120,8 @@ def _check_kappa(kappa: Any, mass_ratio: float) -> Kappa:
     kx, Kx, ky, Ky = values.tolist() if values.ndim else (1.0, 1.0, 0.0, float(values))
     middle = "1" if mass_ratio == 1 else f"total_mass / n = {mass_ratio:g}"
     for axis, low, high in (("x", kx, Kx), ("y", ky, Ky)):
-        lower, upper = f"k{axis}", f"K{axis}"
+        lower = f"k{axis}"
+        upper = f"K{axis}"
         for holds, inequality in (
             (low >= 0, f"0 <= {lower}"),
             (low <= high, f"{lower} <= {upper}"),

@@ -153,7 +153,8 @@ def solve_transport(
     >>> result.energy, result.converged
     (0.5, True)
     """
-    X, Y = check_cloud(X, "X"), check_cloud(Y, "Y")
+    X = check_cloud(X, "X")
+    Y = check_cloud(Y, "Y")
     n = len(X)
     if X.shape[1] != Y.shape[1]:
         raise ValueError(f"X has {X.shape[1]} dimensions and Y has {Y.shape[1]}; they must match.")

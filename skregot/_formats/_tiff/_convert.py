@@ -38,7 +38,8 @@ _WIDE = 4  # a window spans this many of the source's segments, so that few are 
 _LEAST_WIDTH = 4096
 _CENTIMETRE = 3
 _THUMBNAIL = 1024  # pixels along its longer side, at most
-_APERIO, _APERIO_MACRO = "Aperio-compatible TIFF by skregot\n", 9
+_APERIO = "Aperio-compatible TIFF by skregot\n"
+_APERIO_MACRO = 9
 _SAMPLE_FORMATS = {"u": 1, "i": 2, "f": 3}
 _KEPT_TEXTS = Tag.Make, Tag.Model, Tag.DateTime
 
@@ -122,7 +123,8 @@ class Convert(LayoutWriter):
         self, chain: list[Directory], labels: list[Directory], names: list[str]
     ) -> None:
         """Describe the pages, and put a thumbnail second, where that layout has one."""
-        level, size = self._smallest, pixel_size(self.document)
+        level = self._smallest
+        size = pixel_size(self.document)
         lens = self.document.tiff.pages.first.tags.valueof(NDPI_LENS)
         stated = {"AppMag": lens, "MPP": size and size[0]}
         fields = "".join(f"|{key} = {value:g}" for key, value in stated.items() if value)
@@ -275,7 +277,8 @@ def _lsm(document: Document) -> dict[str, Any]:
 
 
 def _measures(document: Document) -> dict[str, Any]:
-    lsm, measures = _lsm(document), {}
+    lsm = _lsm(document)
+    measures = {}
     if size := pixel_size(document):
         measures = {"PhysicalSizeX": size[0], "PhysicalSizeY": size[1]}
     stated = {

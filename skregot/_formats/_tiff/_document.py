@@ -47,10 +47,15 @@ class Document:
     def __init__(
         self, name: str, tiff: Any, still: Still, structure: Structure, request: Request
     ) -> None:
-        self.tiff, self.still, self.lock = tiff, still, threading.Lock()
-        self.labels, self.name, self._request = structure.labels, name, request
+        self.tiff = tiff
+        self.still = still
+        self.lock = threading.Lock()
+        self.labels = structure.labels
+        self.name = name
+        self._request = request
         planes = structure.time_points[0].slices[0].planes
-        self._kind, self._masks = _kind_of(planes), _masks_by_page(tiff)
+        self._kind = _kind_of(planes)
+        self._masks = _masks_by_page(tiff)
         n_samples, dtype = self._kind
         if n_samples > MAX_CHANNELS:
             raise Refusal(f"It has {n_samples} bands, past the limit of {MAX_CHANNELS}.")
@@ -58,7 +63,8 @@ class Document:
         self._may_have_luts = page.photometric == PALETTE or tiff.is_ome or tiff.is_imagej
         samples = Samples.of(n_samples, page)
         still.nodata = samples.shown(request.nodata if still.nodata is None else still.nodata)
-        still.pixels, still.icc = np.empty((0, 0, n_samples), dtype), page.iccprofile
+        still.pixels = np.empty((0, 0, n_samples), dtype)
+        still.icc = page.iccprofile
         still.alpha = samples.alpha is not None
         still.is_rgb = page.photometric in (RGB, YCBCR) and n_samples >= 3
         still.band_names = band_names([plane.page for plane in planes], samples.alpha)
@@ -87,11 +93,13 @@ class Document:
     @classmethod
     def open(cls, path: Path, request: Request) -> Self | None:
         """Return None if the file has to be decoded whole."""
-        tiff, document = open_tiff(path), None
+        tiff = open_tiff(path)
+        document = None
         try:
             structure = read_structure(path, tiff)
             planes = structure.planes
-            page, still = planes[0].page.keyframe, Still(np.empty((0, 0, 1)), "TIFF")
+            page = planes[0].page.keyframe
+            still = Still(np.empty((0, 0, 1)), "TIFF")
             check_real(page.sampleformat)
             if page.is_ndpi or _describe_and_admit(still, path, page, len(planes)):
                 document = cls(str(path), tiff, still, structure, request)
@@ -130,11 +138,13 @@ class Document:
         }
         for level in (full, *smaller):
             level.mask = masks.get((level.height, level.width))
-        full.position, self.copies[full] = position, smaller
+        full.position = position
+        self.copies[full] = smaller
         return full
 
     def _segments(self, plane: Plane) -> Segments:
-        segments, request = Segments(plane, self.lock, self.name), self._request
+        segments = Segments(plane, self.lock, self.name)
+        request = self._request
         limit = max(MAX_STREAMED_PIXELS, request.max_pixels)
         Request(None, limit).check_size(segments.width, segments.height)
         if len(segments) == segments.n_planes or segments.rows * segments.columns > _LARGE_SEGMENT:
@@ -145,7 +155,8 @@ class Document:
 def _describe_and_admit(still: Still, path: Path, page: Any, n_planes: int) -> bool:
     """Fill in the still from its page's tags, and tell whether that can be read in pieces."""
     with path.open("rb") as file:
-        first, tags = directory(file, page.parent.pages.first.offset), directory(file, page.offset)
+        first = directory(file, page.parent.pages.first.offset)
+        tags = directory(file, page.offset)
         check_not_raw(file, first)
         read_metadata(still, file, tags, size_of(tags))
     if page.photometric == PALETTE:
@@ -181,7 +192,8 @@ def _inner_pictures(page: Any) -> list[Plane]:
 
 def _masks_by_page(tiff: Any) -> dict[int, list[Any]]:
     """A mask lies within its picture's page, or after it."""
-    masks, owner = defaultdict(list), 0
+    masks = defaultdict(list)
+    owner = 0
     for page in tiff.pages:
         if page.keyframe.is_mask:
             masks[owner].append(page)

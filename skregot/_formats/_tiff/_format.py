@@ -82,8 +82,10 @@ class TiffReader(Reader):
 
     def __init__(self, path: Path, document: Document, whole: Callable[[], Reader]) -> None:
         """`whole` opens the file for another format, which has to be written in one piece."""
-        self.path, self._whole = path, whole
-        self.document, self.still = document, document.still
+        self.path = path
+        self._whole = whole
+        self.document = document
+        self.still = document.still
         self.n_frames = len(document.frames)
         self.n_pixels = sum(level.height * level.width for level in document.levels)
         if len(document.copies) > self.n_frames:

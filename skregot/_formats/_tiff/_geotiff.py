@@ -19,7 +19,8 @@ _MODEL, _RASTER_TYPE, _GEODETIC, _ANGULAR_UNIT = 1024, 1025, 2048, 2054
 _PROJECTED, _PROJECTION, _METHOD, _LINEAR_UNIT, _LINEAR_UNIT_SIZE = 3072, 3074, 3075, 3076, 3077
 _FIRST_VERTICAL = 4096
 _IS_GEOGRAPHIC, _IS_POINT, _USER_DEFINED = 2, 2, 32767
-_METRE, _DEGREE = 9001, 9102
+_METRE = 9001
+_DEGREE = 9102
 _FULL_TURNS = {9101: 2 * np.pi, _DEGREE: 360.0, 9105: 400.0, 9122: 360.0}  # by EPSG's unit
 # What precedes well-known text, in which GDAL and ArcGIS state the projections that have no keys.
 _WKT = b"ESRI PE String = "
@@ -35,7 +36,8 @@ def georeference_of(still: Still) -> Georeference | None:
         return None
     tags = {code: values for code, _, values in still.extras[GEO].value}
     try:
-        keys, matrix = _keys(tags), _matrix(tags)
+        keys = _keys(tags)
+        matrix = _matrix(tags)
         wkt = bytes(tags.get(_TEXTS, b"")).partition(_WKT)[2].partition(b"|")[0]
     except (KeyError, IndexError, TypeError, ValueError):
         return None
@@ -81,7 +83,8 @@ def _matrix(tags: dict[int, Any]) -> NDArray:
         rows = np.array(tags[_TRANSFORMATION], float).reshape(4, 4)
         return np.vstack([rows[:2, [0, 1, 3]], (0, 0, 1)])
     # By the standard a negative scale is south-up, but its writers mean north-up, as GDAL assumes.
-    across, down = tags[_PIXEL_SCALE][0], abs(tags[_PIXEL_SCALE][1])
+    across = tags[_PIXEL_SCALE][0]
+    down = abs(tags[_PIXEL_SCALE][1])
     column, row, _, x, y, _ = tags[_TIE_POINTS]
     return np.array(
         [(across, 0, x - across * column), (0, -down, y + down * row), (0, 0, 1)], float

@@ -62,8 +62,12 @@ class Layout:
     def __init__(
         self, file: BinaryIO, pages: list[Directory], order: str, big: bool, cloud: bool
     ) -> None:
-        self._file, self._pages, self._order = file, pages, order
-        self._big, self._cloud, self._word = big, cloud, "Q" if big else "I"
+        self._file = file
+        self._pages = pages
+        self._order = order
+        self._big = big
+        self._cloud = cloud
+        self._word = "Q" if big else "I"
         # Directories do not change size, so a draft of them finds where the pixels start.
         self._end = self._write_directories()
 
@@ -111,13 +115,15 @@ class Layout:
     def _write(self, directory: Directory, following: int) -> None:
         arrays = {code: [c.at for c in found] for code, found in directory.children.items()}
         arrays |= zip(directory.segment_tags, (directory.offsets, directory.counts), strict=False)
-        entries, word = dict(directory.entries), struct.calcsize(self._word)
+        entries = dict(directory.entries)
+        word = struct.calcsize(self._word)
         for code, numbers in arrays.items():
             data = np.array(numbers, f"{self._order}u{word}").tobytes()
             entries[code] = Entry(_LONG8 if self._big else LONG, len(numbers), data)
         directory.at = self._pad(2)
         listed = sorted([*entries.items(), *directory.repeats], key=lambda pair: pair[0])
-        table, values = [self._pack("Q" if self._big else "H", len(listed))], bytearray()
+        table = [self._pack("Q" if self._big else "H", len(listed))]
+        values = bytearray()
         start = directory.at + len(table[0]) + len(listed) * (4 + 2 * word) + word
         for code, (kind, length, data) in listed:
             inline = data.ljust(word, b"\0")
@@ -144,7 +150,8 @@ class LevelWriter(Writer):
     """The base of the writers that copy a `Document`, one pyramid level after another."""
 
     def __init__(self, document: Document) -> None:
-        self.document, self.notes = document, []
+        self.document = document
+        self.notes = []
 
     def frames(self) -> Iterator[Raster]:
         return map(as_frame, self.document.frames)

@@ -129,7 +129,8 @@ def is_plain(page: Any) -> bool:
         return False
     if not isinstance(page.compression, int):  # a damaged tag
         return False
-    is_unsigned, bits = page.dtype.kind == "u", page.bitspersample
+    is_unsigned = page.dtype.kind == "u"
+    bits = page.bitspersample
     if bits != 8 * page.dtype.itemsize and not (is_unsigned and bits in range(9, 16)):
         return False
     if page.photometric == YCBCR:  # which these codecs turn into RGB
@@ -159,14 +160,18 @@ class Level(Raster):
     def __init__(self, pages: Sequence[Segments], nodata: float | None = None) -> None:
         if len({(page.height, page.width, page.rows, page.columns) for page in pages}) > 1:
             raise ValueError("its channels differ in their size or their tiles")
-        self.pages, self._grid = pages, pages[0]
-        self.height, self.width, self.dtype = pages[0].height, pages[0].width, pages[0].page.dtype
+        self.pages = pages
+        self._grid = pages[0]
+        self.height = pages[0].height
+        self.width = pages[0].width
+        self.dtype = pages[0].page.dtype
         self.mask: Level | None = None
         self._planes: list[tuple[Segments, int, slice]] = []
         self.n_samples = 0
         for segments in pages:
             for plane in range(segments.n_planes):
-                first, self.n_samples = self.n_samples, self.n_samples + segments.n_samples
+                first = self.n_samples
+                self.n_samples = self.n_samples + segments.n_samples
                 self._planes.append((segments, plane, slice(first, self.n_samples)))
         self.samples = Samples.of(self.n_samples, pages[0].page)
         self.nbytes = self.height * self.width * self.n_samples * self.dtype.itemsize
@@ -178,7 +183,8 @@ class Level(Raster):
         # Fewer pixels if each is large, so that a window's memory stays about the same.
         n_pixels = 3 * n_pixels // max(self.n_samples * self.dtype.itemsize, 3)
         count = max(n_pixels // (grid.rows * grid.columns), 1)
-        down, across = grid.rows * max(count // grid.across, 1), grid.columns * count
+        down = grid.rows * max(count // grid.across, 1)
+        across = grid.columns * count
         return self.covered_by(down, across)
 
     def covered_by(self, down: int, across: int) -> list[Window]:
@@ -205,22 +211,27 @@ class Level(Raster):
         return Block(self.samples.unpack(pixels), valid)
 
     def gather(self, rows: NDArray, columns: NDArray) -> Block:
-        out, grid = np.empty((len(rows), len(columns), self.n_samples), self.dtype), self._grid
+        out = np.empty((len(rows), len(columns), self.n_samples), self.dtype)
+        grid = self._grid
         valid = np.ones(out.shape[:2], bool)
         for ys, xs in product(_runs(rows // grid.rows), _runs(columns // grid.columns)):
-            y, x = rows[ys], columns[xs]
+            y = rows[ys]
+            x = columns[xs]
             window = Window(range(y[0], y[-1] + 1), range(x[0], x[-1] + 1))
             found = self.read(window).at(np.ix_(y - y[0], x - x[0]))
-            out[ys, xs], valid[ys, xs] = found.pixels, True if found.valid is None else found.valid
+            out[ys, xs] = found.pixels
+            valid[ys, xs] = True if found.valid is None else found.valid
         return Block(out, valid)
 
     def pick(self, rows: NDArray, columns: NDArray) -> Block:
-        out, grid = np.empty((len(rows), 1, self.n_samples), self.dtype), self._grid
+        out = np.empty((len(rows), 1, self.n_samples), self.dtype)
+        grid = self._grid
         valid = np.ones(out.shape[:2], bool)
         segments = rows // grid.rows * grid.across + columns // grid.columns
         order = segments.argsort(kind="stable")
         for run in _runs(segments[order]):
-            y, x = rows[order[run], None], columns[order[run], None]
+            y = rows[order[run], None]
+            x = columns[order[run], None]
             window = Window(range(y.min(), y.max() + 1), range(x.min(), x.max() + 1))
             found = self.read(window).at((y - y.min(), x - x.min()))
             out[order[run]] = found.pixels
@@ -233,7 +244,8 @@ class Level(Raster):
         for row, column, _, outside in self._crossed(window):
             for segments, plane, channels in self._planes:
                 if not segments.is_empty(index := segments.index(plane, row, column)):
-                    part, full = pixels[outside][..., channels], segments.shape(row)
+                    part = pixels[outside][..., channels]
+                    full = segments.shape(row)
                     if part.shape != full:  # edges repeat, or JPEG would ring along the border
                         missing = np.subtract(full, part.shape)
                         part = np.pad(part, [(0, count) for count in missing], "edge")
@@ -254,7 +266,8 @@ class Level(Raster):
 def _overlaps(span: range, size: int) -> Iterator[tuple[int, slice, slice]]:
     for index in range(span.start // size, -(-span.stop // size)):
         origin = index * size
-        start, stop = max(span.start, origin), min(span.stop, origin + size)
+        start = max(span.start, origin)
+        stop = min(span.stop, origin + size)
         yield (
             index,
             slice(start - origin, stop - origin),

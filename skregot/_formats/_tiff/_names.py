@@ -18,7 +18,8 @@ def band_names(pages: Sequence[Any], alpha: int | None) -> list[str]:
 
     One without a name gets an empty string, and a file that names none gets an empty list.
     """
-    tiff, count = pages[0].parent, sum(page.keyframe.samplesperpixel for page in pages)
+    tiff = pages[0].parent
+    count = sum(page.keyframe.samplesperpixel for page in pages)
     try:
         if tiff.is_ome:
             names = _ome_names(tiff.ome_metadata, count)
@@ -46,7 +47,8 @@ def _gdal_names(metadata: str | None, count: int) -> list[str]:
     """Return each band's description or, if it has none, its colour interpretation."""
     if not metadata:
         return []
-    items, names = ElementTree.fromstring(metadata), [""] * count
+    items = ElementTree.fromstring(metadata)
+    names = [""] * count
     for role in ("colorinterp", "description"):
         for item in items.iterfind(f"Item[@role='{role}'][@sample]"):
             if item.text and item.text.lower() not in _NO_MEANING:

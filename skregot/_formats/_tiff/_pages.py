@@ -14,7 +14,8 @@ from skregot._formats._still import Refusal, Still
 
 NONE, LZW, OLD_JPEG, JPEG, DEFLATE, OLD_DEFLATE, PACKBITS = 1, 5, 6, 7, 8, 32946, 32773
 APERIO_YCBCR, APERIO_RGB, WEBP = 33003, 33005, 50001
-JPEG_2000, JPEG_XL = (33004, 34712), (50002, 52546)
+JPEG_2000 = 33004, 34712
+JPEG_XL = 50002, 52546
 
 INVERTED, GREY, RGB, PALETTE, YCBCR, CIELAB, ICCLAB = 0, 1, 2, 3, 6, 8, 9
 
@@ -22,7 +23,8 @@ CLASSIC_LIMIT = 2**32 - 2**26  # bytes, past which a file has to be a BigTIFF
 
 
 Tag = ExifTags.Base
-REDUCED, MASK = 1, 4
+REDUCED = 1
+MASK = 4
 LABELS = "label", "macro", "overview"
 _NOT_THE_SCENE = re.compile(f"^({'|'.join(LABELS)})(?![a-z])", re.I | re.M)
 ONLY_A_PREVIEW = "It is a camera's raw file, or only a preview. Export it as TIFF first."
@@ -65,7 +67,8 @@ def names_a_label(description: str) -> bool:
 
 def has_same_shape(small: tuple[int, int], large: tuple[int, int]) -> bool:
     """Tell whether one size could be the other, reduced and rounded."""
-    (width, height), (full_width, full_height) = small, large
+    width, height = small
+    full_width, full_height = large
     skew = abs(width * full_height - height * full_width)
     return skew <= 2 * (full_width + full_height) + 0.01 * width * full_height
 
@@ -107,10 +110,12 @@ def is_table_for(colormap: Any, pixels: NDArray) -> bool:
 
 def expand(still: Still, colormap: Any) -> None:
     """Turn a still's numbers into their colours, and keep any alpha."""
-    numbers, table = still.pixels[..., 0], table_of(colormap)
+    numbers = still.pixels[..., 0]
+    table = table_of(colormap)
     if still.pixels.dtype == np.uint8:
         table = (table >> 8).astype(np.uint8)
     still.pixels = np.dstack([table.T.take(numbers, axis=0, mode="clip"), still.pixels[..., 1:]])
     still.is_rgb = True
     if still.nodata is not None:  # it is a number too, whose colour other pixels may share
-        still.valid, still.nodata = numbers != still.nodata, None
+        still.valid = numbers != still.nodata
+        still.nodata = None

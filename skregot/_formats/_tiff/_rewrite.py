@@ -52,12 +52,14 @@ from skregot._formats._tiff._tags import (
 )
 from skregot._formats._xmp import without_stale_parts
 
-_STRIPS, _TILES = (Tag.StripOffsets, Tag.StripByteCounts), (Tag.TileOffsets, Tag.TileByteCounts)
+_STRIPS = Tag.StripOffsets, Tag.StripByteCounts
+_TILES = Tag.TileOffsets, Tag.TileByteCounts
 _POINTERS = ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo, ExifTags.IFD.Interop
 # Offsets into the old file: of segments, free space, inner pages, a fax profile and old JPEG.
 _OFFSETS = {*_STRIPS, *_TILES, 288, 289, Tag.SubIFDs, 400, 513, 514, 519, 520, 521}
 _EXTREMES = Tag.MinSampleValue, Tag.MaxSampleValue, Tag.SMinSampleValue, Tag.SMaxSampleValue
-_IFD, _IFD8 = 13, 18
+_IFD = 13
+_IFD8 = 18
 
 
 class Rewrite(LayoutWriter):
@@ -65,7 +67,9 @@ class Rewrite(LayoutWriter):
 
     def __init__(self, document: Document, file: BinaryIO, quality: int) -> None:
         super().__init__(document)
-        tiff, levels, nodata = document.tiff, document.levels, document.still.nodata
+        tiff = document.tiff
+        levels = document.levels
+        nodata = document.still.nodata
         self._order = tiff.byteorder
         self._nodata = None if nodata is None else levels[0].samples.stored(nodata)
         self._encoders = {
@@ -116,12 +120,14 @@ class Rewrite(LayoutWriter):
 
     def _page(self, page: Any, inner: list[Any]) -> Directory:
         directory = self._copy(page.tags.values())
-        directory.segment_tags, count = _TILES if page.is_tiled else _STRIPS, len(page.dataoffsets)
+        directory.segment_tags = _TILES if page.is_tiled else _STRIPS
+        count = len(page.dataoffsets)
         if page.offset in self._encoders:
             segments, encoder = self._encoders[page.offset]
             self._refresh(directory.entries, segments, encoder)
             count = len(segments)
-        directory.offsets, directory.counts = [0] * count, [0] * count
+        directory.offsets = [0] * count
+        directory.counts = [0] * count
         self._directories[page.offset] = page, directory
         if inner:
             directory.children[Tag.SubIFDs] = [self._page(part, []) for part in inner]
@@ -214,7 +220,8 @@ class Patch(LevelWriter):
 
     def __init__(self, document: Document, file: BinaryIO, quality: int) -> None:
         super().__init__(document)
-        self._file, self._encoder = file, Encoder(document.levels[0].pages[0], quality, exact=True)
+        self._file = file
+        self._encoder = Encoder(document.levels[0].pages[0], quality, exact=True)
         if document.has_stale_copies:
             self.notes.append(STALE_THUMBNAIL)
         document.tiff.filehandle.seek(0)

@@ -29,7 +29,9 @@ from skregot._formats._tiff._pages import (
 )
 from skregot._formats._tiff._structure import Plane
 
-_SIZE, _CODING, _FIRST_TILE = b"\xff\x51", b"\xff\x52", b"\xff\x90"
+_SIZE = b"\xff\x51"
+_CODING = b"\xff\x52"
+_FIRST_TILE = b"\xff\x90"
 _XL_START = b"\xff\x0a"
 # JPEG XL picks one of four ways to store a number: what to add, and how many bits follow.
 _XL_SIDE = (1, 9), (1, 13), (1, 18), (1, 30)
@@ -47,11 +49,14 @@ class Jpeg2000(NamedTuple):
 
 def read_jpeg_2000(data: bytes) -> Jpeg2000:
     """Read the header of a JPEG 2000 codestream. One that is unreadable gives the defaults."""
-    markers, at = {}, data.find(b"\xff\x4f" + _SIZE) + 2
+    markers = {}
+    at = data.find(b"\xff\x4f" + _SIZE) + 2
     while 1 < at < len(data) and data[at : at + 2] != _FIRST_TILE:
         end = at + 2 + int.from_bytes(data[at + 2 : at + 4])
-        markers[data[at : at + 2]], at = data[at + 4 : end], end
-    components, coding = markers.get(_SIZE, b"")[36:], markers.get(_CODING, b"")
+        markers[data[at : at + 2]] = data[at + 4 : end]
+        at = end
+    components = markers.get(_SIZE, b"")[36:]
+    coding = markers.get(_CODING, b"")
     if len(coding) < 10:
         return Jpeg2000()
     steps = {*components[1::3], *components[2::3]}
@@ -105,7 +110,9 @@ class _Bits:
             return True
         kind = self.read(2)
         self.skip_depth()
-        shift, name_length, _is_premultiplied = self.read(2), self.read(2), self.read(1)
+        shift = self.read(2)
+        name_length = self.read(2)
+        _is_premultiplied = self.read(1)
         return kind == shift == name_length == 0
 
 
@@ -119,11 +126,15 @@ class Segments:
 
     def __init__(self, plane: Plane, lock: threading.Lock, name: str) -> None:
         page = plane.page.keyframe  # whose tags hold for it
-        self.plane, self.page, self._lock, self._name = plane, page, lock, name
+        self.plane = plane
+        self.page = page
+        self._lock = lock
+        self._name = name
         self.n_planes, _, self.height, self.width, self.n_samples = page.shaped
         self.rows = page.tilelength or min(page.rowsperstrip or self.height, self.height)
         self.columns = page.tilewidth or self.width
-        self._offsets, self._counts = plane.page.dataoffsets, plane.page.databytecounts
+        self._offsets = plane.page.dataoffsets
+        self._counts = plane.page.databytecounts
         if plane.number:
             self._offsets = [at + plane.number * page.nbytes for at in self._offsets]
         if page.photometric == RGB and page.compression != JPEG:
@@ -171,7 +182,9 @@ class Segments:
         if not self._stored_rows:
             return [(self._offsets[index], self._counts[index])]
         plane, row = divmod(index, self.down)
-        y, stop, spans = row * self.rows, row * self.rows + self.shape(row)[0], []
+        y = row * self.rows
+        stop = row * self.rows + self.shape(row)[0]
+        spans = []
         while y < stop:
             strip, inside = divmod(y, self._stored_rows)
             count = min(self._stored_rows - inside, stop - y)
@@ -242,7 +255,8 @@ class Encoder:
         import imagecodecs
 
         page = segments.page
-        self.compression, self._order = int(page.compression), page.parent.byteorder
+        self.compression = int(page.compression)
+        self._order = page.parent.byteorder
         self.changes: dict[int, int | None] = {Tag.JPEGTables: None}
         self._predictor = page.predictor if self.compression in _OF_BYTES else 1
         self._bits = page.bitspersample
@@ -310,7 +324,8 @@ def _image_codec(segments: Segments, codecs: Any, quality: int, exact: bool) -> 
     """Return None unless the page's codec takes pictures, and can be used again."""
     import imagecodecs
 
-    page, is_lossy = segments.page, _is_lossy(segments)
+    page = segments.page
+    is_lossy = _is_lossy(segments)
     if page.bitspersample % 8 or (exact and is_lossy and page.compression in _NEVER_EXACT):
         return None
     if page.compression == JPEG and is_lossy and segments.n_samples == 1:

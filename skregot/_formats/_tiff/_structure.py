@@ -79,7 +79,8 @@ def open_tiff(path: Path) -> Any:
     import tifffile
 
     tiff = tifffile.TiffFile(path, name=_name_of(path), is_scanimage=False)
-    tiff.pages.useframes, tiff.pages.cache = False, True
+    tiff.pages.useframes = False
+    tiff.pages.cache = True
     return tiff
 
 
@@ -96,8 +97,8 @@ def read_images(
     # Working out the series makes tifffile drop tags, so it gets a file of its own.
     with _Alone(io.FileIO(path)) as file:
         try:
-            with type(tiff)(file, name=_name_of(path)) as other:
-                images = list(_images_of(other.series, grouped))
+            with type(tiff)(file, name=_name_of(path)) as scratch_tiff:
+                images = list(_images_of(scratch_tiff.series, grouped))
         except Refusal:
             raise
         except Exception:  # each convention has its own ways to be broken
@@ -153,11 +154,14 @@ def _image_of(series: Any, pages: dict[int, Any]) -> Image:
     else:
         found = (None if page is None else pages.get(page.offset) for page in series)
         planes = [None if page is None else Plane(page) for page in found]
-    axes, shape = series.axes, list(series.shape)
+    axes = series.axes
+    shape = list(series.shape)
     while shape and prod(shape) > len(planes):  # the last axes lie within a page
-        axes, shape = axes[:-1], shape[:-1]
+        axes = axes[:-1]
+        shape = shape[:-1]
     if prod(shape) != len(planes):
-        axes, shape = "I", [len(planes)]
+        axes = "I"
+        shape = [len(planes)]
     meanings = [_meaning(axis, axes, series.kind) for axis in axes]
     grid = np.array(planes, object).reshape(shape).transpose(np.argsort(meanings, kind="stable"))
     sizes = [prod(n for n, m in zip(shape, meanings, strict=True) if m == k) for k in range(4)]
@@ -176,7 +180,8 @@ def _meaning(axis: str, axes: str, kind: str) -> int:
 NDPI_LENS = 65421  # negative for the photograph of the glass, and for the map of it
 _QPI_TYPE = re.compile(r"<ImageType>\s*(\w+)")
 _DECODED_BYTES = 2**26
-_ALIKE, _COARSE = 0.8, 16  # a correlation, and a side in pixels
+_ALIKE = 0.8  # a correlation
+_COARSE = 16  # a side, in pixels
 
 
 def is_label_page(page: Any) -> bool:
@@ -211,7 +216,8 @@ def is_label(image: Image) -> bool:
 
 def could_be_copy(image: Image, scene: Image) -> bool:
     """Return True if an image's size and shape are those of a pyramid level of the scene."""
-    small, large = size_of_page(image.page), size_of_page(scene.page)
+    small = size_of_page(image.page)
+    large = size_of_page(scene.page)
     is_smaller = small[0] < large[0] and small[1] < large[1]
     return (is_smaller or image.page.is_reduced) and has_same_shape(small, large)
 
@@ -221,7 +227,8 @@ def looks_alike(small: Any, large: Any) -> bool:
     if large.nbytes > _DECODED_BYTES or min(size_of_page(small)) < _COARSE:
         return True
     try:
-        first, second = _grey(small), _grey(large)
+        first = _grey(small)
+        second = _grey(large)
     except Exception:  # it is told when the page is read
         return True
     rows, columns = (np.arange(n) * m // n for n, m in zip(first.shape, second.shape, strict=True))
@@ -404,8 +411,10 @@ def _attach(slices: list[Slice], scene: Image, copies: list[Image]) -> None:
             by_size[copy.page.shape, copy.page.dtype] += [part.planes for part in volume]
     for groups in by_size.values():
         if len(groups) == len(scene.planes) > len(slices):  # a page for each, with no axes
-            own = sorted((group[0] for group in groups), key=lambda plane: plane.page.index)
-            by_plane = dict(zip(sorted(scene.planes, key=lambda p: p.page.index), own, strict=True))
+            copy_planes = sorted((group[0] for group in groups), key=lambda plane: plane.page.index)
+            by_plane = dict(
+                zip(sorted(scene.planes, key=lambda p: p.page.index), copy_planes, strict=True)
+            )
             groups = [[by_plane[plane] for plane in part.planes] for part in slices]
         for index, group in enumerate(groups):
             slices[index * len(slices) // len(groups)].copies.append(group)

@@ -22,7 +22,8 @@ from skregot._formats._metadata import (
 from skregot._formats._still import GEO, IPTC, STACK, Still
 from skregot._formats._tiff._pages import Tag, directory
 
-GDAL_METADATA, GDAL_NODATA = 42112, 42113
+GDAL_METADATA = 42112
+GDAL_NODATA = 42113
 RAW_IPTC, PHOTOSHOP, LAYERS = 33723, 34377, 37724
 LOST_LAYERS = "Its Photoshop layers would show the old colours, and were left out."
 ALPHAS = PREMULTIPLIED, STRAIGHT = 1, 2

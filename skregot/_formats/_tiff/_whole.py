@@ -154,7 +154,8 @@ _SMALLER_PAGES = "pyramid, thumbnail or label"
 class Tiff(PillowFormat):
     """The TIFF format, for one image in memory."""
 
-    name, plugin = "TIFF", "Tiff"
+    name = "TIFF"
+    plugin = "Tiff"
     extensions: tuple[str, ...] = ".tif", ".tiff", ".btf", ".tf2", ".tf8"
     extensions += ".svs", ".qptiff", ".scn", ".bif", ".ndpi", ".lsm", ".stk"  # of makers
     signatures = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
@@ -236,7 +237,8 @@ class Tiff(PillowFormat):
                 still.notes.append(DAMAGED_EXIF)
 
     def _decode_with_pillow(self, path: Path, request: Request, tags: Any) -> Still:
-        still, bits = self.decode(path, request), bits_per_sample(tags)
+        still = self.decode(path, request)
+        bits = bits_per_sample(tags)
         if bits > 8 * still.pixels.itemsize:
             still.notes.append(
                 f"It has {bits} bits, and was read at 8. Save it as RGB to keep them."

@@ -50,7 +50,8 @@ MKV = Container(
 WEBM = Container("WebM", "matroska", "webm", ("vp9", "vp8", "av1"), "libopus")
 
 
-_SEGMENT, _CLUSTER = b"\x18\x53\x80\x67", b"\x1f\x43\xb6\x75"
+_SEGMENT = b"\x18\x53\x80\x67"
+_CLUSTER = b"\x1f\x43\xb6\x75"
 
 
 def are_boxes_whole(file: BinaryIO, size: int) -> bool:
@@ -69,7 +70,9 @@ def is_matroska_whole(file: BinaryIO, size: int) -> bool:
 
     A download may have its full size from the start, with zeros for what has not come.
     """
-    at, end, last_cluster = 0, None, None
+    at = 0
+    end = None
+    last_cluster = None
     while at < (size if end is None else end):
         name, start, length = _element(file, at)
         if not name:
@@ -113,7 +116,8 @@ _PICTURE_FIELDS = 78  # bytes in a video's sample entry, ahead of its boxes
 _XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
 _CREDENTIALS = bytes.fromhex("d8fec3d61b0e483c92975828877ec481")
 _ITEMS = b"iloc", b"iinf", b"idat", b"pitm"  # thumbnails, which are reached by offsets
-_MOVED_AT_ONCE, _SHORT_OFFSETS = 2**22, 2**32
+_MOVED_AT_ONCE = 2**22
+_SHORT_OFFSETS = 2**32
 
 
 class Movie:
@@ -121,7 +125,9 @@ class Movie:
 
     def __init__(self, file: BinaryIO, keeps_color: bool = True) -> None:
         """Without `keeps_color`, the boxes that describe its colours are not for the copy."""
-        self._header, self._trailers, self.is_signed = b"", [], False
+        self._header = b""
+        self._trailers = []
+        self.is_signed = False
         self._carried = _SHOWN_BY + _COLOR_BOXES * keeps_color
         for name, start, end in _outer_boxes(file):
             file.seek(start)
@@ -146,7 +152,8 @@ class Movie:
 
     def seconds_of(self, number: int) -> float:
         """Return the time at which a track ends as it is shown, or 0 if that is not stated."""
-        movie, head = content_of(self._header, b"mvhd"), content_of(self.track(number), b"tkhd")
+        movie = content_of(self._header, b"mvhd")
+        head = content_of(self.track(number), b"tkhd")
         scale = int.from_bytes(movie[20:24] if any(movie[:1]) else movie[12:16])
         length = head[28:36] if any(head[:1]) else head[20:24]
         return int.from_bytes(length) / scale if scale and length.strip(b"\xff") else 0.0
@@ -163,10 +170,10 @@ class Movie:
         parts = list(boxes(header))
         first = next(k for k, (name, _) in enumerate(parts) if name == b"trak")
         parts[first] = b"trak", self._video_track(parts[first][1], video)
-        own = [box for box in boxes(self._header) if box[0] in (b"udta", b"meta", b"uuid")]
-        if not any(name == b"udta" for name, _ in own):
-            return packed([*parts, *own])
-        return packed([*(box for box in parts if box[0] != b"udta"), *own])
+        file_boxes = [box for box in boxes(self._header) if box[0] in (b"udta", b"meta", b"uuid")]
+        if not any(name == b"udta" for name, _ in file_boxes):
+            return packed([*parts, *file_boxes])
+        return packed([*(box for box in parts if box[0] != b"udta"), *file_boxes])
 
     def trailers(self) -> bytes:
         return packed(self._trailers)
@@ -182,8 +189,8 @@ class Movie:
         def marked(table: bytes) -> bytes:
             return table[:8] + packed((name, completed(entry)) for name, entry in boxes(table[8:]))
 
-        own = (box for box in boxes(self.track(video)) if box[0] in (b"meta", b"uuid"))
-        return changed(track, [*_TABLES, b"stsd"], marked) + packed(own)
+        track_boxes = (box for box in boxes(self.track(video)) if box[0] in (b"meta", b"uuid"))
+        return changed(track, [*_TABLES, b"stsd"], marked) + packed(track_boxes)
 
 
 def _role(box: Box) -> tuple[bytes, bool]:
@@ -235,7 +242,8 @@ def _with_chunks_moved(header: bytes, distance: int, is_long: bool) -> bytes:
 
 def _outer_boxes(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
     """Yield each name, with the start and the end of its content."""
-    at, size = 0, file.seek(0, SEEK_END)
+    at = 0
+    size = file.seek(0, SEEK_END)
     while at + 8 <= size:
         file.seek(at)
         name, start, end = parse_head(file.read(HEAD_SIZE), at, size)
@@ -246,7 +254,8 @@ def _outer_boxes(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
 
 
 _HDR = {"MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL", "DYNAMIC_HDR_PLUS"}
-_DOLBY_DATA, _DOLBY_BOXES = {"DOVI_METADATA", "DOVI_RPU_BUFFER"}, (b"dvcC", b"dvvC", b"dvwC")
+_DOLBY_DATA = {"DOVI_METADATA", "DOVI_RPU_BUFFER"}
+_DOLBY_BOXES = b"dvcC", b"dvvC", b"dvwC"
 _OWN_COLORS = 5  # the profile of Dolby Vision that has no ordinary picture beneath it
 _SPATIAL_BOXES = {b"lhvC", b"vexu"}
 
@@ -268,7 +277,8 @@ def display_metadata_warnings(
 
     `movie` is the source's, if it is a MOV or an MP4. Raises `Refusal` for Dolby Vision profile 5.
     """
-    attached, notes = side_data_of(frame).keys(), []
+    attached = side_data_of(frame).keys()
+    notes = []
     display_boxes = movie.picture_boxes(stream.id) if movie else {}
     dolby = next((display_boxes[name] for name in _DOLBY_BOXES if name in display_boxes), b"")
     if len(dolby) > 2 and dolby[2] >> 1 == _OWN_COLORS:
@@ -337,7 +347,8 @@ def lost_tag_warnings(tags: dict[str, str], copy: Any, container: str) -> list[s
     Containers rename tags and reformat their values, so a tag counts as kept if either is found.
     """
     kept = [tag for owner in (copy, *copy.streams) for tag in owner.metadata.items()]
-    keys, values = {key.lower() for key, _ in kept}, {value for _, value in kept}
+    keys = {key.lower() for key, _ in kept}
+    values = {value for _, value in kept}
     lost = [
         key
         for key, value in tags.items()

@@ -38,8 +38,9 @@ class Encoding(NamedTuple):
 
 def choose_encoding(stream: Any, frame: Any, container: Container, quality: int) -> Encoding:
     """Keep the codec and the pixel format if that can be done, and the depth before either."""
-    own, stored = stream.codec_context.codec.canonical_name, frame.format
-    codecs = sorted(container.video_codecs, key=lambda codec: codec != own)
+    source_codec = stream.codec_context.codec.canonical_name
+    stored = frame.format
+    codecs = sorted(container.video_codecs, key=lambda codec: codec != source_codec)
     able = [(codec, found) for codec in codecs if (found := _pixel_format(codec, frame, container))]
     if not able:
         raise ValueError(f"This PyAV has no encoder for {container.name}. Choose another format.")
@@ -48,8 +49,8 @@ def choose_encoding(stream: Any, frame: Any, container: Container, quality: int)
     ]
     codec, pixel_format = (deep_enough or able)[0]
     notes = []
-    if codec != own and own in container.video_codecs:
-        notes.append(f"Its {own} could not be written as it was, so {codec} was used.")
+    if codec != source_codec and source_codec in container.video_codecs:
+        notes.append(f"Its {source_codec} could not be written as it was, so {codec} was used.")
     new = av.VideoFormat(pixel_format)
     if bit_depth(new) < bit_depth(stored):
         notes.append(f"{codec} holds {bit_depth(new)} bits, so depth was lost.")
@@ -57,7 +58,7 @@ def choose_encoding(stream: Any, frame: Any, container: Container, quality: int)
         notes.append("Its alpha was left out.")
     if codec in _EVEN_SIZES_ONLY and _is_odd(frame) and "444" not in stored.name:
         notes.append("Its size is odd, so it was written as 4:4:4, which some players cannot play.")
-    options = _options(codec, quality, stream.profile if codec == own else None)
+    options = _options(codec, quality, stream.profile if codec == source_codec else None)
     if codec == "prores" and "444" in pixel_format and options["profile"] < "4":
         options["profile"] = "4"
     if codec == "vp8" and has_alpha(new):  # which its hidden frames cannot have
@@ -74,7 +75,8 @@ def _is_odd(frame: Any) -> bool:
 def _pixel_format(codec: str, frame: Any, container: Container) -> str | None:
     if (encoder := _ENCODERS.get(codec, codec)) not in av.codecs_available:
         return None
-    stored, is_grey = frame.format, len(frame.format.components) < 3
+    stored = frame.format
+    is_grey = len(frame.format.components) < 3
     offered = [
         f for f in av.Codec(encoder, "w").video_formats or () if is_planar_yuv(f.name) or f.is_rgb
     ]
@@ -83,18 +85,18 @@ def _pixel_format(codec: str, frame: Any, container: Container) -> str | None:
     if codec in ("vp8", "vp9") and container.is_boxed:  # only Matroska has a place for their alpha
         offered = [f for f in offered if not has_alpha(f)]
 
-    def distance(other: Any) -> tuple[Any, ...]:
-        lost_bits = max(bit_depth(stored) - bit_depth(other), 0)
+    def distance(candidate: Any) -> tuple[Any, ...]:
+        lost_bits = max(bit_depth(stored) - bit_depth(candidate), 0)
         # RGB or grey that has to become YUV gets the 4:2:0 that every player shows.
-        wanted = (2, 2) if (is_rgb(stored) or is_grey) and not other.is_rgb else _chroma(stored)
+        wanted = (2, 2) if (is_rgb(stored) or is_grey) and not candidate.is_rgb else _chroma(stored)
         return (
-            other.name != stored.name,
+            candidate.name != stored.name,
             lost_bits,
-            has_alpha(other) != has_alpha(stored),
-            other.is_rgb != is_rgb(stored),
-            _chroma(other) != wanted,
-            "yuvj" in other.name,
-            bit_depth(other),
+            has_alpha(candidate) != has_alpha(stored),
+            candidate.is_rgb != is_rgb(stored),
+            _chroma(candidate) != wanted,
+            "yuvj" in candidate.name,
+            bit_depth(candidate),
         )
 
     return min(offered, key=distance).name if offered else None
@@ -105,7 +107,8 @@ def _chroma(pixel_format: Any) -> tuple[int, int]:
 
 
 def _options(codec: str, quality: int, profile: str | None) -> dict[str, str]:
-    rate, wide_rate = f"{51 - 0.35 * quality:.1f}", str(round(63 - 0.45 * quality))
+    rate = f"{51 - 0.35 * quality:.1f}"
+    wide_rate = str(round(63 - 0.45 * quality))
     return {
         "h264": {"crf": rate, "preset": "faster"},
         "hevc": {
@@ -153,14 +156,17 @@ def add_video(target: Any, old: Any, first: Any, encoding: Encoding) -> Any:
     if encoding.codec == "av1":  # to its encoder it is only a hint, but one with a limit
         rate = min(rate, Fraction(240))
     new = target.add_stream(encoding.encoder, rate=rate, options=encoding.options)
-    context, model = new.codec_context, conformed(first, first, encoding)
-    context.width, context.height = first.width, first.height
+    context = new.codec_context
+    model = conformed(first, first, encoding)
+    context.width = first.width
+    context.height = first.height
     context.pix_fmt = model.format.name
     ticks = old.time_base
     if encoding.encoder == "mpeg4" and ticks.denominator > 2**16 - 1:  # its own limit
         ticks = Fraction(1, 60_000)
     context.time_base = new.time_base = ticks
-    context.thread_type, context.thread_count = "AUTO", 0
+    context.thread_type = "AUTO"
+    context.thread_count = 0
     for tag in COLOR_TAGS:
         setattr(context, tag, getattr(model, tag))
     if old.sample_aspect_ratio:

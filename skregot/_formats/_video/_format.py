@@ -66,7 +66,9 @@ class Video(Format):
 class Mov(Video):
     """QuickTime."""
 
-    name, extensions, container = MOV.name, (".mov",), MOV
+    name = MOV.name
+    extensions = (".mov",)
+    container = MOV
 
     def recognizes(self, head: bytes) -> bool:
         old = head[4:8] in (b"moov", b"mdat", b"wide") and head[0] < 32  # not a text's letters
@@ -76,7 +78,9 @@ class Mov(Video):
 class Mp4(Video):
     """MPEG-4."""
 
-    name, extensions, container = MP4.name, (".mp4", ".m4v"), MP4
+    name = MP4.name
+    extensions = ".mp4", ".m4v"
+    container = MP4
 
     def recognizes(self, head: bytes) -> bool:
         return bool(brands(head)) and not brands(head) & _STILLS_AND_SOUND
@@ -85,7 +89,9 @@ class Mp4(Video):
 class Mkv(Video):
     """Matroska."""
 
-    name, extensions, container = MKV.name, (".mkv",), MKV
+    name = MKV.name
+    extensions = (".mkv",)
+    container = MKV
     signatures = (_MATROSKA,)
 
     def is_whole(self, file: BinaryIO, size: int) -> bool:
@@ -95,7 +101,9 @@ class Mkv(Video):
 class WebM(Mkv):
     """WebM, a subset of Matroska."""
 
-    name, extensions, container = WEBM.name, (".webm",), WEBM
+    name = WEBM.name
+    extensions = (".webm",)
+    container = WEBM
 
     def recognizes(self, head: bytes) -> bool:
         return head.startswith(_MATROSKA) and b"webm" in head[:64]
@@ -108,8 +116,10 @@ class OnlyRead(Video):
 
     def __init__(self, name: str, demuxer: str, extensions: str, copy: str, start: bytes) -> None:
         """`copy` is the extension of its copy, and `start` a pattern for its first bytes."""
-        self.name, self.container = name, Container(name, demuxer)
-        self.extensions, self._copy = tuple(extensions.split()), copy
+        self.name = name
+        self.container = Container(name, demuxer)
+        self.extensions = tuple(extensions.split())
+        self._copy = copy
         self._start = re.compile(start, re.DOTALL)
 
     def recognizes(self, head: bytes) -> bool:

@@ -16,7 +16,9 @@ from skregot._formats._raster import Block, Raster, Window
 from skregot._numba._jit import inlined, kernel
 
 # The weights of red and blue in luma, by the codes of ITU-T H.273.
-_BT_601, _BT_709, _BT_2020 = (0.299, 0.114), (0.2126, 0.0722), (0.2627, 0.0593)
+_BT_601 = 0.299, 0.114
+_BT_709 = 0.2126, 0.0722
+_BT_2020 = 0.2627, 0.0593
 _LUMA = {1: _BT_709, 4: (0.30, 0.11), 5: _BT_601, 6: _BT_601, 7: (0.212, 0.087), 9: _BT_2020}
 _FULL_RANGE = 2
 _PLANAR = re.compile(r"yuv[aj]?4(44|22|20|40|11|10)p(\d+le)?")
@@ -56,7 +58,8 @@ class FrameRaster(Raster):
     """A decoded frame as 16-bit RGB, rotated by quarter `turns`. Alpha stays in the frame."""
 
     def __init__(self, frame: Any, turns: int) -> None:
-        self.frame, self._turns = frame, turns
+        self.frame = frame
+        self._turns = turns
         self.height, self.width = (frame.height, frame.width)[:: -1 if turns % 2 else 1]
         self.nbytes = 6 * frame.height * frame.width
         self._is_yuv = is_planar_yuv(frame.format.name)
@@ -79,14 +82,17 @@ class FrameRaster(Raster):
 
         `colorspace` is the code of another matrix for its YUV planes.
         """
-        frame, after = self.frame, np.ascontiguousarray(np.rot90(pixels, -self._turns))
+        frame = self.frame
+        after = np.ascontiguousarray(np.rot90(pixels, -self._turns))
         if not self._is_yuv:
             whole = np.dstack([after, self._rgba[..., 3]])
             if self._rgba.dtype == np.uint8:
                 whole[..., :3] = (after.astype(np.uint32) + 128) // 257
             new = av.VideoFrame.from_ndarray(whole.astype(self._rgba.dtype), self._packing)
             new = new.reformat(format=frame.format.name)
-            new.pts, new.duration, new.time_base = frame.pts, frame.duration, frame.time_base
+            new.pts = frame.pts
+            new.duration = frame.duration
+            new.time_base = frame.time_base
             return new
         before = self._rgb
         frame.make_writable()  # the decoder may still be predicting from it
@@ -94,7 +100,8 @@ class FrameRaster(Raster):
             black = np.linalg.solve(self._matrix[:, :3], -self._matrix[:, 3])
             for plane, code in zip(self._planes()[:3], black, strict=True):
                 plane.fill(round(code))
-            frame.colorspace, before = colorspace, np.zeros_like(before)
+            frame.colorspace = colorspace
+            before = np.zeros_like(before)
             del self._matrix
         to_codes = np.linalg.inv(self._matrix[:, :3]).astype(np.float32)
         sums = np.empty((2, frame.width), np.float32)
@@ -127,17 +134,16 @@ class FrameRaster(Raster):
     @cached_property
     def _matrix(self) -> NDArray:
         """From a pixel's three codes and a 1 to its RGB."""
-        frame, bits = self.frame, bit_depth(self.frame.format)
+        frame = self.frame
+        bits = bit_depth(self.frame.format)
         # Players take untagged video for BT.709 from HD up.
         red, blue = _LUMA.get(int(frame.colorspace), _BT_709 if frame.height >= 720 else _BT_601)
         luma = np.array([red, 1 - red - blue, blue])
         to_yuv = np.array(
             [luma, (np.eye(3)[2] - luma) / (2 - 2 * blue), (np.eye(3)[0] - luma) / (2 - 2 * red)]
         )
-        step, full = (
-            2 ** (bits - 8),
-            frame.color_range == _FULL_RANGE or "yuvj" in frame.format.name,
-        )
+        step = 2 ** (bits - 8)
+        full = frame.color_range == _FULL_RANGE or "yuvj" in frame.format.name
         spans = np.full(3, 2**bits - 1) if full else step * np.array([219, 224, 224])
         zeros = step * np.array([0 if full else 16, 128, 128])
         matrix = _WHITE * np.linalg.inv(to_yuv) / spans
@@ -145,10 +151,8 @@ class FrameRaster(Raster):
 
     def _converted(self, rows: NDArray, columns: NDArray) -> NDArray:
         out = np.empty((len(rows), len(columns), 3), np.uint16)
-        places, line = (
-            (rows.astype(np.uint32), columns.astype(np.uint32)),
-            np.empty((3, len(columns)), np.float32),
-        )
+        places = rows.astype(np.uint32), columns.astype(np.uint32)
+        line = np.empty((3, len(columns)), np.float32)
         _to_rgb(
             self._planes(),
             *places,
@@ -179,13 +183,21 @@ def _to_rgb(
     planes: _Planes, rows: NDArray, columns: NDArray, matrix: NDArray, line: NDArray, out: NDArray
 ) -> None:
     luma, blue, red, down, across = planes
-    y, u, v = line[0], line[1], line[2]
-    (ry, ru, rv, r0), (gy, gu, gv, g0), (by, bu, bv, b0) = matrix[0], matrix[1], matrix[2]
+    y = line[0]
+    u = line[1]
+    v = line[2]
+    ry, ru, rv, r0 = matrix[0]
+    gy, gu, gv, g0 = matrix[1]
+    by, bu, bv, b0 = matrix[2]
     for i in range(len(rows)):
-        lumas, blues, reds = luma[rows[i]], blue[rows[i] >> down], red[rows[i] >> down]
+        lumas = luma[rows[i]]
+        blues = blue[rows[i] >> down]
+        reds = red[rows[i] >> down]
         for k in range(len(columns)):
             shared = np.uintp(columns[k] >> across)
-            y[k], u[k], v[k] = lumas[columns[k]], blues[shared], reds[shared]
+            y[k] = lumas[columns[k]]
+            u[k] = blues[shared]
+            v[k] = reds[shared]
         row = out[i]
         for k in range(len(columns)):
             row[3 * k] = _rounded(ry * y[k] + ru * u[k] + rv * v[k] + r0, _WHITE)
@@ -199,13 +211,19 @@ def _add_change(
 ) -> None:
     luma, blue, red, down, across = planes
     height, width = before.shape[:2]
-    (yr, yg, yb), (ur, ug, ub), (vr, vg, vb) = matrix[0], matrix[1], matrix[2]
-    u, v = sums[0], sums[1]
+    yr, yg, yb = matrix[0]
+    ur, ug, ub = matrix[1]
+    vr, vg, vb = matrix[2]
+    u = sums[0]
+    v = sums[1]
     for band in range(len(blue)):
         sums[:] = 0
-        top, bottom = band << down, min((band + 1) << down, height)
+        top = band << down
+        bottom = min((band + 1) << down, height)
         for i in range(top, bottom):
-            old, new, lumas = before[i].reshape(-1), after[i].reshape(-1), luma[i]
+            old = before[i].reshape(-1)
+            new = after[i].reshape(-1)
+            lumas = luma[i]
             for k in range(width):
                 r = np.float32(new[3 * k]) - np.float32(old[3 * k])
                 g = np.float32(new[3 * k + 1]) - np.float32(old[3 * k + 1])
@@ -213,12 +231,15 @@ def _add_change(
                 lumas[k] = _rounded(np.float32(lumas[k]) + yr * r + yg * g + yb * b, greatest)
                 u[k] += ur * r + ug * g + ub * b
                 v[k] += vr * r + vg * g + vb * b
-        blues, reds = blue[band], red[band]
+        blues = blue[band]
+        reds = red[band]
         for k in range((width + (1 << across) - 1) >> across):
-            left, right = k << across, min((k + 1) << across, width)
+            left = k << across
+            right = min((k + 1) << across, width)
             weight = np.float32(1) / np.float32((bottom - top) * (right - left))
             du = dv = np.float32(0)
             for j in range(np.uintp(left), np.uintp(right)):
-                du, dv = du + u[j], dv + v[j]
+                du = du + u[j]
+                dv = dv + v[j]
             blues[k] = _rounded(np.float32(blues[k]) + weight * du, greatest)
             reds[k] = _rounded(np.float32(reds[k]) + weight * dv, greatest)

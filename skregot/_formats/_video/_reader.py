@@ -26,14 +26,17 @@ class Decoder:
     """Decodes a stream's packets to frames, in the same way on every pass."""
 
     def __init__(self, stream: Any, container: Container) -> None:
-        self._context, self._tick = stream.codec_context, stream.time_base
+        self._context = stream.codec_context
+        self._tick = stream.time_base
         # Broadcasts and tapes begin and end in the middle of a frame.
-        self._is_lenient, self.n_damaged = container.is_only_read, 0
-        other = _WITH_ALPHA.get(self._context.codec.canonical_name)
-        if other in av.codecs_available and is_marked_as_alpha(stream):
-            own, self._context = self._context, av.CodecContext.create(str(other), "r")
+        self._is_lenient = container.is_only_read
+        self.n_damaged = 0
+        alpha_decoder = _WITH_ALPHA.get(self._context.codec.canonical_name)
+        if alpha_decoder in av.codecs_available and is_marked_as_alpha(stream):
+            stream_context = self._context
+            self._context = av.CodecContext.create(str(alpha_decoder), "r")
             for tag in COLOR_TAGS:
-                setattr(self._context, tag, getattr(own, tag))
+                setattr(self._context, tag, getattr(stream_context, tag))
 
     def __call__(self, packet: Any) -> list[Any]:
         try:
@@ -63,7 +66,9 @@ class VideoReader(Reader):
     is_sequence = is_video = True
 
     def __init__(self, path: Path, container: Container, request: Request) -> None:
-        self.path, self.container, self._request = path, container, request
+        self.path = path
+        self.container = container
+        self._request = request
         with self.open() as file:
             stream = main_stream(file)
             request.check_size(stream.codec_context.width, stream.codec_context.height)

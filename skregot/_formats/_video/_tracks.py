@@ -16,7 +16,8 @@ from skregot._formats._video._reader import Decoder, VideoReader
 from skregot._utils._messages import listed
 
 # A broadcast stream's time has started anew if it goes this far back, or this far on, in seconds.
-_BACK, _ON = 0.5, 10
+_BACK = 0.5
+_ON = 10
 
 
 class Clock:
@@ -24,7 +25,8 @@ class Clock:
 
     def __init__(self, stream: Any, origin: Container, tick: Fraction, least_step: int) -> None:
         """Times come in the units of a stream, which is from an `origin`, and leave in ticks."""
-        self._tick, self._least_step = tick, least_step
+        self._tick = tick
+        self._least_step = least_step
         self._ticks_per_unit = stream.time_base / tick
         self._may_jump = origin.may_jump and stream.type != "subtitle"
         # A broadcast may start at any time at all.
@@ -45,11 +47,13 @@ class Clock:
                 self._shift += self._expected - placed
                 placed = self._expected
             placed = max(placed, self._last + self._least_step)
-        self._last, self._expected = placed, placed + length
+        self._last = placed
+        self._expected = placed + length
         return placed
 
 
-_RATE, _BITS_PER_CHANNEL = 48_000, 96_000
+_RATE = 48_000
+_BITS_PER_CHANNEL = 96_000
 _GAP = _RATE // 10  # samples. Less is the rounding of timestamps.
 # By the number of channels. Both AAC and Opus take these, and their players expect them.
 _LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 7: "6.1", 8: "7.1"}
@@ -99,7 +103,9 @@ class AudioTranscoder:
         packets = []
         for frame in frames:
             new = av.AudioFrame.from_ndarray(frame.to_ndarray(), "flt", self._layout)
-            new.sample_rate, new.time_base, new.pts = _RATE, Fraction(1, _RATE), self._position
+            new.sample_rate = _RATE
+            new.time_base = Fraction(1, _RATE)
+            new.pts = self._position
             self._position = (self._position or 0) + new.samples
             packets += self.stream.encode(new)
         return packets
@@ -127,7 +133,8 @@ class Tracks:
     def __init__(
         self, video: VideoReader, main: Any, target: Any, container: Container, movie: Movie | None
     ) -> None:
-        self._target, self.notes = target, []
+        self._target = target
+        self.notes = []
         self._copied: dict[int, tuple[Any, Clock]] = {}
         self._converted: dict[int, AudioTranscoder] = {}
         others = [stream for stream in main.container.streams if stream != main]
@@ -144,7 +151,8 @@ class Tracks:
                 self._converted[old.index] = sound = AudioTranscoder(
                     old, video.container, target, container
                 )
-                new, codec = sound.stream, old.codec_context.codec.canonical_name
+                new = sound.stream
+                codec = old.codec_context.codec.canonical_name
                 self.notes.append(
                     f"{container.name} cannot hold its {codec} sound, which was encoded anew."
                 )
@@ -184,7 +192,8 @@ def _copy(packet: Any, target: Any, stream: Any, clock: Clock) -> None:
     stated = packet.pts if packet.dts is None else packet.dts
     delay = 0 if packet.pts is None else max(packet.pts - stated, 0)
     packet.dts = clock.place(stated, packet.duration or 0)
-    packet.pts, packet.stream = packet.dts + delay, stream
+    packet.pts = packet.dts + delay
+    packet.stream = stream
     target.mux(packet)
 
 

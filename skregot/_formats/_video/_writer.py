@@ -55,7 +55,8 @@ class VideoTrack:
         seconds: float,
     ) -> None:
         """`seconds` is the end of the track by its movie's header, or 0."""
-        self._first, self._target = video.first, target
+        self._first = video.first
+        self._target = target
         self._encoding = choose_encoding(old, video.first, container, to.quality)
         self.codec, self.notes = self._encoding.codec, self._encoding.notes
         self._new = add_video(target, old, video.first, self._encoding)
@@ -74,7 +75,8 @@ class VideoTrack:
         self._waiting: Any = None  # a frame's length is known once the next has come
         self._lengths: dict[int, int] = {}
         self._recent: deque[int] = deque(maxlen=_REORDERED + 1)  # the lengths of the latest frames
-        self._shortest, self._n_frames = math.inf, 0
+        self._shortest = math.inf
+        self._n_frames = 0
         self._delay: int | None = None  # the first packet's PTS less its DTS
 
     def prepared(self, frame: Any) -> Any:
@@ -82,7 +84,9 @@ class VideoTrack:
         length = self._clock.in_ticks(frame.duration) or self._usual
         time = self._clock.place(frame.best_effort_timestamp, length)
         frame = conformed(frame, self._first, self._encoding)
-        frame.pts, frame.duration, frame.time_base = time, length, self._tick
+        frame.pts = time
+        frame.duration = length
+        frame.time_base = self._tick
         return frame
 
     def write(self, frame: Any) -> None:
@@ -123,7 +127,8 @@ class VideoTrack:
             self._target.mux(packet)
 
 
-_NEARLY_ALL, _SLACK = 0.9, 0.5  # of its stated length, and seconds
+_NEARLY_ALL = 0.9  # of its stated length
+_SLACK = 0.5  # seconds
 
 
 def check_writable(video: Reader, container: Container, to: Destination) -> None:
@@ -179,9 +184,14 @@ class _VideoWriter(Writer):
     def __init__(
         self, video: VideoReader, source: Any, target: Any, container: Container, to: Destination
     ) -> None:
-        self._video, self._upright, self._old = video, to.upright, main_stream(source)
-        self.track_number, self.tags, self.movie = self._old.id, fresh_tags(source.metadata), None
-        first, aspect = video.first, self._old.sample_aspect_ratio or 1
+        self._video = video
+        self._upright = to.upright
+        self._old = main_stream(source)
+        self.track_number = self._old.id
+        self.tags = fresh_tags(source.metadata)
+        self.movie = None
+        first = video.first
+        aspect = self._old.sample_aspect_ratio or 1
         self.shown_size = min(float(first.width * aspect), 2**16 - 1), first.height
         if video.container.demuxer == "mpegts":
             with video.decoding(), video.open() as file:
@@ -202,7 +212,8 @@ class _VideoWriter(Writer):
         if chapters := source.chapters():
             target.set_chapters(chapters)
         self._decoder, self._contents = Decoder(self._old, video.container), self._read(source)
-        self._seconds, self._is_whole = 0.0, False
+        self._seconds = 0.0
+        self._is_whole = False
 
     def frames(self) -> Iterator[Raster]:
         """Sound and subtitles are passed on as they are met between the frames."""

@@ -32,7 +32,8 @@ from skregot._utils._parallel import thread_map
 from skregot.color._quantiles import weighted_quantile
 
 _DIAGONAL_LOADING = 1e-11  # keeps the matrix regular where the ridge is lost in rounding
-_CG_TOL, _CG_MAX_ITER = 1e-4, 500  # the relative residual and the limit of conjugate gradients
+_CG_TOL = 1e-4  # the relative residual at which conjugate gradients stop
+_CG_MAX_ITER = 500
 
 
 def solve_graph(
@@ -48,18 +49,21 @@ def solve_graph(
     for the first `n_coarse` unknowns. Those have hardly any ridge, so they couple distant tiles.
     """
     n, size = start.shape
-    own, total = np.tile(np.diag(ridge), (n, 1, 1)), -ridge * start
+    diagonal_blocks = np.tile(np.diag(ridge), (n, 1, 1))
+    total = -ridge * start
     for tiles, sign in zip(ends.T, (1, -1), strict=True):
-        np.add.at(own, tiles, grams)
+        np.add.at(diagonal_blocks, tiles, grams)
         np.add.at(total, tiles, sign * vectors)
-    own *= 1 + _DIAGONAL_LOADING * np.eye(size)
+    diagonal_blocks *= 1 + _DIAGONAL_LOADING * np.eye(size)
     # Without this, their effect would cross only one link in each iteration.
     coarse = splu(
-        _matrix(ends, grams[:, :n_coarse, :n_coarse], own[:, :n_coarse, :n_coarse]).tocsc()
+        _matrix(
+            ends, grams[:, :n_coarse, :n_coarse], diagonal_blocks[:, :n_coarse, :n_coarse]
+        ).tocsc()
     )
     if n_coarse == size:
         return coarse.solve(total.ravel()).reshape(n, size)
-    inverses = np.linalg.inv(own)
+    inverses = np.linalg.inv(diagonal_blocks)
 
     def precondition(flat: NDArray) -> NDArray:
         rest = flat.reshape(n, size)
@@ -67,28 +71,27 @@ def solve_graph(
         found[:, :n_coarse] += coarse.solve(rest[:, :n_coarse].ravel()).reshape(n, n_coarse)
         return found.ravel()
 
-    matrix = _matrix(ends, grams, own)
+    matrix = _matrix(ends, grams, diagonal_blocks)
     preconditioner = LinearOperator(matrix.shape, precondition, dtype=float)
     # If this stops short, the caller's next round goes on from there.
     found, _ = cg(matrix, total.ravel(), rtol=_CG_TOL, maxiter=_CG_MAX_ITER, M=preconditioner)
     return found.reshape(n, size)
 
 
-def _matrix(ends: NDArray, grams: NDArray, own: NDArray) -> sparse.bsr_array:
-    n, size = own.shape[:2]
+def _matrix(ends: NDArray, grams: NDArray, diagonal_blocks: NDArray) -> sparse.bsr_array:
+    n, size = diagonal_blocks.shape[:2]
     rows = np.concatenate([np.arange(n), ends[:, 0], ends[:, 1]])
     columns = np.concatenate([np.arange(n), ends[:, 1], ends[:, 0]])
     order = np.lexsort((columns, rows))
-    blocks, starts = (
-        np.concatenate([own, -grams, -grams])[order],
-        rows[order].searchsorted(np.arange(n + 1)),
-    )
+    blocks = np.concatenate([diagonal_blocks, -grams, -grams])[order]
+    starts = rows[order].searchsorted(np.arange(n + 1))
     return sparse.bsr_array((blocks, columns[order], starts), shape=(n * size,) * 2)
 
 
 # A coefficient of one prior deviation costs as much as the median residual does over this fraction
 # of a frame. That residual is taken to be at least the second number.
-_RIDGE, _MIN_NOISE = 1e-3, 1e-3
+_RIDGE = 1e-3
+_MIN_NOISE = 1e-3
 _REWEIGHT_FROM = 2  # rounds, before which a true change of colour may still look like an outlier
 _LINK_SCALE = 4.5  # of the links' robust weights, in median residuals
 # The relative rise in energy that the line search allows. A good step may raise it a little, since
@@ -117,8 +120,11 @@ class JointAdjustment:
 
         `clips` says that the results will be clipped to [0, 1].
         """
-        self._tile_weights, self._stiffness, self._clips = tile_weights, stiffness, clips
-        self._ends, self._n_jobs = np.array([link.ends for link in links]), n_jobs
+        self._tile_weights = tile_weights
+        self._stiffness = stiffness
+        self._clips = clips
+        self._ends = np.array([link.ends for link in links])
+        self._n_jobs = n_jobs
         self._gains = _compensate_gains(links, self._ends, tile_weights)
         self._areas = np.array([link.area for link in links])
         self._steps: list[NDArray] = []
@@ -170,13 +176,14 @@ class JointAdjustment:
 
     def _distance(self, before: Link, after: Link) -> float:
         moves = (after.colors - before.colors) / self._basis.units
-        return max(_mean_square(own, after) / own.shape[1] for own in moves) ** 0.5
+        return max(_mean_square(move, after) / move.shape[1] for move in moves) ** 0.5
 
     def _reweigh(self) -> float:
         """Update the robust weights of pairs and links, and return the links' median residual."""
         if len(self._steps) >= _REWEIGHT_FROM:
             self.links = [reweighted(link) for link in self.links]
-        units, areas = self._basis.units, np.array([link.area for link in self.links])
+        units = self._basis.units
+        areas = np.array([link.area for link in self.links])
         squares = [
             _mean_square(np.subtract(*self._clipped(link)) / units, link) for link in self.links
         ]
@@ -229,7 +236,8 @@ def _compensate_gains(links: Sequence[Link], ends: NDArray, tile_weights: NDArra
     is_nonzero = np.minimum(first, second) > 1e-3 * np.maximum(first, second)
     ratios = np.log(np.divide(second, first, out=np.ones_like(first), where=is_nonzero))
     areas = np.array([[link.area * link.weights.mean()] for link in links], float)
-    no_ridge, logs = np.zeros(1), np.zeros((len(tile_weights), ratios.shape[1]))
+    no_ridge = np.zeros(1)
+    logs = np.zeros((len(tile_weights), ratios.shape[1]))
     for c in range(ratios.shape[1]):
         vectors = areas * ratios[:, [c]]
         logs[:, [c]] = solve_graph(ends, areas[..., None], vectors, no_ridge, logs[:, [c]], 1)

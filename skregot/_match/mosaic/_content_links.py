@@ -36,7 +36,8 @@ def content_links(
     shows_progress: bool,
 ) -> list[Link]:
     """Return links, in the profile `icc`, that join the groups which the `overlaps` leave apart."""
-    labels, by_channels = groups_of(len(tiles), [link.ends for link in overlaps]), defaultdict(list)
+    labels = groups_of(len(tiles), [link.ends for link in overlaps])
+    by_channels = defaultdict(list)
     contents: dict[int, Content] = {}
     for number, tile in enumerate(tiles):
         if (content := tile.descriptor.content) and len(content.colors):
@@ -67,8 +68,8 @@ def content_link(ends: TilePair, first: Content, second: Content) -> Link:
 
 def most_similar(content: Content, others: dict[int, NDArray]) -> list[int]:
     """Return the keys of the few `others` whose `global_texture` is nearest to the content's."""
-    own = global_texture(content)
-    return sorted(others, key=lambda k: np.linalg.norm(others[k] - own))[:_N_SIMILAR]
+    wanted = global_texture(content)
+    return sorted(others, key=lambda k: np.linalg.norm(others[k] - wanted))[:_N_SIMILAR]
 
 
 def _pairs_to_link(
@@ -83,10 +84,10 @@ def _pairs_to_link(
     # By group: candidates for links, as (distance, tile, other tile).
     similar: dict[int, list[tuple[float, int, int]]] = defaultdict(list)
     members = defaultdict(list)
-    for own, label in enumerate(labels):
-        members[label].append((to_central[own], own, central))
-        others = zip(distances[own], nearest[own], strict=True)
-        similar[label] += [(gap, own, k) for gap, k in others if labels[k] != label]
+    for tile_number, label in enumerate(labels):
+        members[label].append((to_central[tile_number], tile_number, central))
+        others = zip(distances[tile_number], nearest[tile_number], strict=True)
+        similar[label] += [(gap, tile_number, k) for gap, k in others if labels[k] != label]
     chosen = [link for links in similar.values() for link in sorted(links)[:_N_SIMILAR]]
     chosen += [min(links) for label, links in members.items() if label != labels[central]]
     return sorted({(int(min(i, j)), int(max(i, j))) for _, i, j in chosen})

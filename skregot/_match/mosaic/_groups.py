@@ -35,7 +35,9 @@ class GainFields:
     """The gain fields of a group, which take each tile to the weighted mean of its neighbours."""
 
     def __init__(self, sizes: Sequence[Size], links: Sequence[Link], tile_weights: NDArray) -> None:
-        self._sizes, self._uncorrected, self._tile_weights = sizes, links, tile_weights
+        self._sizes = sizes
+        self._uncorrected = links
+        self._tile_weights = tile_weights
         self.each: list[NDArray | None] = [None] * len(sizes)
         # For each tile, the indices of its links, and which end of each it is.
         self._sides: list[list[tuple[int, int]]] = [[] for _ in sizes]
@@ -88,8 +90,9 @@ class GainFields:
 
     def _gaps(self, link: Link, side: int) -> NDArray:
         """Return the move (n, d) from one end's colours to the weighted mean of both."""
-        own, other = self._tile_weights[link.ends[side]], self._tile_weights[link.ends[1 - side]]
-        fraction = other / (own + other) if own + other else 0.5
+        weight = self._tile_weights[link.ends[side]]
+        neighbor_weight = self._tile_weights[link.ends[1 - side]]
+        fraction = neighbor_weight / (weight + neighbor_weight) if weight + neighbor_weight else 0.5
         return fraction * (link.colors[1 - side] - link.colors[side])
 
 
@@ -126,7 +129,7 @@ class GroupFit(NamedTuple):
 
 
 def solve_group(
-    given: NormalizerParameters,
+    parameters: NormalizerParameters,
     tiles: Sequence[GroupTile],
     links: Sequence[Link],
     advance: Callable[..., object],
@@ -138,26 +141,27 @@ def solve_group(
         if tile_weights.any()
         else np.full(len(tiles), 1 / len(tiles))
     )
-    stiffness = max(np.ravel(given.lam)[0] / NormalizerParameters.lam, _MIN_STIFFNESS)
+    stiffness = max(np.ravel(parameters.lam)[0] / NormalizerParameters.lam, _MIN_STIFFNESS)
     clips = all(tile.palette.min() >= 0 and tile.palette.max() <= 1 for tile in tiles)
     gain_fields = GainFields([tile.size for tile in tiles], links, tile_weights)
 
-    for widths in _SMOOTHING_LENGTHS if given.local else ():
-        maps = JointAdjustment(links, tile_weights, stiffness, clips, given.n_jobs)
+    for widths in _SMOOTHING_LENGTHS if parameters.local else ():
+        maps = JointAdjustment(links, tile_weights, stiffness, clips, parameters.n_jobs)
         for _ in range(_ROUNDS_PER_ALTERNATION):
             maps.step_once()
             advance()
         for width in widths:
             mapped = [reweighted(maps.mapped_link(link)) for link in links]
-            links = gain_fields.refit(links, mapped, width, given.n_jobs)
+            links = gain_fields.refit(links, mapped, width, parameters.n_jobs)
             advance()
 
-    maps, energies = JointAdjustment(links, tile_weights, stiffness, clips, given.n_jobs), []
-    for _ in range(given.max_rounds):
+    maps = JointAdjustment(links, tile_weights, stiffness, clips, parameters.n_jobs)
+    energies = []
+    for _ in range(parameters.max_rounds):
         move = maps.step_once()
         energies.append(maps.energy())
         advance()
-        if not given.fine_tol < move < np.inf:
+        if not parameters.fine_tol < move < np.inf:
             break
     gain, offset = _restoring_affine(_results(tiles, tile_weights, maps, gain_fields))
     ends = (
@@ -165,7 +169,7 @@ def solve_group(
         for k, support in enumerate(_supports(len(tiles), links, maps.links))
     )
     moves = [end - tile.palette for end, tile in zip(ends, tiles, strict=True)]
-    return GroupFit(moves, gain_fields.each, energies, converged=move <= given.fine_tol)
+    return GroupFit(moves, gain_fields.each, energies, converged=move <= parameters.fine_tol)
 
 
 def _supports(n: int, links: Sequence[Link], judged: Sequence[Link]) -> Iterator[NDArray]:
@@ -174,8 +178,8 @@ def _supports(n: int, links: Sequence[Link], judged: Sequence[Link]) -> Iterator
     for link, final in zip(links, judged, strict=True):
         for tile, colors in zip(link.ends, link.colors, strict=True):
             sides[tile].append((colors, final.weights))
-    for own in sides:
-        yield np.concatenate([colors[weights > 0] for colors, weights in own], dtype=float)
+    for tile_sides in sides:
+        yield np.concatenate([colors[weights > 0] for colors, weights in tile_sides], dtype=float)
 
 
 def _results(
@@ -197,14 +201,15 @@ def _restoring_affine(
     results: Iterable[tuple[float, CellSamples, NDArray]],
 ) -> tuple[NDArray, NDArray]:
     """Return the gain and offset (d,) that restore the group's mean and its local contrast."""
-    tile_weights, moments = [], []
+    tile_weights = []
+    moments = []
     for weight, samples, after in results:
         tile_weights.append(weight)
         sides = samples.colors.astype(float), after
         moments.append(
             [
-                np.mean([own, np.abs(detail_of(own, samples.pattern.patches))], axis=1)
-                for own in sides
+                np.mean([colors, np.abs(detail_of(colors, samples.pattern.patches))], axis=1)
+                for colors in sides
             ]
         )
     if not tile_weights:
@@ -246,19 +251,22 @@ def fit_tiles(
     links, fractions = find_links(config, tiles, icc, reader)
     displacements = [np.zeros_like(tile.colors.palette.colors) for tile in tiles]
     gain_fields: list[NDArray | None] = [None] * len(tiles)
-    given, progress = config.parameters, reader.shows_progress
-    by_content = content_links(tiles, weights, links, icc, given.n_jobs, progress)
-    groups, solved = _grouped(len(tiles), links + by_content), []
+    parameters = config.parameters
+    progress = reader.shows_progress
+    by_content = content_links(tiles, weights, links, icc, parameters.n_jobs, progress)
+    groups = _grouped(len(tiles), links + by_content)
+    solved = []
     with progress_bar("Solving", None, progress, "round") as advance:
-        for numbers, own_links in groups:
+        for numbers, group_links in groups:
             group_tiles = [group_tile_of(tiles[number], weights[number], icc) for number in numbers]
-            solved.append(solve_group(given, group_tiles, own_links, advance))
+            solved.append(solve_group(parameters, group_tiles, group_links, advance))
             for k, number in enumerate(numbers):
                 displacements[number] = solved[-1].displacements[k]
                 gain_fields[number] = solved[-1].gain_fields[k]
     overlaps = sparse.dok_array((len(tiles),) * 2)
     for link, (first, second) in zip(links, fractions, strict=True):
-        overlaps[link.ends], overlaps[link.ends[::-1]] = first, second
+        overlaps[link.ends] = first
+        overlaps[link.ends[::-1]] = second
     members = [numbers for numbers, _ in groups]
     converged = all(group.converged for group in solved)
     matches = ["pixels" if np.allclose(fractions, 1, 0, 1e-9) else "overlap"] if links else []
@@ -282,13 +290,16 @@ def _grouped(n: int, links: Sequence[Link]) -> list[tuple[list[int], list[Link]]
     for link in links:
         by_label[labels[link.ends[0]]].append(link)
     groups = []
-    for label, own in by_label.items():
+    for label, group_links in by_label.items():
         numbers = np.flatnonzero(labels == label).tolist()
         index = {number: k for k, number in enumerate(numbers)}
         groups.append(
             (
                 numbers,
-                [link._replace(ends=(index[link.ends[0]], index[link.ends[1]])) for link in own],
+                [
+                    link._replace(ends=(index[link.ends[0]], index[link.ends[1]]))
+                    for link in group_links
+                ],
             )
         )
     return groups

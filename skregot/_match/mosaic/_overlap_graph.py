@@ -105,7 +105,8 @@ def match_tile_pairs(
     Coarse keypoints come first. If they leave the tiles in several groups, fine ones are tried.
     """
     found: dict[TilePair, PairwiseMatch] = {}
-    tiles, n_jobs = list(tiles), config.parameters.n_jobs
+    tiles = list(tiles)
+    n_jobs = config.parameters.n_jobs
 
     def compare(numbers: list[int], pairs: list[TilePair]) -> Iterator[TilePair]:
         """Register pairs of indices into `numbers`, and yield those that overlap."""
@@ -117,16 +118,16 @@ def match_tile_pairs(
             advance()
             if tile_match:
                 found[pair] = tile_match
-        return (own for own, pair in zip(pairs, wanted, strict=True) if pair in found)
+        return (indices for indices, pair in zip(pairs, wanted, strict=True) if pair in found)
 
     def search(numbers: list[int], score: Scoring | None) -> None:
-        own = [tiles[k] for k in numbers]
-        if len(own) <= MAX_EXHAUSTIVE:
-            compare(numbers, list(combinations(range(len(own)), 2)))
+        searched = [tiles[k] for k in numbers]
+        if len(searched) <= MAX_EXHAUSTIVE:
+            compare(numbers, list(combinations(range(len(searched)), 2)))
         elif score is None:
-            compare(numbers, tile_pairs_of_one_view(own))
+            compare(numbers, tile_pairs_of_one_view(searched))
         else:
-            search_tile_pairs(score(own), partial(compare, numbers))
+            search_tile_pairs(score(searched), partial(compare, numbers))
 
     for numbers, score in _comparable(config, tiles):
         search(numbers, score)
@@ -153,7 +154,8 @@ def _comparable(
     config: FitConfig, tiles: Sequence[Tile]
 ) -> Iterator[tuple[list[int], Scoring | None]]:
     """Yield sets of tiles that can overlap, each with a scoring function, or None if all do."""
-    by_channels, by_system = defaultdict(list), defaultdict(list)
+    by_channels = defaultdict(list)
+    by_system = defaultdict(list)
     for number, tile in enumerate(tiles):
         if not tile.is_blank:
             by_channels[tile.colors.n_channels].append(number)
@@ -174,7 +176,8 @@ def _votes(n_jobs: int | None, tiles: list[Tile]) -> sparse.csr_array:
 
 
 def _match_tiles(config: FitConfig, pair: tuple[Tile, Tile]) -> PairwiseMatch | None:
-    (first, second), match = pair, config.parameters.match
+    first, second = pair
+    match = config.parameters.match
     overlap = None
     if match != "pixels":
         sizes = first.descriptor.size, second.descriptor.size
@@ -198,7 +201,9 @@ class TileReader:
     """Reads tiles again by their indices, opening each file once for all of its frames."""
 
     def __init__(self, loader: Loader, slots: Sequence[Slot]) -> None:
-        self.shows_progress, self._loader, self._slots = loader.shows_progress, loader, slots
+        self.shows_progress = loader.shows_progress
+        self._loader = loader
+        self._slots = slots
         self._numbers = {slot: number for number, slot in enumerate(slots)}
 
     def read(self, work: Mapping[int, Callable[[Frame], T]]) -> Iterator[tuple[int, T]]:
@@ -227,7 +232,11 @@ def find_links(
         tiles = _with_features(tiles, numbers, reader)
         tiles = [tile._replace(georeference=None) for tile in tiles]
         by_keypoints, _ = _links_among(config, tiles, numbers, icc, reader)
-        found |= {p: own for p, own in by_keypoints.items() if p in doubted or p not in found}
+        found |= {
+            p: link_found
+            for p, link_found in by_keypoints.items()
+            if p in doubted or p not in found
+        }
     ordered = [found[pair] for pair in sorted(found)]
     return [link for link, _ in ordered], [fractions for _, fractions in ordered]
 
@@ -246,7 +255,7 @@ def _links_among(
     """
     with progress_bar("Finding overlaps", None, reader.shows_progress, "pair") as advance:
         among = match_tile_pairs(config, [tiles[k] for k in numbers], advance)
-    tile_matches = {(numbers[i], numbers[j]): own for (i, j), own in among.items()}
+    tile_matches = {(numbers[i], numbers[j]): found_match for (i, j), found_match in among.items()}
     samples = _samples_at(tile_matches, tiles, icc, reader)
     pairs = [pair for pair in tile_matches if all((pair, end) in samples for end in pair)]
     doubted = {
@@ -295,7 +304,7 @@ def _samples_at(
     for pair, tile_match in tile_matches.items():
         for end, pattern in zip(pair, tile_match.patterns, strict=True):
             patterns[end][pair] = pattern
-    work = {end: partial(_read_patterns, own) for end, own in patterns.items()}
+    work = {end: partial(_read_patterns, tile_patterns) for end, tile_patterns in patterns.items()}
     return {
         (pair, end): tiles[end].comparable(samples, icc)
         for end, found in reader.read(work)

@@ -22,11 +22,16 @@ TilePair = tuple[int, int]  # the lower number first
 MAX_EXHAUSTIVE = 10  # tiles, up to which every pair is registered
 # The candidates that each tile tries in the first round and in each later one, and the later
 # rounds.
-_FIRST_TRIES, _LATER_TRIES, _ROUNDS = 4, 2, 8
+_FIRST_TRIES = 4
+_LATER_TRIES = 2
+_ROUNDS = 8
 _MIN_RELATIVE_SCORE = 0.1  # of a tile's best score, for a candidate already connected to it
 # A georeferenced tile scores up to this many neighbours. If it has more, it scores the nearest few,
 # and then searches among the tiles at ever larger strides and scores a fraction of what it finds.
-_MOST_NEAR, _FEW_NEAR, _STRIDE_FACTOR, _ONE_SCORED_IN = 32, 5, 4, 12
+_MOST_NEAR = 32
+_FEW_NEAR = 5
+_STRIDE_FACTOR = 4
+_ONE_SCORED_IN = 12
 _STRIDES = 1, 2, 16, 128  # in the order of brightness, between linked images of one view
 
 
@@ -43,14 +48,15 @@ def search_tile_pairs(
     neighbors: list[set[int]] = [{k} for k in range(n)]
     linked: list[TilePair] = []
     for n_tries in (_FIRST_TRIES, *[_LATER_TRIES] * _ROUNDS):
-        groups, pairs = groups_of(n, linked), set()
-        for own in range(n):
+        groups = groups_of(n, linked)
+        pairs = set()
+        for tile in range(n):
             far = (
                 k
-                for k in _promising(scores, own, groups)
-                if neighbors[k].isdisjoint(neighbors[own])
+                for k in _promising(scores, tile, groups)
+                if neighbors[k].isdisjoint(neighbors[tile])
             )
-            wanted = (_tile_pair(own, k) for k in far)
+            wanted = (_tile_pair(tile, k) for k in far)
             pairs.update([pair for pair in wanted if pair not in tried][:n_tries])
         tried |= pairs
         found = list(compare(sorted(pairs)))
@@ -80,12 +86,14 @@ def georeferenced_scores(tiles: Sequence[Tile]) -> sparse.csr_array:
         turned = np.exp(2j * np.pi * centres[:, 0] / period) * (period / (2 * np.pi))
         points = np.column_stack([turned.real, turned.imag, centres[:, 1]])
     pairs = _pairs_within_reach(points, radii)
-    lows, highs = corners.min(axis=1), corners.max(axis=1)
+    lows = corners.min(axis=1)
+    highs = corners.max(axis=1)
     fractions = sparse.dok_array((len(tiles),) * 2)
     for i, j in pairs:
         shift = period and period * round((centres[j, 0] - centres[i, 0]) / period), 0
         if (lows[i] + shift < highs[j]).all() and (lows[j] < highs[i] + shift).all():
-            first, second = tiles[i], tiles[j]
+            first = tiles[i]
+            second = tiles[j]
             sizes = first.descriptor.size, second.descriptor.size
             overlap = georeferenced_overlap(first.georeference, second.georeference, *sizes)
             assert overlap
@@ -101,10 +109,13 @@ def _pairs_within_reach(centres: NDArray, radii: NDArray) -> set[TilePair]:
     """
     # Equal centres would all have the same nearest few, and a cloud on those would part the rest.
     centres = centres + 1e-6 * radii.min() * np.random.default_rng(0).normal(size=centres.shape)
-    pairs, sizes = set(), np.floor(np.log2(radii / radii.min() + 1e-9) + 0.5)
+    pairs = set()
+    sizes = np.floor(np.log2(radii / radii.min() + 1e-9) + 0.5)
     for size in np.unique(sizes):
-        others, seekers = np.flatnonzero(sizes == size), np.flatnonzero(sizes <= size)
-        reach, stride = radii[others].max(), 1
+        others = np.flatnonzero(sizes == size)
+        seekers = np.flatnonzero(sizes <= size)
+        reach = radii[others].max()
+        stride = 1
         while len(seekers):
             among = others[::stride]
             distances, nearest = scipy.spatial.KDTree(centres[among]).query(
@@ -116,7 +127,8 @@ def _pairs_within_reach(centres: NDArray, radii: NDArray) -> set[TilePair]:
             if stride == 1:
                 kept |= ~is_crowded[rows] | (ranks < _FEW_NEAR)
             pairs |= set(map(_tile_pair, seekers[rows[kept]], among[nearest[rows, ranks][kept]]))
-            seekers, stride = seekers[is_crowded], stride * _STRIDE_FACTOR
+            seekers = seekers[is_crowded]
+            stride = stride * _STRIDE_FACTOR
     return {pair for pair in pairs if pair[0] != pair[1]}
 
 
@@ -128,12 +140,13 @@ def tile_pairs_of_one_view(tiles: Sequence[Tile]) -> list[TilePair]:
     return sorted(_tile_pair(*pair) for step in steps for pair in step)
 
 
-def _promising(scores: sparse.csr_array, own: int, groups: NDArray) -> list[int]:
+def _promising(scores: sparse.csr_array, tile: int, groups: NDArray) -> list[int]:
     """Return a tile's candidates, the best first."""
-    row = slice(scores.indptr[own], scores.indptr[own + 1])
-    others, values = scores.indices[row], scores.data[row]
+    row = slice(scores.indptr[tile], scores.indptr[tile + 1])
+    others = scores.indices[row]
+    values = scores.data[row]
     is_worth = (values > _MIN_RELATIVE_SCORE * values.max(initial=0)) | (
-        groups[others] != groups[own]
+        groups[others] != groups[tile]
     )
     return others[is_worth][np.argsort(-values[is_worth], kind="stable")].tolist()
 
@@ -149,19 +162,21 @@ def _tile_pair(first: int, second: int) -> TilePair:
 
 _LEAF_SIZE = 512  # descriptors, at most
 # The descriptors from which a split's axis is estimated, and those that are projected at a time.
-_SPLIT_SAMPLE, _AT_ONCE = 512, 2**11
+_SPLIT_SAMPLE = 512
+_AT_ONCE = 2**11
 # Two descriptors match if their distance is under this fraction of that to the nth nearest.
-_DISTANCE_RATIO, _NTH = 0.6, 24
+_DISTANCE_RATIO = 0.6
+_NTH = 24
 
 
 def keypoint_votes(tiles: Sequence[Features], n_jobs: int | None = 1) -> sparse.csr_array:
     """Return a symmetric matrix (n, n) of the approximate number of matches between images."""
     histograms = np.concatenate([features.histograms for features in tiles])
     owners = np.repeat(np.arange(len(tiles)), [len(features.positions) for features in tiles])
-    leaves = [own for own in _leaves(histograms, np.arange(len(owners))) if len(own) > _NTH]
+    leaves = [leaf for leaf in _leaves(histograms, np.arange(len(owners))) if len(leaf) > _NTH]
     found = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
     found += thread_map(
-        lambda own: _votes_in(root_sift(histograms[own]), owners[own]), leaves, n_jobs
+        lambda leaf: _votes_in(root_sift(histograms[leaf]), owners[leaf]), leaves, n_jobs
     )
     fractions, first, second = (np.concatenate(column) for column in zip(*found, strict=True))
     votes = sparse.csr_array((fractions, (first, second)), shape=(len(tiles),) * 2)

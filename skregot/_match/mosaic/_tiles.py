@@ -39,7 +39,9 @@ _SMALL_CELL = 4  # pixels, which is enough where the registration is exact
 _OWN_CELLS = 2**12  # that are sampled over a whole tile, and kept with the fitted estimator
 # The cells of an overlap that covers a whole frame, and the fewest for any overlap. A georeferenced
 # one gets more, since much of it may be nodata.
-_OVERLAP_CELLS, _MIN_CELLS, _MIN_GEOREFERENCED_CELLS = 6000, 2**10, 2**12
+_OVERLAP_CELLS = 6000
+_MIN_CELLS = 2**10
+_MIN_GEOREFERENCED_CELLS = 2**12
 
 
 class SamplingPattern(NamedTuple):
@@ -102,7 +104,8 @@ def patterns_of(
 
 def project_pattern(pattern: SamplingPattern, overlap: Overlap) -> tuple[SamplingPattern, NDArray]:
     """Warp a source's pattern to the reference. Return it, and a mask of the cells inside it."""
-    here, there = np.array(overlap.source_size, float), np.array(overlap.reference_size, float)
+    here = np.array(overlap.source_size, float)
+    there = np.array(overlap.reference_size, float)
     positions = overlap.in_reference(pattern.positions * here) / there
     cell = pattern.cell * here / overlap.reference_pixel() / there
     is_inside = ((positions > 0) & (positions < 1)).all(axis=1)
@@ -195,20 +198,21 @@ class Tile(NamedTuple):
 
 def sample_tile(config: FitConfig, image: Frame) -> TileSample:
     """Read from an image all that `tile_of` needs."""
-    given = config.parameters
-    if image.is_table and given.match != "pixels":
-        raise ValueError(TABLE_HAS_NO_VIEW.format(given.match))
-    if image.is_table and given.local:
+    parameters = config.parameters
+    if image.is_table and parameters.match != "pixels":
+        raise ValueError(TABLE_HAS_NO_VIEW.format(parameters.match))
+    if image.is_table and parameters.local:
         raise ValueError(LOCAL_NEEDS_IMAGES)
-    view = read_view(image) if given.seeks_overlaps and image.georeference is None else None
-    sample, samples = sample_of_frame(config, image), own_samples(image, config.seed)
+    view = read_view(image) if parameters.seeks_overlaps and image.georeference is None else None
+    sample = sample_of_frame(config, image)
+    samples = own_samples(image, config.seed)
     descriptor = TileDescriptor(
         key_of(sample, image.size),
         image.size,
         image.is_table,
         samples,
-        content=describe_content(image) if given.may_use_content else None,
-        grid=point_grid(image) if given.match == "auto" else None,
+        content=describe_content(image) if parameters.may_use_content else None,
+        grid=point_grid(image) if parameters.match == "auto" else None,
     )
     return TileSample(descriptor, sample, view, image.is_tiled, image.georeference)
 
@@ -234,7 +238,7 @@ def check_rows(
 ) -> None:
     """Raise ValueError if a table is to be paired with something of another length."""
     if (descriptor.is_table or other.is_table) and descriptor.size != other.size:
-        lengths = [own.size[0] * own.size[1] for own in (descriptor, other)]
+        lengths = [side.size[0] * side.size[1] for side in (descriptor, other)]
         raise ValueError(
             f"match='pixels' pairs a table's rows with those of equally long tables, but {name} "
             f"has {lengths[0]} pixels and {other_name} has {lengths[1]}. Give each the same rows "

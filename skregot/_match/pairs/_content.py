@@ -30,7 +30,9 @@ from skregot._utils._memo import memoized
 from skregot.color._gaussian_process import extrapolated, pairwise_squares
 from skregot.color._gaussian_transport import matrix_power
 
-_N_CELLS, _CELL, _N_BINS = 600, 12, 4  # in an image; pixels along a side; bins of its brightness
+_N_CELLS = 600  # in an image
+_CELL = 12  # pixels along a cell's side
+_N_BINS = 4  # of a cell's brightness
 _MIN_USABLE = 12  # pixels that a cell needs
 _SCALES = 0.6, 1.2, 2.4, 4.8  # the Gaussian widths at which texture is measured
 # The weights of the structure tensor's log energy, coherence and direction, of the sparsity of the
@@ -64,7 +66,8 @@ def describe_content(image: Frame) -> Content:
     if view.usable.any():
         shown = bounding_box(view.usable, image.size)
         if 2 * shown.width * shown.height < box.width * box.height:
-            box, view = shown, _view_of(image, shown)
+            box = shown
+            view = _view_of(image, shown)
     height, width = view.usable.shape
     is_kept = _by_cell(view.usable).sum(axis=1) >= _MIN_USABLE
     enlargement = (width * height / (box.width * box.height)) ** 0.5
@@ -81,13 +84,15 @@ def _view_of(image: Frame, box: Rectangle) -> ColorView:
 
 def _by_cell(values: NDArray) -> NDArray:
     """Rearrange an array (height, width, ...) as (cells, pixels of a cell, ...)."""
-    rows, rest = len(values) // _CELL, values.shape[2:]
+    rows = len(values) // _CELL
+    rest = values.shape[2:]
     return values.reshape(rows, _CELL, -1, _CELL, *rest).swapaxes(1, 2).reshape(-1, _CELL**2, *rest)
 
 
 def _quartile_colors(view: ColorView) -> NDArray:
     """Return each cell's mean colours (cells, bins, d) in the quartiles of its brightness."""
-    colors, usable = _by_cell(view.colors), _by_cell(view.usable)
+    colors = _by_cell(view.colors)
+    usable = _by_cell(view.usable)
     ranks = np.where(usable, colors.mean(axis=2), np.inf).argsort(axis=1, kind="stable").argsort(1)
     bins = ranks * _N_BINS // np.maximum(usable.sum(axis=1, keepdims=True), 1)
     members = (bins[:, None] == np.arange(_N_BINS)[:, None]).astype(np.float32)
@@ -97,7 +102,8 @@ def _quartile_colors(view: ColorView) -> NDArray:
 @memoized(8)
 def _texture(view: ColorView, enlargement: float) -> NDArray:
     """Return each cell's texture (cells, features), from the log of its brightness."""
-    usable, grey = view.usable, view.colors.mean(axis=2)
+    usable = view.usable
+    grey = view.colors.mean(axis=2)
     if not usable.any():
         return np.zeros((usable.size // _CELL**2, len(_SCALES) * len(_TEXTURE_WEIGHTS)))
     low, high = np.quantile(grey[usable][::5], (0.01, 0.99))
@@ -123,13 +129,16 @@ def _texture(view: ColorView, enlargement: float) -> NDArray:
             return smooth
         return smooth / (scipy.ndimage.gaussian_filter(mask, width) + 1e-9)
 
-    features, fine = [], blurred(_SCALES[0])
+    features = []
+    fine = blurred(_SCALES[0])
     for scale in _SCALES:
         coarse = blurred(2 * scale)
-        (dy, dx), band_pass = scale * np.array(np.gradient(fine)), fine - coarse
+        dy, dx = scale * np.array(np.gradient(fine))
+        band_pass = fine - coarse
         xx, yy, xy = map(cell_means, (dx * dx, dy * dy, dx * dy))
         energy = xx + yy + _MIN_ENERGY
-        coherence, direction = np.hypot(xx - yy, 2 * xy) / energy, (xx - yy) / energy
+        coherence = np.hypot(xx - yy, 2 * xy) / energy
+        direction = (xx - yy) / energy
         sparsity = cell_means(np.sqrt(dx * dx + dy * dy + _MIN_ENERGY)) ** 2 / energy
         skew = cell_means(band_pass * np.abs(band_pass)) / (cell_means(band_pass**2) + _MIN_ENERGY)
         features.append([np.log(energy), coherence, direction, np.log(sparsity + 1e-9), skew])
@@ -147,7 +156,9 @@ _N_MATCHES = 1000  # that the map is fitted to
 _OBSERVATIONS_PER_MATCH = 0.35  # for a certain match, since neighbouring cells are not independent
 # Up to the first confidence, a picture keeps this fraction of its contrast, and from the second
 # there is no limit. Nor is there for one whose contrast is under this fraction of its level.
-_LOW_CONFIDENCES, _KEPT_CONTRAST, _PLAIN = (0.02, 0.05), 0.8, 0.1
+_LOW_CONFIDENCES = 0.02, 0.05
+_KEPT_CONTRAST = 0.8
+_PLAIN = 0.1
 
 
 class ContentMatch(NamedTuple):
@@ -163,12 +174,13 @@ class ContentMatch(NamedTuple):
 
 def match_content(source: Content, reference: Content) -> ContentMatch:
     """Match the cells of two images, which have the same channels and at least one cell each."""
-    own, other = source.flat_colors, reference.flat_colors
+    source_colors = source.flat_colors
+    reference_colors = reference.flat_colors
     texture = pairwise_squares(source.texture, reference.texture)
     texture *= _TEXTURE_COST / max(np.median(texture[::5, ::5]), _MIN_TEXTURE_DISTANCE)
-    mapped = _first_guess(own, other)
+    mapped = _first_guess(source_colors, reference_colors)
     for color_cost in _COLOR_COSTS:
-        costs = pairwise_squares(*_whitened(mapped, other))
+        costs = pairwise_squares(*_whitened(mapped, reference_colors))
         costs *= color_cost
         costs += texture
         mutual = _dual_softmax(costs)
@@ -176,17 +188,19 @@ def match_content(source: Content, reference: Content) -> ContentMatch:
         bins = [(_N_BINS * k[:, None] + np.arange(_N_BINS)).ravel() for k in (rows, columns)]
         probabilities = mutual[rows, columns].astype(float).repeat(_N_BINS)
         weights = probabilities * (_OBSERVATIONS_PER_MATCH / _N_BINS)
-        color_map = MidpointMap(own[bins[0]], other[bins[1]], weights, mapped[bins[0]])
-        mapped = color_map(own)
+        color_map = MidpointMap(
+            source_colors[bins[0]], reference_colors[bins[1]], weights, mapped[bins[0]]
+        )
+        mapped = color_map(source_colors)
     confidence = probabilities.sum() / _N_BINS / _N_CELLS
-    extended = partial(extrapolated, color_map, support=own[bins[0]])
-    mapped = extended(own)
-    fraction = _fraction_that_keeps_contrast(own, mapped, confidence)
-    residuals = other[bins[1]] - mapped[bins[0]]
+    extended = partial(extrapolated, color_map, support=source_colors[bins[0]])
+    mapped = extended(source_colors)
+    fraction = _fraction_that_keeps_contrast(source_colors, mapped, confidence)
+    residuals = reference_colors[bins[1]] - mapped[bins[0]]
     np.add.at(mapped, bins[0], (probabilities * color_map.inlier_weights)[:, None] * residuals)
     return ContentMatch(
         lambda colors: colors + fraction * (extended(colors) - colors),
-        own + fraction * (mapped - own),
+        source_colors + fraction * (mapped - source_colors),
         mutual.argmax(axis=1),
         confidence,
     )
@@ -204,8 +218,10 @@ def _fraction_that_keeps_contrast(colors: NDArray, mapped: NDArray, confidence: 
 def _first_guess(colors: NDArray, reference: NDArray) -> NDArray:
     """Give colours (n, d) the reference's level and contrast, and part of its cast."""
     gain = rms_level(reference) / rms_level(colors)
-    own, other = (np.abs(x).mean(axis=0) + 0.01 * rms_level(x) for x in (colors, reference))
-    guess = colors * gain * (other / own / gain) ** _FIRST_CAST
+    levels, reference_levels = (
+        np.abs(x).mean(axis=0) + 0.01 * rms_level(x) for x in (colors, reference)
+    )
+    guess = colors * gain * (reference_levels / levels / gain) ** _FIRST_CAST
     guess += reference.mean() - guess.mean()
     middle = guess.mean(axis=0)
     return middle + (guess - middle) * (reference.std() / (guess.std() + 1e-12))
@@ -216,7 +232,8 @@ def _whitened(first: NDArray, second: NDArray) -> list[NDArray]:
     d = first.shape[1]
     covariance = sum(np.cov(x.T, bias=True).reshape(d, d) for x in (first, second)) / 2
     ridge = _WHITENING_RIDGE * np.trace(covariance) + (0.01 * rms_level(second)) ** 2
-    whitening, descriptors = matrix_power(covariance + ridge * np.eye(d), -0.5), []
+    whitening = matrix_power(covariance + ridge * np.eye(d), -0.5)
+    descriptors = []
     for colors in (first, second):
         cells = ((colors - second.mean(axis=0)) @ whitening).reshape(-1, _N_BINS, d)
         means = cells.mean(axis=1, keepdims=True)
@@ -228,7 +245,8 @@ def _dual_softmax(costs: NDArray) -> NDArray:
     """Return the product of the softmaxes of -costs (n, m) along both axes, in their place."""
     np.subtract(costs.min(), costs, out=costs)
     kernel = np.exp(np.maximum(costs, -30, out=costs), out=costs)
-    row_sums, column_sums = kernel.sum(axis=1, keepdims=True), kernel.sum(axis=0)
+    row_sums = kernel.sum(axis=1, keepdims=True)
+    column_sums = kernel.sum(axis=0)
     kernel *= kernel
     kernel /= row_sums
     kernel /= column_sums

@@ -28,10 +28,12 @@ _PATCH = 4  # cells along each side
 _MAX_CELL_POINTS = 4  # that are averaged along each side of a cell
 # An overlap of more pixels is sampled in blocks, so that most tiles of a file are never decoded.
 _BLOCKS_FROM = 2**24
-_BLOCKS, _BLOCK_SPACING = 16, 4  # along each side, and the pixels between a block's cells
+_BLOCKS = 16  # along each side
+_BLOCK_SPACING = 4  # pixels between a block's cells
 # The `detail_correlation` from which georeferencing is taken as right, and that below which an
 # overlap shows different things.
-_CONFIRMED, _MIN_CORRELATION = 0.5, 0.25
+_CONFIRMED = 0.5
+_MIN_CORRELATION = 0.25
 _FLAT = 0.06  # the spread over the level, up to which an overlap has no detail to correlate
 _MIN_CONTRAST_RATIO = 0.01  # between two images, below which one counts as blank
 
@@ -114,7 +116,8 @@ def cell_means(
 
     `warp` takes the points to their positions in this image.
     """
-    means, valid = [], []
+    means = []
+    valid = []
     for part in np.array_split(centres, len(centres) * len(offsets) // _POINTS_AT_ONCE + 1):
         colors, used = colors_at(image, warp((offsets[:, None] + part).reshape(-1, 2)))
         means.append(colors.reshape(len(offsets), len(part), colors.shape[1]).mean(axis=0))
@@ -145,7 +148,8 @@ def _average_patches(values: NDArray, numbers: NDArray, sums: NDArray) -> None:
 
 def concatenate_patches(parts: Sequence[NDArray]) -> NDArray:
     """Concatenate the patch numbers of several sets of pairs, keeping the patches distinct."""
-    patches, first = [], 0
+    patches = []
+    first = 0
     for part in parts:
         patches.append(np.where(part < 0, -1, part + first))
         first += part.max(initial=-1) + 1
@@ -171,7 +175,8 @@ def detail_correlation(first: NDArray, second: NDArray, patches: NDArray) -> flo
     Unrelated images may agree at large, with sky at the top of both, but not within patches. Each
     pair is weighted by the fainter of its two details, so that a few outliers do not decide.
     """
-    a, b = detail_of(first, patches), detail_of(second, patches)
+    a = detail_of(first, patches)
+    b = detail_of(second, patches)
     fainter, stronger = np.sort(np.linalg.norm([a, b], axis=2), axis=0)
     total = fainter @ fainter
     if total < 1e-12:
@@ -203,7 +208,8 @@ def detail_of(colors: NDArray, patches: NDArray) -> NDArray:
 
 _MAX_POINTS_READ = 2**19  # from each image, since a cell may average 16 points
 # If under one cell in `SPARSE_RATIO` is usable, `DENSE_FACTOR` times as many are tried.
-SPARSE_RATIO, DENSE_FACTOR = 8, 16
+SPARSE_RATIO = 8
+DENSE_FACTOR = 16
 
 
 def sample_pairs(
@@ -220,22 +226,28 @@ def sample_pairs(
     size = min(size, _MAX_POINTS_READ // len(offsets))  # means of many points are less noisy
     is_tiled = source.is_tiled or reference.is_tiled
     cells = spread_cells(overlap, cell, is_tiled, seed, size)
-    own, other, used = _colors_in(source, reference, overlap, cells.centres, offsets)
+    colors, reference_colors, used = _colors_in(source, reference, overlap, cells.centres, offsets)
     if SPARSE_RATIO * used.sum() < len(used):  # a small mask, or a sparse foreground
         dense = spread_cells(overlap, cell, False, seed, DENSE_FACTOR * size)
         shown = _shown(source, reference, overlap, dense.centres)
         if len(shown):
             cells = dense.only(shown[:: math.ceil(len(shown) / size)])
-            own, other, used = _colors_in(source, reference, overlap, cells.centres, offsets)
-    own, other = own[used], other[used]
-    check_bands(source.name, own.shape[1], reference.name, other.shape[1])
-    if len(own):
-        check_magnitude(own, source.name)
-        check_magnitude(other, reference.name)
-    patches = np.full(len(own), -1) if source.is_table else cells.patches[used]
+            colors, reference_colors, used = _colors_in(
+                source, reference, overlap, cells.centres, offsets
+            )
+    colors = colors[used]
+    reference_colors = reference_colors[used]
+    check_bands(source.name, colors.shape[1], reference.name, reference_colors.shape[1])
+    if len(colors):
+        check_magnitude(colors, source.name)
+        check_magnitude(reference_colors, reference.name)
+    patches = np.full(len(colors), -1) if source.is_table else cells.patches[used]
     positions = cells.centres[used] / source.size
     return Correspondences(
-        *comparable(own, other, source.icc, reference.icc), patches, positions, source.size
+        *comparable(colors, reference_colors, source.icc, reference.icc),
+        patches,
+        positions,
+        source.size,
     )
 
 
@@ -269,23 +281,26 @@ def _colors_in(
     offsets: NDArray,
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return each cell's mean colour in both images, and a mask of the cells usable in both."""
-    own, own_valid = cell_means(source, centres, offsets)
-    other, other_valid = cell_means(reference, centres, offsets, overlap.in_reference)
-    return own, other, own_valid & other_valid
+    colors, source_valid = cell_means(source, centres, offsets)
+    reference_colors, reference_valid = cell_means(
+        reference, centres, offsets, overlap.in_reference
+    )
+    return colors, reference_colors, source_valid & reference_valid
 
 
 def comparable(
-    own: NDArray, other: NDArray, icc: bytes | None, other_icc: bytes | None
+    colors: NDArray, reference_colors: NDArray, icc: bytes | None, reference_icc: bytes | None
 ) -> tuple[NDArray, NDArray]:
     """Return a source's and a reference's colours (n, d), in the source's channels and profile.
 
     A second or fourth band that has no counterpart is left out.
     """
-    n_own, n_other = own.shape[1], other.shape[1]
-    if has_spare_band(n_own, n_other):
-        own = own[:, :-1]
-    if has_spare_band(n_other, n_own):
-        other = other[:, :-1]
-    if not same_look(other_icc, icc):
-        other = convert_colors(other, other_icc, icc)
-    return snapped(own), snapped(with_channels(other, own.shape[1]))
+    n_channels = colors.shape[1]
+    n_reference_channels = reference_colors.shape[1]
+    if has_spare_band(n_channels, n_reference_channels):
+        colors = colors[:, :-1]
+    if has_spare_band(n_reference_channels, n_channels):
+        reference_colors = reference_colors[:, :-1]
+    if not same_look(reference_icc, icc):
+        reference_colors = convert_colors(reference_colors, reference_icc, icc)
+    return snapped(colors), snapped(with_channels(reference_colors, colors.shape[1]))

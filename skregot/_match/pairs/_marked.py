@@ -28,7 +28,8 @@ _MARGIN = 12  # of the source's square, which is not aligned, since a mask may b
 MIDDLE = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
 _TILTS = -15, 0, 15  # degrees, that are tried about each orientation
 _STAGES = (5.0, 5), (2.5, 3), (1.2, 1)  # from coarse to fine: a Gaussian width, and the starts kept
-_ECC_STEPS, _ECC_TOL = 40, 1e-4
+_ECC_STEPS = 40
+_ECC_TOL = 1e-4
 _MIN_ECC = 0.8
 
 
@@ -76,19 +77,22 @@ def align_squares(source: Region, reference: Region) -> NDArray | None:
     criteria = cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, _ECC_STEPS, _ECC_TOL
 
     def refined(matrix: NDArray, blur: float, motion: int) -> tuple[float, NDArray]:
-        own, other = (
+        source_detail, reference_detail = (
             cv2.GaussianBlur(r.square.astype("f4"), (0, 0), blur) for r in (source, reference)
         )
-        middle = own[MIDDLE].copy()
+        middle = source_detail[MIDDLE].copy()
         start = matrix[: 2 if motion == cv2.MOTION_AFFINE else 3].astype(np.float32)
         try:
-            ecc, found = cv2.findTransformECC(middle, other, start, motion, criteria, None, 1)
+            ecc, found = cv2.findTransformECC(
+                middle, reference_detail, start, motion, criteria, None, 1
+            )
         except cv2.error:  # the iteration diverged
             return -1.0, matrix
         return ecc, np.vstack([found, matrix[len(found) :]])
 
     # OpenCV counts from the first pixel's centre, in the source from that of its middle part.
-    to_middle, to_centres = _translation(-_MARGIN - 0.5), _translation(-0.5)
+    to_middle = _translation(-_MARGIN - 0.5)
+    to_centres = _translation(-0.5)
     found = []
     for angle in (90 * quarter + tilt for quarter in range(4) for tilt in _TILTS):
         rotation = np.vstack([cv2.getRotationMatrix2D((SQUARE / 2,) * 2, angle, 1), (0, 0, 1)])

@@ -47,7 +47,8 @@ class Overlap(NamedTuple):
 
     def outline(self) -> NDArray:
         """Return the corners (k, 2) of the overlap in the source, and none if it is empty."""
-        (width, height), (x, y, w) = self.reference_size, self.matrix
+        width, height = self.reference_size
+        x, y, w = self.matrix
         corners = corners_of(self.source_size) if self.region is None else self.region
         for edge in (x, y, width * w - x, height * w - y):
             corners = _on_inner_side(corners, edge)
@@ -90,8 +91,11 @@ def georeferenced_overlap(
     to_ground = source.matrix.copy()
     if period := source.period:  # take the longitudes that are nearest to the reference's
         here, there = (
-            own.matrix[0] @ (width / 2, height / 2, 1)
-            for own, (width, height) in ((source, source_size), (reference, reference_size))
+            georeference.matrix[0] @ (width / 2, height / 2, 1)
+            for georeference, (width, height) in (
+                (source, source_size),
+                (reference, reference_size),
+            )
         )
         to_ground[0, 2] += period * np.rint((there - here) / period)
     return Overlap(np.linalg.solve(reference.matrix, to_ground), source_size, reference_size)

@@ -41,7 +41,8 @@ from skregot._match.pairs._view import equalized, grey_view
 from skregot._utils._memo import memoized
 from skregot.color._shift import distinct_shift
 
-_MAX_KEYPOINTS, _KEYPOINTS_AT_ONCE = 3000, 256  # in a view, and in one block of the matching
+_MAX_KEYPOINTS = 3000  # in a view
+_KEYPOINTS_AT_ONCE = 256  # in one block of the matching
 # A twentieth of SIFT's default, or sky, sand and water would have no keypoints.
 _CONTRAST_THRESHOLD = 0.002
 _RATIO_TEST = 0.8  # Lowe's limit on the nearest distance over the second nearest
@@ -120,7 +121,8 @@ def overlap_by_features(source: Features, reference: Features) -> Overlap | None
     Coarse keypoints are used only if both images have them.
     """
     if source.is_coarse != reference.is_coarse:
-        source, reference = source.fine(), reference.fine()
+        source = source.fine()
+        reference = reference.fine()
     found = _checked(source, reference, _best_homography(*match_keypoints(source, reference)))
     found = found or _checked(
         source, reference, cross_correlation_shift(source.view, reference.view)
@@ -130,7 +132,7 @@ def overlap_by_features(source: Features, reference: Features) -> Overlap | None
     marked = _marked_overlap(source, reference)
     if found and marked and marked.region is not None:
         # The marked thing may have moved within a scene that has not.
-        here, there = (projected(own.matrix, marked.region) for own in (found, marked))
+        here, there = (projected(overlap.matrix, marked.region) for overlap in (found, marked))
         if np.abs(here - there).max() < _MOVED * np.ptp(there, axis=0).max():
             return found
     return marked or found
@@ -140,12 +142,12 @@ def _marked_overlap(source: Features, reference: Features) -> Overlap | None:
     """Register the regions that masks mark. An image with no such mask is taken whole."""
     if not source.marked and not reference.marked:
         return None
-    regions = [own.marked or whole_region(own.size, own.view) for own in (source, reference)]
+    regions = [side.marked or whole_region(side.size, side.view) for side in (source, reference)]
     matrix = align_squares(*regions)
     if matrix is None:
         return None
-    own, other = (region.square for region in regions)
-    correlation, has_detail = _correlation(own, _warped(other, matrix, own))
+    square, reference_square = (region.square for region in regions)
+    correlation, has_detail = _correlation(square, _warped(reference_square, matrix, square))
     judged = correlation[MIDDLE][has_detail[MIDDLE]]
     if not len(judged) or np.median(judged) < _NCC_ALIGNED:
         return None
@@ -190,7 +192,8 @@ def match_keypoints(source: Features, reference: Features) -> tuple[NDArray, NDA
         for start in range(0, len(source.positions), _KEYPOINTS_AT_ONCE):
             part = root_sift(source.histograms[start : start + _KEYPOINTS_AT_ONCE])
             cosines = part @ others.T
-            rows, best = np.arange(len(part)), cosines.argmax(axis=1)
+            rows = np.arange(len(part))
+            best = cosines.argmax(axis=1)
             least = 1 - cosines[rows, best]  # half the squared distance
             cosines[rows, best] = -np.inf
             clear = np.maximum(least, 1e-6) < _RATIO_TEST**2 * (1 - cosines.max(axis=1))
@@ -217,7 +220,8 @@ def _best_homography(here: NDArray, there: NDArray) -> NDArray | None:
     homography, _ = cv2.findHomography(
         here, there, cv2.USAC_MAGSAC, _RANSAC_THRESHOLD, maxIters=_RANSAC_ITERATIONS
     )
-    best, to_beat = None, 0.0
+    best = None
+    to_beat = 0.0
     for matrix in (None if similarity is None else np.vstack([similarity, (0, 0, 1)]), homography):
         if matrix is None:
             continue
@@ -228,21 +232,25 @@ def _best_homography(here: NDArray, there: NDArray) -> NDArray | None:
             np.linalg.det(matrix) > 0 and (residuals < _RANSAC_THRESHOLD).sum() >= _MIN_MATCHES
         )
         if is_sound and support > to_beat:
-            best, to_beat = matrix, 1.05 * support + 3
+            best = matrix
+            to_beat = 1.05 * support + 3
     return best
 
 
 _NCC_WINDOW = 15  # the side of the window
 _FLAT_VARIANCE = 16.0  # in squared levels, up to which a window has no detail
 # The NCC from which two windows show the same thing, and that from which they need no flow.
-_NCC_SIMILAR, _NCC_ALIGNED = 0.6, 0.9
+_NCC_SIMILAR = 0.6
+_NCC_ALIGNED = 0.9
 _NCC_AFTER_FLOW = 0.75  # is needed to accept the flow, which raises the NCC by chance too
 # The fraction of the detailed windows that must be similar, before the flow or after it. A logo or
 # a caption on two unrelated images gives less.
-_MIN_SIMILAR, _MIN_SIMILAR_AFTER_FLOW = 0.25, 0.4
+_MIN_SIMILAR = 0.25
+_MIN_SIMILAR_AFTER_FLOW = 0.4
 _MIN_WINDOWS = 200  # with detail, that a verification needs
 # A pixel is rejected if, in a square of this side, more than this fraction differs.
-_SURROUNDINGS, _MOSTLY = 45, 0.4
+_SURROUNDINGS = 45
+_MOSTLY = 0.4
 _MOSTLY_ALIGNED = 0.9  # the fraction of the detail from which a first try goes without the flow
 _FLOW_FROM = 32  # the shortest side of a view for which flow is computed
 
@@ -271,7 +279,8 @@ def verify_overlap(
     if judged.sum() < _MIN_WINDOWS:
         return None
 
-    flow, after_flow = np.zeros((*source.shape, 2), np.float32), correlation
+    flow = np.zeros((*source.shape, 2), np.float32)
+    after_flow = correlation
     is_aligned = np.mean(correlation[judged] >= _NCC_ALIGNED) > most_aligned
     if min(source.shape) >= _FLOW_FROM and not is_aligned:
         flow = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM).calc(source, seen, None)
@@ -303,7 +312,8 @@ def _verify_quickly(source: NDArray, reference: NDArray, matrix: NDArray) -> Ver
         return None
     left, top = (corners.min(axis=0) - _FLOW_FROM).clip(0).astype(int)
     right, bottom = (corners.max(axis=0) + _FLOW_FROM).astype(int)
-    box, moved = np.s_[top:bottom, left:right], matrix @ [(1, 0, left), (0, 1, top), (0, 0, 1)]
+    box = np.s_[top:bottom, left:right]
+    moved = matrix @ [(1, 0, left), (0, 1, top), (0, 0, 1)]
     part = verify_overlap(source[box].copy(), reference, moved, _MOSTLY_ALIGNED)
     if part is None:
         return None
@@ -326,8 +336,10 @@ def _correlation(first: NDArray, second: NDArray) -> tuple[NDArray, NDArray]:
     import cv2
 
     a, b = (cv2.GaussianBlur(view.astype(np.float32), (0, 0), 1) for view in (first, second))
-    mean_a, mean_b = _box(a), _box(b)
-    variance_a, variance_b = _box(a * a) - mean_a**2, _box(b * b) - mean_b**2
+    mean_a = _box(a)
+    mean_b = _box(b)
+    variance_a = _box(a * a) - mean_a**2
+    variance_b = _box(b * b) - mean_b**2
     correlation = (_box(a * b) - mean_a * mean_b) / np.sqrt(np.abs(variance_a * variance_b) + 1)
     return correlation, np.maximum(variance_a, variance_b) > _FLAT_VARIANCE
 
@@ -339,7 +351,9 @@ def _box(values: NDArray) -> NDArray:
 
 
 # Gaussian widths: the two of a band-pass filter, and that of its local normalisation.
-_FINE, _COARSE, _AROUND = 0.7, 1.75, 3.5
+_FINE = 0.7
+_COARSE = 1.75
+_AROUND = 3.5
 
 
 def cross_correlation_shift(source: NDArray, reference: NDArray) -> NDArray | None:

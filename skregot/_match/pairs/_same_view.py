@@ -21,9 +21,11 @@ from skregot._match.pairs._view import Rectangle, block_sums, color_view
 from skregot.color._shift import distinct_shift
 from skregot.color._thumbnail import counted_colors
 
-_SIDE, _PATCH = 40, 4  # points along a side of the grid, and of a patch of it
+_SIDE = 40  # points along a side of the grid
+_PATCH = 4  # points along a side of a patch
 # This fraction of the patches with the most detail must have this correlation.
-_MIN_AGREEING, _MIN_CORRELATION = 0.7, 0.85
+_MIN_AGREEING = 0.7
+_MIN_CORRELATION = 0.85
 _MIN_PATCHES = 8  # with detail in both images
 # Images are out of register if, in a quadrant, a shift of one pixel leaves under this fraction of
 # the residual variance.
@@ -54,7 +56,8 @@ def point_grid(image: Frame) -> PointGrid:
 def in_register(first: PointGrid, second: PointGrid) -> bool:
     """Return True if two images, of any sizes, show the same things at the same positions."""
     coarse, fine = sorted((first, second), key=lambda grid: grid.size[0] * grid.size[1])
-    shifted, fixed = _patch_details(coarse.values), _patch_details(fine.values[:1])
+    shifted = _patch_details(coarse.values)
+    fixed = _patch_details(fine.values[:1])
     norms = [np.linalg.norm(details, axis=-1) for details in (shifted, fixed)]
     detail = np.nan_to_num(norms[0].min(axis=0) * norms[1][0])
     if np.count_nonzero(detail > 1e-10) < 2 * _MIN_PATCHES:
@@ -106,7 +109,8 @@ def is_masked_out_of_line(pairs: Correspondences) -> bool:
 _SMALL_PIXELS = 128 * 96  # the area of a small view
 _BLOCK = 8  # the side of the blocks in which a translation is verified
 # This fraction of the blocks with detail must have this correlation. A logo gives less.
-_MIN_SIMILAR, _SIMILAR = 0.4, 0.5
+_MIN_SIMILAR = 0.4
+_SIMILAR = 0.5
 _MIN_BLOCKS = 16
 
 
@@ -142,7 +146,8 @@ def _is_translated(moved: NDArray, fixed: NDArray) -> bool:
     shift = distinct_shift(moved, fixed)
     if shift is None:
         return False
-    (down, across), parts = shift, []
+    down, across = shift
+    parts = []
     for values, sign in ((moved, -1), (fixed, 1)):
         parts.append(values[max(sign * down, 0) :, max(sign * across, 0) :])
     rows, columns = np.minimum(*(part.shape for part in parts)) // _BLOCK
@@ -150,7 +155,8 @@ def _is_translated(moved: NDArray, fixed: NDArray) -> bool:
     blocks = blocks.reshape(2, rows, _BLOCK, columns, _BLOCK)
     for axis in (2, 4):  # which removes the straight edges of bars and frames
         blocks -= blocks.mean(axis=axis, keepdims=True)
-    products, squares = blocks.prod(axis=0).sum(axis=(1, 3)), (blocks**2).sum(axis=(2, 4))
+    products = blocks.prod(axis=0).sum(axis=(1, 3))
+    squares = (blocks**2).sum(axis=(2, 4))
     has_detail = np.minimum(*squares) > 0.05 * _BLOCK**2
     is_similar = has_detail & (products > _SIMILAR * np.sqrt(squares[0] * squares[1]))
     return bool(is_similar.sum() >= max(_MIN_SIMILAR * has_detail.sum(), _MIN_BLOCKS))

@@ -32,7 +32,8 @@ class ThinPlateSmoother:
     """The normal equations on a grid of nodes of this shape, for data at positions (n, 2)."""
 
     def __init__(self, shape: tuple[int, int], positions: NDArray) -> None:
-        self._shape, self.n_nodes = shape, shape[0] * shape[1]
+        self._shape = shape
+        self.n_nodes = shape[0] * shape[1]
         nodes, self._weights = nodes_around(shape, positions)
         self._corners = nodes[:, 0].copy()
         parts = self._weights.ravel(), nodes.ravel(), np.arange(0, nodes.size + 1, 4)
@@ -47,7 +48,8 @@ class ThinPlateSmoother:
     def data_matrix(self, weights: NDArray) -> NDArray:
         """Return the data term's banded matrix, for these weights (n,) of the positions."""
         n_columns = self._shape[1]
-        bands, steps = np.zeros((2 * n_columns + 1, self.n_nodes)), (0, 1, n_columns, n_columns + 1)
+        bands = np.zeros((2 * n_columns + 1, self.n_nodes))
+        steps = 0, 1, n_columns, n_columns + 1
         for first, step in enumerate(steps):
             weighted = weights * self._weights[:, first]
             for second in range(first, 4):
@@ -64,8 +66,10 @@ class ThinPlateSmoother:
 def _interleave(first: NDArray, between: NDArray, second: NDArray) -> NDArray:
     """Return the banded matrix of two coupled fields, with their unknowns interleaved."""
     bands = np.zeros((2 * len(first), 2 * first.shape[1]))
-    bands[0::2, 0::2], bands[0::2, 1::2] = first, second
-    bands[1::2, 0::2], bands[1:-1:2, 1::2] = between, between[1:]
+    bands[0::2, 0::2] = first
+    bands[0::2, 1::2] = second
+    bands[1::2, 0::2] = between
+    bands[1:-1:2, 1::2] = between[1:]
     return bands
 
 
@@ -86,13 +90,16 @@ def _costs(shape: tuple[int, int]) -> tuple[NDArray, NDArray]:
     return cost(2, 0) + 2 * cost(1, 1) + cost(0, 2), _RIDGE * (tension + cost(0, 0))
 
 
-_CELLS, _MAX_CELLS = 28, 96  # along the side of a square picture, and along any side
+_CELLS = 28  # along the side of a square picture
+_MAX_CELLS = 96  # along any side
 # The smoothing length is annealed from the first to the second, so that outliers are rejected
 # before the field is flexible enough to fit them.
-MAX_SMOOTHING, MIN_SMOOTHING = 0.12, 0.016
+MAX_SMOOTHING = 0.12
+MIN_SMOOTHING = 0.016
 # The offset models haze. It stays at the largest smoothing length and has a small ridge, so that
 # the gain explains what it can. Away from the data the ridge is larger, or it would not decay.
-_OFFSET_RIDGE, _UNSUPPORTED_OFFSET_RIDGE = 3e-4, 0.1
+_OFFSET_RIDGE = 3e-4
+_UNSUPPORTED_OFFSET_RIDGE = 0.1
 _MAX_LOG_GAIN = 1.5  # bounds the log gain, and the offset over the RMS level
 
 
@@ -104,7 +111,9 @@ class GainFieldFit:
     ) -> None:
         """`positions` (n, 2) are fractions of the size, and `patches` their patch numbers."""
         # The solve is quickest if the nodes are numbered along the shorter side first.
-        self._transposed, self._patches, self._has_offsets = size[0] > size[1], patches, offsets
+        self._transposed = size[0] > size[1]
+        self._patches = patches
+        self._has_offsets = offsets
         side = (size[0] * size[1]) ** 0.5
         columns, rows = (
             int(np.clip(round(_CELLS * n / side), 1, _MAX_CELLS)) for n in sorted(size)
@@ -129,7 +138,8 @@ class GainFieldFit:
 
     def corrected(self, colors: NDArray) -> NDArray:
         """Apply the field to colours (n, d), one for each position."""
-        interpolation, values = self._smoother.interpolation, self._values
+        interpolation = self._smoother.interpolation
+        values = self._values
         return (
             colors * (interpolation @ np.exp(values[..., LOG_GAIN]))
             + interpolation @ values[..., OFFSET]

@@ -15,7 +15,9 @@ from skregot.color._thumbnail import counted_colors
 _VIEW_PIXELS = 560 * 420  # the area of a grey view
 _LONGEST_VIEW = 32_000  # pixels, since OpenCV warps no more than 32,766
 _MAX_BOX_POINTS = 3  # that are averaged along each side of a view's pixel
-_GREY_AT_ONCE, _COLORS_AT_ONCE = 2**18, 2**17  # points, which bounds the memory
+# The points that are read at a time, which bounds the memory.
+_GREY_AT_ONCE = 2**18
+_COLORS_AT_ONCE = 2**17
 _RANK_SAMPLE = 2**13  # pixels from which the equalisation is estimated
 
 
@@ -45,7 +47,8 @@ def grey_view(image: Frame) -> tuple[NDArray, NDArray]:
     The sums ignore masks, which exclude colours from the fit, but whose detail helps to register.
     """
     rows, columns, k = view_axes(image.size, _VIEW_PIXELS)
-    strips, visible = [], []
+    strips = []
+    visible = []
     for points in _strips(image, rows, columns, k, _GREY_AT_ONCE):
         with np.errstate(over="ignore", invalid="ignore"):  # nodata may be huge, or NaN
             strips.append(block_sums(grey := channel_sums(points), k))
@@ -73,7 +76,8 @@ def color_view(image: Frame, box: Rectangle, size: Size, most: int = _MAX_BOX_PO
     k = min(int(np.ceil(step)), most)
     rows = box.top + _positions(box.height, k * size[1])
     columns = box.left + _positions(box.width, k * size[0])
-    sums, counts = [], []
+    sums = []
+    counts = []
     for points in _strips(image, rows, columns, k, _COLORS_AT_ONCE):
         colors, used = counted_colors(points, image.data_range, image.background)
         check_magnitude(colors, image.name)

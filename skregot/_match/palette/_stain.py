@@ -74,7 +74,8 @@ class StainModel:
         d, k = self._axes.shape
         counts = 1, d, 1, k * d, 1, d
         self._part = np.repeat(np.arange(len(counts)), counts)
-        self._cuts, self._sizes = np.cumsum(counts)[:-1], np.repeat(_PRIOR_SCALES, counts)
+        self._cuts = np.cumsum(counts)[:-1]
+        self._sizes = np.repeat(_PRIOR_SCALES, counts)
         # The fields are partly redundant, so each has fewer dimensions than entries.
         self._directions = np.array([1, d - 1, 1, k * (d - 1), 1, max(d - 1, 1)])
 
@@ -82,15 +83,16 @@ class StainModel:
         """Return three starts: the identity, matched highlights, and the Monge-Kantorovich map."""
         same = np.eye(len(self._white))
         unmoved = self._white + np.log(self._tops[0] / self._tops[1])
-        own, target = moments(self._source), moments(self._reference)
+        source = moments(self._source)
+        target = moments(self._reference)
         # The floor keeps the noise of a plain backdrop from being amplified.
         matrix = monge_kantorovich_matrix(
-            *(side.widened(0.005) + 1e-4 * same for side in (own, target))
+            *(side.widened(0.005) + 1e-4 * same for side in (source, target))
         )
         return [
             self._nearest_to(same, unmoved),
             self._nearest_to(same, highlight_quantile(self._reference)),
-            self._nearest_to(matrix, target.mean + (self._white - own.mean) @ matrix),
+            self._nearest_to(matrix, target.mean + (self._white - source.mean) @ matrix),
         ]
 
     def applied(self, change: NDArray, colors: NDArray) -> NDArray:
@@ -109,7 +111,8 @@ class StainModel:
 
     def penalty(self, change: NDArray) -> tuple[float, NDArray]:
         """Return the negative log prior of a change, and its gradient."""
-        squares, degrees = np.bincount(self._part, change**2), np.array(_PRIOR_DEGREES)
+        squares = np.bincount(self._part, change**2)
+        degrees = np.array(_PRIOR_DEGREES)
         value = (degrees + self._directions) @ np.log1p(squares / degrees) / 2
         stiffness = (degrees + self._directions) / (degrees + squares)
         hue_penalty, by_hue = self._hue_penalty(self._terms(change))
@@ -117,9 +120,11 @@ class StainModel:
 
     def _hue_penalty(self, terms: StainParameters) -> tuple[float, NDArray]:
         """Return the sixth power of the mean stain's relative hue rotation, and its gradient."""
-        before, (after,) = self._mean_stain, self._stained(terms, self._mean_stain[None])
+        before = self._mean_stain
+        (after,) = self._stained(terms, self._mean_stain[None])
         length = np.linalg.norm(after) + 1e-12
-        before, after = before / (np.linalg.norm(before) + 1e-12), after / length
+        before = before / (np.linalg.norm(before) + 1e-12)
+        after = after / length
         rotation = np.sum((after - before) ** 2) / _MAX_HUE_ROTATION**2
         by_after = (
             6 * rotation**2 * (after * (after @ before) - before) / (length * _MAX_HUE_ROTATION**2)
@@ -163,7 +168,8 @@ class StainModel:
         chroma = max(1 + np.trace(rest) / max(d - 1, 1), 0.1)
         rest -= (chroma - 1) * _chroma(np.eye(d))
         move = white - self._white + np.log(self._tops[1] / self._tops[0])
-        mixing, cast = self._axes.T @ rest, move - move.mean()
+        mixing = self._axes.T @ rest
+        cast = move - move.mean()
         terms = StainParameters(np.log(amount), gains, np.log(chroma), mixing, move.mean(), cast)
         return _flat(terms) / self._sizes
 
@@ -185,7 +191,8 @@ def _flat(terms: StainParameters) -> NDArray:
 _BLANK = 0.05, 0.2
 # A palette shows one stain if its `_thickness` is below the first range, and its ratio to the other
 # palette's is below the second.
-_THIN, _THINNER = (0.04, 0.08), (0.3, 0.6)
+_THIN = 0.04, 0.08
+_THINNER = 0.3, 0.6
 _ONE_STAIN_WEIGHT = 0.2  # of the data term then
 
 _WHITE_RADIUS = 0.025  # of the background's peak in each channel, over the brightest level
@@ -214,14 +221,15 @@ def stain_weight(first: Palette, second: Palette) -> float:
 
 def white_balance(source: Palette, reference: Palette) -> NDArray:
     """Return the gains (d,) from one white point to the other, or ones unless both have one."""
-    own, target = white_point(source), white_point(reference)
+    white = white_point(source)
+    target = white_point(reference)
     if (
-        own is None
+        white is None
         or target is None
-        or np.abs(np.log(target / own)).max() > np.log(_MAX_WHITE_RATIO)
+        or np.abs(np.log(target / white)).max() > np.log(_MAX_WHITE_RATIO)
     ):
         return np.ones(source.colors.shape[1])
-    return target / own
+    return target / white
 
 
 def _thickness(palette: Palette) -> float:
@@ -244,7 +252,8 @@ def white_point(palette: Palette) -> NDArray | None:
     radius = _WHITE_RADIUS * brightest_level(palette) * colors.shape[1] ** 0.5
     distances = scipy.spatial.distance.cdist(candidates, colors) / radius
     to_peak = distances[np.argmax((distances < 1) @ masses)]
-    inner, outer = masses * (to_peak < 1), masses * (to_peak < 3)
+    inner = masses * (to_peak < 1)
+    outer = masses * (to_peak < 3)
     if inner.sum() < max(_MIN_WHITE_MASS, outer.sum() / 2):
         return None
     white = np.average(colors, axis=0, weights=inner)
@@ -272,15 +281,17 @@ def fit_stain_change(source: Palette, reference: Palette) -> StainFit:
     from scipy.optimize import minimize  # slow to import, and most runs do without it
 
     source = Palette(source.colors * white_balance(source, reference), source.masses)
-    own, target = reduce_palette(source, _N_POINTS), reduce_palette(reference, _N_POINTS)
-    model, data_term = StainModel(own, target), LocalMeanDistance(own, target)
+    reduced = reduce_palette(source, _N_POINTS)
+    target = reduce_palette(reference, _N_POINTS)
+    model = StainModel(reduced, target)
+    data_term = LocalMeanDistance(reduced, target)
     data_weight = _DATA_WEIGHT * source.colors.shape[1]
-    data_weight *= detail_weight(own, target) * stain_weight(own, target)
+    data_weight *= detail_weight(reduced, target) * stain_weight(reduced, target)
     if not data_weight:
         return StainFit(source.colors, 0.0)
 
     def cost(change: NDArray) -> tuple[float, NDArray]:
-        moved = model.applied(change, own.colors)
+        moved = model.applied(change, reduced.colors)
         value, by_color = data_term.with_gradient(moved)
         penalty, by_penalty = model.penalty(change)
         by_data_term = model.gradient(change, moved, by_color)
@@ -290,7 +301,7 @@ def fit_stain_change(source: Palette, reference: Palette) -> StainFit:
         minimize(cost, x, jac=True, method="BFGS", options=_BFGS_OPTIONS) for x in model.starts()
     ]
     best = min(ends, key=lambda end: end.fun).x
-    value, _ = data_term.with_gradient(model.applied(best, own.colors))
+    value, _ = data_term.with_gradient(model.applied(best, reduced.colors))
     return StainFit(model.applied(best, source.colors), value)
 
 

@@ -99,7 +99,9 @@ class FittedMosaic:
     """The tiles of a fitted mosaic and their maps, for matching and scoring images."""
 
     def __init__(self, config: FitConfig, mosaic: MosaicState, maps: Maps) -> None:
-        self._config, self._overlaps, self._maps = config, mosaic.overlaps, maps
+        self._config = config
+        self._overlaps = mosaic.overlaps
+        self._maps = maps
         self._descriptors = [TileDescriptor.from_plain(state) for state in mosaic.descriptors]
         self._numbers = {
             descriptor.key: number for number, descriptor in enumerate(self._descriptors)
@@ -111,16 +113,16 @@ class FittedMosaic:
 
     def joined(self, image: Frame, tile: Tile) -> tuple[NDArray, NDArray | None] | None:
         """Return a new image's displacements and gain field, or None if it overlaps no tile."""
-        given = self._config.parameters
+        parameters = self._config.parameters
         in_full = [color_map._replace(strength=1, lightness=1, local=1) for color_map in self._maps]
         links = self._links(image, tile.descriptor, in_full)
         if not links or tile.is_blank:
             return None
         # The fitted tiles act as one fixed tile, whose palette is not used.
         group_tiles = [group_tile_of(tile, weight, None) for weight in (1, 0)]
-        solved = solve_group(given, group_tiles, links, advance=lambda: None)
+        solved = solve_group(parameters, group_tiles, links, advance=lambda: None)
         if not solved.converged:
-            warn_not_converged(_not_converged_warning(len(solved.energies), given.max_rounds))
+            warn_not_converged(_not_converged_warning(len(solved.energies), parameters.max_rounds))
         return solved.displacements[1], solved.gain_fields[1]
 
     def squared_seam(self, image: Frame, color_map: ColorMap) -> float | None:
@@ -142,17 +144,18 @@ class FittedMosaic:
 
     def _likeliest(self, descriptor: TileDescriptor) -> list[int]:
         """Return the indices of the fitted tiles that are most likely to overlap this one."""
-        own, descriptors = descriptor.samples.colors, self._descriptors
+        colors = descriptor.samples.colors
+        descriptors = self._descriptors
         numbers = [
             number
             for _, number in sorted(self._numbers.items())
-            if descriptors[number].samples.colors.shape[1] == own.shape[1]
+            if descriptors[number].samples.colors.shape[1] == colors.shape[1]
             and descriptors[number].samples.colors.size
         ]
-        if len(numbers) <= MAX_EXHAUSTIVE or not len(own):
+        if len(numbers) <= MAX_EXHAUSTIVE or not len(colors):
             return numbers[:MAX_EXHAUSTIVE]
         if descriptor.features is None:
-            gaps = {k: abs(descriptors[k].samples.colors.mean() - own.mean()) for k in numbers}
+            gaps = {k: abs(descriptors[k].samples.colors.mean() - colors.mean()) for k in numbers}
             return sorted(gaps, key=lambda k: gaps[k])[:_TRIED]
         features = descriptor.features
         stride = len(features.positions) // _FEW_FEATURES + 1
@@ -160,9 +163,9 @@ class FittedMosaic:
             positions=features.positions[::stride], histograms=features.histograms[::stride]
         )
         counts = {
-            k: len(match_keypoints(few, other)[0])
+            k: len(match_keypoints(few, fitted)[0])
             for k in numbers
-            if (other := descriptors[k].features)
+            if (fitted := descriptors[k].features)
         }
         return sorted(counts, key=lambda k: -counts[k])[:_TRIED]
 
@@ -180,7 +183,9 @@ class FittedMosaic:
         """
         numbers = self._likeliest(descriptor) if numbers is None else numbers
         links = self._overlap_links(image, descriptor, numbers, maps)
-        coarse = [k for k in numbers if (own := self._descriptors[k].features) and own.is_coarse]
+        coarse = [
+            k for k in numbers if (features := self._descriptors[k].features) and features.is_coarse
+        ]
         if coarse and not links:
             links = self._overlap_links(image, descriptor.fine(), coarse, maps)
         return links or self._content_links(descriptor, maps)
@@ -190,19 +195,19 @@ class FittedMosaic:
     ) -> list[Link]:
         links = []
         for number in numbers:
-            other = self._descriptors[number]
-            check_rows(image.name, descriptor, "a fitted picture", other)
-            overlap = overlap_of(self._config.parameters.match, other, descriptor)
+            fitted = self._descriptors[number]
+            check_rows(image.name, descriptor, "a fitted picture", fitted)
+            overlap = overlap_of(self._config.parameters.match, fitted, descriptor)
             if overlap is None or not min(overlap.fractions()):
                 continue
-            pattern, is_shown = project_pattern(other.samples.pattern, overlap)
+            pattern, is_shown = project_pattern(fitted.samples.pattern, overlap)
             # Registration may confirm too few of the tile's stored cells, as in a noisy sky.
             if SPARSE_RATIO * is_shown.mean() < overlap.fractions()[0]:
                 unmasked = overlap._replace(flow=None)
-                pattern, is_shown = project_pattern(other.samples.pattern, unmasked)
+                pattern, is_shown = project_pattern(fitted.samples.pattern, unmasked)
             if not is_shown.any():
                 continue
-            samples = other.samples.only(is_shown), read_samples(image, pattern.only(is_shown))
+            samples = fitted.samples.only(is_shown), read_samples(image, pattern.only(is_shown))
             if link := link_of(self._config.seed, (0, 1), *samples, overlap.fractions()[1]):
                 link.colors[0] = _results(maps[number], link, 0)
                 links.append(link)
@@ -210,17 +215,17 @@ class FittedMosaic:
 
     def _content_links(self, descriptor: TileDescriptor, maps: Maps) -> list[Link]:
         """Link as `_links` does, but to the other fitted tiles whose content is most similar."""
-        if not (own := descriptor.content) or not len(own.colors):
+        if not (content := descriptor.content) or not len(content.colors):
             return []
         others = {
             number: texture
             for number, texture in self._textures.items()
-            if self._contents[number].colors.shape[2] == own.colors.shape[2]
+            if self._contents[number].colors.shape[2] == content.colors.shape[2]
             and self._descriptors[number].key != descriptor.key
         }
         links = []
-        for number in most_similar(own, others):
-            link = content_link((0, 1), own, self._contents[number])
+        for number in most_similar(content, others):
+            link = content_link((0, 1), content, self._contents[number])
             link = link._replace(colors=link.colors[::-1], positions=link.positions[::-1])
             link.colors[0] = _results(maps[number], link, 0)
             links.append(link)
@@ -230,11 +235,11 @@ class FittedMosaic:
     def _contents(self) -> dict[int, Content]:
         """The cells of the fitted tiles that have any, in the order of the tiles' hashes."""
         contents = ((k, self._descriptors[k].content) for _, k in sorted(self._numbers.items()))
-        return {number: own for number, own in contents if own and len(own.colors)}
+        return {number: content for number, content in contents if content and len(content.colors)}
 
     @cached_property
     def _textures(self) -> dict[int, NDArray]:
-        return {number: global_texture(own) for number, own in self._contents.items()}
+        return {number: global_texture(content) for number, content in self._contents.items()}
 
 
 def _results(color_map: ColorMap, link: Link, side: int) -> NDArray:
@@ -262,7 +267,8 @@ class MosaicStrategy(Strategy[Tile]):
 
     def fit(self, members: Iterable[Member[Tile]], loader: Loader) -> Normalization:
         members = list(members)
-        weights, tiles = summary_weights(members), _tiles_of(members)
+        weights = summary_weights(members)
+        tiles = _tiles_of(members)
         slots = [
             (member.key, frame) for member in members for frame in range(len(member.summaries))
         ]
@@ -288,7 +294,8 @@ class MosaicStrategy(Strategy[Tile]):
     ) -> list[ColorMap]:
         assert target.mosaic
         fitted = FittedMosaic(self.config, target.mosaic, known)
-        maps, unmatched = [], []
+        maps = []
+        unmatched = []
         for image in images:
             number = fitted.number_of(image)
             if number is not None:
@@ -324,9 +331,11 @@ class MosaicStrategy(Strategy[Tile]):
         d = max(tile.colors.n_channels for tile in tiles)
         palettes = [tile.colors.in_profile(fit.icc) for tile in tiles]
         ends = zip(palettes, fit.displacements, strict=True)
-        colors = np.concatenate([with_channels(own.colors + moves, d) for own, moves in ends])
-        masses = np.concatenate([own.masses for own in palettes])
-        if len(colors) > (size := max(len(own.colors) for own in palettes)):
+        colors = np.concatenate(
+            [with_channels(palette.colors + moves, d) for palette, moves in ends]
+        )
+        masses = np.concatenate([palette.masses for palette in palettes])
+        if len(colors) > (size := max(len(palette.colors) for palette in palettes)):
             colors, masses = cluster(colors, masses, size)
         return Target(colors, masses * len(masses) / (masses.sum() or 1.0), fit.icc)
 

@@ -45,11 +45,12 @@ class WindowStrategy(Strategy[FrameSummary]):
     def fit(self, members: Iterable[Member[FrameSummary]], loader: Loader) -> Normalization:
         # Thumbnails are streamed, and only those near the current frame stay in memory.
         stills, for_weights, for_keys = tee((member for member in members if member.summaries), 3)
-        frames, weights = (still.summaries[0] for still in stills), (s.weight for s in for_weights)
+        frames = (still.summaries[0] for still in stills)
+        weights = (s.weight for s in for_weights)
         found = self._maps(frames, weights, self.config.parameters.n_jobs)
         maps = {still.key: [color_map] for color_map, still in zip(found, for_keys, strict=True)}
         in_order = [color_map for (color_map,) in maps.values()]
-        if not any(own.moves_anything for own in in_order) and _tones_jump(in_order):
+        if not any(fitted.moves_anything for fitted in in_order) and _tones_jump(in_order):
             warn([NO_FLICKER])
         target, energy = _mean_curves(in_order)
         # The curves have a closed form, so there is nothing to converge.
@@ -105,8 +106,11 @@ _JUMP = 0.05  # the mean change in a frame's knots, over their largest, that no 
 def _tones_jump(maps: list[ColorMap]) -> bool:
     """Return True if most frames' tones are far from the next one's, unlike steady footage's."""
     jumps = [
-        own.shape != other.shape or np.abs(own - other).mean() > _JUMP * np.abs(own).max()
-        for own, other in pairwise(color_map.colors for color_map in maps if len(color_map.colors))
+        knots.shape != next_knots.shape
+        or np.abs(knots - next_knots).mean() > _JUMP * np.abs(knots).max()
+        for knots, next_knots in pairwise(
+            color_map.colors for color_map in maps if len(color_map.colors)
+        )
     ]
     return 2 * sum(jumps) > len(jumps)
 

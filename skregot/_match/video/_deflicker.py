@@ -37,9 +37,11 @@ _WIDE_BARS = 0.3  # the fraction of a frame from which bars would dominate a com
 _DRIFT = 0.15
 # Dissimilarity beyond the first number, after registration, is new content. It shifts the tones by
 # the second, in coarse standard deviations per unit.
-_NEW_CONTENT, _NEW_CONTENT_DRIFT = 0.25, 4.0
+_NEW_CONTENT = 0.25
+_NEW_CONTENT_DRIFT = 4.0
 # Tracking is lost at this dissimilarity, if coarse structure is this fraction of the spread.
-_LOST, _MIN_COARSE_FRACTION = 0.7, 0.3
+_LOST = 0.7
+_MIN_COARSE_FRACTION = 0.3
 
 
 class Motion(NamedTuple):
@@ -68,7 +70,8 @@ def motion_between(last: Thumbnail, thumbnail: Thumbnail) -> Motion:
     spread = thumbnail.spread
     if bars.any():
         spread = max(spread, masked_spread(thumbnail.channels, view))
-    uncertainty, is_lost = _DRIFT * spread * dissimilarity**0.5, False
+    uncertainty = _DRIFT * spread * dissimilarity**0.5
+    is_lost = False
     if unexplained > _NEW_CONTENT:
         # Grain, rain and water are unlike in every frame too, but their tones hold still.
         shapes = max(coarse_spread(frame.grid, view) for frame in (last, thumbnail))
@@ -77,13 +80,13 @@ def motion_between(last: Thumbnail, thumbnail: Thumbnail) -> Motion:
     return Motion(shift, uncertainty, dissimilarity <= _STATIC, is_lost)
 
 
-def registered(other: Thumbnail, own: Thumbnail, shift: NDArray) -> Thumbnail | None:
+def registered(neighbor: Thumbnail, thumbnail: Thumbnail, shift: NDArray) -> Thumbnail | None:
     """Return another frame's thumbnail shifted onto this one, or None if too little overlaps."""
-    bars = own.bars_with(other)
+    bars = thumbnail.bars_with(neighbor)
     if not shift.any() and bars.mean() < _WIDE_BARS:
-        return other
-    moved = other.moved(shift, bars)
-    view = own.shown & ~bars
+        return neighbor
+    moved = neighbor.moved(shift, bars)
+    view = thumbnail.shown & ~bars
     shared = np.count_nonzero(moved.shown & view)
     return moved if shared >= _MIN_OVERLAP * np.count_nonzero(view) else None
 
@@ -129,10 +132,10 @@ def deflicker(
     """
 
     def curves_of(surroundings: tuple[list[_TrackedFrame], int]) -> FrameCurves:
-        near, own = surroundings
-        thumbnail = near[own].thumbnail
+        near, centre = surroundings
+        thumbnail = near[centre].thumbnail
         spread = 0.0 if thumbnail.is_flat else thumbnail.spread
-        return FrameCurves(*_curves(near, own, window), near[own].starts_shot, spread)
+        return FrameCurves(*_curves(near, centre, window), near[centre].starts_shot, spread)
 
     for_cuts, for_weights = tee(frames)
     cuts = with_cuts(thumbnail for thumbnail, _ in for_cuts)
@@ -143,22 +146,27 @@ def deflicker(
 
 
 def _with_flicker(frames: Iterable[_TrackedFrame]) -> Iterator[_TrackedFrame]:
-    for near, own in with_neighbors(_with_steps(frames), 1):
-        frame = near[own]
+    for near, centre in with_neighbors(_with_steps(frames), 1):
+        frame = near[centre]
         if frame.step is None:
             yield frame
             continue
-        beside = [other.step for other in near if other is not frame and other.step is not None]
+        beside = [
+            neighbor.step
+            for neighbor in near
+            if neighbor is not frame and neighbor.step is not None
+        ]
         while len(beside) < 2:
             beside.append(np.zeros_like(frame.step))
         deviation = frame.step - frame.step.clip(np.minimum(*beside), np.maximum(*beside))
-        uncertainty = max(other.uncertainty for other in near)
+        uncertainty = max(neighbor.uncertainty for neighbor in near)
         yield frame._replace(flicker=max(float(np.abs(deviation).max()) - uncertainty, 0.0))
 
 
 def _with_steps(frames: Iterable[_TrackedFrame]) -> Iterator[_TrackedFrame]:
     """Follow the view, and add each frame's change in tone from the one before."""
-    last, offset = None, np.zeros(2, int)
+    last = None
+    offset = np.zeros(2, int)
     for frame in frames:
         thumbnail = frame.thumbnail
         if last and not (thumbnail.is_flat or frame.starts_shot):
@@ -170,7 +178,8 @@ def _with_steps(frames: Iterable[_TrackedFrame]) -> Iterator[_TrackedFrame]:
 
 
 def _with_step(frame: _TrackedFrame, last: Thumbnail, motion: Motion) -> _TrackedFrame:
-    seen, knots = registered(last, frame.thumbnail, motion.shift), knots_of(frame.thumbnail)
+    seen = registered(last, frame.thumbnail, motion.shift)
+    knots = knots_of(frame.thumbnail)
     if motion.is_lost or seen is None:
         return frame._replace(starts_shot=True)  # the window ends here, as at a cut
     earlier = corresponding_knots(seen, frame.thumbnail, knots)
@@ -178,25 +187,28 @@ def _with_step(frame: _TrackedFrame, last: Thumbnail, motion: Motion) -> _Tracke
     return frame._replace(step=step, uncertainty=motion.uncertainty, is_static=motion.is_static)
 
 
-def _curves(frames: list[_TrackedFrame], own: int, window: int) -> tuple[Palette, NDArray]:
-    thumbnail = frames[own].thumbnail
+def _curves(frames: list[_TrackedFrame], centre: int, window: int) -> tuple[Palette, NDArray]:
+    thumbnail = frames[centre].thumbnail
     if thumbnail.is_flat:
         nothing = np.empty((0, len(thumbnail.channels)))
         return Palette(nothing, np.empty(0)), nothing
     knots = knots_of(thumbnail)
-    before, after = _frames_in_shot(frames, own, -1), _frames_in_shot(frames, own, 1)
+    before = _frames_in_shot(frames, centre, -1)
+    after = _frames_in_shot(frames, centre, 1)
     half = half_width(window, before, after)
     levels_at = {0: knots}
     for k in range(-before, after + 1):
-        other = frames[own + k]
-        if 0 < abs(k) < half and not other.thumbnail.is_flat:
-            seen = registered(other.thumbnail, thumbnail, frames[own].offset - other.offset)
+        neighbor = frames[centre + k]
+        if 0 < abs(k) < half and not neighbor.thumbnail.is_flat:
+            seen = registered(
+                neighbor.thumbnail, thumbnail, frames[centre].offset - neighbor.offset
+            )
             levels = corresponding_knots(seen, thumbnail, knots) if seen else None
             if levels is not None:
                 levels_at[k] = levels
     times = np.array(sorted(levels_at))
     track = np.array([levels_at[k] for k in times])
-    weights = (1 - (times / half) ** 2) * [frames[own + k].weight for k in times]
+    weights = (1 - (times / half) ** 2) * [frames[centre + k].weight for k in times]
     weights *= _flash_weights(_tones(track))
     if len(times) < 2 or not weights.any():
         return Palette(knots, KNOT_MASSES), np.zeros_like(knots)
@@ -204,7 +216,7 @@ def _curves(frames: list[_TrackedFrame], own: int, window: int) -> tuple[Palette
         np.einsum("t,tkc->kc", local_linear_weights(times, weights), track)
     )
     size = np.abs(_tones((target - knots)[None])).max()
-    near = frames[own - min(before, window // 2) : own + min(after, window // 2 + 1) + 1]
+    near = frames[centre - min(before, window // 2) : centre + min(after, window // 2 + 1) + 1]
     allowed = _MAX_CORRECTION * max(frame.flicker for frame in near)
     if len(times) <= 3 and all(frame.is_static for frame in near):
         allowed = np.inf  # too few frames to tell flicker from a trend
@@ -220,10 +232,10 @@ def half_width(window: int, before: int, after: int) -> float:
     return half + 2 * max(half - 1 - min(before, after), 0)
 
 
-def _frames_in_shot(frames: list[_TrackedFrame], own: int, direction: int) -> int:
+def _frames_in_shot(frames: list[_TrackedFrame], centre: int, direction: int) -> int:
     """Count the frames of the same shot before this one (direction -1) or after it (1)."""
     count = 0
-    while 0 <= (k := own + direction * (count + 1)) < len(frames):
+    while 0 <= (k := centre + direction * (count + 1)) < len(frames):
         if frames[k + (direction < 0)].starts_shot or _ends_a_fade(frames, k):
             break
         count += 1

@@ -180,7 +180,8 @@ def _maps_of_shot(
     frames: Sequence[FrameCurves], shot: range, keys: Iterable[tuple[int, ColorMap]]
 ) -> Iterator[ColorMap]:
     """Yield a map for each frame of a shot. The first and last keys' maps extend to its ends."""
-    start, last = shot.start, None
+    start = shot.start
+    last = None
     for index, color_map in keys:
         if not len(color_map.colors):
             continue
@@ -191,17 +192,19 @@ def _maps_of_shot(
             else:
                 yield last.map_for(frames[k], key, (k - start + 1) / (index - start + 1))
         yield color_map
-        start, last = index + 1, key
+        start = index + 1
+        last = key
     for k in range(start, shot.stop):
         yield last.map_for(frames[k]) if last else _unchanged(frames[k])
 
 
 class _Key:
     def __init__(self, frame: FrameCurves, color_map: ColorMap) -> None:
-        self._frame, self._map = frame, color_map
+        self._frame = frame
+        self._map = color_map
 
     def map_for(
-        self, frame: FrameCurves, other: "_Key | None" = None, fraction: float = 0
+        self, frame: FrameCurves, next_key: "_Key | None" = None, fraction: float = 0
     ) -> ColorMap:
         """Return this key's map after a frame's deflickering, blended with another key's."""
         if not frame.spread:
@@ -209,9 +212,9 @@ class _Key:
         steady = _remove_flicker(self._map.colors, self._frame)
         ends = self._map.colors + self._map.displacements
         gain_field = self._map.gain_field
-        if other:
-            ends += fraction * (other._ends_of(steady) - ends)
-            later = other._map.gain_field
+        if next_key:
+            ends += fraction * (next_key._ends_of(steady) - ends)
+            later = next_key._map.gain_field
             if gain_field is not None and later is not None and later.shape == gain_field.shape:
                 gain_field = gain_field + fraction * (later - gain_field)
         colors = _restore_flicker(steady, frame)

@@ -32,7 +32,8 @@ from skregot.color._thumbnail import Thumbnail, counted_colors, thumbnail_positi
 
 _PIXELS = 160 * 90  # the area of a flow thumbnail
 # For the flow's input: the high-pass filter's width in pixels, and the log contrast that saturates.
-_DETAIL, _FULL_DETAIL = 1.5, 0.25
+_DETAIL = 1.5
+_FULL_DETAIL = 0.25
 
 
 class FlowThumbnail(NamedTuple):
@@ -62,7 +63,8 @@ def flow_thumbnail_of(image: Frame) -> FlowThumbnail:
 
 # In each iteration.
 _SMOOTHING_LENGTHS = MAX_SMOOTHING, MAX_SMOOTHING / 2.5, MAX_SMOOTHING / 4, MAX_SMOOTHING / 4
-_CELL, _PATCH = 2, 4  # pixels along a cell, and cells along a patch
+_CELL = 2  # pixels along a cell
+_PATCH = 4  # cells along a patch
 _MIN_CELLS = 32  # valid in both frames, that a step needs
 _FLOW_FROM = 16  # the shortest side, in pixels, for which flow is computed
 
@@ -114,20 +116,21 @@ def sampled(values: NDArray, positions: NDArray) -> NDArray:
     return found.reshape(*positions.shape[:2], *values.shape[2:])
 
 
-def _flow(source: FlowThumbnail, other: FlowThumbnail) -> NDArray:
+def _flow(source: FlowThumbnail, target: FlowThumbnail) -> NDArray:
     import cv2
 
     if min(source.valid.shape) < _FLOW_FROM:
         return np.zeros((*source.valid.shape, 2), np.float32)
     finder = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     finder.setFinestScale(0)
-    return finder.calc(source.detail(), other.detail(), None)
+    return finder.calc(source.detail(), target.detail(), None)
 
 
 def _uneven_gain(field: GainFieldFit, before: NDArray, after: NDArray, patches: NDArray) -> NDArray:
     faint = 0.01 * np.abs(after).mean() + 1e-20
     before = before * np.median((np.abs(after) + faint) / (np.abs(before) + faint), axis=0)
-    corrected, weights = before, np.ones(len(before))
+    corrected = before
+    weights = np.ones(len(before))
     for width in _SMOOTHING_LENGTHS:
         weights = pair_weights(corrected, after, patches, weights)
         field.refit(corrected, after, weights, width)
@@ -140,7 +143,8 @@ def _uneven_gain(field: GainFieldFit, before: NDArray, after: NDArray, patches: 
 # persists, whereas a shadow or a passing lorry is soon over.
 _MAX_CORRECTION = 1.2
 # The frames on each side in that median, and the width in nodes by which it is blurred.
-_FLICKER_FRAMES, _FLICKER_BLUR = 11, 2.0
+_FLICKER_FRAMES = 11
+_FLICKER_BLUR = 2.0
 
 
 def deflicker_locally(
@@ -155,8 +159,8 @@ def deflicker_locally(
     )
     steps = thread_imap(_step, pairwise(chain([(None, True)], shown)), n_jobs)
     surroundings = with_neighbors(steps, max(3 * window // 2, _FLICKER_FRAMES))
-    for (near, own), (thumbnail, _) in zip(surroundings, for_thumbnails, strict=True):
-        gain_field = _gain_field(_of_shot(near[own::-1]), _of_shot(near[own + 1 :]), window)
+    for (near, centre), (thumbnail, _) in zip(surroundings, for_thumbnails, strict=True):
+        gain_field = _gain_field(_of_shot(near[centre::-1]), _of_shot(near[centre + 1 :]), window)
         if gain_field is not None:
             corrected = apply_gain_field(gain_field, thumbnail.channels.T, thumbnail_positions())
             thumbnail = Thumbnail(
@@ -182,7 +186,8 @@ def _gain_field(before: list[GainStep], after: list[GainStep], window: int) -> N
 
     half = half_width(window, len(before), len(after))
     n_used = int(np.ceil(half)) - 1
-    earlier, later = _along(before[:n_used], -1), _along(after[:n_used], 1)
+    earlier = _along(before[:n_used], -1)
+    later = _along(after[:n_used], 1)
     if len(earlier) + len(later) < 2:  # a line goes through any two frames
         return None
     times = np.arange(-len(earlier), len(later) + 1)
@@ -202,7 +207,8 @@ def _along(steps: list[GainStep], direction: int) -> list[NDArray]:
     if not steps:
         return []
     rows, columns = np.indices(steps[0].logs.shape[:2], np.float32)
-    positions, totals = np.dstack([columns, rows]), [np.zeros_like(steps[0].logs)]
+    positions = np.dstack([columns, rows])
+    totals = [np.zeros_like(steps[0].logs)]
     for step in steps:
         # A step lies over the later of its frames.
         moved = positions - direction * sampled(step.origins, positions)

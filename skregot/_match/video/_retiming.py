@@ -21,12 +21,17 @@ class RetimedClip:
     n_frames = 0
 
     def __init__(self, clip: FrameSequence, first: float, rate: float, n_shared: int = 0) -> None:
-        self.name, self.icc, self.n_shared = clip.name, clip.icc, n_shared
-        self._clip, self._first, self._rate = clip, first, rate
+        self.name = clip.name
+        self.icc = clip.icc
+        self.n_shared = n_shared
+        self._clip = clip
+        self._first = first
+        self._rate = rate
 
     def frames(self) -> Iterator[Frame]:
         frames = self._clip.frames()
-        frame, reached = next(frames), 0
+        frame = next(frames)
+        reached = 0
         for k in count():
             for _ in range(reached, wanted := int(self._first + self._rate * k)):
                 frame = next(frames, frame)
@@ -39,7 +44,8 @@ def continued_clip(source: FrameSequence, reference: FrameSequence) -> RetimedCl
 
     Returns None if it has no such frame, or if the two run in step.
     """
-    start, is_as_long = next(source.frames()).thumbnail(), source.n_frames == reference.n_frames
+    start = next(source.frames()).thumbnail()
+    is_as_long = source.n_frames == reference.n_frames
     distances: list[float] = []
     for frame in reference.frames():
         distances.append(start.dissimilarity(frame.thumbnail()))

@@ -18,14 +18,16 @@ from skregot.color._palette import SAMPLE_SIZE, snapped
 from skregot.color._thumbnail import Thumbnail
 
 # A cut needs this dissimilarity, and this much more than the median on either side of it.
-_CUT, _ABOVE_MOTION = 0.4, 0.25
+_CUT = 0.4
+_ABOVE_MOTION = 0.25
 _CONTEXT = 5  # frames on each side, over which that median is taken
 _LONGEST_FLASH = 2  # frames, after which the view may return without a cut
 # A median dissimilarity above this is due to noise, and no cut can be told from it.
 _INCOHERENT = 0.6
 # The scene's spread over the whole frame's, below which it has faded out and above which it is
 # clear.
-_FADED, _CLEAR = 0.04, 0.15
+_FADED = 0.04
+_CLEAR = 0.15
 _UNCHANGED = 0.1  # the most that a lasting caption changes, over its contrast
 
 
@@ -45,11 +47,16 @@ def with_cuts(thumbnails: Iterable[Thumbnail]) -> Iterator[tuple[Thumbnail, bool
 
 
 def _cuts_within(thumbnails: Iterable[Thumbnail]) -> Iterator[tuple[Thumbnail, bool]]:
-    for near, own in with_neighbors(_with_steps(without_lone_captions(thumbnails)), _CONTEXT):
+    for near, centre in with_neighbors(_with_steps(without_lone_captions(thumbnails)), _CONTEXT):
         frames = [step.thumbnail for step in near]
-        whole = _is_cut(frames, [step.whole for step in near], own, Thumbnail.dissimilarity, np.inf)
+        whole = _is_cut(
+            frames, [step.whole for step in near], centre, Thumbnail.dissimilarity, np.inf
+        )
         steps = [step.of_scene for step in near]
-        yield frames[own], whole or _is_cut(frames, steps, own, _scene_dissimilarity, _INCOHERENT)
+        yield (
+            frames[centre],
+            whole or _is_cut(frames, steps, centre, _scene_dissimilarity, _INCOHERENT),
+        )
 
 
 def without_lone_captions(frames: Iterable[Thumbnail]) -> Iterator[Thumbnail]:
@@ -97,21 +104,21 @@ def _scene_dissimilarity(first: Thumbnail, second: Thumbnail) -> float:
 def _is_cut(
     frames: list[Thumbnail],
     steps: list[float | None],
-    own: int,
+    centre: int,
     dissimilarity: Callable[[Thumbnail, Thumbnail], float],
     most_motion: float,
 ) -> bool:
-    step = steps[own]
+    step = steps[centre]
     if step is None or step < _CUT:
         return False
     if step > 1.5:  # as between frames with other channels
         return True
-    motion = max(_median(steps[:own]), _median(steps[own + 1 :]))
+    motion = max(_median(steps[:centre]), _median(steps[centre + 1 :]))
     # After a flash, the view comes back.
     across = [
         dissimilarity(frames[before], frames[after])
-        for before in range(max(own - 1 - _LONGEST_FLASH, 0), own)
-        for after in range(own, min(before + _LONGEST_FLASH + 2, len(frames)))
+        for before in range(max(centre - 1 - _LONGEST_FLASH, 0), centre)
+        for after in range(centre, min(before + _LONGEST_FLASH + 2, len(frames)))
         if not frames[before].is_flat and not frames[after].is_flat
     ]
     return motion < most_motion and min([step, *across]) > max(_CUT, motion + _ABOVE_MOTION)
@@ -203,7 +210,8 @@ def read_shots(config: FitConfig, clip: FrameSequence) -> list[tuple[int, Colors
     """Return the number of frames and the palette of each shot."""
     lengths: list[int] = []
     palettes: list[Colors] = []
-    last_spread, last_stage_position = 0.0, None
+    last_spread = 0.0
+    last_stage_position = None
     for shot in find_shots(frame.thumbnail() for frame in clip.frames()):
         follows = shot.stage_position == last_stage_position
         if follows and shot.n_frames < _BRIEF and shot.spread < _DIM * last_spread:
@@ -215,5 +223,6 @@ def read_shots(config: FitConfig, clip: FrameSequence) -> list[tuple[int, Colors
             palettes.pop()
         lengths.append(lead_in + shot.n_frames)
         palettes.append(Colors(clip.name, config.palette(shot.sample), clip.icc))
-        last_spread, last_stage_position = shot.spread, shot.stage_position
+        last_spread = shot.spread
+        last_stage_position = shot.stage_position
     return list(zip(lengths, palettes, strict=True))
