@@ -9,7 +9,6 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from PIL import Image
 
-from benchmarks.known import CHANGES, psnr
 from benchmarks.measure import forget, header, row, run_python, seconds_each, timed
 from benchmarks.methods import METHODS
 from benchmarks.photos import NAMES, enlarged, photo
@@ -76,18 +75,14 @@ def datasets():
         "`per_image`, `n_jobs=-1`": per_image,
         **{name: loop(name) for name in COMPARED[2:]},
     }
-    header("side, pixels", *(f"{name}, ms" for name in methods), "worst loss, dB")
+    header("side, pixels", *(f"{name}, ms" for name in methods))
     for side in SMALL_SIDES:
         turns = thumbnails(side, 6 * 71).reshape(6, 71, side, side, 3)
         seconds = [
             [timed(partial(method, turn[1:], turn[0]), 1)[0] for method in methods.values()]
             for turn in turns
         ]
-        losses = [
-            psnr(METHODS["skregot"], change, turns[0, :28]) - psnr(per_image, change, turns[0, :28])
-            for change in CHANGES.values()
-        ]
-        row(side, *1000 * np.mean(seconds[1:], axis=0) / 70, f"{max(losses):.2f}")
+        row(side, *1000 * np.mean(seconds[1:], axis=0) / 70)
 
 
 def run_large(method, side, count):

@@ -63,8 +63,8 @@ class OTBarycenterNormalizer(ColorEstimator):
         What the pictures have in common, as in :class:`RegularizedOTColorTransfer`. Use "auto" for
         one place, "palette" to give unrelated pictures one look, and "range" for stains and MRI.
         "auto" links pictures by "pixels" or "overlap", and joins the rest by "content". Those four
-        pair pixels and solve no transport plan, so `kappa` and the solver's parameters have no
-        effect. For tables, "auto" is "palette".
+        pair pixels. For tables, "auto" is "palette". Only "palette" solves transport plans, so with
+        the others, setting `kappa` or a parameter of the plan gives a warning.
     weights : array-like of shape (n_images,), default=None
         How much each image given to `fit` shapes the result; equal if None. (1, 0, 0) leaves the
         first as it is. Groups are in sorted order.
@@ -79,16 +79,16 @@ class OTBarycenterNormalizer(ColorEstimator):
         and setting one gives a warning.
     local : float, default=0
         1 adds a smooth gain field, which corrects vignetting and patchy flicker, and less adds a
-        fraction of it. It needs images with a view in common, or a `window` and the ``overlap``
-        extra. LUTs go without it. It can be lowered after `fit`.
+        fraction of it. It needs images with a view in common, or a `window`. LUTs go without it. It
+        can be lowered after `fit`.
     strength : float, default=1.0
         The fraction of the change to apply. It can be set after `fit`.
     kappa : float or four floats, default=1.0
         k, which means (1, 1, 0, k), or (kx, Kx, ky, Ky). The barycenter uses k = Ky, and the
         final maps use all four. Above 1, each image keeps more of the colours that are its own.
     lam : float or pair of floats, default=1e-4
-        lam_x or (lam_x, lam_y). The barycenter uses lam_x, and the final maps use both. If
-        `match` pairs pixels, lam_x is the stiffness of the maps: at 1 they are nearly straight.
+        The smoothness of the maps: lam_x or (lam_x, lam_y). The barycenter uses lam_x, and the
+        final maps use both. Under any other `match`, the maps are nearly affine at a lam_x of 1.
 
     Other Parameters
     ----------------

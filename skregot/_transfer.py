@@ -57,8 +57,9 @@ _OF_ONE_MAP = (
 class RegularizedOTColorTransfer(ColorEstimator):
     """Give pictures the colours of a reference, without amplifying their noise.
 
-    `fit` reduces both pictures to palettes and solves :func:`solve_transport` between them.
-    `transform` extends the palette's displacements to every pixel.
+    `fit` reduces the source to a palette, and finds how far each of its colours moves. By default
+    that is by :func:`solve_transport` to the reference's palette. `transform` extends the
+    displacements to every pixel.
 
     X is pixels (n, d), an image (H, W, d), a list or 4-D array of images, a PIL image or a
     DataFrame. The fourth channel of an image is alpha. Masked and fully transparent pixels do
@@ -78,12 +79,14 @@ class RegularizedOTColorTransfer(ColorEstimator):
         - "auto": the place. It takes the first of the next three that applies, or "palette" for
           tables.
         - "pixels": the whole view, at any size. The rows of two tables are paired in order.
-        - "overlap": part of a view, which is found with the ``overlap`` extra.
+        - "overlap": part of a view, which is found by keypoints.
         - "content": the same kinds of thing, which are recognised by texture and colour.
         - "range": the same colours in other proportions, after a moderate change. It is for stains,
           MRI and tables, and not for photographs.
 
         "auto", "pixels", "overlap" and "content" *pair pixels*: they fit to correspondences.
+        Only "palette" solves a transport plan. With the others, setting `kappa`, `align`, `mass`,
+        `p`, `q`, `n_neighbors`, `tol`, `solver` or `max_iter` has no effect, and gives a warning.
     per_image : bool, default=False
         If True, `fit` learns only the reference, and `transform` fits a separate map for each
         image, as a dataset from several cameras needs. A table of pixels is one image. No map
@@ -97,7 +100,9 @@ class RegularizedOTColorTransfer(ColorEstimator):
         reference colour receives, relative to its mass. A number k means (1, 1, 0, k).
         (1, 1, 1, 1) matches the palette strictly; looser bounds keep things their own hue.
     lam : float or pair of floats, default=1e-2
-        The strength of the regularisation, (lam_x, lam_y). A number means (lam, 0).
+        The smoothness of the map, under every `match`. By palette it is the weight of the plan's
+        penalty, (lam_x, lam_y), and a number means (lam, 0). Under any other, the map is visibly
+        smoother at 0.1, and nearly affine at 1.
     regrain : float, default=0
         How much of the source's own fine detail to restore; 1 is the usual amount. It needs a
         pixel's neighbours, so tables of pixels, LUTs and `score` go without it.
@@ -128,7 +133,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
     align : {"auto", True, False}, default="auto"
         Take out the global change, such as exposure or white balance, and transport what is
         left. "auto" is True, except for plain transport (``lam=0`` with a strict `kappa`) and
-        for ``mass="uniform"``. With any `match` but "palette", "auto" is True.
+        for ``mass="uniform"``.
     n_colors : int, default=400
         The most colours in each palette, up to 4096. Ignored if `quantizer` is given.
     quantizer : clusterer, default=None
@@ -157,21 +162,24 @@ class RegularizedOTColorTransfer(ColorEstimator):
     Attributes
     ----------
     source_palette_, reference_palette_ : ndarray of shape (n, d) and (m, d)
-        The palettes before any alignment, with the data range as [0, 1].
+        The palettes before any alignment, with the data range as [0, 1]. If `match` pairs pixels,
+        the reference's has the mean of each source colour's pairs.
     source_masses_, reference_masses_ : ndarray of shape (n,) and (m,)
         Their masses, each summing to n. With ``match="range"``, they are not pixel counts:
-        each mode that both palettes have weighs about the same, and others little.
+        each mode of a palette weighs about the same.
     plan_ : scipy.sparse.csr_array of shape (n, m)
         The transport plan. With `align`, it and its certificate are for the aligned source
-        palette, with both palettes scaled to a standard spread.
+        palette, with both palettes scaled to a standard spread. Where none is solved, it couples
+        each source colour with its pairs' mean or, by "range", with the colour nearest its result.
     displacements_ : ndarray of shape (n, d)
         How far each source colour moves in all, alignment included.
     energy_, lower_bound_, gap_ : float
-        The plan's energy, a bound below the optimum, and their difference over the energy.
+        The plan's energy, a bound below the optimum, and their difference over the energy. Where
+        no plan is solved, the energy is the coupling's cost, and the other two are NaN.
     converged_ : bool
-        Whether the gap is within `tol`.
+        Whether the gap is within `tol`, and True where no plan is solved.
     n_iter_ : int
-        The solver's iterations.
+        The solver's iterations, or 1 where no plan is solved.
     history_ : ndarray of shape (n_checks, 3)
         The iteration, the energy and the lower bound at each of the solver's checks.
     match_ : str
@@ -331,8 +339,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
     def inverse_transform(self, X: Any) -> Any:
         """Map the reference's colours back to the source's.
 
-        This undoes `transform` only roughly, since a plan merges and splits colours. X is read in
-        the source's range or, if it has the reference's dtype instead, in the reference's.
+        This undoes `transform` only roughly, since a map may merge colours. X is read in the
+        source's range or, if it has the reference's dtype instead, in the reference's.
         """
         self._check_has_map("inverse_transform")
         batch, ranges = self._read(X, known=self._fitted_reference_ranges())

@@ -138,7 +138,7 @@ def test_commands_succeed(commands):
 
 def test_the_recipes_give_the_presets_as_they_are():
     table = re.findall(
-        r"^\| `(\w+)` \|.*\| `(kappa.*)` \|$", (ROOT / "docs/recipes.md").read_text("utf-8"), re.M
+        r"^\| `(\w+)` \|.*\| `(\w+=.*)` \|$", (ROOT / "docs/recipes.md").read_text("utf-8"), re.M
     )
     stated = {name: eval(f"dict({words})") for name, words in table}
     assert stated == {name: dict(parameters) for name, parameters in PRESETS.items()}

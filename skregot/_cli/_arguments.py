@@ -124,7 +124,9 @@ METHOD_FLAGS = {
         "the paper's kx Kx ky Ky",
         "K",
     ),
-    "lam": _numbers("more gives a smoother map. A second number smooths the reverse map", "L"),
+    "lam": _numbers(
+        "more gives a smoother map. By palette, a second number smooths the reverse map", "L"
+    ),
     "align": Flag(
         "whether to correct exposure and cast before the transport: auto, true or false",
         type=_truth,

@@ -124,18 +124,18 @@ def robust_weights(residuals: NDArray, scale: NDArray | float) -> NDArray:
 
 def smoothing_width(palette: Palette, lam: float) -> float:
     """Return the width over which `lam` has a map `smoothed`. At 1 that leaves it nearly affine."""
-    return _WIDTH_PER_LAM * lam * moments(palette).spread
+    return _WIDTH_PER_LAM * min(lam, 1e6) * moments(palette).spread
 
 
-def smoothed(palette: Palette, ends: NDArray, width: float) -> NDArray:
-    """Smooth the map from a palette's colours to `ends` (n, d), by a Gaussian of this width.
+def smoothed(palette: Palette, values: NDArray, width: float) -> NDArray:
+    """Smooth a map's `values` (n, d) at a palette's colours, by a Gaussian of this width.
 
-    The map's affine trend is kept, so that it loses no contrast. Only the rest is averaged, as in
+    Their affine trend is kept, so that the map loses no contrast. Only the rest is averaged, as in
     Nadaraya-Watson regression.
     """
     if width < 1e-9:
-        return ends
+        return values
     centred = palette.colors - palette.masses @ palette.colors
-    trend = centred @ regression_matrix(palette, ends)
+    trend = centred @ regression_matrix(palette, values)
     weights = gaussian_affinity(palette.colors, palette.colors, width) * palette.masses
-    return trend + weights @ (ends - trend) / weights.sum(axis=1, keepdims=True)
+    return trend + weights @ (values - trend) / weights.sum(axis=1, keepdims=True)
