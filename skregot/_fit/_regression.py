@@ -23,7 +23,7 @@ _MAX_MIXES = 3
 _RBF_WIDTH = 0.8  # as a fraction of the colours' spread
 _MIN_WIDTH = 0.01  # of a knot or an RBF
 _TOE = 0.001  # keeps the slope of the gamma term finite at black
-_WIDTH_PER_LAM = 2.0  # in spreads of the palette
+_WIDTH_AT_UNIT_LAM = 20.0  # in spreads of the palette
 
 
 class PerTerm(NamedTuple):
@@ -123,8 +123,11 @@ def robust_weights(residuals: NDArray, scale: NDArray | float) -> NDArray:
 
 
 def smoothing_width(palette: Palette, lam: float) -> float:
-    """Return the width over which `lam` has a map `smoothed`. At 1 that leaves it nearly affine."""
-    return _WIDTH_PER_LAM * min(lam, 1e6) * moments(palette).spread
+    """Return the width over which `lam` has a map `smoothed`.
+
+    It grows with the square of `lam`, so that the default blurs nothing and 0.1 plainly does.
+    """
+    return _WIDTH_AT_UNIT_LAM * min(lam, 1e3) ** 2 * moments(palette).spread
 
 
 def smoothed(palette: Palette, values: NDArray, width: float) -> NDArray:

@@ -54,7 +54,7 @@ def bend(source, result):
 @pytest.mark.parametrize("match", CASES)
 def test_lam_straightens_the_map_visibly_and_keeps_the_correction(match):
     source, _, truth = CASES[match]
-    results = [fitted(match, lam=lam).transform(source) for lam in (1e-2, 0.3, 1e200)]
+    results = [fitted(match, lam=lam).transform(source) for lam in (1e-2, 0.1, 1e200)]
     default, smoother, straight = (bend(source, result) for result in results)
     assert default > 1.1 * smoother > 1.2 * straight
     assert straight < 0.3 * default
