@@ -162,11 +162,10 @@ class PerImageTransfer:
             warn_not_converged(f"{len(shortfalls)} of {n} maps did not converge. {shortfalls[0]}")
 
     def _recolor(self, image: PicturesWithRanges) -> _Outcome[NDArray]:
-        (picture,) = image.pictures
-        (data_range,) = image.ranges
+        picture = image.pictures[0]
         outcome = self._fit(image)
         result = np.empty(picture.data.shape, picture.data.dtype)
-        map_picture(outcome.value, picture, data_range, result, self.config.parameters.n_jobs)
+        map_picture(outcome.value, picture, image.ranges[0], result, self.config.parameters.n_jobs)
         if picture.data.ndim == 2:
             outcome.notes.extend(table_warnings(outcome.value))
         return _Outcome(result, *outcome[1:])

@@ -202,8 +202,7 @@ def unused_parameter_warnings(parameters: PaletteParameters, is_uniform: bool = 
 def _unused(
     parameters: PaletteParameters, is_uniform: bool
 ) -> Iterator[tuple[tuple[str, ...], str]]:
-    is_set = isinstance(parameters, NormalizerParameters)
-    if is_set and vars(parameters)["window"] is not None:
+    if isinstance(parameters, NormalizerParameters) and parameters.window is not None:
         names = *_OF_PLANS, *_OF_PALETTES, *_OF_ROUNDS, "subsample", "verbose"
         yield names, "with a window, which finds no palette and solves no plan"
         return
@@ -213,13 +212,11 @@ def _unused(
         yield ("n_colors",), "with a quantizer, which has its own number of clusters"
     if not isinstance(parameters, Parameters):
         return
-    no_plan = f"with match={parameters.match!r}, which solves no transport plan"
-    if is_set and parameters.is_paired:
+    with_match = f"with match={parameters.match!r}"
+    no_plan = f"{with_match}, which solves no transport plan"
+    if isinstance(parameters, NormalizerParameters) and parameters.is_paired:
         yield _OF_PLANS, no_plan
-        yield (
-            ("subsample",),
-            f"with match={parameters.match!r}, which links every picture to others",
-        )
+        yield ("subsample",), f"{with_match}, which links every picture to others"
     elif parameters.match != "palette":
         yield (*_OF_PLANS, *_OF_ROUNDS), no_plan
     elif not np.any(parameters.lam):

@@ -164,13 +164,13 @@ class Tiff(PillowFormat):
 
     def read(self, path: Path, request: Request) -> Still:
         with open_tiff(path) as tiff, path.open("rb") as file:
+            first_tags = directory(file, tiff.pages.first.offset if tiff.pages else None)
+            check_not_raw(file, first_tags)
             structure = read_structure(path, tiff)
             planes = sorted(structure.planes, key=lambda plane: (plane.page.index, plane.number))
             plane = planes[request.pick_frame(len(planes))]
             page = plane.page.keyframe
-            first_tags = directory(file, tiff.pages.first.offset)
             tags = directory(file, plane.page.offset)
-            check_not_raw(file, first_tags)
             request.check_size(*size_of(tags))
             check_real(page.sampleformat)
             is_converted = _needs_converting(page)
