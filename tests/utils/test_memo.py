@@ -39,6 +39,7 @@ def forget():
         memo.clear()
 
 
+@pytest.mark.filterwarnings("ignore:kappa has no effect")
 @pytest.mark.parametrize("match", ["palette", "range", "pixels", "overlap", "content"])
 def test_a_candidates_score_is_the_same_in_any_order_and_alone(match):
     truth, folds = photo("coffee", 160), KFold(2, shuffle=True, random_state=0)

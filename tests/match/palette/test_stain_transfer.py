@@ -46,10 +46,10 @@ def test_the_stain_is_undone_and_the_dark_fraction_stays(pair, seed):
 
 @pytest.mark.parametrize(
     "parameters",
-    sweep([PRESETS["slides"], {"kappa": 1, "lam": 0}, {"kappa": (0, 2, 0, 2)}, {"n_colors": 60}]),
+    sweep([PRESETS["slides"], {"lam": 0}, {"lam": 1}, {"n_colors": 60}]),
     ids=str,
 )
-def test_the_preset_and_other_plans_leave_the_proportions_too(parameters):
+def test_the_preset_and_other_settings_leave_the_proportions_too(parameters):
     transfer = model(LYMPHOCYTES).set_params(**parameters)
     assert psnr(transfer.fit_transform(restained(STROMA, 0)), STROMA) > 32
 
