@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
@@ -88,7 +87,8 @@ class OTBarycenterNormalizer(ColorEstimator):
         final maps use all four. Above 1, each image keeps more of the colours that are its own.
     lam : float or pair of floats, default=1e-4
         The smoothness of the maps: lam_x or (lam_x, lam_y). The barycenter uses lam_x, and the
-        final maps use both. Under any other `match`, the maps are nearly affine at a lam_x of 1.
+        final maps use both. If `match` is not "palette", only lam_x counts, and at 1 the maps are
+        nearly affine.
 
     Other Parameters
     ----------------
@@ -332,7 +332,10 @@ class OTBarycenterNormalizer(ColorEstimator):
                 for tile in state["_looks"]
             ]
             state = state | {"_looks": renamed}
-        return super()._migrate(state)
+        state = super()._migrate(state)
+        if state.get("_descriptors") is not None:  # before format 5, a mosaic could store False
+            state["_aligned"] = True
+        return state
 
     def _added_since_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         return {
@@ -348,10 +351,9 @@ class OTBarycenterNormalizer(ColorEstimator):
         strategy = self._fitted_strategy()
         stored = zip(self.source_palettes_, self.source_masses_, self.displacements_, strict=True)
         gain_fields = self._gain_fields or [None] * len(self.displacements_)
-        aligned = self._aligned or self._descriptors is not None
         return self._with_background(
             strategy.color_map(Palette(colors, masses / len(masses)), shifts)._replace(
-                gain_field=gain_field, aligned=aligned
+                gain_field=gain_field, aligned=self._aligned
             )
             for (colors, masses, shifts), gain_field in zip(stored, gain_fields, strict=True)
         )
@@ -360,7 +362,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         self, all_stats: Sequence[ValueStats], ranges: list[DataRange]
     ) -> list[DataRange]:
         # Values far above the range are no highlights if they shaped the common palette.
-        if np.concatenate(self.source_palettes_, axis=None).max(initial=0) <= OVERSHOOT:
+        if all(colors.max(initial=0) <= OVERSHOOT for colors in self.source_palettes_):
             ranges = list(map(with_highlights_of, all_stats, ranges))
         if self._descriptors:  # a new tile may have lamps that no fitted one had
             ranges = [each._replace(clip=each.clip and not each.highlights) for each in ranges]

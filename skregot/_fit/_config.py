@@ -40,7 +40,7 @@ class FitConfig(Generic[P]):
 
     @property
     def aligns(self) -> bool:
-        """Whether a map holds a global change, as it does unless a plan alone gives it."""
+        """Whether the map includes a global colour change, and is not just a plan's projection."""
         if self.parameters.match != "palette":
             return True
         if self.parameters.align != "auto":

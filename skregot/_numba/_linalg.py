@@ -22,7 +22,7 @@ from skregot._numba._simd import (
     tagged,
 )
 
-ROWS_AT_ONCE = 4
+_ROWS_AT_ONCE = 4
 _HUGE = 1e300  # since infinity has no digits to spare
 
 
@@ -63,19 +63,19 @@ def smallest_in_rows(
     size, rank = columns.factors.shape
     # Columns are dealt out to groups, so that a pick has only its own group to look through.
     n_groups = WIDE_LANES * (2 if size < 1000 else 8)
-    scratch = aligned((rank + 1 + ROWS_AT_ONCE, -(-size // n_groups) * n_groups))
+    scratch = aligned((rank + 1 + _ROWS_AT_ONCE, -(-size // n_groups) * n_groups))
     ends = counts.cumsum()
     found = out or Smallest(np.empty(ends[-1], np.intp), np.empty(ends[-1]))
-    minima = np.empty((ROWS_AT_ONCE, n_groups))
+    minima = np.empty((_ROWS_AT_ONCE, n_groups))
     mask = (1 << size.bit_length()) - 1
-    search_rows(
+    _search_rows(
         *rows, *columns, dense, counts, ends, mask, scratch, scratch[rank + 1 :], minima, *found
     )
     return found
 
 
 @kernel
-def search_rows(
+def _search_rows(
     factors: NDArray,
     terms: NDArray,
     column_factors: NDArray,
@@ -99,8 +99,8 @@ def search_rows(
         for c in range(rank):
             by_column[c, j] = column_factors[j, c] if j < size else 0.0
         by_column[rank, j] = column_terms[j] if j < size else _HUGE
-    for top in range(0, n, ROWS_AT_ONCE):
-        bottom = top + ROWS_AT_ONCE if top + ROWS_AT_ONCE < n else n
+    for top in range(0, n, _ROWS_AT_ONCE):
+        bottom = top + _ROWS_AT_ONCE if top + _ROWS_AT_ONCE < n else n
         most = 0
         # Rows count from different columns, or ties would all go to the same few.
         pivot = top * size // n

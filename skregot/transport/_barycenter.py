@@ -164,7 +164,7 @@ def solve_barycenter(
     return barycenter(checked, normalized, rho, int(rho.argmax()), settings, max_rounds, n_jobs)
 
 
-def round_settings(settings: Settings) -> Settings:
+def _round_settings(settings: Settings) -> Settings:
     """Return the settings with which the barycenter's own plans are solved."""
     return replace(
         settings,
@@ -185,7 +185,7 @@ def barycenter(
     on_round: Callable[[], object] | None = None,
 ) -> BarycenterResult:
     """Do the work of `solve_barycenter` on validated arguments, from the cloud `start`."""
-    inner = round_settings(settings)
+    inner = _round_settings(settings)
     masses = [rescaled(mass, len(mass)) for mass in masses]
     points = clouds[start].copy()
     active = np.flatnonzero(weights).tolist()

@@ -107,47 +107,6 @@ class Network:
 
 
 @kernel
-def cheapest_flows(
-    supplies: NDArray, ends: NDArray, capacities: NDArray, costs: NDArray, slack: float
-) -> NDArray:
-    """Return the `flows` of an optimised `Network`, for kernels, which cannot use that class.
-
-    The rows of `ends` are the arcs' tails and their heads. Costs and `slack` must be positive.
-    """
-    root = len(supplies)
-    size = len(supplies) + len(costs)
-    tails = np.empty(size, np.intp)
-    heads = np.empty(size, np.intp)
-    states = np.empty(size, np.int8)
-    arcs = _Arcs(tails, heads, np.empty(size), np.empty(size), np.zeros(size), states)
-    largest = 0.0
-    for k in range(len(costs)):
-        tails[root + k] = ends[0, k]
-        heads[root + k] = ends[1, k]
-        states[root + k] = _AT_ZERO
-        arcs.capacities[root + k] = capacities[k]
-        arcs.costs[root + k] = costs[k]
-        largest = max(largest, costs[k])
-    tree = np.full((root + 1, 6), -1, np.intp)
-    for k in range(root):
-        tails[k], heads[k] = (k, root) if supplies[k] >= 0 else (root, k)
-        arcs.capacities[k] = np.inf
-        arcs.costs[k] = largest * root
-        arcs.flows[k] = abs(supplies[k])
-        states[k] = _IN_TREE
-        tree[k, _PARENT] = root
-        tree[k, _ARC] = k
-        tree[k, _PREVIOUS] = k - 1
-        tree[k, _NEXT] = k + 1 if k + 1 < root else -1
-    tree[root, _CHILD] = 0
-    potentials = np.zeros(root + 1)
-    queue = np.empty(root + 1, np.uintp)
-    while not _pivot(arcs, tree, potentials, queue, slack, max(16, int(size**0.5))):
-        pass
-    return arcs.flows[root:]
-
-
-@kernel
 def _pivot(
     arcs: _Arcs, tree: NDArray, potentials: NDArray, queue: NDArray, noise: float, block: int
 ) -> bool:

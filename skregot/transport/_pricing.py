@@ -83,7 +83,7 @@ class LinearCost:
         factors = np.empty((n_nodes, rank))
         terms = np.empty(n_nodes)
         is_distance = problem.cost is None
-        largest = factorize_costs(
+        largest = _factorize_costs(
             problem.points, self.forces, duals, total, n, is_distance, factors, terms
         )
         rows = Side(factors[:n], terms[:n])
@@ -96,12 +96,12 @@ class LinearCost:
         error = relative_error(n_nodes)
         smallest_in_rows(rows, columns, counts[:n], problem.cost, Smallest(keys, costs))
         if tightens and problem.has_fixed_rows:
-            tighten_rows(counts[:n], error, costs, terms, duals := duals.copy())
+            _tighten_rows(counts[:n], error, costs, terms, duals := duals.copy())
         rest = Smallest(keys[n_by_row:], costs[n_by_row:])
         smallest_in_rows(columns, rows, counts[n:], problem.cost_by_column, rest)
 
         nodes = counts, problem.n_allowed, problem.masses, problem.lower, problem.upper, duals
-        least, size = least_cost(*nodes, n, error, costs, keys)
+        least, size = _least_cost(*nodes, n, error, costs, keys)
         # Large multipliers cancel in those sums, and must not round the bound upwards.
         largest += np.abs(duals).max() + abs(total)
         rounding = 1e-14 * (largest * problem.total + size - self.constant)
@@ -110,7 +110,7 @@ class LinearCost:
 
 
 @kernel
-def factorize_costs(
+def _factorize_costs(
     points: NDArray,
     forces: NDArray,
     duals: NDArray,
@@ -143,7 +143,7 @@ def factorize_costs(
 
 
 @kernel
-def tighten_rows(
+def _tighten_rows(
     counts: NDArray, error: float, reduced_costs: NDArray, terms: NDArray, duals: NDArray
 ) -> None:
     """Lower each row's multiplier by the least of its reduced costs, which come first in turn."""
@@ -159,7 +159,7 @@ def tighten_rows(
 
 
 @kernel
-def least_cost(
+def _least_cost(
     counts: NDArray,
     n_allowed: NDArray,
     masses: NDArray,

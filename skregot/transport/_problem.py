@@ -32,7 +32,7 @@ from skregot.transport._penalties import Penalty, sum_by
 from skregot.transport._settings import Settings
 
 # Keeps the weight 1 / distance finite for coincident points.
-MIN_EDGE_LENGTH = 1e-4
+_MIN_EDGE_LENGTH = 1e-4
 
 
 def neighbor_edges(points: NDArray, n_neighbors: int) -> tuple[NDArray, NDArray, NDArray]:
@@ -56,7 +56,7 @@ def weighted_edges(
     the two are merged, which saves a third of the work.
     """
     tails, heads, lengths = neighbor_edges(points, n_neighbors)
-    factors = masses[tails] / np.maximum(lengths, MIN_EDGE_LENGTH) ** p
+    factors = masses[tails] / np.maximum(lengths, _MIN_EDGE_LENGTH) ** p
     keys = np.minimum(tails, heads) * len(points) + np.maximum(tails, heads)
     keys, merged = np.unique(keys, return_inverse=True)
     return np.column_stack(np.divmod(keys, len(points))), np.bincount(merged, factors)
@@ -88,12 +88,14 @@ def entries_of(keys: NDArray, n: int, points: NDArray, masses: NDArray) -> Entri
     numbers = aligned((width + 2, count + -count % 8))
     features = numbers[:width].reshape(-1, width)[:count]
     entries = Entries(ends[0], ends[1], features, numbers[-2, :count], numbers[-1, :count])
-    fill_entries(keys, n, points, masses, entries)
+    _fill_entries(keys, n, points, masses, entries)
     return entries
 
 
 @kernel
-def fill_entries(keys: NDArray, n: int, points: NDArray, masses: NDArray, entries: Entries) -> None:
+def _fill_entries(
+    keys: NDArray, n: int, points: NDArray, masses: NDArray, entries: Entries
+) -> None:
     """Do the work of `entries_of`."""
     sources, targets, features, costs, capacities = entries
     m = len(points) - n
@@ -114,7 +116,7 @@ def fill_entries(keys: NDArray, n: int, points: NDArray, masses: NDArray, entrie
 
 
 @kernel
-def add_at_nodes(entries: Entries, values: NDArray, sums: NDArray) -> float:
+def _add_at_nodes(entries: Entries, values: NDArray, sums: NDArray) -> float:
     """Add each entry's features, times its value, to both its nodes. Return the plan's cost."""
     sources, targets, features, costs, _ = entries
     width = sums.shape[1]
@@ -161,7 +163,7 @@ class Plan(NamedTuple):
         size = len(self.keys) + len(keys)
         merged = Plan(np.empty(size, np.intp), np.zeros(size))
         scratch = np.zeros(n + 1, np.intp), np.empty(len(keys), np.intp)
-        count = merge_keys(*self, keys, m, *scratch, np.zeros(m // 64 + 1, np.int64), *merged)
+        count = _merge_keys(*self, keys, m, *scratch, np.zeros(m // 64 + 1, np.int64), *merged)
         return Plan(merged.keys[:count], merged.values[:count])
 
     def support(self) -> "Plan":
@@ -170,7 +172,7 @@ class Plan(NamedTuple):
 
 
 @kernel
-def merge_keys(
+def _merge_keys(
     old_keys: NDArray,
     old_values: NDArray,
     new_keys: NDArray,
@@ -385,7 +387,7 @@ class Problem:
     def measure(self, entries: Entries, values: NDArray) -> tuple[float, NDArray]:
         """Return a plan's energy and its marginals."""
         sums = np.zeros(self._padded_points.shape)
-        energy = add_at_nodes(entries, np.ascontiguousarray(values), sums)
+        energy = _add_at_nodes(entries, np.ascontiguousarray(values), sums)
         if len(self.penalty.edges):
             field = sums[:, 1 : self.points.shape[1] + 1] / self.masses[:, None]
             energy += self.penalty.value(self.penalty.differences(field))

@@ -190,13 +190,13 @@ class GainFieldFit:
 
 # The gain field's smoothing length in each iteration.
 _SMOOTHING_LENGTHS = *(MAX_SMOOTHING / k for k in (1, 2, 2, 4, 4)), *[MIN_SMOOTHING] * 3
-# The iteration from which the colour map has tone curves. Earlier, they would absorb a sky's uneven
-# light. Without them, the gain field would make up for their absence.
-_CURVES_FROM = 4
 _N_RBFS = 48
 # The prior standard deviations of the map's functions, over that of the noise.
 _FIRST_PRIOR = PerTerm(offset=1e4, gain=3e3, gamma=0, mix=3e3, knot=0, rbf=100)
 _CURVED_PRIOR = _FIRST_PRIOR._replace(gamma=1e3, knot=1e3)
+# The colour map gets its tone curves late. Earlier, they would absorb a sky's uneven light. Without
+# them, the gain field would make up for their absence.
+_PRIOR_FROM_ITERATION = {0: _FIRST_PRIOR, 4: _CURVED_PRIOR}
 
 
 def fit_gain_field(pairs: Correspondences, seed: int) -> NDArray:
@@ -213,9 +213,9 @@ def fit_gain_field(pairs: Correspondences, seed: int) -> NDArray:
     corrected = pairs.source
     weights = find_inliers(pairs, seed, is_exact=False).counted.astype(float)
     for iteration, width in enumerate(_SMOOTHING_LENGTHS):
-        prior = _FIRST_PRIOR if iteration < _CURVES_FROM else _CURVED_PRIOR
-        deviations[basis.of_channel, 0] = basis.expanded(prior)
-        features = (values * deviations).T
+        if iteration in _PRIOR_FROM_ITERATION:
+            deviations[basis.of_channel, 0] = basis.expanded(_PRIOR_FROM_ITERATION[iteration])
+            features = (values * deviations).T
         theta, _ = ridge_regression(features, corrected, weights / weights.sum(), ridge=1)
         wanted = features @ theta
         if iteration:

@@ -54,7 +54,7 @@ _SCENE_DISTANCES = 0.17, 0.26
 _UNRELATED_TONE_FRACTION = 0.6
 _N_REFITS = 4  # of the affine map to a loose plan
 _ROUGH_TOL = 0.02  # of the plans in those refits
-_RESTORING_RIDGE = 0.002  # of M
+RESTORING_RIDGE = 0.002  # of the affine map that restores the covariance lost by averaging
 _SPREAD_FLOOR = 0.6  # of an unrelated result under a loose plan, over the reference's spread
 
 
@@ -107,7 +107,7 @@ def _aligned_transport(
     result = _plan(Palette(aligned, source.masses), target, unit, settings, start)
     moves = barycentric_displacements(result.plan, aligned, target.colors)
     projected, received = _marginals(result, aligned + moves, target.colors)
-    ends = monge_kantorovich_map(projected, moments(received), _RESTORING_RIDGE)
+    ends = monge_kantorovich_map(projected, moments(received), RESTORING_RIDGE)
 
     tone_axis = np.linalg.eigh(received_moments.covariance)[1][:, -1]
     tone_damping = (aligned + _UNRELATED_TONE_FRACTION * moves - ends) @ tone_axis

@@ -33,7 +33,7 @@ from skregot._fit._config import (
 )
 from skregot._fit._frame import Frame, FrameSequence, Loader
 from skregot._match.palette._base import PaletteFitter
-from skregot._match.palette._transport import TransportFitter, solver_unit
+from skregot._match.palette._transport import RESTORING_RIDGE, TransportFitter, solver_unit
 from skregot._match.strategies._base import (
     Maps,
     Member,
@@ -197,7 +197,7 @@ class BarycenterStrategy(Strategy[Colors]):
             return result
         # Its points are means of colours, which have lost some of their covariance.
         points = weighted(result.points * unit, result.masses)
-        return replace(result, points=monge_kantorovich_map(points, gaussian, ridge=0.002))
+        return replace(result, points=monge_kantorovich_map(points, gaussian, RESTORING_RIDGE))
 
     def _displacements(
         self, jobs: Sequence[_Job], n_jobs: int | None, shows_progress: bool = False
