@@ -52,7 +52,9 @@ def page(url):
         page.goto(url)
         page.wait_for_selector("#plan img")
         yield page
-    assert [u for u in requested if not u.startswith((url, "data:", "blob:"))] == []
+    assert [
+        u for u in requested if not u.startswith((url.partition("?")[0], "data:", "blob:"))
+    ] == []
     assert problems == []
 
 
@@ -180,7 +182,8 @@ def test_a_set_is_normalised_with_weights(page):
 
 def get(url, path, **headers):
     connection = HTTPConnection("127.0.0.1", urlsplit(url).port)
-    connection.request("GET", path, headers=headers)
+    cookie = f"skregot-{urlsplit(url).port}={url.partition('key=')[2]}"
+    connection.request("GET", path, headers={"Cookie": cookie} | headers)
     response = connection.getresponse()
     return response.status, response.read()
 
@@ -203,6 +206,11 @@ def test_it_is_local_serves_only_its_own_files_and_leaves_none(stop, tmp_path):
         assert get(url, f"/gradio_api/file={url}") == refused
         assert get(url, "/", Host="example.invalid") == refused
         assert get(url, "/", Origin="http://localhost:1") == refused
+        routes = "/", "/config", "/gradio_api/startup-events", f"/gradio_api/file={sample}"
+        for route in (*routes, "/?key=", "/?key=%C3%A9"):
+            assert get(url, route, Cookie="")[0] == 401
+        assert get(url, "/", Cookie=f"skregot-{urlsplit(url).port}=guess")[0] == 401
+        assert get(url, f"/?{urlsplit(url).query}", Cookie="")[0] == 200
         process.send_signal(stop)
         assert process.wait(30) == -stop
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["a.png", "private.png", "scratch"]
