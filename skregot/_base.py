@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -17,20 +17,25 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skregot._fit._config import FitConfig
 from skregot._fit._parameters import PaletteParameters
 from skregot._fit._warnings import (
-    dtype_warnings,
-    fourth_band_warnings,
     lut_warnings,
     nan_warnings,
     percentage_warnings,
-    range_warnings,
     table_warnings,
     unused_parameter_warnings,
     unused_range_warnings,
 )
-from skregot._input._containers import Batch, ImageMethod, as_batch
+from skregot._input._containers import (
+    Batch,
+    ImageMethod,
+    Whole,
+    as_batch,
+    has_mixed_kinds,
+    settle_fourth_bands,
+)
 from skregot._input._shapes import (
     CLUSTERER_HINT,
     axis_from_end,
+    check_axes,
     check_image_shape,
     is_table,
     looks_like_distances,
@@ -39,18 +44,15 @@ from skregot._utils._checks import check_lut_size, check_n_jobs
 from skregot._utils._messages import warn
 from skregot._utils._parallel import thread_imap
 from skregot.color._background import Background
-from skregot.color._data_range import (
-    DataRange,
-    ValueStats,
-    range_on_its_own,
-    ranges_after_fit,
-    ranges_of,
-)
-from skregot.color._map import ColorMap, lut_of, map_picture
+from skregot.color._channels import Channels, named_channels, pair_channels, rgb_order
+from skregot.color._data_range import DataRange, for_own_map
+from skregot.color._icc import convert_colors, same_look
+from skregot.color._map import ColorMap, converted_map, lut_of, map_picture
 from skregot.color._picture import check_channels
+from skregot.color._units import ranges_after_fit, ranges_of
 
 # Stored in every fitted estimator. Raise it, and extend _migrate, if the state changes.
-_STATE_FORMAT = 5
+_STATE_FORMAT = 6
 _RENAMED_IN_FORMAT_4 = {
     "_scales": "_data_ranges",
     "_reference_scales": "_reference_data_ranges",
@@ -120,6 +122,17 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             state = added | self._added_since_format_1(state) | state | {"_state_format": 5}
             state.pop("_shares_ranges", None)
             state.pop("_finds_highlights", None)
+        if state.get("_state_format") == 5:
+            names = tuple(state.get("feature_names_in_", ()))
+            added = {
+                "_icc": None,
+                "_whole": None,
+                "_channel_names": names,
+                "_maps_stored_values": True,
+            }
+            state = state | added | {"_state_format": 6}
+            if not state["_stated_range"]:  # uint16 was never read as fewer bits
+                state["_data_ranges"] = [*state["_data_ranges"], (0.0, 65535.0, True, "uint16")]
         return defaults | self._array_defaults | state
 
     def _added_since_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
@@ -150,22 +163,27 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         shape = check_image_shape(self.image_shape)
         return as_batch(X, name, groups, axis_from_end(X, channel_axis, shape), shape)
 
-    def _read_for_fit(
-        self, X: Any, groups: Any = None, *, for_own_maps: bool = False
-    ) -> tuple[Batch, list[DataRange]]:
-        parameters = self._parameters()
+    def _unpack_for_fit(self, X: Any, groups: Any = None) -> Batch:
         batch = self._unpack(X, groups, self.channel_axis)
-        background = getattr(parameters, "background", None)  # which the quantizer lacks
-        all_stats = batch.all_stats(parameters.data_range, parameters.n_jobs, (), background)
-        ranges = ranges_of(all_stats, parameters.data_range, for_own_maps)
-        if batch.is_table and looks_like_distances(
-            batch.pictures[0].data, getattr(X, "columns", ())
-        ):
+        first = batch.pictures[0]
+        if batch.is_table and looks_like_distances(first.data, getattr(X, "columns", ())):
             raise ValueError(f"X looks like the output of a clusterer. {CLUSTERER_HINT}")
-        for data_range in dict.fromkeys(ranges):
-            warn(range_warnings(data_range, "X"))
-        warn(fourth_band_warnings(batch.pictures) + nan_warnings(batch.pictures))
-        return batch, ranges
+        if self.channel_axis == -1 and groups is None:
+            is_stacked = len(getattr(X, "shape", ())) > first.data.ndim
+            check_axes(first.data, first.name, is_stacked, batch.channels is not None)
+        return batch
+
+    def _ranges_alone(self, batch: Batch, for_own_maps: bool = False) -> list[DataRange]:
+        """Settle the alpha and the borders in a fit with no reference, and return the ranges."""
+        parameters = self._parameters()
+        settle_fourth_bands([batch])
+        batch.mask_borders()
+        background = getattr(parameters, "background", None)  # which the quantizer lacks
+        stated = parameters.data_range
+        all_stats = batch.all_stats(stated, parameters.n_jobs, has_mixed_kinds([batch]), background)
+        ranges = ranges_of(all_stats, stated)
+        warn(nan_warnings(batch.pictures))
+        return list(map(for_own_map, all_stats, ranges)) if for_own_maps else ranges
 
     def _warn_of_unused_parameters(
         self, parameters: PaletteParameters, ranges: Sequence[DataRange], is_uniform: bool = False
@@ -182,6 +200,15 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Record the input. Called last, so that a fit that fails leaves the old one whole."""
         validate_data(self, self._table(X, batch), skip_check_array=True)
         self._n_channels = batch.n_channels
+        self._channel_names = batch.channels.names if batch.channels else ()
+        first = batch.pictures[0]
+        self._icc = first.icc
+        self._whole: Whole | None = None
+        if first.data.ndim == 3:
+            height, width, _ = first.data.shape
+            self._whole = height, width, first.has_border
+        # An estimator from before format 6 knows of no profiles or borders, and keeps its results.
+        self._maps_stored_values = False
         self.data_range_ = ranges[0].bounds
         self._data_ranges = plain_ranges(ranges)
         parameters = self._parameters()
@@ -213,7 +240,14 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         batch = self._unpack(X, groups, axis)
         if batch.is_table or batch.row_shape:
             validate_data(self, self._table(X, batch), reset=False, skip_check_array=True)
+        if batch.is_list and pair_channels(batch.channels, self._channels()).order:
+            raise ValueError(f"{self._channels()}, but {batch.channels}. Put them in that order.")
         expected = self._n_channels
+        batch.settle_fourth_band(is_data=expected == 4)
+        if self._maps_stored_values:
+            batch.pictures[:] = [replace(picture, icc=None) for picture in batch.pictures]
+        else:
+            batch.mask_borders(None if for_new_maps else self._whole)
         for picture in batch.pictures:
             if not for_new_maps and picture.n_channels != expected:
                 raise ValueError(
@@ -221,7 +255,6 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                     f"{type(self).__name__} was fitted on {expected}. Convert it, or fit on it."
                 )
             check_channels(picture.name, picture.n_channels, "the fitted palette", expected)
-        warn(fourth_band_warnings(batch.pictures))
         return batch, self._ranges_after_fit(batch, for_new_maps, each_alone, known)
 
     def _ranges_after_fit(
@@ -229,22 +262,26 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     ) -> list[DataRange]:
         stated = self._stated_range
         fitted = [*(DataRange(*data_range) for data_range in self._data_ranges), *known]
-        background = self._measured_background
-        all_stats = batch.all_stats(stated, self.n_jobs, fitted, background, for_new_maps)
+        background = self._measured_background if for_new_maps else None
+        is_full = any(each.kind == "uint16" and each.high == 65535 for each in fitted[:1])
+        all_stats = batch.all_stats(stated, self.n_jobs, not is_full, background)
         if each_alone:
-            ranges = [range_on_its_own(stats, fitted, stated) for stats in all_stats]
+            ranges = [ranges_after_fit([stats], fitted, stated)[0] for stats in all_stats]
         else:
             ranges = ranges_after_fit(all_stats, fitted, stated)
-        if for_new_maps:
-            ranges = self._ranges_for_own_maps(all_stats, ranges)
-        warn(dtype_warnings(all_stats, ranges, fitted))
-        return ranges
+        return list(map(for_own_map, all_stats, ranges)) if for_new_maps else ranges
 
-    def _ranges_for_own_maps(
-        self, all_stats: Sequence[ValueStats], ranges: list[DataRange]
-    ) -> list[DataRange]:
-        """Adapt the fitted ranges to images that are to get a new map each."""
-        return ranges
+    def _channels(self) -> Channels | None:
+        return named_channels("The fit", self._channel_names)
+
+    def _in_profiles(self, color_map: ColorMap, batch: Batch) -> list[ColorMap]:
+        """Return a fitted map for each picture, converted to any profile that it has."""
+        by_profile = {}
+        for icc in {picture.icc for picture in batch.pictures}:
+            convert = partial(convert_colors, old=self._icc, new=icc)
+            is_kept = icc is None or self._n_channels != 3 or same_look(icc, self._icc)
+            by_profile[icc] = color_map if is_kept else converted_map(color_map, convert)
+        return [by_profile[picture.icc] for picture in batch.pictures]
 
     def _table(self, X: Any, batch: Batch) -> Any:
         """Return what scikit-learn should count the columns of, and read their names from."""
@@ -261,7 +298,8 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         warn(note for color_map in maps for note in lut_warnings(color_map))
         data_range = DataRange(*self._data_ranges[0])
         size = check_lut_size(size)
-        return [lut_of(color_map, size, data_range) for color_map in maps]
+        rgb = rgb_order(self._channels())
+        return [lut_of(color_map, size, data_range, rgb=rgb) for color_map in maps]
 
     def _recolor(
         self,

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from skregot._fit._parameters import TransferParameters
 from skregot._input._arrays import ArrayFrame
 from skregot._input._containers import as_batch
-from skregot._input._reference import measure_reference, unpack_reference
+from skregot._input._reference import ranges_of_both, unpack_reference
 from skregot._input._shapes import axis_from_end
 from skregot._scoring import LEVELS, SCORE_SAMPLE_SIZE, inlier_pairs
+from skregot.color._channels import named_channels, pair_channels
 from skregot.color._data_range import DataRange
 from skregot.color._palette import require_colors
 from skregot.color._picture import with_channels
@@ -31,6 +32,15 @@ class ScoredColors(NamedTuple):
     reference_range: DataRange  # as it was guessed
     match: str  # "palette" if they are not pairs
     positions: NDArray | None  # (n, 2) in the source, if the pairs are of one point each
+    names: tuple[str, ...] = ()  # of the source's columns
+
+    def in_columns_of(self, X: Any) -> "ScoredColors":
+        """Return the colours in the order of a DataFrame's columns, if both have names."""
+        wanted = named_channels("X", getattr(X, "columns", ()))
+        order = pair_channels(named_channels("The scorer's source", self.names), wanted).order
+        if order is None:
+            return self
+        return self._replace(source=self.source[:, order], reference=self.reference[:, order])
 
     def error(self, results: NDArray, stated: list[DataRange]) -> float:
         """Return the RMS error in levels of the source's results (n, d) on the unit scale.
@@ -58,12 +68,12 @@ def scored_colors(source: Any, reference: Any, channel_axis: int | None) -> Scor
     """Pair two pictures as ``match="auto"`` does or, if either is a table, sample both."""
     parameters = TransferParameters.checked({"match": "auto"})
     batch = as_batch(source, "source", None, axis_from_end(source, channel_axis, None))
-    source_pictures = batch.with_ranges(batch.ranges(None, None))
     unpacked = unpack_reference(reference, "The reference", batch, None, "content")
     assert unpacked  # "uniform" is refused with pairs
-    reference_pictures = measure_reference(
-        unpacked, "The reference", parameters, source_pictures.ranges[0]
-    )
+    batch.mask_borders()
+    source_ranges, reference_ranges = ranges_of_both(batch, unpacked, parameters)
+    source_pictures = batch.with_ranges(source_ranges)
+    reference_pictures = unpacked.with_ranges(reference_ranges)
     if batch.has_tables or unpacked.has_tables:
         colors, targets = (
             require_colors(ArrayFrame(*side[:2], None).sample(0, SCORE_SAMPLE_SIZE // 2), name)
@@ -80,9 +90,10 @@ def scored_colors(source: Any, reference: Any, channel_axis: int | None) -> Scor
         match = pairs.match
         positions = None if pairs.is_table else pairs.positions
     values, targets = (
-        side.ranges[0].low + side.ranges[0].span * unit
+        side.ranges[0].from_unit(unit)
         for side, unit in ((source_pictures, colors), (reference_pictures, targets))
     )
     dtype = batch.pictures[0].data.dtype
     values = (values if dtype.kind == "f" else np.rint(values)).astype(dtype)
-    return ScoredColors(values, targets, reference_pictures.ranges[0], match, positions)
+    names = batch.channels.names if batch.channels else ()
+    return ScoredColors(values, targets, reference_ranges[0], match, positions, names)

@@ -16,6 +16,7 @@ from skregot._fit._warnings import LOCAL_NOT_FITTED
 from skregot._input._arrays import ArrayFrame, ArrayLoader, array_frames
 from skregot._input._containers import Batch, keeps_container
 from skregot._match._choice import choose_strategy
+from skregot._match.mosaic._kept import kept_descriptor, kept_state
 from skregot._match.strategies._base import Member, MosaicState, Strategy, Target
 from skregot._match.strategies._mosaic import FittedMosaic
 from skregot._numba._scope import compute_scope
@@ -30,13 +31,7 @@ from skregot._scoring import (
 )
 from skregot._utils._checks import LUT_SIZE, SolverName, check_weights
 from skregot._utils._messages import listed, warn
-from skregot.color._data_range import (
-    OVERSHOOT,
-    DataRange,
-    ValueStats,
-    with_highlights_of,
-    with_own_used_fraction,
-)
+from skregot.color._data_range import DataRange
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
 
@@ -273,7 +268,8 @@ class OTBarycenterNormalizer(ColorEstimator):
 
     def _fit_batch(self, X: Any, groups: ArrayLike | None) -> tuple[Batch, list[DataRange]]:
         config = self._config(self._draw_seed())
-        batch, ranges = self._read_for_fit(X, groups, for_own_maps=True)
+        batch = self._unpack_for_fit(X, groups)
+        ranges = self._ranges_alone(batch, for_own_maps=True)
         config = config.without_images() if batch.has_tables else config
         self._warn_of_unused_parameters(config.parameters, ranges)
         d = batch.n_channels
@@ -315,6 +311,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         else:
             self._target_quantiles = None
         self._finish_fit(X, batch, ranges, config.seed, config.aligns)
+        self._icc = fit.target.icc
         return batch, ranges
 
     def _fitted_strategy(self) -> Strategy:
@@ -332,9 +329,12 @@ class OTBarycenterNormalizer(ColorEstimator):
                 for tile in state["_looks"]
             ]
             state = state | {"_looks": renamed}
+        is_viewable = state.get("_state_format", 6) < 6
         state = super()._migrate(state)
         if state.get("_descriptors") is not None:  # before format 5, a mosaic could store False
             state["_aligned"] = True
+            if is_viewable:
+                state["_descriptors"] = list(map(_without_view, state["_descriptors"]))
         return state
 
     def _added_since_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
@@ -358,15 +358,11 @@ class OTBarycenterNormalizer(ColorEstimator):
             for (colors, masses, shifts), gain_field in zip(stored, gain_fields, strict=True)
         )
 
-    def _ranges_for_own_maps(
-        self, all_stats: Sequence[ValueStats], ranges: list[DataRange]
-    ) -> list[DataRange]:
-        # Values far above the range are no highlights if they shaped the common palette.
-        if all(colors.max(initial=0) <= OVERSHOOT for colors in self.source_palettes_):
-            ranges = list(map(with_highlights_of, all_stats, ranges))
-        if self._descriptors:  # a new tile may have lamps that no fitted one had
-            ranges = [each._replace(clip=each.clip and not each.highlights) for each in ranges]
-        return list(map(with_own_used_fraction, all_stats, ranges))
+    def _as_fitted(self, data_range: DataRange) -> DataRange:
+        """Keep the outliers that a fit before format 6 kept, so that it recognises its images."""
+        has_kept_lamps = any(colors.max(initial=0) > 1.5 for colors in self.source_palettes_)
+        is_cut = data_range.highlights and not has_kept_lamps
+        return data_range if is_cut else data_range._replace(highlights=None)
 
     def _mosaic_state(self) -> MosaicState | None:
         return None if self._descriptors is None else MosaicState(self._descriptors, self.overlap_)
@@ -383,8 +379,10 @@ class OTBarycenterNormalizer(ColorEstimator):
         batch, ranges = self._read(X, groups, for_new_maps=True)
         if len(fitted) == 1 and batch.is_table and groups is None:
             return *self._read(X), fitted
+        if self._maps_stored_values:
+            ranges = list(map(self._as_fitted, ranges))
         images = array_frames(batch.pictures, ranges, fitted[0].background)
-        target = Target(self.palette_, self.masses_, mosaic=self._mosaic_state())
+        target = Target(self.palette_, self.masses_, self._icc, self._mosaic_state())
         maps = self._fitted_strategy().maps_for(images, target, fitted, self.n_jobs)
         return batch, ranges, self._with_background(maps)
 
@@ -399,3 +397,11 @@ class OTBarycenterNormalizer(ColorEstimator):
         else:
             distance = partial(distance_to_palette, self._target_quantiles, self._n_channels)
         return palette_score_parts(batch.with_ranges(ranges), maps, distance)
+
+
+def _without_view(tile: dict[str, Any]) -> dict[str, Any]:
+    """Migrate a tile from before format 6, which had a grey copy, and its colours in order."""
+    if features := tile["features"]:
+        size, view, positions, histograms = features[:4]
+        tile = tile | {"features": (size, view.shape, positions, histograms)}
+    return kept_state(kept_descriptor(tile))

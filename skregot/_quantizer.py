@@ -71,7 +71,8 @@ class ColorQuantizer(ColorEstimator):
         """Learn one palette from pixels, an image or several images. `y` is ignored."""
         parameters = self._parameters()
         seed = self._draw_seed()
-        batch, ranges = self._read_for_fit(X)
+        batch = self._unpack_for_fit(X)
+        ranges = self._ranges_alone(batch)
         self._warn_of_unused_parameters(self._parameters(), ranges)
         sample = require_colors(sample_colors(batch.pictures, ranges, seed), "X")
         self.palette_, self.masses_ = find_palette(
@@ -86,4 +87,4 @@ class ColorQuantizer(ColorEstimator):
         """Return X, with its shape, dtype and scale, in the palette's colours."""
         batch, ranges = self._read(X)
         snap = ColorMap(self.palette_, self.masses_, np.zeros_like(self.palette_), "snap")
-        return self._recolor(batch, ranges, [snap] * len(ranges))
+        return self._recolor(batch, ranges, self._in_profiles(snap, batch))

@@ -22,6 +22,7 @@ from skregot._utils._memo import memoized
 from skregot.color._background import Background
 from skregot.color._data_range import UNIT
 from skregot.color._gain_field import apply_gain_field
+from skregot.color._kmeans import hashes_of
 from skregot.color._map import ColorMap, map_colors
 from skregot.color._modes import equalize_masses, mean_local_distance
 from skregot.color._palette import Palette, find_palette
@@ -69,6 +70,11 @@ def mean_parts(parts: Sequence[ScoreParts]) -> ScoreParts:
 def thinned(sample: NDArray) -> NDArray:
     """Return evenly spaced rows of a sample (n, d), about `SCORE_SAMPLE_SIZE` of them."""
     return sample[:: len(sample) // SCORE_SAMPLE_SIZE or 1]
+
+
+def unordered(sample: NDArray) -> NDArray:
+    """Return a sample (n, d) in an order that keeps no trace of where its pixels were."""
+    return np.random.default_rng(0).permutation(sample[np.argsort(hashes_of(sample))])
 
 
 def describe(sample: NDArray, d: int) -> NDArray:

@@ -17,11 +17,11 @@ from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, plain_ranges
 from skregot._fit._config import Colors, FitConfig, Reference
 from skregot._fit._parameters import Align, InterpolationName, MassName, MatchName, RangeOption
 from skregot._fit._parameters import TransferParameters as _Defaults
-from skregot._fit._warnings import LOCAL_NOT_FITTED
+from skregot._fit._warnings import LOCAL_NOT_FITTED, nan_warnings
 from skregot._input._containers import Batch, PicturesWithRanges, keeps_container
 from skregot._input._reference import (
     ShortRepr,
-    measure_reference,
+    ranges_of_both,
     reference_from_y,
     reference_in_fitted_ranges,
     unpack_reference,
@@ -39,10 +39,11 @@ from skregot._scoring import (
     palette_score_parts,
     range_of,
     thinned,
+    unordered,
 )
 from skregot._utils._checks import LUT_SIZE, SolverName, check_flag
 from skregot._utils._messages import warn
-from skregot.color._data_range import DataRange, with_highlights_like
+from skregot.color._data_range import DataRange
 from skregot.color._map import ColorMap, lattice_cache_of
 from skregot.color._palette import Palette
 from skregot.transport._solve import warn_if_short
@@ -62,8 +63,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
     displacements to every pixel.
 
     X is pixels (n, d), an image (H, W, d), a list or 4-D array of images, a PIL image or a
-    DataFrame. The fourth channel of an image is alpha. Masked and fully transparent pixels do
-    not shape a palette.
+    DataFrame. The fourth channel of an image is alpha, unless it is plainly data. Masked and fully
+    transparent pixels and black borders do not shape a palette.
 
     Most jobs need only `reference`, `match` and `strength`, or one of :data:`PRESETS`.
 
@@ -120,13 +121,13 @@ class RegularizedOTColorTransfer(ColorEstimator):
         Colours that are left out of both palettes, and left as they are.
     channel_axis : int or None, default=-1
         The axis of X and of the reference that holds the channels. None is grey, with no such
-        axis.
+        axis. With -1, an array whose last axis looks spatial is refused.
     image_shape : tuple of int, default=None
         If given, each row of a table is one flattened image of this shape, and comes back as a
         row. Two numbers mean grey, and one may be -1. The reference is an image, or such rows.
     data_range : "auto", float or pair of floats, default="auto"
-        The maximum, or the minimum and maximum, of X. "auto" is the full range of uint8 and
-        uint16, and for other dtypes whichever of 1, 255 and 65535 suits the values.
+        The maximum, or the minimum and maximum, of X. With "auto", data of one kind of dtype are
+        in one unit, and between kinds the depth and the sign are read from the values.
     reference_range : None, "auto", float or pair of floats, default=None
         The same for the reference. If None, a reference with X's kind of dtype takes `data_range`.
         Any other takes `data_range` or "auto", whichever suits its values.
@@ -273,24 +274,23 @@ class RegularizedOTColorTransfer(ColorEstimator):
         config = self._config(self._draw_seed())
         parameters = config.parameters
         per_image = check_flag(self.per_image, "per_image")
-        batch, ranges = self._read_for_fit(X)
+        batch = self._unpack_for_fit(X)
         reference = self._choose_reference(y, batch, per_image)
         measured = None
         if unpacked := self._unpack_reference(reference, batch, parameters):
-            # With per_image, highlights in the training images must not change the reference.
-            beside = ranges[0]._replace(highlights="") if per_image else ranges[0]
-            measured = measure_reference(unpacked, self._reference_name(), parameters, beside)
-        reference_ranges = measured.ranges if measured else []
+            batch.mask_borders()
+            ranges, reference_ranges = ranges_of_both(batch, unpacked, parameters, per_image)
+            measured = unpacked.with_ranges(reference_ranges)
+            warn(nan_warnings(batch.pictures))
+        else:
+            ranges = self._ranges_alone(batch)
+            reference_ranges = []
         if not unpacked or unpacked.has_tables or batch.has_tables:
             config = config.without_images()
             parameters = config.parameters
         self._warn_of_unused_parameters(
             parameters, [*ranges, *reference_ranges], is_uniform=not measured
         )
-        if measured:
-            ranges = [
-                with_highlights_like(data_range, reference_ranges[0]) for data_range in ranges
-            ]
         target = measured or uniform_reference(parameters.n_colors, batch.n_channels)
         if per_image:
             sample = self._fit_reference(config, batch, ranges, reference, target)
@@ -298,11 +298,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
             sample = self._fit_map(config, batch.with_ranges(ranges), target)
         # Described only if a score is asked for.
         self._target_quantiles = None
-        self._reference_sample = thinned(sample).astype(np.float32)
-        # Where nothing was stated, inverse_transform can guess a range as fit did.
-        is_stated = (parameters.data_range or parameters.reference_range) is not None
-        is_kept = is_stated or parameters.is_paired or per_image  # their ranges are needed again
-        self._reference_data_ranges = plain_ranges(reference_ranges) if is_kept else []
+        self._reference_sample = unordered(thinned(sample).astype(np.float32))
+        self._reference_data_ranges = plain_ranges(reference_ranges)
         self._finish_fit(X, batch, ranges, config.seed, config.aligns)
         return self
 
@@ -332,7 +329,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
             next(results, None)  # which issues the warnings
             return collected
         batch, ranges = self._read(X)
-        return self._recolor(batch, ranges, [self._map()] * len(ranges), out)
+        return self._recolor(batch, ranges, self._in_profiles(self._map(), batch), out)
 
     @keeps_container
     @compute_scope()
@@ -343,10 +340,11 @@ class RegularizedOTColorTransfer(ColorEstimator):
         source's range or, if it has the reference's dtype instead, in the reference's.
         """
         self._check_has_map("inverse_transform")
-        batch, ranges = self._read(X, known=self._fitted_reference_ranges())
+        is_stated = self._stated_range or self._parameters().reference_range
+        batch, ranges = self._read(X, known=self._fitted_reference_ranges() if is_stated else ())
         target = Palette(self.reference_palette_, self.reference_masses_)
         back = inverse_map(self._map(), self.plan_, target)
-        return self._recolor(batch, ranges, [back] * len(ranges))
+        return self._recolor(batch, ranges, self._in_profiles(back, batch))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Rate the map on pixels that it may not have seen; higher is better.
@@ -434,8 +432,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self.reference_masses_ = len(colors) * masses
         self.n_iter_ = 1
         self.match_ = parameters.match
-        kept = reference if parameters.is_paired else None
-        self._per_image = {"masses": masses, "reference": kept}
+        kept = copy.deepcopy(reference) if parameters.is_paired else None
+        self._per_image = {"masses": masses, "reference": kept, "icc": target.icc}
         return sample
 
     def _read_each(self, X: Any) -> tuple[Batch, PicturesWithRanges, PerImageTransfer]:
@@ -443,18 +441,14 @@ class RegularizedOTColorTransfer(ColorEstimator):
         batch, ranges = self._read(X, for_new_maps=True, each_alone=True)
         config = FitConfig(replace(self._config().parameters, match=self.match_), self._seed)
         parameters = (config.without_images() if batch.has_tables else config).parameters
-        fitted = self._fitted_reference_ranges()
-        ranges = (
-            [with_highlights_like(data_range, fitted[0]) for data_range in ranges]
-            if fitted
-            else ranges
-        )
         target: Reference | PicturesWithRanges
         if parameters.is_paired:
             target = self._reference_after_fit(self._per_image["reference"], batch, parameters)
         else:
             palette = Palette(self.reference_palette_, self._per_image["masses"])
-            target = Reference(Colors("The reference", palette, None), palette.colors)
+            target = Reference(
+                Colors("The reference", palette, self._per_image.get("icc")), palette.colors
+            )
         transfer = PerImageTransfer(FitConfig(parameters, config.seed), target)
         return batch, batch.with_ranges(ranges), transfer
 
@@ -494,7 +488,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
                 self._choose_reference(y, batch), batch, parameters
             )
             return paired_score_parts(parameters, batch.with_ranges(ranges), reference, self._map())
-        maps = [self._map()] * len(ranges)
+        maps = self._in_profiles(self._map(), batch)
         return palette_score_parts(batch.with_ranges(ranges), maps, self._distance(self.match))
 
     def _distance(self, match: str) -> Callable[[NDArray], float]:
@@ -506,6 +500,12 @@ class RegularizedOTColorTransfer(ColorEstimator):
                 return partial(distance_to_range, range_of(self._reference_sample.astype(float), d))
             quantiles = describe_reference(self._reference_sample, d)
         return partial(distance_to_palette, quantiles, d)
+
+    def _migrate(self, state: dict[str, Any]) -> dict[str, Any]:
+        state = super()._migrate(state)
+        if state.get("_reference_sample") is not None:  # before format 6, in raster order
+            state["_reference_sample"] = unordered(state["_reference_sample"])
+        return state
 
     def _added_since_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         return {

@@ -18,19 +18,25 @@ from sklearn.utils.validation import check_is_fitted
 
 from skregot._correspondence_score import ScoredColors, scored_colors
 from skregot._fit._parameters import RangeOption
-from skregot._input._containers import as_batch, with_columns_of
+from skregot._input._containers import (
+    as_batch,
+    has_mixed_kinds,
+    settle_fourth_bands,
+    with_columns_of,
+)
 from skregot._input._shapes import is_table
 from skregot._normalizer import OTBarycenterNormalizer
 from skregot._numba._scope import compute_scope
 from skregot._scoring import LEVELS, TRADE_OFF, ScoreParts, describe, psnr
 from skregot._transfer import RegularizedOTColorTransfer
 from skregot._utils._checks import check_number, check_range
-from skregot.color._data_range import DataRange, ranges_after_fit
+from skregot.color._data_range import DataRange
 from skregot.color._gain_field import apply_gain_field
 from skregot.color._map import map_colors
 from skregot.color._palette import require_colors, sample_colors
 from skregot.color._picture import check_channels
 from skregot.color._quantiles import sliced_distance
+from skregot.color._units import ranges_after_fit, ranges_of
 
 __all__ = [
     "ScoreParts",
@@ -64,11 +70,15 @@ def palette_distance(first: Any, second: Any, *, data_range: RangeOption = "auto
     stated = check_range(data_range, "data_range")
     first_batch = as_batch(first, "first")
     batches = first_batch, as_batch(with_columns_of(first_batch, second, "second"), "second")
+    settle_fourth_bands(batches)
     counts = [batch.n_channels for batch in batches]
     check_channels("first", counts[0], "second", counts[1])
+    all_stats = [batch.all_stats(stated, None, has_mixed_kinds(batches)) for batch in batches]
+    ranges = ranges_of(all_stats[0] + all_stats[1], stated)
+    n = len(all_stats[0])
     samples = [
-        require_colors(sample_colors(b.pictures, b.ranges(stated, None), 0), b.pictures[0].name)
-        for b in batches
+        require_colors(sample_colors(batch.pictures, of_batch, 0), batch.pictures[0].name)
+        for batch, of_batch in zip(batches, (ranges[:n], ranges[n:]), strict=True)
     ]
     return LEVELS * sliced_distance(*(describe(sample, max(counts)) for sample in samples))
 
@@ -142,6 +152,7 @@ def psnr_scorer(estimator: Any, X: Any, y: Any = None, groups: Any = None) -> fl
         )
     source, ranges = step._read(X, for_new_maps=True)
     truth = step._unpack(with_columns_of(source, y, "y"), None, source.channel_axis, "y")
+    truth.settle_fourth_band(is_data=source.n_channels == 4)
     shapes = [[(*p.data.shape[:-1], p.n_channels) for p in b.pictures] for b in (source, truth)]
     for shape, true_shape in zip_longest(*shapes):
         if shape != true_shape:
@@ -151,8 +162,9 @@ def psnr_scorer(estimator: Any, X: Any, y: Any = None, groups: Any = None) -> fl
             )
     more = {"groups": groups} if isinstance(step, OTBarycenterNormalizer) else {}
     result = step._unpack(step.transform(X, **more), None, source.channel_axis)
+    result.settle_fourth_band(is_data=source.n_channels == 4)
     stated = step._stated_range
-    truth_ranges = ranges_after_fit(truth.all_stats(stated, step.n_jobs, ranges), ranges, stated)
+    truth_ranges = ranges_after_fit(truth.all_stats(stated, step.n_jobs, True), ranges, stated)
     return psnr(result.with_ranges(ranges), truth.with_ranges(truth_ranges))
 
 
@@ -250,7 +262,7 @@ class _CorrespondenceScorer:
 
     @compute_scope()
     def __call__(self, estimator: Any, X: Any = None, y: Any = None) -> float:
-        colors = ScoredColors(**self._colors)
+        colors = ScoredColors(**self._colors).in_columns_of(X)
         colors = colors._replace(reference_range=DataRange(*colors.reference_range))
         step, values = _color_step(estimator, _laid_out_like(colors.source, X))
         if not isinstance(step, RegularizedOTColorTransfer):

@@ -6,7 +6,7 @@ import scipy.linalg  # noqa: F401  Its own BLAS has to be loaded to be limited.
 from threadpoolctl import threadpool_limits
 
 from skregot._numba import _scope
-from skregot.io import transfer_files
+from skregot.io import _save, transfer_files
 from tests.formats.files import save
 from tests.pictures import photo
 
@@ -39,8 +39,9 @@ def reference_file(tmp_path, reference):
 
 
 @pytest.fixture
-def recolor(tmp_path, reference_file):
-    """Recolour one file, and return its FileResult."""
+def recolor(tmp_path, reference_file, monkeypatch):
+    """Recolour one file, and return its FileResult. It is encoded even if it is unchanged."""
+    monkeypatch.setattr(_save, "_may_be_copied", lambda *_: False)
 
     def run(path, name="out.png", reference=reference_file, **options):
         options = {"n_colors": 30, "force": True} | options

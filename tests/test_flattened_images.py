@@ -113,7 +113,7 @@ def test_a_wrong_image_shape_is_explained(make, X, more, message):
 
 
 def test_channels_first_in_rows_get_their_own_advice():
-    with pytest.warns(UserWarning, match="channel_axis=0"):
+    with pytest.raises(ValueError, match="channel_axis=0"):
         OTBarycenterNormalizer(image_shape=(3, 20, 24), n_colors=9).fit(ROWS)
 
 
@@ -130,10 +130,9 @@ def test_wide_rows_are_told_of_image_shape_and_not_of_kmeans(make, columns, shap
 @pytest.mark.parametrize("arrange", [np.asarray, pd.DataFrame, lambda rows: rows[:4]])
 def test_small_images_that_pass_for_channels_are_told_too(arrange):
     X = arrange(load_digits().data)
-    with pytest.warns(UserWarning, match=r"image_shape=\(8, 8\)"):
-        OTBarycenterNormalizer(n_colors=9).fit(X)
+    for model in OTBarycenterNormalizer(), RegularizedOTColorTransfer(LOOK):
         with pytest.raises(ValueError, match=r"image_shape=\(8, 8\)"):
-            RegularizedOTColorTransfer(LOOK).fit(X)
+            model.fit(X)
 
 
 @pytest.mark.filterwarnings("error")

@@ -262,7 +262,7 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
         choices=SPACE_CODES,
         metavar="SPACE",
         help=f"tag the results as the LUT's output, which is one of {', '.join(SPACE_CODES)} "
-        "(default: keep each source's tags)",
+        "(default: what the LUT records, or else each source's tags)",
     )
     _add_flags(files, METHOD_FLAGS, {"data_range": Parameters.data_range})
 
@@ -344,7 +344,8 @@ def _add_file_flags(parser: argparse.ArgumentParser, output: str) -> tuple[AddFl
         "--quality",
         type=int,
         metavar="Q",
-        help=f"the quality of lossy formats and video, 1 to 100 (default: {QUALITY})",
+        help=f"the quality of lossy formats and video, 1 to 100 (default: {QUALITY}, but a "
+        "lossless file stays lossless)",
     )
     files(
         "--nodata",
@@ -359,6 +360,11 @@ def _add_file_flags(parser: argparse.ArgumentParser, output: str) -> tuple[AddFl
         help=f"the most pixels to decode at once (default: {MAX_PIXELS:,})",
     )
     everyday("--force", action="store_true", help="overwrite existing outputs, but never an input")
+    everyday(
+        "--skip-existing",
+        action="store_true",
+        help="keep existing outputs and do the rest, as after a batch was stopped",
+    )
     files(
         "-j",
         "--jobs",

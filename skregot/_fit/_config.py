@@ -19,7 +19,7 @@ from scipy import sparse
 from skregot._fit._frame import Frame
 from skregot._fit._parameters import Parameters
 from skregot.color._background import Background, find_background
-from skregot.color._data_range import DataRange
+from skregot.color._data_range import DataRange, true_black
 from skregot.color._icc import convert_colors, same_look
 from skregot.color._map import ColorMap
 from skregot.color._modes import equalize_masses
@@ -74,7 +74,8 @@ class FitConfig(Generic[P]):
         parameters = self.parameters
         palette = find_palette(sample, parameters.n_colors, parameters.quantizer, self.seed)
         if parameters.match == "range":
-            return equalize_masses(palette)
+            from_black = Palette(palette.colors - true_black(parameters.data_range), palette.masses)
+            return Palette(palette.colors, equalize_masses(from_black).masses)
         if parameters.match == "palette" and parameters.mass == "uniform" and len(sample):
             return Palette(palette.colors, np.full(len(palette.masses), 1 / len(palette.masses)))
         return palette

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot.color._background import Background
-from skregot.color._data_range import DataRange, are_highlights
+from skregot.color._data_range import DataRange
+from skregot.color._outliers import are_outliers
 from skregot.color._palette import sample_colors
 from skregot.color._picture import Georeference, Picture
 from skregot.color._thumbnail import Thumbnail, thumbnail_axes, thumbnail_of
@@ -63,7 +64,7 @@ class Frame:
         raise NotImplementedError
 
     def sample(self, seed: int, size: int, thins_backdrop: bool = False) -> NDArray:
-        """Return up to `size` colours (n, d), without background or highlights.
+        """Return up to `size` colours (n, d), without background or outliers.
 
         A blank image gives none. With `thins_backdrop`, a plain colour that covers most of a large
         image, such as a slide's glass, is undersampled in favour of the rest.
@@ -84,9 +85,8 @@ class Frame:
         if thins_backdrop and len(kept) > size:
             backdrop = _at_most(colors[counted & ~sought], max(int(sought.sum()), size // 8))
             kept = np.concatenate([colors[sought], backdrop])
-        if self.data_range.highlights:
-            kept = kept[~are_highlights(kept, self.data_range.highlights)]
-        return _at_most(kept, size)
+        outliers = are_outliers(kept, self.data_range.highlights)
+        return _at_most(kept[~outliers] if outliers.any() else kept, size)
 
     def thumbnail(self) -> Thumbnail:
         """Return the image sampled on the fixed grid at which frames are compared."""
@@ -98,9 +98,11 @@ class FrameSequence(Protocol):
     """A still image or the frames of a clip, which can be iterated more than once."""
 
     name: str
-    icc: bytes | None
     is_sequence: bool
     n_frames: int  # an estimate for video, and 0 if there is none
+
+    @property
+    def icc(self) -> bytes | None: ...
 
     def frames(self) -> Iterator[Frame]: ...
 

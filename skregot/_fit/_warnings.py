@@ -11,11 +11,12 @@ import numpy as np
 
 from skregot._fit._parameters import NormalizerParameters, PaletteParameters, Parameters
 from skregot._utils._messages import listed
-from skregot.color._data_range import DataRange, Range, ValueStats, could_be_bytes
+from skregot.color._data_range import DataRange
 from skregot.color._gaussian_transport import moments
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
-from skregot.color._picture import Picture, looks_like_alpha
+from skregot.color._picture import Picture
+from skregot.color._value_stats import Range
 
 _NO_REGRAIN_IN_LUT = (
     "A LUT cannot hold regrain, which depends on a pixel's neighbours, so it has the map alone."
@@ -48,10 +49,6 @@ NO_FLICKER = (
     "and at frames that are unlike each other. To give all the frames one palette, leave out "
     "the window."
 )
-FOUR_BANDS_ADVICE = (
-    "To have all four matched, repeat one as a fifth, as in image[..., [0, 1, 2, 3, 3]], and keep "
-    "result[..., :4]. transfer_files and normalize_files match all the bands of a TIFF."
-)
 
 
 def lut_warnings(color_map: ColorMap) -> list[str]:
@@ -68,21 +65,6 @@ def table_warnings(color_map: ColorMap) -> list[str]:
     if color_map.applied_gain_field is not None:
         notes.append(_NO_LOCAL_IN_TABLE)
     return notes
-
-
-def fourth_band_warnings(pictures: Sequence[Picture]) -> list[str]:
-    """Warn if a fourth band that is taken for alpha looks like data, such as infrared.
-
-    At 8 bits it is nearly always alpha, so only deeper images are examined.
-    """
-    for picture in pictures:
-        is_deep = picture.data.dtype.itemsize > 1
-        if is_deep and picture.has_alpha and not looks_like_alpha(picture):
-            return [
-                f"{picture.name} has a fourth band that is taken for alpha and left as it is, but "
-                f"looks like data. {FOUR_BANDS_ADVICE}"
-            ]
-    return []
 
 
 def nan_warnings(pictures: Sequence[Picture]) -> list[str]:
@@ -115,43 +97,6 @@ def flat_reference_warnings(source: Palette, reference: Palette) -> list[str]:
         "The reference is one flat colour, so the result will be flat too. Use a photograph or, "
         "to tint, set lightness to 0 or strength below 1."
     ]
-
-
-def range_warnings(data_range: DataRange, name: str, parameter: str = "data_range") -> list[str]:
-    """Warn if the named image looks like -1 to 1. `parameter` is the one that would say so."""
-    if not data_range.looks_signed:
-        return []
-    flag = "--" + parameter.replace("_", "-")
-    return [
-        f"{name} seems to run from -1 to 1, but is read as 0 to 1. Give {parameter}=(-1, 1), or "
-        f"{flag} -1 1 at the shell."
-    ]
-
-
-def scale_warnings(source: DataRange, reference: DataRange, is_stated: bool) -> list[str]:
-    """Warn if two images of one dtype were guessed to have 8 bits and 16 bits."""
-    if is_stated or source.kind != reference.kind or {source.high, reference.high} != {255, 65535}:
-        return []
-    return [
-        f"By their values, the source is read out of {source.high:g} and the reference out of "
-        f"{reference.high:g}. If both are in one unit, the result is 257 times off, so give a "
-        "data_range (--data-range) that holds both."
-    ]
-
-
-def dtype_warnings(
-    all_stats: Sequence[ValueStats], ranges: Sequence[DataRange], fitted: Sequence[DataRange]
-) -> list[str]:
-    """Warn if input of a new dtype may run to 255, but is read in a wider fitted range."""
-    kinds = {data_range.kind for data_range in fitted}
-    for stats, data_range in zip(all_stats, ranges, strict=True):
-        if fitted and stats.kind not in kinds and could_be_bytes(stats, data_range):
-            return [
-                f"X has another dtype than in fit, and is read out of {data_range.high:g} though "
-                "it would fit in 255. If it runs to 255, convert it to uint8 or divide it by 255. "
-                "If it is only dark, convert it to the fitted dtype."
-            ]
-    return []
 
 
 def is_flat(palette: Palette) -> bool:

@@ -16,7 +16,6 @@ from skregot._formats._metadata import make_upright
 from skregot._formats._profiles import retagged, settle_profile
 from skregot._formats._raster import ArrayRaster, Destination, Raster, Reader, Writer
 from skregot._formats._still import Refusal, Request, Still, decoding
-from skregot._utils._atomic import atomic_write
 
 
 class Timing(NamedTuple):
@@ -85,10 +84,12 @@ class AnimatedFormat(PillowFormat):
             still = replace(retagged(animation.still, to.space), pixels=shown, notes=writer.notes)
             self.fit_metadata(still)
             images.append(self.frame(still))
-        options = self.options(still, to.quality) | {"save_all": True, "append_images": images[1:]}
+        options = self.options(
+            replace(still, lossless=still.lossless and not to.quality), to.lossy_quality
+        ) | {"save_all": True, "append_images": images[1:]}
         timing = Timing(writer.durations, animation.plays, animation.has_cover, opaque)
         options |= self.timing(timing, writer.notes)
-        with atomic_write(to.path, to.overwrite) as file:
+        with to.opened() as file:
             self.save(file, images[0], still, options)
 
 

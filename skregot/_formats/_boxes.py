@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Callable, Iterable, Iterator
+from typing import BinaryIO
 
 Box = tuple[bytes, bytes]  # its name and its content
 HEAD_SIZE = 16  # at most
@@ -12,6 +13,17 @@ def brands(head: bytes) -> set[bytes]:
     if head[4:8] != b"ftyp":
         return set()
     return {head[i : i + 4] for i in range(8, min(int.from_bytes(head[:4]), len(head)), 4)}
+
+
+def are_boxes_whole(file: BinaryIO, size: int) -> bool:
+    """Return True unless a top-level box runs past the file's `size`."""
+    at = 0
+    while at + 8 <= size:
+        file.seek(at)
+        name, start, at = parse_head(file.read(HEAD_SIZE), at, size)
+        if at < start or not name.isalnum():  # a trailer of some maker's
+            return True
+    return at <= size
 
 
 def has_gain_map(data: bytes) -> bool:

@@ -6,14 +6,15 @@ import unicodedata
 from array import array
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from skregot._formats._cube_origin import Origin
+from skregot._formats._raster import Destination
 from skregot._formats._still import StrPath
-from skregot._utils._atomic import atomic_write
 from skregot._utils._checks import MAX_LUT_SIZE
 from skregot.color._lut import Lut, Table
 
@@ -32,15 +33,15 @@ def write_cube(path: StrPath, lut: ArrayLike, *, title: str | None = None) -> No
     title : str, default=None
         The file's stem if None. It is reduced to one line of plain ASCII.
     """
-    write_table(Path(path), np.asarray(lut, dtype=float), title)
+    write_table(Destination(Path(path), None), np.asarray(lut, dtype=float), title)
 
 
 def write_table(
-    path: Path,
+    to: Destination,
     table: NDArray,
     title: str | None,
     domain: tuple[float, float] = (0.0, 1.0),
-    overwrite: bool = True,
+    origin: Origin | None = None,
 ) -> None:
     """Write a table (size, size, size, 3) or (size, 1), whose inputs span `domain`, as a .cube."""
     size = len(table) if table.ndim else 0
@@ -54,8 +55,9 @@ def write_table(
     grey = table.ndim == 2
     # In the file, red varies fastest.
     rows = table.repeat(3, axis=1) if grey else table.transpose(2, 1, 0, 3).reshape(-1, 3)
-    with atomic_write(path, overwrite) as file:
-        file.write(f'TITLE "{_plain(path.stem if title is None else title)}"\n'.encode())
+    with to.opened() as file:
+        file.write(f'TITLE "{_plain(to.path.stem if title is None else title)}"\n'.encode())
+        file.writelines(f"{line}\n".encode() for line in (origin.comments() if origin else ()))
         file.write(f"LUT_{1 if grey else 3}D_SIZE {size}\n".encode())
         if domain != (0, 1):
             for word, end in zip(("MIN", "MAX"), domain, strict=True):
@@ -107,6 +109,15 @@ def read_cube(path: Path) -> Lut:
         return parser.finish()
     except ValueError as error:
         raise ValueError(f"{path}, line {max(number, 1)}: {error}") from None
+
+
+def read_origin(path: Path) -> Origin | None:
+    """Return what the comments above a .cube file's size record of its origin, if anything."""
+    lines = chain.from_iterable(_blocks_of_lines(path))
+    try:
+        return Origin.of_comments(takewhile(lambda line: not line.startswith("LUT_"), lines))
+    except ValueError:
+        raise ValueError(f"{path}: Its comments from skregot are damaged. Remove them.") from None
 
 
 def _blocks_of_lines(path: Path) -> Iterator[list[str]]:

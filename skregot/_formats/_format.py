@@ -15,10 +15,9 @@ from skregot._formats._metadata import PREFIX, make_upright
 from skregot._formats._profiles import convert_pixels, retagged, to_srgb
 from skregot._formats._raster import Destination, Reader, StillWriter, Writer
 from skregot._formats._still import Refusal, Request, Still, flattened, to_levels
-from skregot._utils._atomic import atomic_write
-from skregot.color._data_range import Range
 from skregot.color._icc import channels_of, same_look
 from skregot.color._picture import in_plain_mode
+from skregot.color._value_stats import Range
 
 NOT_A_VIDEO = "One picture cannot be saved as a video."
 
@@ -39,6 +38,7 @@ class Format:
     holds_metadata = True  # ICC, EXIF and XMP
     holds_hdr = False
     holds_bands = False  # channels that are neither grey, RGB nor alpha
+    holds_others = False
     holds_nodata = False  # and a mask of valid pixels
     holds_extras: frozenset[str] = frozenset()
     bits = 8
@@ -75,10 +75,12 @@ class Format:
             raise ValueError(
                 f"{to.path}: {self.name} cannot hold {still.n_channels} channels. Use TIFF."
             )
-        still = replace(still, format=self.name, notes=[])
+        still = replace(
+            still, format=self.name, notes=[], lossless=still.lossless and not to.quality
+        )
         self.fit(still, to.bounds)
-        with atomic_write(to.path, to.overwrite) as file:
-            self.write(file, still, to.quality)
+        with to.opened() as file:
+            self.write(file, still, to.lossy_quality)
         return still.notes
 
     def write(self, file: BinaryIO, still: Still, quality: int) -> None:
@@ -98,7 +100,8 @@ class Format:
             still.pixels = to_levels(still, np.uint8)
         if still.pixels.dtype == np.uint8:
             return
-        still.pixels = to_levels(still, np.uint16 if self.bits > 8 else np.uint8, bounds)
+        if pixels.dtype != np.uint16 or self.bits < 16:
+            still.pixels = to_levels(still, np.uint16 if self.bits > 8 else np.uint8, bounds)
         if self.bits < still.bits or pixels.dtype != np.uint16:
             still.notes.append(
                 f"{self.name} holds {self.bits} bits, so depth was lost. TIFF keeps all of it."
@@ -118,13 +121,14 @@ class Format:
             still.icc = None
             still.color_chunks = None
         if still.is_hdr and not self.holds_hdr:
-            still.notes.append(
-                f"{name} was not marked as HDR, so it will look flat. Use HEIC, AVIF or PNG."
-            )
+            still.pixels = convert_pixels(still, None)
+            still.notes.append(f"{name} cannot hold HDR; converted to sRGB. Use HEIC, AVIF or PNG.")
         if not self.holds_metadata and (still.exif or still.xmp):
             still.exif = still.xmp = None
             still.notes.append(f"This {name} cannot hold EXIF or XMP data, which was left out.")
         lost = [extra for extra in still.extras if extra not in self.holds_extras]
+        if still.others and not self.holds_others:
+            lost.append("other pictures")
         if not self.holds_nodata and (still.nodata is not None or still.valid is not None):
             lost.append("marking of nodata")
         if lost:
@@ -138,6 +142,8 @@ class Format:
 
     def _fit_bands(self, still: Still) -> None:
         d = still.n_channels
+        if still.rgb and not self.holds_bands:
+            still.pixels = still.pixels[..., [*still.rgb, *range(d, still.pixels.shape[2])]]
         if d in (2, 4) and not self.holds_bands:
             still.pixels = np.delete(still.pixels, d - 1, axis=2)
             still.notes.append(f"{self.name} cannot hold band {d}, which was left out. Use TIFF.")

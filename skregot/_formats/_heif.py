@@ -7,13 +7,30 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from skregot._formats._boxes import boxes, brands, has_gain_map, properties, with_metadata
+from skregot._formats._boxes import (
+    are_boxes_whole,
+    boxes,
+    brands,
+    has_gain_map,
+    properties,
+    with_metadata,
+)
 from skregot._formats._format import Format, PillowFormat, lossy_options
 from skregot._formats._metadata import PREFIX, make_upright
-from skregot._formats._still import Refusal, Request, Still, quantized, stretched, unpremultiplied
+from skregot._formats._still import (
+    CUT_SHORT,
+    Refusal,
+    Request,
+    Still,
+    quantized,
+    stretched,
+    unpremultiplied,
+)
 from skregot._formats._xmp import LOST_CLIP, LOST_GAIN_MAP
 from skregot._utils._checks import import_required
 from skregot._utils._parallel import interruptibly
+
+_AS_RGB = 0  # the code of the identity matrix, which only lossless files have a use for
 
 
 class Avif(PillowFormat):
@@ -37,6 +54,7 @@ class Avif(PillowFormat):
         for name, content in found:
             if name == b"colr" and content.startswith(b"nclx") and len(content) >= 8:
                 still.cicp = struct.unpack_from(">HH", content, 4)
+                still.lossless = content[8:10] == _AS_RGB.to_bytes(2)
         by_name = dict(found)
         # A sequence with no still picture has its codec configuration in a track.
         flags = by_name[b"av1C"][2] if b"av1C" in by_name else data[data.index(b"av1C") + 6]
@@ -51,12 +69,13 @@ class Avif(PillowFormat):
     def write(self, file: BinaryIO, still: Still, quality: int) -> None:
         import imagecodecs
 
+        quality = 100 if still.lossless else quality
         levels = still.plane
         bits = 8
         if levels.dtype == np.uint16:
             bits = 10 if still.bits <= 10 else 12
             levels = quantized(levels, bits)
-        elif not still.is_hdr:
+        elif not still.is_hdr and quality < 100:
             super().write(file, still, quality)
             return
         icc = None if still.cicp else still.icc
@@ -107,7 +126,7 @@ class Heic(Format):
 
     name = "HEIC"
     extensions = ".heic", ".heif", ".hif"
-    holds_hdr = True
+    holds_hdr = holds_others = True
     bits = 10
 
     def recognizes(self, head: bytes) -> bool:
@@ -115,64 +134,72 @@ class Heic(Format):
 
     def read(self, path: Path, request: Request) -> Still:
         data = path.read_bytes()
+        if not are_boxes_whole(BytesIO(data), len(data)):  # the decoder would paint the rest green
+            raise Refusal(CUT_SHORT)
         box_names = {name for name, _ in boxes(data)}
         is_sequence = b"moov" in box_names
         if is_sequence and not properties(data):
             raise Refusal("It is a sequence with no still picture. Export it as a video first.")
         frames = import_required("pillow_heif", "HEIC").open_heif(data, convert_hdr_to_8bit=False)
-        takes_primary = request.frame is None
-        image = frames[frames.primary_index if takes_primary else request.pick_frame(len(frames))]
-        request.check_size(*image.size)
-        pixels = np.atleast_3d(np.array(image))
-        info = image.info
-        if pixels.dtype == np.uint16:
-            pixels |= pixels >> info["bit_depth"]  # the decoder only shifts, leaving white short
-        if image.premultiplied_alpha:
-            pixels = unpremultiplied(pixels)
-        codes = info.get("nclx_profile")
-        still = Still(
-            pixels=pixels,
-            format="HEIC",
-            icc=info.get("icc_profile"),
-            cicp=codes and (codes["color_primaries"], codes["transfer_characteristics"]),
-            exif=info.get("exif"),
-            xmp=info.get("xmp"),
-            bits=info["bit_depth"] if pixels.dtype == np.uint16 else 16,
-            chroma=str(info.get("chroma") or ""),
-        )
-        if takes_primary and len(frames) > 1:
-            still.notes.append(
-                f"It holds {len(frames)} pictures, as a spatial photo or a burst does, and only "
-                "the primary one was kept."
-            )
+        takes_all = request.frame is None
+        image = frames[frames.primary_index if takes_all else request.pick_frame(len(frames))]
+        still = _still_of(image, request)
+        if takes_all:
+            still.others = [_still_of(other, request) for other in frames if other is not image]
+            still.n_before = frames.primary_index
         if b"mpvd" in box_names:
             still.notes.append(LOST_CLIP)
-        kinds = list(info.get("aux") or ())
+        kinds = list(image.info.get("aux") or ())
         if has_gain_map(data) or any("gainmap" in kind for kind in kinds):
             still.notes.append(LOST_GAIN_MAP)
-        if info.get("depth_images") or any("gainmap" not in kind for kind in kinds):
+        if image.info.get("depth_images") or any("gainmap" not in kind for kind in kinds):
             still.notes.append("Its depth map or portrait mattes were left out.")
         if is_sequence:
             still.notes.append("It also holds a sequence, which was left out.")
-        make_upright(still, rotate=False)  # the decoder has turned the pixels
         return still
 
     def write(self, file: BinaryIO, still: Still, quality: int) -> None:
-        height, width, channels = still.pixels.shape
-        mode = _MODES[channels]
-        if still.pixels.dtype == np.uint16:
-            mode += ";16"
-        options: dict[str, Any] = {"exif": still.exif and PREFIX + still.exif, "xmp": still.xmp}
+        pictures = import_required("pillow_heif", "HEIC").HeifFile()
+        for each in (*still.others[: still.n_before], still, *still.others[still.n_before :]):
+            height, width, channels = each.pixels.shape
+            mode = _MODES[channels] + ";16" * (each.pixels.dtype == np.uint16)
+            info = pictures.add_frombytes(mode, (width, height), each.pixels.tobytes()).info
+            info.update(exif=each.exif and PREFIX + each.exif, xmp=each.xmp)
+            if each.icc and not still.cicp:
+                info["icc_profile"] = each.icc
+        # x265's default effort is ten times as slow, for much the same picture at this quality.
+        options: dict[str, Any] = {"quality": quality, "enc_params": {"preset": "ultrafast"}}
         if still.chroma and still.n_channels == 3:
             options["chroma"] = int(still.chroma)
         if still.cicp:
             options["color_primaries"], options["transfer_characteristics"] = still.cicp
-        elif still.icc:
-            options["icc_profile"] = still.icc
-        encode = import_required("pillow_heif", "HEIC").encode
-        # x265's default effort is ten times as slow, for much the same picture at this quality.
-        options |= {"quality": quality, "enc_params": {"preset": "ultrafast"}}
-        data = still.pixels.tobytes()
+        if still.lossless:
+            options |= {"quality": -1, "chroma": 444, "matrix_coefficients": _AS_RGB}
         encoded = BytesIO()
-        interruptibly(lambda: encode(mode, (width, height), data, encoded, **options))
+        interruptibly(lambda: pictures.save(encoded, primary_index=still.n_before, **options))
         file.write(encoded.getbuffer())
+
+
+def _still_of(image: Any, request: Request) -> Still:
+    """Decode one of pillow-heif's pictures."""
+    request.check_size(*image.size)
+    pixels = np.atleast_3d(np.array(image))
+    info = image.info
+    if pixels.dtype == np.uint16:
+        pixels |= pixels >> info["bit_depth"]  # the decoder only shifts, leaving white short
+    if image.premultiplied_alpha:
+        pixels = unpremultiplied(pixels)
+    codes = info.get("nclx_profile")
+    still = Still(
+        pixels=pixels,
+        format="HEIC",
+        icc=info.get("icc_profile"),
+        cicp=codes and (codes["color_primaries"], codes["transfer_characteristics"]),
+        exif=info.get("exif"),
+        xmp=info.get("xmp"),
+        bits=info["bit_depth"] if pixels.dtype == np.uint16 else 16,
+        chroma=str(info.get("chroma") or ""),
+        lossless=bool(codes and codes["matrix_coefficients"] == _AS_RGB),
+    )
+    make_upright(still, rotate=False)  # the decoder has turned the pixels
+    return still

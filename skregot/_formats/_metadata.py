@@ -46,9 +46,10 @@ def make_upright(still: Still, rotate: bool) -> None:
             still.exif = None
             still.notes.append(DAMAGED_EXIF)
     orientation = orientation or orientation_of(still.xmp)
-    turn = Orientation(orientation >= 5, orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8))
+    turn = _turn_of(orientation)
     is_turned = 2 <= orientation <= 8
     if rotate and is_turned:
+        still.orientation = orientation
         down = -1 if turn.flips_y else 1
         across = -1 if turn.flips_x else 1
 
@@ -63,6 +64,22 @@ def make_upright(still: Still, rotate: bool) -> None:
         still.xmp = upright_xmp(still, still.xmp, turn if is_turned else None)
 
 
+def as_stored(pixels: NDArray, orientation: int) -> NDArray:
+    """Undo the turn that made pixels of this EXIF orientation upright."""
+    turn = _turn_of(orientation)
+    flipped = pixels[:: -1 if turn.flips_y else 1, :: -1 if turn.flips_x else 1]
+    return flipped.swapaxes(0, 1) if turn.transposes else flipped
+
+
+def without_thumbnail(exif: bytes) -> bytes:
+    """Return sound EXIF with no thumbnail, and with the orientation that it has."""
+    return _reset(exif.removeprefix(PREFIX), is_turned=False)[0]
+
+
+def _turn_of(orientation: int) -> Orientation:
+    return Orientation(orientation >= 5, orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8))
+
+
 def is_adobe_rgb(exif: bytes) -> bool:
     """Cameras set to Adobe RGB embed no profile, and say so by this code."""
     try:
@@ -71,7 +88,7 @@ def is_adobe_rgb(exif: bytes) -> bool:
         return False
 
 
-def _reset(exif: bytes) -> tuple[bytes, int | None]:
+def _reset(exif: bytes, is_turned: bool = True) -> tuple[bytes, int | None]:
     """Return the EXIF with no rotation and no thumbnail, and the orientation that it had.
 
     The bytes are patched, not rewritten, because maker notes hold absolute offsets.
@@ -92,7 +109,7 @@ def _reset(exif: bytes) -> tuple[bytes, int | None]:
             with suppress(struct.error):
                 _erase_thumbnail(data, order, directory(end))
             data[end : end + 4] = bytes(4)
-    if place := main.get(ExifTags.Base.Orientation):
+    if is_turned and (place := main.get(ExifTags.Base.Orientation)):
         orientation = _number(data, order, place)
         struct.pack_into(_layout(data, order, place), data, place.start + 8, 1)
     if (orientation or 1) >= 5 and ExifTags.IFD.Exif in main:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from io import BytesIO
 from typing import Any
 
@@ -12,10 +13,13 @@ from PIL import Image, ImageCms
 from skregot._formats._metadata import is_adobe_rgb
 from skregot._formats._still import ColorSpace, Still, as_mask, missing
 from skregot.color._data_range import guess_range
+from skregot.color._hdr import HLG, PQ
 from skregot.color._icc import (
-    INTENT,
     channels_of,
     convert_colors,
+    hdr_codes_of,
+    hdr_profile,
+    is_usable,
     same_look,
     srgb_profile,
     to_linear,
@@ -30,21 +34,20 @@ _PRIMARIES = {
 }
 # The transfers that are plain powers. Those of video are shown much as sRGB's is.
 _GAMMAS = {4: 2.2, 5: 2.8, 8: 1.0}
-HDR_TRANSFERS = (16, 18)
+HDR_TRANSFERS = (PQ, HLG)
 _ADOBE_PRIMARIES = ((0.64, 0.33), (0.21, 0.71), (0.15, 0.06))
 _D65 = (0.3127, 0.3290)
-_IS_HDR = "It is HDR (PQ or HLG), and is matched by its stored values, with no tone mapping."
 
 
 def settle_profile(still: Still) -> None:
     """Leave the still a profile that fits its pixels, or none, which is sRGB."""
     if still.icc is not None:
         still.cicp = None
-        if not _is_usable(still.icc, still.n_channels):
+        if not is_usable(still.icc, still.n_channels):
             still.icc = None
             still.notes.append("Its colour profile is damaged or does not fit it; taken as sRGB.")
     elif still.cicp and still.cicp[1] in HDR_TRANSFERS:
-        still.notes.append(_IS_HDR)
+        return
     elif still.cicp and (still.cicp[0] in (9, 12) or still.cicp[1] in _GAMMAS):
         primaries = _PRIMARIES.get(still.cicp[0], _PRIMARIES[1])
         still.icc = _profile(still, _GAMMAS.get(still.cicp[1]), (_D65, *primaries))
@@ -61,6 +64,25 @@ def space_of_codes(cicp: tuple[int, int]) -> ColorSpace:
     return still.space
 
 
+def profile_of(space: ColorSpace) -> bytes | None:
+    """Return the profile by which colours are converted from a space, even if that is HDR."""
+    if codes := space.hdr_codes:
+        return hdr_profile(linear_profile(codes[0]), codes)
+    return space.icc
+
+
+def space_of_profile(icc: bytes) -> ColorSpace:
+    """Undo `profile_of`."""
+    return ColorSpace(None, codes) if (codes := hdr_codes_of(icc)) else ColorSpace(icc)
+
+
+@cache
+def linear_profile(primaries: int = 1) -> bytes:
+    """Return the profile of linear light, with the primaries that have this code."""
+    points = _D65, *_PRIMARIES.get(primaries, _PRIMARIES[9])
+    return _profile(Still(np.empty((0, 0, 3))), 1.0, points) or b""
+
+
 def retagged(still: Still, space: ColorSpace | None) -> Still:
     """Return a still whose values, unchanged, are said to be in another colour space, if any."""
     if space is None:
@@ -68,8 +90,7 @@ def retagged(still: Still, space: ColorSpace | None) -> Still:
     icc = space.icc
     if still.icc and space == ColorSpace():  # or a camera's EXIF could still say Adobe RGB
         icc = srgb_profile()
-    notes = [note for note in still.notes if note != _IS_HDR]
-    return replace(still, icc=icc, cicp=space.cicp, color_chunks=None, notes=notes)
+    return replace(still, icc=icc, cicp=space.cicp, color_chunks=None)
 
 
 def profile_of_gamma(still: Still, gamma: float, points: NDArray | None) -> bytes | None:
@@ -85,7 +106,8 @@ def convert_pixels(still: Still, new: bytes | None) -> NDArray:
     """Return the still's pixels in another profile, with their dtype, range and alpha."""
     if still.n_channels == 3 and new and channels_of(new) == 1:
         new = None  # a grey profile has no room for its colours
-    if same_look(still.icc, new):
+    old = profile_of(still.space)
+    if same_look(old, new):
         return still.pixels
     d = still.n_channels
     dtype = still.pixels.dtype
@@ -98,7 +120,7 @@ def convert_pixels(still: Still, new: bytes | None) -> NDArray:
     for region in picture.regions():
         values, masked, _ = picture.chunk(region)
         colors = np.nan_to_num(values[:, :d].astype(float)) / full
-        colors = full * with_channels(convert_colors(colors, still.icc, new), d)
+        colors = full * with_channels(convert_colors(colors, old, new), d)
         if dtype.kind != "f":
             colors = np.rint(colors).clip(np.iinfo(dtype).min, min(full, np.iinfo(dtype).max))
         if masked is not None:
@@ -116,18 +138,6 @@ def to_srgb(image: Image.Image, icc: bytes | None) -> Image.Image:
         except ImageCms.PyCMSError:
             pass
     return image.convert("RGB")
-
-
-def _is_usable(icc: bytes, n_channels: int) -> bool:
-    # Editors do tag grey pictures with RGB profiles, which is harmless.
-    if channels_of(icc) not in (1 if n_channels == 2 else n_channels, 3):
-        return False
-    try:
-        mode = "L" if channels_of(icc) == 1 else "RGB"
-        ImageCms.buildTransform(BytesIO(icc), BytesIO(srgb_profile()), mode, "RGB", INTENT)
-    except (ImageCms.PyCMSError, OSError):
-        return False
-    return True
 
 
 def _profile(still: Still, gamma: float | None, points: Sequence[Sequence[float]]) -> bytes | None:

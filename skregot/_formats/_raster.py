@@ -5,15 +5,18 @@ piece that the writer asks for, and hands it back.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from skregot._formats._still import ColorSpace, Still
-from skregot.color._data_range import Range
+from skregot._utils._atomic import atomic_write
+from skregot._utils._checks import QUALITY
+from skregot.color._value_stats import Range
 
 
 class Window(NamedTuple):
@@ -48,6 +51,7 @@ class Raster:
     width: int
     nbytes: int
     position: int = 0  # of a microscope's stage. Each has a sequence of its own.
+    band_names: Sequence[str] = ()  # if they are in another order than its file's first picture's
 
     @property
     def slices(self) -> Sequence["Raster"]:
@@ -111,6 +115,7 @@ class Volume(Raster):
     def __init__(self, slices: Sequence[Raster]) -> None:
         self._slices = slices
         self.position = slices[0].position
+        self.band_names = slices[0].band_names
         self.height = slices[0].height
         self.width = slices[0].width
         self.nbytes = sum(part.nbytes for part in slices)
@@ -201,11 +206,20 @@ class Destination(NamedTuple):
     """Where and how to write a file."""
 
     path: Path
-    quality: int
+    quality: int | None  # None keeps a lossless file lossless, and is otherwise the usual one
     overwrite: bool = True
     bounds: Range | None = None  # of the pixels, should they have to lose depth
     upright: bool = False  # as in `Reader.rasters`
     space: ColorSpace | None = None  # of the new values, if it is not the source's
+    sources: Sequence[Path] = ()  # that it is made from, and is no more readable than
+
+    @property
+    def lossy_quality(self) -> int:
+        return self.quality or QUALITY
+
+    def opened(self) -> AbstractContextManager[BinaryIO]:
+        """Start to write the file, atomically."""
+        return atomic_write(self.path, self.overwrite, self.sources)
 
 
 class Writer:
@@ -233,14 +247,27 @@ class Writer:
 
 
 class StillWriter(Writer):
-    """Holds one picture, which is encoded whole."""
+    """Holds one picture, and any others of its kind in its file, which are encoded whole."""
 
     def __init__(self, still: Still) -> None:
-        self.still = still
+        self.still = replace(still, others=list(map(replace, still.others)))
         self.notes = list(still.notes)
+        kind = still.pixels.dtype, still.pixels.shape[2]
+        self._stills: dict[Raster, Still] = {
+            ArrayRaster(each.pixels, each.valid): each
+            for each in (self.still, *self.still.others)
+            if (each.pixels.dtype, each.pixels.shape[2]) == kind
+        }
 
     def frames(self) -> Iterator[Raster]:
-        yield ArrayRaster(self.still.pixels, self.still.valid)
+        yield next(iter(self._stills))
 
-    def write(self, encoded: NDArray) -> None:
-        self.still = replace(self.still, pixels=encoded)
+    def pieces(self, frame: Raster) -> list[Piece]:
+        return [Piece(raster, raster.whole) for raster in self._stills]
+
+    def encode(self, piece: Piece, pixels: NDArray) -> tuple[Raster, NDArray]:
+        return piece.raster, pixels
+
+    def write(self, encoded: tuple[Raster, NDArray]) -> None:
+        raster, pixels = encoded
+        self._stills[raster].pixels = pixels

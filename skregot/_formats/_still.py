@@ -14,8 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._utils._messages import decoders_detail
-from skregot.color._data_range import UNIT, Range, guess_range
+from skregot.color._channels import named_channels, rgb_order
+from skregot.color._data_range import UNIT, guess_range
 from skregot.color._picture import Picture
+from skregot.color._value_stats import Range, Scaling
 
 StrPath = str | os.PathLike[str]
 
@@ -26,6 +28,7 @@ COMMENTS = "comment"
 GEO = "georeferencing"
 STACK = "OME or ImageJ description"
 LUT = "display LUT"
+CUT_SHORT = "It is cut short: it ends before its data do. Copy it again."
 DAMAGED_EXIF = "Its EXIF data is damaged, and was left out."
 LOST_CREDENTIALS = "Its content credentials hold only for the original pixels, and were left out."
 
@@ -59,16 +62,20 @@ class Still:
     dpi: tuple[float, float] | None = None
     bits: int = 16  # that the file had, if the pixels are uint16
     chroma: str = ""  # "420", "422" or "444", if a HEIF should keep that
-    lossless: bool = False  # a WebP that should stay so
+    lossless: bool = False  # in a format that is usually lossy, and should stay so
+    orientation: int = 1  # EXIF's code for how the pixels were stored, before they were turned
     alpha: bool | None = None  # whether the last channel is; None is so for 2 or 4 channels
     is_rgb: bool | None = None  # whether a TIFF calls its first bands that
     band_names: Sequence[str] = ()  # of the colour channels, if the file names any
+    scaling: Scaling = ()  # by which they give a physical quantity, if the file says so
     nodata: float | None = None
     valid: NDArray | None = None  # (height, width), from a TIFF's internal mask
     pixels_per_unit: tuple[float, float] | None = None  # a resolution that names no unit
     tile: tuple[int, int] | None = None  # the rows and columns in a TIFF's tiles
     overviews: Sequence[int] = ()  # the factors by which its pyramid's levels are reduced
     color_chunks: dict[bytes, bytes] | None = None  # in which a PNG stated `icc` or `cicp`
+    others: Sequence["Still"] = ()  # the further pictures of a HEIC, which take this one's map
+    n_before: int = 0  # of those, that come before it
     extras: dict[str, Any] = field(default_factory=dict)  # what only some formats hold
     notes: list[str] = field(default_factory=list)  # for the user, on what could not be kept
 
@@ -88,6 +95,16 @@ class Still:
     @property
     def is_hdr(self) -> bool:
         return bool(self.space.hdr_codes)
+
+    @property
+    def may_have_fewer_bits(self) -> bool:
+        """Whether nothing says that its white is its dtype's greatest value."""
+        return self.bits == 16 and not self.icc and not self.cicp
+
+    @property
+    def rgb(self) -> tuple[int, ...]:
+        """The order that puts the channels named red, green and blue first, if they are not."""
+        return rgb_order(named_channels("It", self.band_names))
 
     @property
     def plane(self) -> NDArray:
@@ -192,11 +209,11 @@ def to_levels(
     still: Still, dtype: type[np.unsignedinteger], bounds: Range | None = None
 ) -> NDArray:
     """Rescale the pixels to the whole range of uint8 or uint16."""
-    if still.pixels.dtype == dtype:
+    if still.pixels.dtype == dtype and (bounds is None or bounds == (0, np.iinfo(dtype).max)):
         return still.pixels
     hidden = missing(still.pixels, still.nodata, still.valid)
     picture = Picture(still.pixels, as_mask(hidden, still.pixels), still.has_alpha, "The image")
-    low, high = bounds or guess_range(picture).bounds
+    low, high = bounds or guess_range(picture, still.may_have_fewer_bits).bounds
     data_range = UNIT._replace(low=low, high=high)
     levels = np.empty(still.pixels.shape, dtype)
     for region in picture.regions():

@@ -127,9 +127,11 @@ def without_stale_parts(xmp: bytes, notes: list[str]) -> bytes | None:
     return _edited(xmp, partial(_prune, _is_stale), notes)
 
 
-def without_extension(xmp: bytes, notes: list[str]) -> bytes | None:
-    """Remove from a JPEG's XMP the pointer to its extended part."""
-    return _edited(xmp, partial(_prune, lambda node: node.localName == "HasExtendedXMP"), notes)
+def without_thumbnails(xmp: bytes, notes: list[str]) -> bytes | None:
+    """Remove only the thumbnails from XMP."""
+    if b"Thumbnails" not in xmp:
+        return xmp
+    return _edited(xmp, partial(_prune, lambda node: node.localName == "Thumbnails"), notes)
 
 
 def _contains(xmp: bytes, words: tuple[str, ...]) -> bool:

@@ -43,6 +43,7 @@ class ArrayFrame(Frame):
         self._data_ranges = ranges
         self.background = background
         self.name = pictures[0].name
+        self.icc = pictures[0].icc
         self.data_range = next(
             (data_range for data_range in ranges if data_range.highlights), ranges[0]
         )

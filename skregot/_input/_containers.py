@@ -14,22 +14,20 @@ from skregot._input._shapes import (
     Shape,
     check_shape,
     is_list_of_images,
-    layout_warnings,
     shape_of_row,
 )
 from skregot._utils._messages import warn
-from skregot.color._channels import Channels, named_channels, pair_channels
-from skregot.color._data_range import (
-    DataRange,
-    GivenBackground,
-    Range,
-    ValueStats,
-    ranges_of,
-    value_stats,
-)
+from skregot.color._border import black_runs, find_border
+from skregot.color._channels import Channels, named_channels, pair_channels, rgb_order
+from skregot.color._data_range import DataRange, depends_on_values
+from skregot.color._fourth_band import are_data, with_fourth_band
+from skregot.color._icc import ProfiledArray, is_usable, with_profile
 from skregot.color._picture import Picture, check_channels, in_plain_mode
+from skregot.color._units import is_mixed, ranges_of
+from skregot.color._value_stats import GivenBackground, Range, ValueStats, kind_of, measure
 
 Fill = Callable[[int, NDArray], None]
+Whole = tuple[int, int, bool]  # a fitted picture's height and width, and whether it has a border
 _NUMPY_FLOATS = ".float16", ".float32", ".float64"  # as PyTorch's names of dtypes end
 
 
@@ -107,29 +105,77 @@ class Batch:
         self,
         stated: Range | None,
         n_jobs: int | None,
-        fitted: Sequence[DataRange] = (),
+        reads_depth: bool,
         background: GivenBackground = None,
-        for_new_maps: bool = False,
     ) -> list[ValueStats]:
-        """Check the values, and measure them for the rules of ranges.
+        """Check the values, and measure those that a range depends on.
 
         Those of `pictures` that hold NaN are marked as such, which saves a pass to look for it.
         """
-        arguments = stated, n_jobs, fitted, background, for_new_maps
 
         def stats_of(index: int) -> ValueStats:
+            kind = kind_of(self.pictures[index].data.dtype)
+            if not depends_on_values(kind, stated, reads_depth or bool(background)):
+                return ValueStats(kind)
             with suppress(ValueError):
-                return value_stats(self.pictures[index], *arguments)
+                return measure(self.pictures[index], n_jobs, background)
             self.pictures[index] = replace(self.pictures[index], has_nan=True)
-            return value_stats(self.pictures[index], *arguments)  # fails on infinity
+            return measure(self.pictures[index], n_jobs, background)  # fails on infinity
 
         return list(map(stats_of, range(len(self.pictures))))
+
+    def settle_fourth_band(self, is_data: bool) -> None:
+        """Make the fourth band of each of `pictures` data or alpha, unless its container says."""
+        self.pictures[:] = [with_fourth_band(picture, is_data) for picture in self.pictures]
+
+    def mask_borders(self, whole: Whole | None = None) -> None:
+        """Mask the black border of each of `pictures`. Smaller ones may be pieces of a `whole`."""
+        self.pictures[:] = [_without_border(picture, whole) for picture in self.pictures]
 
     def with_ranges(self, ranges: Sequence[DataRange]) -> PicturesWithRanges:
         return PicturesWithRanges(self.pictures, ranges, self.is_table, self.is_list)
 
     def ranges(self, stated: Range | None, n_jobs: int | None) -> list[DataRange]:
-        return ranges_of(self.all_stats(stated, n_jobs), stated)
+        return ranges_of(self.all_stats(stated, n_jobs, has_mixed_kinds([self])), stated)
+
+
+def has_mixed_kinds(batches: Sequence[Batch]) -> bool:
+    """Return True if the pictures are not all of one kind of dtype."""
+    dtypes = {picture.data.dtype for batch in batches for picture in batch.pictures}
+    return is_mixed([ValueStats(kind_of(dtype)) for dtype in dtypes])
+
+
+def settle_fourth_bands(batches: Sequence[Batch]) -> None:
+    """Give the fourth bands of pictures that are to be compared one role."""
+    pictures = [batch.pictures for batch in batches]
+    if any(picture.may_be_data for of_batch in pictures for picture in of_batch):
+        is_data = are_data(pictures)
+        for batch in batches:
+            batch.settle_fourth_band(is_data)
+
+
+def _without_border(picture: Picture, whole: Whole | None) -> Picture:
+    data = picture.data
+    if data.ndim != 3 or picture.has_alpha:
+        return picture
+    height, width = data.shape[:2]
+    if whole and height <= whole[0] and width <= whole[1] and (height, width) != whole[:2]:
+        # A piece is too small to judge by, and pieces that were judged apart would have seams.
+        in_border = black_runs(data) if whole[2] else None
+    elif border := find_border(lambda y, x: data[y[:, None], x], height, width, data.dtype == "u1"):
+        in_border = np.empty((height, width), bool)
+        positions = np.broadcast_arrays(*np.ogrid[:height, :width])
+        for region in picture.regions():
+            rows, columns = (axis[region] for axis in positions)
+            in_border[region] = border.holds(data[region], rows[:, :1], columns[:1])
+    else:
+        in_border = None
+    if in_border is None:
+        return picture
+    mask = np.broadcast_to(in_border[..., None], data.shape)
+    return replace(
+        picture, mask=mask if picture.mask is None else mask | picture.mask, has_border=True
+    )
 
 
 def as_batch(
@@ -201,7 +247,10 @@ def _from_pil(image: Image.Image, name: str) -> Batch:
         converted.info = dict(image.info)
         return converted
 
-    return Batch([Picture(data, None, image.mode.endswith("A"), name)], collect)
+    picture = Picture(data, None, image.mode.endswith("A"), name)
+    icc = image.info.get("icc_profile")
+    is_profiled = icc and is_usable(icc, picture.n_channels)
+    return Batch([replace(picture, icc=icc) if is_profiled else picture], collect)
 
 
 def _from_array(
@@ -233,18 +282,15 @@ def _from_array(
 
     data = channels_last(values)
     check_shape(data, name, 5 if channel_axis is None else 4)
-    if channel_axis == -1:
-        warn(layout_warnings(data, name, hasattr(X, "columns"), bool(row_shape)))
     masked = np.ma.isMaskedArray(X) and X.mask is not np.ma.nomask
     mask: Any = channels_last(X.mask) if masked else None
     has_alpha = data.ndim > 2 and data.shape[-1] == 4
-    pictures = [Picture(data, mask, has_alpha, name)]
+    channels = _columns_of(X, name) if data.ndim == 2 and channel_axis in (-1, 1) else None
+    icc = X.icc if isinstance(X, ProfiledArray) else None
+    rgb = rgb_order(channels) if data.shape[-1] == 3 else ()
+    whole = Picture(data, mask, has_alpha, name, may_be_data=has_alpha, icc=icc, rgb=rgb)
     is_stack = data.ndim > 3 and not is_volume
-    if is_stack:
-        pictures = [
-            Picture(image, None if mask is None else mask[index], has_alpha, f"{name}[{index}]")
-            for index, image in enumerate(data)
-        ]
+    pictures = whole.slices() if is_stack else [whole]
 
     def collect(fill: Fill, out: NDArray | None) -> Any:
         if out is None:
@@ -263,9 +309,8 @@ def _from_array(
             fill(index, part)
         if np.ma.isMaskedArray(X):
             return np.ma.MaskedArray(out, np.ma.getmask(X).copy(), fill_value=X.fill_value)
-        return out
+        return with_profile(out, icc)
 
-    channels = _columns_of(X, name) if data.ndim == 2 and channel_axis in (-1, 1) else None
     return Batch(pictures, collect, data.ndim == 2, row_shape=row_shape, channels=channels)
 
 

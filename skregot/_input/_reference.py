@@ -9,18 +9,19 @@ from PIL import Image
 from scipy import sparse
 
 from skregot._fit._parameters import TransferParameters
-from skregot._fit._warnings import fourth_band_warnings, range_warnings, scale_warnings
 from skregot._input._containers import (
     Batch,
     PicturesWithRanges,
     as_batch,
     as_numeric,
+    has_mixed_kinds,
+    settle_fourth_bands,
     with_columns_of,
 )
 from skregot._input._shapes import CLUSTERER_HINT, Shape, is_list_of_images, wide_table_advice
-from skregot._utils._messages import warn
-from skregot.color._data_range import DataRange, ranges_after_fit, reference_ranges_of
+from skregot.color._data_range import DataRange, has_highlights, lies_in
 from skregot.color._picture import check_channels
+from skregot.color._units import ranges_after_fit, ranges_of
 
 _ADVICE = (
     "Pass an image as `reference`, or use reference='uniform'. To map images to a common palette "
@@ -90,6 +91,8 @@ def unpack_reference(
     elif source.has_volumes and not is_list and len(shape) == 3:
         reference = [reference]  # one volume too, and not a stack of images
     batch = as_batch(reference, name, None, axis, row_shape)
+    settle_fourth_bands([source, batch])
+    batch.mask_borders()
     hint = ""
     if source.is_table:
         table = source.pictures[0].data
@@ -98,23 +101,26 @@ def unpack_reference(
     return batch
 
 
-def measure_reference(
-    batch: Batch, name: str, parameters: TransferParameters, source: DataRange
-) -> PicturesWithRanges:
-    """Check a reference's values, and give it its data ranges beside the `source`'s."""
-    all_stats = batch.all_stats(
-        parameters.range_beside_reference, parameters.n_jobs, (), parameters.background
+def ranges_of_both(
+    source: Batch, reference: Batch, parameters: TransferParameters, per_image: bool = False
+) -> tuple[list[DataRange], list[DataRange]]:
+    """Check the values of a source and its reference, and return the data ranges of each."""
+    reads_depth = has_mixed_kinds([source, reference]) or parameters.reference_range is not None
+    options = parameters.n_jobs, reads_depth, parameters.background
+    source_stats = source.all_stats(parameters.data_range, *options)
+    reference_stats = reference.all_stats(parameters.range_beside_reference, *options)
+    n = len(source_stats)
+    ranges = ranges_of(
+        source_stats + reference_stats, parameters.data_range, n, parameters.reference_range
     )
-    ranges = reference_ranges_of(
-        all_stats, source, parameters.data_range, parameters.reference_range
-    )
-    alike = ranges[0].kind == source.kind and source.looks_signed
-    warn(range_warnings(ranges[0], name, "data_range" if alike else "reference_range"))
-    warn(
-        scale_warnings(source, ranges[0], bool(parameters.data_range or parameters.reference_range))
-    )
-    warn(fourth_band_warnings(batch.pictures))
-    return batch.with_ranges(ranges)
+    if per_image:  # the training images' values must not change the other images' results
+        bounds = ranges[n].bounds
+        is_bright = any(has_highlights(stats, bounds) for stats in reference_stats)
+        clip = all(lies_in(stats, bounds) for stats in reference_stats)
+        ranges = [
+            each._replace(clip=clip, highlights=is_bright and each.highlights) for each in ranges
+        ]
+    return ranges[:n], ranges[n:]
 
 
 def reference_in_fitted_ranges(
@@ -122,7 +128,7 @@ def reference_in_fitted_ranges(
 ) -> PicturesWithRanges:
     """Check a reference's values, and read it in the data ranges that it had in the fit."""
     stated = parameters.range_beside_reference
-    all_stats = batch.all_stats(stated, parameters.n_jobs, fitted)
+    all_stats = batch.all_stats(stated, parameters.n_jobs, False)
     return batch.with_ranges(ranges_after_fit(all_stats, fitted, stated))
 
 

@@ -17,6 +17,9 @@ CLUSTERER_HINT = (
     "ColorQuantizer(quantizer=KMeans(...)) in its place."
 )
 _ROWS_LOOKED_AT = 512  # to tell what a table holds
+_SIDE_LOOKED_AT = 96  # pixels, to tell what an image's last axis is
+_MANY_CHANNELS = 16
+_MIN_EDGE_CORRELATION = 0.2  # between neighbouring planes of a volume
 
 
 def axis_from_end(X: Any, channel_axis: Any, image_shape: Shape | None = None) -> int | None:
@@ -131,23 +134,45 @@ def wide_table_advice(shape: Shape) -> str:
     )
 
 
-def layout_warnings(data: NDArray, name: str, has_columns: bool, is_rows: bool) -> list[str]:
-    """Warn of an array that is valid with its channels last, but far more likely something else.
+def check_axes(data: NDArray, name: str, is_stacked: bool, has_columns: bool) -> None:
+    """Refuse a picture whose last axis, though not stated to, holds unlikely channels.
 
-    It `has_columns` if it came as a DataFrame, and `is_rows` if it came as flattened images.
+    It `is_stacked` if it is one of an array of images, and `has_columns` if it is a DataFrame.
     """
     shape = data.shape
     advice = None
-    if len(shape) > 2 and shape[-3] in (1, 3, 4) and min(shape[-2:]) >= 8:
-        advice = f"If its channels come first, set channel_axis={0 if is_rows else len(shape) - 3}."
-    elif len(shape) == 2 and shape[1] >= 16:
+    if len(shape) == 3 and shape[0] in (1, 3, 4) and min(shape[1:]) >= _MANY_CHANNELS / 2:
+        advice = f"If its channels come first, set channel_axis={int(is_stacked)}."
+    elif len(shape) == 2 and shape[1] >= _MANY_CHANNELS:
         is_squarish = shape[0] <= 4 * shape[1] and not has_columns
         if is_squarish or _looks_like_flattened_images(data):
             advice = wide_table_advice(shape)
-    elif len(shape) == 3 and shape[0] != shape[1] == shape[2] >= 16:
-        advice = "If it is a stack of grey images, set channel_axis=None."
-    read = f"{name} has shape {shape}, and is read as {shape[-1]} channels."
-    return [f"{read} {advice}"] if advice else []
+    elif len(shape) == 3 and shape[2] >= _MANY_CHANNELS / 2 and _is_last_axis_spatial(data):
+        advice = "If it is grey, as a volume or a stack of grey images is, set channel_axis=None."
+    if advice:
+        raise ValueError(
+            f"The axes of {name}, of shape {shape}, are in doubt. {advice} If it does have "
+            f"{shape[-1]} channels, set channel_axis={len(shape) - 1 + is_stacked}."
+        )
+
+
+def _is_last_axis_spatial(data: NDArray) -> bool:
+    """Tell a spatial axis from channels, by how the edges in its planes correlate.
+
+    Bands of a spectrum all have their edges in the same places, and stains have unrelated ones.
+    Only along a spatial axis do edges move gradually.
+    """
+    if data.shape[1] == data.shape[2] >= _MANY_CHANNELS:  # a stack of squares
+        return True
+    top = max(len(data) // 2 - _SIDE_LOOKED_AT // 2, 0)
+    left = max(data.shape[1] // 2 - _SIDE_LOOKED_AT // 2, 0)
+    crop = data[top : top + _SIDE_LOOKED_AT, left : left + _SIDE_LOOKED_AT].astype(float)
+    crop = np.nan_to_num(crop, posinf=0, neginf=0)
+    edges = np.concatenate([np.diff(crop, 1, k).reshape(-1, crop.shape[2]) for k in (0, 1)])
+    strengths = np.abs(edges) - np.abs(edges).sum(axis=0) / max(len(edges), 1)
+    strengths /= np.linalg.norm(strengths, axis=0) + 1e-300
+    near, far = (np.diag(strengths.T @ strengths, lag).mean() for lag in (1, crop.shape[2] // 2))
+    return bool(near > _MIN_EDGE_CORRELATION and far < near / 2)
 
 
 def looks_like_distances(table: NDArray, columns: Any = ()) -> bool:

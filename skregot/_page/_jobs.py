@@ -140,7 +140,7 @@ def _arrays(source: Path, reference: Path) -> tuple[NDArray, NDArray, list[str]]
     ):
         if has_spare_band(len(bands), n_other):
             bands.pop()
-        elif len(bands) == 4:  # the estimator takes a fourth and last band for alpha
+        elif len(bands) == 4:  # the estimator takes a smooth fourth and last band for alpha
             bands.append(bands[-1])
         arrays.append(_visible(still).take(bands, axis=2))
     notes = [f"{path}: {note}" for path in (source, reference) for note in read_still(path).notes]

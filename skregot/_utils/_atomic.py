@@ -3,9 +3,11 @@
 import atexit
 import os
 import secrets
+import stat
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -26,8 +28,14 @@ def discard_drafts(for_good: bool = False) -> None:
 
 
 @contextmanager
-def atomic_write(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
-    """Yield a temporary file beside `path`, which replaces it if the block ends without error."""
+def atomic_write(
+    path: Path, overwrite: bool = True, sources: Sequence[Path] = ()
+) -> Iterator[BinaryIO]:
+    """Yield a temporary file beside `path`, which replaces it if the block ends without error.
+
+    It has the permissions of the file that it replaces, or else the usual ones. But nobody may read
+    it who may not read the `sources` that it is made from.
+    """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     # Not tempfile, whose files only their owner may read.
@@ -36,7 +44,7 @@ def atomic_write(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
     try:
         if _exiting.is_set():
             raise InterruptedError("The process is ending.")
-        with draft.open("x+b") as file:
+        with open(draft, "x+b", opener=partial(os.open, mode=0o666 & _allowed(sources))) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -44,8 +52,9 @@ def atomic_write(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
             raise FileExistsError(
                 f"{path} was created while the job ran. Use --force to replace it."
             )
-        if path.exists():
-            draft.chmod(path.stat().st_mode)
+        usual = (path if path.exists() else draft).stat().st_mode
+        if (mode := usual & _allowed(sources, draft.stat().st_gid)) != draft.stat().st_mode:
+            draft.chmod(mode)
         draft.replace(path)
     except OSError as error:
         is_of_draft = error.filename is None or draft.name in str(error.filename)
@@ -56,6 +65,17 @@ def atomic_write(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
         with suppress(OSError):
             draft.unlink()
         _drafts.discard(draft)
+
+
+def _allowed(sources: Sequence[Path], group: int | None = None) -> int:
+    """Return the mask of modes that keeps a file of this group from who may not read a source."""
+    mask = ~0
+    for status in map(Path.stat, sources):
+        if not status.st_mode & stat.S_IROTH:
+            mask &= ~stat.S_IRWXO
+            if not status.st_mode & stat.S_IRGRP or group not in (None, status.st_gid):
+                mask &= ~stat.S_IRWXG
+    return mask
 
 
 atexit.register(discard_drafts, for_good=True)

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from skregot._numba._jit import inlined, pixel_kernel
-from skregot.color._data_range import DataRange, GivenBackground
+from skregot.color._data_range import DataRange
 from skregot.color._picture import with_channels
+from skregot.color._value_stats import GivenBackground
 
 # The level, and the tolerance in each channel. A slide's glass is seldom pure white, nor bars
 # black.
@@ -83,7 +84,8 @@ def fade_out(
     `clearance` (n,) is from `Background.clearance`. In an image that uses little of its range, as
     measured data does, the fade is always the narrowest: a wider one would hold back dim tissue.
     """
-    span = float(data_range.span) if data_range.used_fraction == 1 else np.inf
+    is_measured = data_range.used_fraction < 1 or data_range.has_no_ceiling
+    span = np.inf if is_measured else float(data_range.span)
     _fade_out(before, after, clearance, d, span)
 
 

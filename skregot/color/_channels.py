@@ -76,6 +76,20 @@ def pair_channels(stored: Channels | None, wanted: Channels | None) -> ChannelPa
     return ChannelPairing(None if order == [*range(len(keys))] else tuple(order), tuple(notes))
 
 
+def red_first(channels: Channels | None) -> Channels | None:
+    """Return the names as red, green, blue and any others, or None if it lacks one of those."""
+    if channels is None or not set(RGB) <= set(channels.keys):
+        return None
+    ranks = [RGB.index(key) if key in RGB else len(RGB) for key in channels.keys]
+    ranked = sorted(zip(ranks, channels.names, strict=True), key=lambda pair: pair[0])
+    return channels._replace(names=tuple(name for _, name in ranked))
+
+
+def rgb_order(channels: Channels | None) -> tuple[int, ...]:
+    """Return the indices that put channels `red_first`, or none if that moves nothing."""
+    return pair_channels(channels, red_first(channels)).order or ()
+
+
 def commonest_channels(all_channels: Iterable[Channels | None]) -> Channels | None:
     """Return the names that most images state. A tie goes to the fewest, and then to the first."""
     stated = [

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot._numba._jit import inlined, kernel, pixel_kernel
-from skregot.color._data_range import DataRange, Range
+from skregot.color._data_range import DataRange
 from skregot.color._lut import Recolor, tabulated_channels
 from skregot.color._palette import Palette
 from skregot.color._quantiles import bin_means
 from skregot.color._thumbnail import Thumbnail
+from skregot.color._value_stats import Range
 
 # The edges of the bins, for frames and for palettes. They are closer together towards black and
 # white, where tone curves bend most.

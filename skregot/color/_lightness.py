@@ -25,9 +25,8 @@ def blend_lightness(
 
     Chroma is reduced where the result would leave the gamut.
     """
-    _blend_lightness(
-        before, after, fraction, data_range.low, data_range.span, data_range.clip, _TABLES
-    )
+    has_gamut = data_range.clip and not data_range.has_no_ceiling
+    _blend_lightness(before, after, fraction, data_range.low, data_range.span, has_gamut, _TABLES)
 
 
 def _compressed(x: Any) -> Any:

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from skregot._numba._jit import inlined, kernel, pixel_kernel
 from skregot._numba._simd import LANES, load, store
 from skregot._utils._parallel import thread_map
-from skregot.color._data_range import UNIT, DataRange, Range
+from skregot.color._data_range import UNIT, DataRange
 from skregot.color._gaussian_process import Lattice
 from skregot.color._picture import with_channels
+from skregot.color._value_stats import Range
 
 NATIVE_DTYPES = tuple(map(np.dtype, (np.uint8, np.uint16, np.float32, np.float64)))
 _BLOCK = 256  # pixels at a time in the kernel

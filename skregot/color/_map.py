@@ -4,6 +4,7 @@ A `ColorMap` is plain data. A `MapApplier` runs its stages on pixels, in this or
 the interpolation of the displacements, regrain, lightness and the fade at the background.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -15,7 +16,7 @@ from skregot._utils._memo import Memo, digest
 from skregot._utils._parallel import thread_map
 from skregot.color._background import Background, fade_out
 from skregot.color._curves import curve_recolorer
-from skregot.color._data_range import UNIT, DataRange, Range
+from skregot.color._data_range import UNIT, DataRange
 from skregot.color._gain_field import GainFieldApplier
 from skregot.color._gaussian_process import NOISE, GaussianProcess
 from skregot.color._gaussian_transport import conditional_means, moments, regression_matrix
@@ -32,6 +33,7 @@ from skregot.color._lut import (
 from skregot.color._palette import Palette
 from skregot.color._picture import Picture, Placement, Region
 from skregot.color._regrain import CellSums, Regrain
+from skregot.color._value_stats import Range
 
 # Lattices are rebuilt on demand, which keeps fitted state small and plain.
 _lattices: Memo[GaussianProcess] = Memo(8)
@@ -114,9 +116,10 @@ class MapApplier:
     def __init__(
         self, color_map: ColorMap, picture: Picture, data_range: DataRange, n_pixels: int
     ) -> None:
-        self._map = color_map
-        self._data_range = data_range
+        self._map = color_map = _on_one_scale(color_map, data_range)
+        self._data_range = data_range = data_range._replace(of_channels=())
         self._d = picture.n_channels
+        self._rgb = list(picture.rgb)
         self._dtype = dtype = picture.data.dtype
         self._limits = limits = data_range.limits(dtype)
         self.regrains = bool(color_map.regrain) and picture.data.ndim == 3
@@ -274,7 +277,13 @@ class MapApplier:
                 after[hidden] = unfiltered
             after.clip(*self._limits, out=after)
         if color_map.lightness != 1:
-            if d == 3:
+            if self._rgb:
+                blended = after.take(self._rgb, axis=1)
+                blend_lightness(
+                    before.take(self._rgb, axis=1), blended, color_map.lightness, data_range
+                )
+                after[:, self._rgb] = blended
+            elif d == 3:
                 blend_lightness(before, after, color_map.lightness, data_range)
             else:
                 after[:, :d] = before[:, :d] + color_map.lightness * (after - before)[:, :d]
@@ -340,7 +349,7 @@ def map_picture(
 def map_colors(color_map: ColorMap, colors: NDArray, data_range: DataRange = UNIT) -> NDArray:
     """Map colours (n, d) on the unit scale, clipping them as an image of this range would be."""
     out = np.empty(colors.shape)
-    unit = data_range._replace(low=0, high=1)
+    unit = data_range._replace(low=0, high=1, of_channels=())
     map_picture(color_map, Picture(colors, None, False, ""), unit, out, 1)
     return out
 
@@ -355,11 +364,40 @@ def reversed_map(color_map: ColorMap) -> ColorMap:
 
 
 def lut_of(
-    color_map: ColorMap, size: int, data_range: DataRange, domain: Range = (0.0, 1.0)
+    color_map: ColorMap,
+    size: int,
+    data_range: DataRange,
+    domain: Range = (0.0, 1.0),
+    rgb: tuple[int, ...] = (),
 ) -> NDArray:
-    """Tabulate a map over `domain` on the unit scale, as (size, 1) or (size, size, size, 3)."""
+    """Tabulate a map over `domain` on the unit scale, as (size, 1) or (size, size, size, 3).
+
+    `rgb` says where the map has red, green and blue, if they are not in that order.
+    """
     d = color_map.colors.shape[1]
     if d not in (1, 3):
         raise ValueError(f"A LUT needs 1 or 3 colour channels, and this map has {d}.")
     grid = np.stack(np.meshgrid(*[np.linspace(*domain, size)] * d, indexing="ij"), axis=-1)
+    color_map = _on_one_scale(color_map, data_range)
+    if len(rgb) == d:
+        background = color_map.background
+        background = background and background._replace(colors=background.colors[:, rgb])
+        color_map = converted_map(color_map, lambda colors: colors[:, rgb])
+        color_map = color_map._replace(background=background)
     return map_colors(color_map, grid.reshape(-1, d), data_range).reshape(grid.shape)
+
+
+def converted_map(color_map: ColorMap, convert: Callable[[NDArray], NDArray]) -> ColorMap:
+    """Return the same change, for colours (n, d) that have been converted to other coordinates."""
+    colors = convert(color_map.colors)
+    ends = convert(color_map.colors + color_map.displacements)
+    return color_map._replace(colors=colors, displacements=ends - colors)
+
+
+def _on_one_scale(color_map: ColorMap, data_range: DataRange) -> ColorMap:
+    """Convert a map from each channel's own unit scale to that of their common range."""
+    ranges = data_range.for_channels(color_map.colors.shape[1])
+    if not ranges:
+        return color_map
+    lows, highs = (np.transpose(ranges) - data_range.low) / data_range.span
+    return converted_map(color_map, lambda colors: lows + colors * (highs - lows))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from skregot._utils._checks import MAX_COLORS
 from skregot._utils._memo import Memo, digest
 from skregot.color._data_range import DataRange
+from skregot.color._icc import convert_colors
 from skregot.color._kmeans import NearestColor, check_magnitude, cluster, distinct_colors, hashes_of
 from skregot.color._picture import Picture, with_channels
 
@@ -41,7 +42,7 @@ def sample_colors(
 ) -> NDArray:
     """Return a stratified sample (size, d) of the pictures' visible pixels, on the unit scale.
 
-    If they have no more than `size`, it has them all.
+    It is in the first one's profile. If they have no more than `size`, it has them all.
     """
     _free_a_large_array()
     d = max(picture.n_channels for picture in pictures)
@@ -56,7 +57,12 @@ def sample_colors(
         ranks = ((ranks + jitter) * (ends[-1] / size)).astype(np.intp).clip(max=ends[-1] - 1)
     groups = np.split(ranks, np.searchsorted(ranks, ends[:-1]))
     parts = [
-        with_channels(data_range.to_unit(picture.visible_colors(wanted - first, count)), d)
+        _in_profile_of(
+            pictures[0],
+            picture,
+            data_range.to_unit(picture.visible_colors(wanted - first, count)),
+            d,
+        )
         for picture, data_range, wanted, first, count in zip(
             pictures, ranges, groups, ends - totals, counts, strict=True
         )
@@ -66,6 +72,10 @@ def sample_colors(
         return sample
     check_magnitude(sample, pictures[0].name)
     return snapped(sample, out=sample)
+
+
+def _in_profile_of(first: Picture, picture: Picture, colors: NDArray, d: int) -> NDArray:
+    return with_channels(convert_colors(colors, picture.icc, first.icc), d)
 
 
 @cache

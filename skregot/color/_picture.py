@@ -1,6 +1,6 @@
 """`Picture`: an image, a volume or a table of pixels, which is read in chunks and never copied.
 
-The rules for its channels are here too: which are alpha, and how grey is matched with RGB.
+The rules by which grey is matched with RGB are here too.
 """
 
 from collections.abc import Hashable
@@ -45,6 +45,10 @@ class Picture:
     placement: Placement | None = None  # if it is a piece of a larger picture
     n_spare: int = 0  # bands after the colour channels, which pass through
     has_nan: bool = False  # whether chunks are searched for NaN, which counts as missing
+    has_border: bool = False  # which is in its mask
+    may_be_data: bool = False  # whether only its shape says that the last band is alpha
+    icc: bytes | None = None  # the profile of a picture in memory that has one
+    rgb: tuple[int, ...] = ()  # where a table's red, green and blue are, if not in that order
 
     @property
     def n_channels(self) -> int:
@@ -57,15 +61,15 @@ class Picture:
 
     @property
     def all_visible(self) -> bool:
-        return self.mask is None and not self.has_alpha and not self.has_nan
+        return self.mask is None and not (self.has_alpha or self.has_nan or self.n_spare)
 
     @property
     def is_volume(self) -> bool:
         return self.data.ndim == 4
 
     def slices(self) -> list["Picture"]:
-        """Return the images along the first axis of 4-D data, or else the picture itself."""
-        if not self.is_volume:
+        """Return the images along the first axis of a stack, or else the picture itself."""
+        if self.data.ndim < 4:
             return [self]
         masks = [None] * len(self.data) if self.mask is None else self.mask
         return [
@@ -163,34 +167,6 @@ def with_channels(colors: NDArray, d: int) -> NDArray:
     if colors.shape[1] == d:
         return colors
     return np.repeat(colors, d, axis=1) if d > 1 else (colors * _LUMA).sum(axis=1, keepdims=True)
-
-
-_ROWS = 64  # that are sampled
-_COLUMNS = 1024  # that are sampled
-_OPAQUE = 0.1  # of the nonzero values, at least this fraction is at its maximum in most alpha
-_SMOOTH = 0.1  # the most roughness of a soft alpha, over that of the colours
-
-
-def looks_like_alpha(picture: Picture) -> bool:
-    """Return True if the last band is largely opaque or smooth, and False if it has texture."""
-    height, width = picture.data.shape[:2]
-    view = np.s_[:: height // _ROWS + 1, :: width // _COLUMNS + 1]
-    pixels = picture.data[view].astype(float)
-    usable = np.isfinite(pixels).all(axis=2) & (pixels[..., -1] != 0)
-    if picture.mask is not None:
-        usable &= ~picture.mask[view].any(axis=2)
-    fourth = pixels[usable, -1]
-    if not len(fourth) or np.mean(fourth == fourth.max()) >= _OPAQUE:
-        return True
-    *of_colors, of_fourth = _roughness(np.where(usable[..., None], pixels, 0), usable)
-    return bool(of_fourth <= _SMOOTH * np.mean(of_colors))
-
-
-def _roughness(pixels: NDArray, usable: NDArray) -> NDArray:
-    """Return each band's mean absolute second difference along rows, over its deviation."""
-    inner = usable[:, 2:] & usable[:, 1:-1] & usable[:, :-2]
-    second_differences = np.abs(np.diff(pixels, 2, axis=1))[inner].sum(axis=0) / max(inner.sum(), 1)
-    return second_differences / (pixels[usable].std(axis=0) + 1e-30)
 
 
 _PLAIN_MODES = ("L", "LA", "RGB", "RGBA", "I", "F", "I;16", "I;16L", "I;16B")

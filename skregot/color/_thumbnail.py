@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from skregot.color._background import Background
-from skregot.color._data_range import DataRange, are_highlights
+from skregot.color._data_range import DataRange
+from skregot.color._outliers import are_outliers
 from skregot.color._picture import Picture
 
 # A caption lies further outside these quantiles of the tones than this many times their distance.
@@ -91,7 +92,7 @@ def counted_colors(
 ) -> tuple[NDArray, NDArray]:
     """Return each pixel's colour (n, d) on the unit scale, and a mask (n,) of the usable ones.
 
-    Masked, transparent, background and highlight pixels are not usable.
+    Masked, transparent and background pixels are not usable, and nor are outliers.
     """
     values, _, hidden = points.chunk((slice(None),))
     colors = data_range.to_unit(values[:, : points.n_channels])
@@ -99,8 +100,7 @@ def counted_colors(
     colors[~used] = 0
     if background:
         used &= ~background.holds(colors, data_range)
-    if data_range.highlights:
-        used[used] = ~are_highlights(colors[used], data_range.highlights)
+    used[used] = ~are_outliers(colors if used.all() else colors[used], data_range.highlights)
     return colors, used
 
 

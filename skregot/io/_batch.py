@@ -1,7 +1,10 @@
 """A batch of files: checking its options, and running its jobs so that no failure stops another."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -19,15 +22,26 @@ from skregot._utils._messages import error_message, listed, one_line, warn
 from skregot._utils._parallel import joblib_map
 from skregot._utils._progress import with_progress
 from skregot.color._channels import Channels, commonest_channels
-from skregot.color._data_range import ValueStats, ranges_of
+from skregot.color._data_range import DataRange
+from skregot.color._units import is_mixed
+from skregot.color._value_stats import ValueStats, merge_stats
+from skregot.io._copies import copy_file
 from skregot.io._hints import Remark
 from skregot.io._images import check_quality
-from skregot.io._paths import Companion, Job, common_root, is_video, list_pictures
+from skregot.io._labels import find_labels
+from skregot.io._paths import (
+    Companion,
+    Job,
+    common_root,
+    is_readable_folder,
+    is_video,
+    list_pictures,
+)
 from skregot.io._registry import FORMATS, format_of_content
 from skregot.io._sequence import Options, open_sequence
 
 _log = logging.getLogger("skregot")
-_PLAIN_OPTIONS = "max_pixels", "lut_size", "quality", "force", "nodata", "progress"
+_PLAIN_OPTIONS = "max_pixels", "lut_size", "quality", "force", "skip_existing", "nodata", "progress"
 
 
 def configure(
@@ -51,6 +65,8 @@ def configure(
     check_lut_size(files["lut_size"])
     if not isinstance(files["nodata"], Real | None):
         raise ValueError(f"nodata must be a number, such as 0 or -9999; got {files['nodata']!r}.")
+    if files["force"] and files["skip_existing"]:
+        raise ValueError("--force overwrites what --skip-existing keeps. Leave out one of them.")
     notes = unused_parameter_warnings(parameters) + percentage_warnings(parameters)
     if files["lut"] is None and files["lut_size"] != LUT_SIZE:
         notes.append("lut_size has no effect without lut. Give --lut, or leave it out.")
@@ -81,14 +97,22 @@ def find_sources(
     masks = (mask.path for mask in (options.mask, options.fit_mask) if mask)
     excluded = [*masks, *(Path(path) for path in job_paths if path is not None)]
     pictures, skipped = list_pictures(paths, natural, bool(options.root), excluded)
-    reasons = [_why_skipped(path, bool(options.root)) for path in skipped]
-    for reason in dict.fromkeys(reasons):
+    reasons = []
+    for path in skipped:
+        try:
+            reasons.append(_why_skipped(path, bool(options.root)))
+        except PermissionError:
+            report_notes(path, ["It cannot be read, so any pictures in it were left out."])
+            reasons.append("")
+    for reason in filter(None, dict.fromkeys(reasons)):
         names = [path.name for path, why in zip(skipped, reasons, strict=True) if why == reason]
         _log.info("Skipped, %s: %s", reason, one_line(listed(names, 4)))
     return pictures, len(paths) == 1 and paths[0].is_file()
 
 
 def _why_skipped(path: Path, is_recursive: bool) -> str:
+    if path.is_dir() and not is_readable_folder(path):
+        raise PermissionError
     if path.is_dir() and is_recursive:
         return "as folders of results, masks or references, or as links that repeat a folder"
     if path.is_dir():
@@ -133,28 +157,74 @@ class JobBatch:
         self.jobs = jobs
         self._options = options
         self._results: dict[Path, FileResult] = {}  # by source
+        self._others: list[ValueStats] = []  # stand for the files that `measure` need not read
 
     @property
     def remaining(self) -> list[Job]:
         return [job for job in self.jobs if job.source not in self._results]
 
-    def share_ranges(self, for_own_maps: bool = False) -> Channels | None:
-        """Give the files the data ranges that they would have as the arrays of one list.
+    @property
+    def results(self) -> list[FileResult]:
+        """What became of every job, once none remains."""
+        return [self._results[job.source] for job in self.jobs]
+
+    def part(self, jobs: list[Job]) -> "JobBatch":
+        """Return a batch of some of the jobs, whose results count for this one too."""
+        batch = JobBatch(jobs, self._options)
+        batch._results = self._results
+        return batch
+
+    def copy_labels(self) -> None:
+        """Finish the jobs of label pictures, whose values are no colours, by copying them."""
+        labels = find_labels([job.source for job in self.jobs]) if len(self.jobs) > 1 else set()
+        self._write(
+            {job: partial(_copy, job, self._options) for job in self.jobs if job.source in labels}
+        )
+
+    def measure(self, reads_depth: bool = False) -> tuple[dict[Job, ValueStats], Channels | None]:
+        """Return the statistics of the files whose range may depend on others, or on their values.
+
+        They are measured as beside another unit if they are, or if the caller `reads_depth`.
+        Returns the names that most of them give their channels too, if any.
+        """
+        jobs = [job for job in self.remaining if _may_be_deep(job.source, self._options)]
+        is_beside_bytes = len(jobs) < len(self.remaining) or any(job.loses_depth for job in jobs)
+        reads_depth |= is_beside_bytes
+        work = {job: partial(_measure, job, self._options, reads_depth) for job in jobs}
+        measured = dict(self.run(work, "Measuring"))
+        if not reads_depth and is_mixed([stats for stats, _ in measured.values()]):
+            return self.measure(reads_depth=True)
+        self._others = [ValueStats("uint8")] * is_beside_bytes
+        all_stats = {job: stats for job, (stats, _) in measured.items()}
+        return all_stats, commonest_channels(channels for _, channels in measured.values())
+
+    def share_ranges(
+        self, choose: Callable[[list[ValueStats]], Sequence[DataRange]], reads_depth: bool = False
+    ) -> Channels | None:
+        """Give the files the data ranges that `choose` gives the arrays of one list.
 
         Returns the names that most of them give their channels, if any.
         """
-        work = {job: partial(_measure, job, self._options) for job in self.jobs}
-        measured = {job: found for job, found in self.run(work, "Measuring") if found}
-        all_stats = {job: stats for job, (stats, _) in measured.items()}
-        ranges = ranges_of(list(all_stats.values()), self._options.stated_range, for_own_maps)
-        range_by_job = dict(zip(all_stats, ranges, strict=True))
+        all_stats, channels = self.measure(reads_depth)
+        ranges = choose([*all_stats.values(), *self._others]) if all_stats else []
+        range_by_job = dict(zip(all_stats, ranges, strict=False))
         self.jobs = [job._replace(data_range=range_by_job.get(job)) for job in self.jobs]
-        return commonest_channels(channels for _, channels in measured.values())
-
-    def warn_of_unused_range(self) -> None:
-        """Warn, after `share_ranges`, if no file has taken the stated range."""
-        if ranges := [job.data_range for job in self.remaining if job.data_range]:
+        if ranges and not self._others:
             warn(unused_range_warnings(ranges, self._options.stated_range))
+        return channels
+
+    def share_stats(self) -> Channels | None:
+        """As `share_ranges`, for files whose ranges depend on their references too."""
+        all_stats, channels = self.measure(reads_depth=True)
+        groups = defaultdict(list)
+        for stats in (*all_stats.values(), *self._others):
+            groups[stats.kind, stats.scaling].append(stats)
+        peers = tuple(
+            replace(merge_stats(kind, group), scaling=scaling)
+            for (kind, scaling), group in groups.items()
+        )
+        self.jobs = [job._replace(peers=peers) for job in self.jobs]
+        return channels
 
     def read(
         self, work: Mapping[Job, Callable[[], T]], check: Callable[[T, T], None]
@@ -172,6 +242,12 @@ class JobBatch:
 
     def write(self, work: Mapping[Job, Callable[[], list[str]]]) -> list[FileResult]:
         """Run the last step, whose work returns notes, and say what became of every job."""
+        self._write(work)
+        return self.results
+
+    def _write(self, work: Mapping[Job, Callable[[], list[str]]]) -> None:
+        if self._options.skip_existing:
+            work = {job: _skip if job.output.exists() else write for job, write in work.items()}
         remarks: dict[str, list[str]] = {}
         for job, notes in self.run(work, "Recolouring"):
             for remark in dict.fromkeys(note for note in notes if isinstance(note, Remark)):
@@ -181,7 +257,6 @@ class JobBatch:
             self._results[job.source] = FileResult(job.source, job.output, None, distinct)
         for text, names in remarks.items():
             report_remark(f"{listed(names)}: {text}" if len(self.jobs) > 1 else text)
-        return [self._results[job.source] for job in self.jobs]
 
     def run(self, work: Mapping[Job, Callable[[], T]], label: str) -> Iterator[tuple[Job, T]]:
         """Yield what each job's work returns, unless it fails."""
@@ -212,14 +287,27 @@ def report_remark(text: str) -> None:
     _log.info("%s", one_line(text))
 
 
-def _measure(job: Job, options: Options) -> tuple[ValueStats, Channels | None] | None:
-    """Return None for a file that need not be decoded, since its range can only be its depth's."""
-    format = format_of_content(job.source)
-    may_be_deep = bool(options.background) and format is not FORMATS["JPEG"]
-    if options.stated_range is None and format is not FORMATS["TIFF"] and not may_be_deep:
-        return None
+def _skip() -> list[str]:
+    return [Remark("Skipped, since the result exists.")]
+
+
+def _copy(job: Job, options: Options) -> list[str]:
+    copy_file(job.source, job.output, options.force)
+    return [Remark("Copied unchanged, as labels.")]
+
+
+def _may_be_deep(path: Path, options: Options) -> bool:
+    """Return False for a file that need not be decoded, since its range can only be its depth's."""
+    with suppress(OSError), path.open("rb") as file:
+        format = format_of_content(path)
+        is_deep_png = format is FORMATS["PNG"] and file.read(25)[24:] == b"\x10"
+        return format is FORMATS["TIFF"] or is_deep_png or bool(options.stated_range)
+    return True  # so that it is reported
+
+
+def _measure(job: Job, options: Options, reads_depth: bool) -> tuple[ValueStats, Channels | None]:
     with open_sequence(job.source, options) as source:
-        return source.stats, source.channels
+        return source.stats(reads_depth), source.channels
 
 
 def _guarded(is_alone: bool, work: Callable[[], T]) -> T | _Failure:

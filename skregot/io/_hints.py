@@ -7,9 +7,10 @@ from itertools import combinations, islice, pairwise
 
 from skregot._match.pairs._overlap import georeferenced_overlap
 from skregot._match.pairs._same_view import SmallView, share_a_view, small_view
+from skregot.io._file_frame import FileFrame
 from skregot.io._paths import Job
 from skregot.io._registry import FORMATS, format_of_content
-from skregot.io._sequence import FileFrame, Options, open_sequence
+from skregot.io._sequence import Options, open_sequence
 
 
 class Remark(str):
@@ -59,7 +60,8 @@ def mosaic_hint_warnings(jobs: list[Job], options: Options) -> list[str]:
             if frame.georeference:
                 scenes.append((job.source.name, frame.georeference, frame.size))
     for (name, here, size), (other_name, there, other_size) in combinations(scenes, 2):
-        if (overlap := georeferenced_overlap(here, there, size, other_size)) and overlap.is_partial:
+        overlap = georeferenced_overlap(here, there, size, other_size)
+        if overlap and overlap.is_partial and not overlap.is_assumed:
             return [
                 f"{name} and {other_name} overlap only in part, so one palette for both can widen "
                 "their seam. To match them where they meet, use --match overlap (match='overlap')."

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from skregot._fit._warnings import FOUR_BANDS_ADVICE
-from skregot._formats._profiles import convert_pixels
+from skregot._formats._profiles import convert_pixels, profile_of, retagged, space_of_profile
+from skregot._formats._raster import Destination
 from skregot._formats._still import Request, Still, StrPath
-from skregot._utils._checks import MAX_CHANNELS, MAX_PIXELS, QUALITY, check_integer
-from skregot.color._icc import channels_of
+from skregot._utils._checks import MAX_CHANNELS, MAX_PIXELS, check_integer
+from skregot.color._icc import ProfiledArray, channels_of, same_look, with_profile
 from skregot.io._registry import output_format, read_still, write_still
 
 
@@ -30,8 +30,7 @@ def imread(
     path : str or path
         A JPEG, PNG, TIFF, WebP, BMP, GIF, AVIF or HEIC file, whatever its extension.
     like : str or path, default=None
-        Another picture, to whose colour profile this one is converted. Read a reference with
-        ``like=source`` to match it by how it looks.
+        Another picture, to whose colour profile this one is converted.
     frame : int, default=None
         The frame to read. If None, a file with several is refused.
     max_pixels : int, default=1_000_000_000
@@ -42,7 +41,8 @@ def imread(
     ndarray of shape (height, width, channels)
         uint8, uint16 for 9 to 16 bits, or a TIFF's own dtype. Grey has one channel. Grey with
         alpha comes as RGBA, since that is how the estimators recognise alpha. Pixels of
-        no data come as they are stored.
+        no data come as they are stored. If the picture is not sRGB, the array carries its colour
+        profile, for the estimators and :func:`imwrite`.
 
     Raises
     ------
@@ -56,21 +56,20 @@ def imread(
     still = read_still(Path(path), Request(frame, max_pixels))
     for note in still.notes:
         warnings.warn(f"{path}: {note}", stacklevel=2)
+    icc = profile_of(still.space)
     if like is not None:
-        still.pixels = convert_pixels(still, read_still(Path(like), Request(0, max_pixels)).icc)
-    if still.n_channels == 4 and not still.has_alpha:
-        warnings.warn(
-            f"{path}: Its fourth band is data, which the estimators would take for alpha. "
-            + FOUR_BANDS_ADVICE,
-            stacklevel=2,
-        )
+        icc = profile_of(read_still(Path(like), Request(0, max_pixels)).space)
+        still.pixels = convert_pixels(still, icc)
+        icc = None if icc and channels_of(icc) == 1 < still.n_channels else icc
     if still.pixels.shape[2] == 2 and still.has_alpha:
-        return still.pixels[..., [0, 0, 0, 1]]
-    return np.require(still.pixels, requirements="W")
+        still.pixels = still.pixels[..., [0, 0, 0, 1]]
+    return with_profile(
+        np.require(still.pixels, requirements="W"), None if same_look(icc, None) else icc
+    )
 
 
 def imwrite(
-    path: StrPath, image: ArrayLike, *, like: StrPath | None = None, quality: int = QUALITY
+    path: StrPath, image: ArrayLike, *, like: StrPath | None = None, quality: int | None = None
 ) -> None:
     """Write a picture atomically, with a warning for whatever the format cannot hold.
 
@@ -83,8 +82,9 @@ def imwrite(
         more than four, or floats; for other formats, floats are scaled as by ``data_range="auto"``.
     like : str or path, default=None
         A picture whose colour profile, metadata and georeferencing to keep: usually the source.
-    quality : int, default=95
-        From 1 to 100, for JPEG, WebP, AVIF and HEIC. WebP is lossless at 100.
+    quality : int, default=None
+        From 1 to 100, for JPEG, WebP, AVIF and HEIC. WebP and AVIF are lossless at 100. None is 95,
+        or lossless for a copy of a file that was.
     """
     pixels = np.asarray(image)
     format = output_format(Path(path))
@@ -98,8 +98,11 @@ def imwrite(
     pixels = np.atleast_3d(pixels).astype(pixels.dtype.newbyteorder("="), copy=False)
     model = Still(pixels) if like is None else read_still(Path(like), Request(0, MAX_PIXELS))
     still = replace(model, pixels=pixels, format=format, tile=None, overviews=())
+    if isinstance(image, ProfiledArray) and image.icc and image.icc != profile_of(model.space):
+        still = retagged(still, space_of_profile(image.icc))
     if pixels.shape[2] != model.pixels.shape[2]:
         still.alpha = still.is_rgb = None
+        still.band_names = ()
     if pixels.shape[:2] != model.pixels.shape[:2]:
         still.valid = None
     grey_profile = still.icc and channels_of(still.icc) == 1
@@ -107,11 +110,13 @@ def imwrite(
         still.icc = still.color_chunks = None  # it would turn the colours grey
     for note in model.notes:
         warnings.warn(f"{like}: {note}", stacklevel=2)
-    for note in write_still(Path(path), still, quality):
+    for note in write_still(
+        still, Destination(Path(path), quality, sources=[Path(like)] if like else [])
+    ):
         warnings.warn(f"{path}: {note}", stacklevel=2)
 
 
 def check_quality(quality: Any) -> None:
-    """Raise ValueError unless `quality` is a whole number from 1 to 100."""
-    if check_integer(quality, "quality") > 100:
+    """Raise ValueError unless `quality` is None or a whole number from 1 to 100."""
+    if quality is not None and check_integer(quality, "quality") > 100:
         raise ValueError(f"quality must be from 1 to 100; got {quality}.")

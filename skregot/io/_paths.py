@@ -19,7 +19,8 @@ from skregot._formats._raster import Reader
 from skregot._formats._still import StrPath
 from skregot._utils._messages import listed
 from skregot.color._data_range import DataRange
-from skregot.io._registry import NAMES, format_of_content, format_of_name, output_format
+from skregot.color._value_stats import ValueStats
+from skregot.io._registry import FORMATS, NAMES, format_of_content, format_of_name, output_format
 
 _RECURSIVE = "--recursive (recursive=True)"
 
@@ -33,6 +34,12 @@ class Job(NamedTuple):
     lut: Path | None
     preview: Path | None
     data_range: DataRange | None = None  # if it is shared with other files
+    peers: tuple[ValueStats, ...] = ()  # of the files that it shares one map with
+
+    @property
+    def loses_depth(self) -> bool:
+        """Whether its output's format is another than its source's, and holds under 16 bits."""
+        return self.format is not None and FORMATS[self.format].bits < 16
 
 
 def paths_of(sources: StrPath | Iterable[StrPath]) -> list[Path]:
@@ -57,7 +64,9 @@ def list_pictures(
     skipped: list[Path] = []
     for path in named_paths:
         check_exists(path)
-        if not path.is_dir():  # the shell's * brings in other files too
+        if len(named_paths) > 1 and path.is_dir() and not is_readable_folder(path):
+            skipped.append(path)
+        elif not path.is_dir():  # the shell's * brings in other files too
             (pictures if len(named_paths) == 1 or _is_picture(path) else skipped).append(path)
         elif recursive and len(named_paths) > 1 and path.resolve() in map(Path.resolve, excluded):
             skipped.append(path)  # on a second run, the shell's * brings in the output
@@ -101,9 +110,14 @@ def folders_in_tree(top: Path, excluded: Sequence[Path] = ()) -> list[Path]:
         if leads_up or _identity(folder) in found or any(map(real.is_relative_to, barred)):
             continue
         found[_identity(folder)] = folder
-        for entry in filter(Path.is_dir, _visible_in(folder)):
+        for entry in filter(is_readable_folder, _visible_in(folder)):
             (links if entry.is_symlink() else folders).append(entry)
     return sorted(found.values())
+
+
+def is_readable_folder(path: Path) -> bool:
+    """Return True for a folder that can be listed, and whose files can be reached."""
+    return os.access(path, os.R_OK | os.X_OK) and path.is_dir()
 
 
 def is_video(path: Path) -> bool:
@@ -203,7 +217,10 @@ def check_outputs(
             existing.append(path)
     if existing and not force:
         more = f", as do {len(existing) - 1} more outputs" if existing[1:] else ""
-        raise FileExistsError(f"{existing[0]} exists{more}. Use --force (force=True) to overwrite.")
+        raise FileExistsError(
+            f"{existing[0]} exists{more}. Use --force (force=True) to overwrite, or "
+            "--skip-existing (skip_existing=True) to do only the rest."
+        )
 
 
 def create_folders(writes: Iterable[tuple[Path, Path | None]]) -> None:
@@ -261,9 +278,9 @@ def _visible_in(folder: Path) -> list[Path]:
 
 def _is_picture(path: Path) -> bool:
     """A file that only its name calls a picture counts too, so that it is reported as broken."""
-    if path.exists() and not path.is_file():
-        return False
     try:
+        if path.exists() and not path.is_file():
+            return False
         return bool(format_of_name(path) or format_of_content(path))
     except OSError:
         return False

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from skregot._fit._config import FitConfig, Reference, Sample, reference_of
 from skregot._fit._frame import FrameSequence
 from skregot._fit._parameters import TransferParameters
-from skregot._fit._warnings import scale_warnings, unused_range_warnings
+from skregot._fit._warnings import unused_range_warnings
 from skregot._match.pairs._fitters import find_overlap
 from skregot._match.pairs._overlap import georeferenced_overlap, projected
 from skregot._match.pairs._same_view import share_a_view
@@ -22,23 +23,21 @@ from skregot._match.video._shots import read_reference, sample_of
 from skregot._utils._messages import error_message
 from skregot._utils._parallel import joblib_map
 from skregot._utils._progress import with_progress
-from skregot.color._channels import Channels, pair_channels
-from skregot.color._data_range import (
-    DataRange,
-    ValueStats,
-    merge_stats,
-    reference_ranges_of,
-    with_highlights_like,
-)
+from skregot.color._channels import Channels, commonest_channels, pair_channels
+from skregot.color._data_range import DataRange
 from skregot.color._icc import convert_colors, same_look
 from skregot.color._palette import require_colors, snapped
 from skregot.color._picture import check_channels, with_channels
+from skregot.color._units import is_mixed, ranges_of
+from skregot.color._value_stats import ValueStats
+from skregot.io._bands import band_of, check_one_band
 from skregot.io._batch import report_notes
 from skregot.io._color_spaces import tagged_for
+from skregot.io._file_frame import FileFrame
 from skregot.io._hints import TRY_AUTO, view_for_hint
-from skregot.io._paths import Companion, check_as_long
+from skregot.io._paths import Companion, Job, check_as_long
 from skregot.io._save import PreviewPanel, outlined
-from skregot.io._sequence import FileFrame, FileSequence, Options, open_sequence
+from skregot.io._sequence import FileSequence, Options, open_sequence
 
 
 class References:
@@ -68,7 +67,7 @@ class References:
         if self._only is None:
             return self._read_for(source, channels)
         if not channels or not any(
-            pair_channels(stored, channels).order for stored in self._only.named
+            pair_channels(read, channels).order for read in self._only.named
         ):
             return self._only
         if channels.keys not in self._reordered:
@@ -94,50 +93,81 @@ class ReferenceFile:
         options: Options,
         is_previewed: bool,
     ) -> None:
-        self._path = path
+        self.path = path
         self._config = config
         stated = config.parameters.range_beside_reference
         self._options = replace(options, mask=mask, fit_mask=None, stated_range=stated)
-        self._by_data_range: dict[DataRange, Reference] = {}
+        self._by_ranges: dict[tuple[DataRange, ...], Reference] = {}
+        self._band = band_of(path)
+        self._stats: dict[bool, list[ValueStats]] = {}  # by whether its depth is read
         with open_sequence(path, self._options) as opened:
-            # Pairs may come from a corner of a mosaic, which is not worth decoding whole.
-            self._stats = opened.sampled_stats() if config.parameters.is_paired else opened.stats
-            file = opened.with_data_range(self.range_beside(None)).for_hints()
+            self._stats[False] = [self._measured(opened, False)]
+            self._ranges = ranges_of(self._stats[False], stated)  # one for each of its pictures
+            file = opened.with_data_range(self._ranges[0]).for_hints()
             if not config.parameters.is_paired:
-                self._by_data_range[file.data_range] = reference = read_reference(config, file)
+                self._by_ranges[self._key] = reference = read_reference(config, file)
                 require_colors(reference.sample, file.name)
             report_notes(path, file.notes)
+            self._stored_channels = file.stored_channels
             self._space = file.reader.still.space
-            self.named = [file.stored_channels]  # of each of its pictures
+            self.named = [
+                file.channels
+            ]  # of each of its pictures, in the order in which they are read
             first = next(file.frames(upright=True))
             self._georeference = first.georeference
             self._size = first.size
             self._view = view_for_hint(first) if options.gives_hints else None
             self._panel = PreviewPanel(first).before if is_previewed else None
 
-    def range_beside(self, source: DataRange | None) -> DataRange:
-        stated = self._config.parameters.data_range
-        stated_for_reference = self._config.parameters.reference_range
-        return reference_ranges_of([self._stats], source, stated, stated_for_reference)[0]
+    def beside(self, source: FileSequence, job: Job) -> tuple[FileSequence, Self]:
+        """Return a source and this reference, in the ranges that they have beside each other.
 
-    def source_beside(self, source: FileSequence) -> FileSequence:
-        """Return a source with the reference's cut of highlights, and its HDR or SDR tags."""
-        beside = self.range_beside(source.data_range)
-        source_range = with_highlights_like(source.data_range, beside)
+        The source may get the reference's HDR or SDR tags too.
+        """
         parameters = self._config.parameters
-        source = tagged_for(source.with_data_range(source_range), self._space, parameters)
-        notes = unused_range_warnings([source_range, beside], parameters.data_range)
-        notes += scale_warnings(
-            source_range, beside, bool(parameters.data_range or parameters.reference_range)
+        if self._band and (band := band_of(job.source)) not in ("", self._band):
+            raise ValueError(
+                f"It is of the band {band}, but the reference {self.path} is of {self._band}. "
+                "Give it a reference of its own band."
+            )
+        others = [*job.peers, *[ValueStats("uint8")] * job.loses_depth]
+        reads_depth = bool(parameters.reference_range) or is_mixed(
+            [source.stats(), *others, *self._stats[False]]
         )
-        return source.with_notes([*pair_channels(self.named[0], source.channels).notes, *notes])
+        if reads_depth not in self._stats:
+            with open_sequence(self.path, self._options) as file:
+                self._stats[reads_depth] = [self._measured(file, reads_depth)]
+        source_stats = [source.stats(reads_depth), *others]
+        ranges = ranges_of(
+            source_stats + self._stats[reads_depth],
+            parameters.data_range,
+            len(source_stats),
+            parameters.reference_range,
+        )
+        reference = copy(self)
+        reference._ranges = ranges[len(source_stats) :]
+        source = tagged_for(source.with_data_range(ranges[0]), job, self._space, parameters)
+        notes = unused_range_warnings([ranges[0], *reference._ranges], parameters.data_range)
+        notes += pair_channels(self._stored_channels, source.channels).notes
+        return source.with_notes(notes), reference
 
-    def beside(self, source: DataRange | None) -> Reference:
-        data_range = self.range_beside(source)
-        if data_range not in self._by_data_range:
-            with open_sequence(self._path, self._options, data_range) as file:
-                self._by_data_range[data_range] = read_reference(self._config, file)
-        return self._by_data_range[data_range]
+    def colors(self) -> Reference:
+        """Return its palette, with the sample that it was clustered from."""
+        if self._key not in self._by_ranges:
+            self._by_ranges[self._key] = self._read_colors()
+        return self._by_ranges[self._key]
+
+    @property
+    def _key(self) -> tuple[DataRange, ...]:
+        return tuple(dict.fromkeys(each._replace(clip=False) for each in self._ranges))
+
+    def _measured(self, file: FileSequence, reads_depth: bool) -> ValueStats:
+        # Pairs may come from a corner of a mosaic, which is not worth decoding whole.
+        return file.stats(reads_depth, is_sampled=self._config.parameters.is_paired)
+
+    def _read_colors(self) -> Reference:
+        with open_sequence(self.path, self._options, self._ranges[0]) as file:
+            return read_reference(self._config, file)
 
     @contextmanager
     def paired_with(
@@ -150,7 +180,7 @@ class ReferenceFile:
         """
         parameters = self._config.parameters
         options = replace(self._options, progress=False)  # the source's bar stands for both
-        with open_sequence(self._path, options, self.range_beside(source.data_range)) as file:
+        with open_sequence(self.path, options, self._ranges[0]) as file:
             retimed: FrameSequence | None = None
             if source.is_by_slice and file.by_slice().n_frames == source.n_frames:
                 retimed = file.by_slice()
@@ -173,11 +203,11 @@ class ReferenceFile:
         overlap = georeferenced_overlap(
             frame.georeference, self._georeference, frame.size, self._size
         )
-        if not overlap or not overlap.is_partial:
+        if not overlap or overlap.is_assumed or not overlap.is_partial:
             source_view = view and view_for_hint(frame)
             return [TRY_AUTO] if view and source_view and share_a_view(source_view, view) else []
         return [
-            f"It overlaps {self._path.name} only in part. To compare only the ground that they "
+            f"It overlaps {self.path.name} only in part. To compare only the ground that they "
             "share, use --match overlap (match='overlap')."
         ]
 
@@ -186,9 +216,7 @@ class ReferenceFile:
         assert self._panel is not None
         overlap = None
         if self._config.parameters.match == "overlap":
-            with open_sequence(
-                self._path, self._options, self.range_beside(frame.data_range)
-            ) as file:
+            with open_sequence(self.path, self._options, self._ranges[0]) as file:
                 overlap = find_overlap(frame, next(file.frames()), self._config.parameters.n_jobs)
         if overlap is None:
             return [before, self._panel]
@@ -227,10 +255,10 @@ class PooledReference(ReferenceFile):
         member_options = replace(
             options, mask=masks, fit_mask=None, stated_range=stated, progress=False
         )
+        check_one_band(paths, f"The pictures of {files.path}")
         self._name = str(files.path)
-        self._read = partial(
-            _read_member, config, member_options, max(config.sample_size // len(paths), 1)
-        )
+        size = max(config.sample_size // len(paths), 1)
+        self._read = partial(_read_member, config, member_options, size)
         self._members: list[_PoolMember] = []
         outcomes = joblib_map(partial(_try_member, self._read), paths, options.n_jobs)
         outcomes = with_progress(outcomes, "Reading the reference", len(paths), options.progress)
@@ -244,37 +272,37 @@ class PooledReference(ReferenceFile):
         if first is None:
             raise ValueError(f"The reference {files.path} has no picture with colours to take.")
         super().__init__(first.path, masks, config, options, is_previewed)
-        self._stats = merge_stats(
-            first.stats.kind, (m.stats for m in self._members if m.stats.kind == first.stats.kind)
-        )
+        self._stats = {
+            reads_depth: [member.stats for member in self._members] for reads_depth in (False, True)
+        }
+        self._ranges = ranges_of(self._stats[True], stated)
         self._georeference = self._view = None
+        self._by_ranges = {}
         self.named = [member.channels for member in self._members]
-        self._pooled: dict[tuple[DataRange, ...], Reference] = {}
-        self.beside(None)
+        common = commonest_channels(self.named)
+        if any(pair_channels(channels, common).order for channels in self.named):
+            self._read = partial(
+                _read_member, config, replace(member_options, channels=common), size
+            )
+            self._members = [self._read(member.path) for member in self._members]
+            self.named = [member.channels for member in self._members]
+        self.colors()
 
-    def beside(self, source: DataRange | None) -> Reference:
-        parameters = self._config.parameters
-        all_stats = [member.stats for member in self._members]
-        ranges = reference_ranges_of(
-            all_stats, source, parameters.data_range, parameters.reference_range
-        )
-        if (key := tuple(dict.fromkeys(ranges))) not in self._pooled:
-            samples = [
-                member.sample
-                if data_range == member.data_range
-                else self._read(member.path, data_range).sample
-                for member, data_range in zip(self._members, ranges, strict=True)
-            ]
-            sample = _in_one_profile(samples)._replace(name=self._name)
-            self._pooled[key] = reference_of(self._config, sample)
-        return self._pooled[key]
+    def _read_colors(self) -> Reference:
+        samples = [
+            member.sample
+            if data_range._replace(clip=False) == member.data_range._replace(clip=False)
+            else self._read(member.path, data_range).sample
+            for member, data_range in zip(self._members, self._ranges, strict=True)
+        ]
+        return reference_of(self._config, _in_one_profile(samples)._replace(name=self._name))
 
     @contextmanager
     def paired_with(
         self, source: FileSequence, each_frame: bool = False
     ) -> Iterator[FrameSequence]:
         """Open the first picture as a still, since a pool has no frames to pair."""
-        with open_sequence(self._path, replace(self._options, progress=False)) as file:
+        with open_sequence(self.path, replace(self._options, progress=False)) as file:
             file.is_sequence = False
             yield file
 
@@ -284,7 +312,7 @@ def _read_member(
 ) -> _PoolMember:
     with open_sequence(path, options, data_range) as file:
         sample = sample_of(config, file, size)
-        return _PoolMember(path, file.stats, file.data_range, sample, file.stored_channels)
+        return _PoolMember(path, file.stats(True, True), file.data_range, sample, file.channels)
 
 
 def _try_member(read: Callable[[Path], _PoolMember], path: Path) -> _PoolMember | str:

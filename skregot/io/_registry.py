@@ -8,6 +8,7 @@ from skregot._formats._format import Bmp, Format
 from skregot._formats._gif import Gif
 from skregot._formats._heif import Avif, Heic
 from skregot._formats._jpeg import Jpeg
+from skregot._formats._jpeg_parts import PARTS
 from skregot._formats._png import Png
 from skregot._formats._profiles import settle_profile
 from skregot._formats._raster import Destination, Reader, StillReader
@@ -78,14 +79,15 @@ def read_still(path: Path, request: Request) -> Still:
     with _named_if_dicom(path), decoding(path, format.name):
         still = format.read(path, request)
         settle_profile(still)
-        still.xmp = still.xmp and without_stale_parts(still.xmp, still.notes)
+        lost = [] if PARTS in still.extras else still.notes  # they have XMP of their own
+        still.xmp = still.xmp and without_stale_parts(still.xmp, lost)
     still.pixels = still.pixels.astype(still.pixels.dtype.newbyteorder("="), copy=False)
     return still
 
 
-def write_still(path: Path, still: Still, quality: int, overwrite: bool = True) -> list[str]:
+def write_still(still: Still, to: Destination) -> list[str]:
     """Write in the still's format, and return notes on what was lost."""
-    return FORMATS[still.format].write_file(still, Destination(path, quality, overwrite))
+    return FORMATS[still.format].write_file(still, to)
 
 
 def _format_of(path: Path) -> Format:

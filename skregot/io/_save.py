@@ -1,10 +1,10 @@
 """Writing a job's results: the recoloured file, piece by piece, and any LUT and preview."""
 
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,19 +12,23 @@ from PIL import Image, ImageDraw
 
 from skregot._fit._warnings import lut_warnings
 from skregot._formats._cube import write_table
+from skregot._formats._cube_origin import Origin
 from skregot._formats._format import Format
 from skregot._formats._hald import hald_pixels, hald_size
-from skregot._formats._profiles import convert_pixels
+from skregot._formats._profiles import convert_pixels, linear_profile
 from skregot._formats._raster import Destination, Piece, Window, Writer
-from skregot._formats._still import Still, flattened, keep_nodata
+from skregot._formats._still import ColorSpace, Still, flattened, keep_nodata
 from skregot._utils._messages import listed
 from skregot._utils._parallel import thread_imap
 from skregot._utils._progress import progress_bar
+from skregot.color._channels import red_first
 from skregot.color._map import ColorMap, MapApplier, lut_of
 from skregot.color._regrain import CellSums, Regrain
+from skregot.io._copies import copy_file, copy_sidecars
+from skregot.io._file_frame import FileFrame
 from skregot.io._paths import Job
-from skregot.io._registry import FORMATS, output_format, write_still
-from skregot.io._sequence import FileFrame, FileSequence
+from skregot.io._registry import FORMATS, format_of_content, output_format, write_still
+from skregot.io._sequence import FileSequence
 
 
 class FrameApplier:
@@ -34,6 +38,7 @@ class FrameApplier:
         self._frame = frame
         self._d = color_map.colors.shape[1]
         self._applier: MapApplier | None = None
+        self.has_changed = False  # any pixel so far
         if color_map.is_identity:
             return
         raster = frame.raster
@@ -62,6 +67,8 @@ class FrameApplier:
             if nodata is not None:
                 span = interpretation.data_range.span
                 keep_nodata(pixels[region], out[region], nodata, span)
+        if not self.has_changed and any(_differ(pixels[at], out[at]) for at in picture.regions()):
+            self.has_changed = True
         return out.take(np.argsort(interpretation.whole_order), -1) if interpretation.order else out
 
     def _fit_regrain(self, applier: MapApplier, progress: bool) -> None:
@@ -80,6 +87,10 @@ class FrameApplier:
                 whole.add(sums)
                 advance(window.n_pixels)
         applier.fit_filter(whole)
+
+
+def _differ(before: NDArray, after: NDArray) -> bool:
+    return not np.array_equal(before, after, equal_nan=before.dtype.kind == "f")
 
 
 def _blend(before: NDArray, after: NDArray, selection: NDArray) -> None:
@@ -101,8 +112,10 @@ def write_lut(
     """Write a table that spans the file's values, and return notes on what it lacks."""
     notes = lut_warnings(color_map)
     data_range = source.data_range
-    stats = source.stats
-    least, greatest = data_range.to_unit(np.array([stats.least, stats.greatest])).tolist()
+    stats = source.stats()
+    least, greatest = (
+        (end - data_range.low) / data_range.span for end in (stats.least, stats.greatest)
+    )
     is_hald = path.suffix.lower() == ".png"
     size = source.options.lut_size
     if is_hald:
@@ -117,15 +130,18 @@ def write_lut(
         notes.append(f"The LUT stops at {max(greatest, 1):.3g}, and clips the highlights beyond.")
     domain = min(least, 0.0), max(greatest, 1.0)
     color_map = color_map._replace(background=source.interpretation.background)
-    table = lut_of(color_map, size, data_range, domain)
-    if table.ndim == 4:  # to the file's own order of channels
-        back = np.argsort(source.interpretation.whole_order[:3])
+    table = lut_of(color_map, size, data_range, domain, source.interpretation.rgb)
+    interpretation = source.interpretation
+    if table.ndim == 4 and not red_first(source.channels):  # to the file's own order of channels
+        back = np.argsort(interpretation.whole_order[:3])
         table = table.transpose(*back, 3)[..., back]
-    if not is_hald:
-        write_table(path, table, source.path.name, domain, overwrite)
-        return notes
-    pixels = hald_pixels(table)
-    return notes + write_still(path, Still(pixels, "PNG"), source.options.quality, overwrite)
+    to = Destination(path, None, overwrite, sources=[source.path])
+    if is_hald:
+        return notes + write_still(Still(hald_pixels(table), "PNG"), to)
+    space = ColorSpace(linear_profile()) if interpretation.is_linear else source.reader.still.space
+    origin = Origin(space, source.new_space or space, data_range.kind, data_range.bounds)
+    write_table(to, table, source.path.name, domain, origin)
+    return notes
 
 
 _HEIGHT = 600  # of a preview, in pixels
@@ -143,7 +159,7 @@ class PreviewPanel:
         frame = frame.slices[len(frame.raster.slices) // 2]
         self.raster = frame.raster
         self._still = frame.interpretation.still
-        self._data_range = frame.data_range
+        self._data_range = frame.data_range._replace(of_channels=())
         step = max(1, frame.height // (2 * _HEIGHT), frame.width // (2 * _MAX_WIDTH))
         self._axes = np.arange(0, frame.height, step), np.arange(0, frame.width, step)
         self._pixels = frame.raster.gather(*self._axes).pixels
@@ -155,7 +171,7 @@ class PreviewPanel:
 
     def after(self) -> NDArray:
         still = self._still
-        shown = [0, 1, 2] if still.n_channels >= 3 else [0]
+        shown = [*(still.rgb or range(3))][:3] if still.n_channels >= 3 else [0]
         if still.has_alpha:
             shown.append(-1)
         unit = np.nan_to_num(self._data_range.to_unit(self._pixels[..., shown])).clip(0, 1)
@@ -194,49 +210,60 @@ def _inside(axis: NDArray, span: range) -> tuple[slice, NDArray]:
     return part, axis[part] - span.start
 
 
-PanelMaker = Callable[[FileFrame, NDArray], list[NDArray]]
+class Shown(Protocol):
+    """A reference, as a preview shows it."""
+
+    path: Path
+
+    def panels(self, frame: FileFrame, before: NDArray) -> list[NDArray]:
+        """Take a frame and its small copy, and return the images to show before the result."""
+
+
+class _Unchanged(Exception):
+    """Abandons the encoding of a file that is better copied."""
+
 
 _BLANK = (
     "It was left as it is, since it has nothing to match: all of it is one colour, background, "
     "nodata, transparent or masked."
 )
-_SIDECARS = ".tfw", ".jgw", ".pgw", ".wld", ".aux.xml", ".ovr", ".msk"
 
 
 def check_output(source: FileSequence, job: Job) -> None:
     """Refuse at once what `save` could refuse only after the fit."""
-    _format_for(source, job).check_holds(
+    format_for(source, job).check_holds(
         source.reader, Destination(job.output, source.options.quality)
     )
 
 
-def _format_for(source: FileSequence, job: Job) -> Format:
+def format_for(source: FileSequence, job: Job) -> Format:
+    """Return the format in which a source's result is written."""
     format = FORMATS[job.format or source.reader.still.format]
     return format if format.is_written else FORMATS[output_format(job.output)]
 
 
 def save(
-    source: FileSequence, job: Job, maps: Iterable[ColorMap], make_panels: PanelMaker | None = None
+    source: FileSequence, job: Job, maps: Iterable[ColorMap], reference: Shown | None = None
 ) -> list[str]:
     """Write the job's files, with a map for each frame, and return notes on what was lost.
 
-    The job has passed `check_output`. `make_panels` takes a frame and its small copy, and returns
-    the images that a preview shows before the result.
+    The job has passed `check_output`.
     """
     options = source.options
     reader = source.reader
     maps = iter(maps)
-    upright = bool(job.preview or source.is_upright)
-    bounds = source.data_range.bounds
-    to = Destination(job.output, options.quality, options.force, bounds, upright, source.new_space)
-    notes = [*source.job_notes, *source.notes]
+    format = format_for(source, job)
+    to = _destination(source, job)
+    notes = list(source.job_notes)
     preview = None
     inputs = []
     is_blank = True
+    is_copied = _may_be_copied(source, job)
     shown = options.progress and (reader.is_streamed or reader.is_sequence)
     with (
         progress_bar("Recolouring", reader.n_pixels or None, shown, "pixel") as advance,
-        _format_for(source, job).open_writer(reader, to) as writer,
+        suppress(_Unchanged),
+        format.open_writer(reader, to) as writer,
     ):
         for index, frame in enumerate(source.frames_of(writer.frames())):
             color_map = next(maps)
@@ -250,19 +277,55 @@ def save(
             is_shown = index == source.n_frames // 3 or (index == 0 and reader.is_video)
             if job.preview and is_shown:
                 preview = panel = PreviewPanel(frame)
-                inputs = make_panels(frame, preview.before) if make_panels else [preview.before]
+                inputs = reference.panels(frame, preview.before) if reference else [preview.before]
             for part in frame.slices:
                 applier = FrameApplier(part, color_map, options.progress)
                 _write_frame(writer, part, applier, panel, advance)
+                is_copied &= not applier.has_changed
         next(maps, None)  # their last checks, while the file can still be withheld
+        if is_copied:
+            raise _Unchanged
+    if is_copied:
+        copy_file(source.path, job.output, options.force)
+        notes += [note for note in source.notes if note not in reader.still.notes]
+    else:
+        notes += [*source.notes, *writer.notes]
+    may_overwrite = options.force or options.skip_existing
     if job.preview and preview:
         sheet = side_by_side([*inputs, preview.after()], job.preview)
-        write_still(job.preview, sheet, options.quality, options.force)
+        sources = [source.path, reference.path] if reference else [source.path]
+        write_still(
+            sheet, Destination(job.preview, options.quality, may_overwrite, sources=sources)
+        )
     if is_blank and not source.has_blank_mask:
         notes.append(_BLANK)
     if options.nodata is not None and reader.still.nodata is None and reader.still.valid is None:
         notes.append(f"nodata has no effect, since none of its values can be {options.nodata:g}.")
-    return [*notes, *writer.notes, *_sidecar_warnings(source.path)]
+    is_turned = reader.still.orientation != 1 and not is_copied
+    return notes + copy_sidecars(source.path, job.output, options.force, is_turned)
+
+
+def _destination(source: FileSequence, job: Job) -> Destination:
+    options = source.options
+    space = source.new_space
+    if source.interpretation.is_linear and format_for(source, job) is not FORMATS["TIFF"]:
+        space = space or ColorSpace(linear_profile())
+    upright = bool(job.preview or source.is_upright)
+    bounds = source.data_range.bounds
+    return Destination(
+        job.output, options.quality, options.force, bounds, upright, space, [source.path]
+    )
+
+
+def _may_be_copied(source: FileSequence, job: Job) -> bool:
+    """Return True if nothing but new pixels was asked for."""
+    options = source.options
+    format = format_for(source, job)
+    keeps_name = job.output.suffix.lower() == source.path.suffix.lower()
+    keeps_format = format is format_of_content(source.path) and (
+        keeps_name or format.name != "TIFF"
+    )
+    return keeps_format and not source.new_space and options.quality is options.nodata is None
 
 
 def _write_frame(
@@ -298,13 +361,3 @@ def _spare_band_warnings(frame: FileFrame, n_matched: int) -> list[str]:
     if len(spare) > 1:
         note = f"Bands {numbers} have no counterparts, and were left as they are"
     return [f"{note}: {listed(names)}." if names else f"{note}."]
-
-
-def _sidecar_warnings(path: Path) -> list[str]:
-    near = (
-        name
-        for end in _SIDECARS
-        for name in (path.with_name(path.stem + end), Path(f"{path}{end}"))
-    )
-    found = [sidecar.name for sidecar in near if sidecar.exists()]
-    return [f"What {', '.join(found)} says of it was not read or copied."] if found else []

@@ -1,7 +1,7 @@
 """The job behind ``skregot transfer``: a map for each shot or frame, or one for all the files."""
 
-from collections.abc import Iterable, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain, repeat
@@ -19,13 +19,13 @@ from skregot._match.pairs._fitters import check_any_shared, closest_match, poole
 from skregot._match.video._key_frames import EachFrame, pairings_by_shot
 from skregot._match.video._shots import read_shots, sample_of
 from skregot._numba._scope import compute_scope
-from skregot._utils._checks import LUT_SIZE, MAX_PIXELS, QUALITY
+from skregot._utils._checks import LUT_SIZE, MAX_PIXELS
 from skregot._utils._messages import warn
 from skregot._utils._parallel import thread_count
-from skregot.color._channels import Channels
 from skregot.color._icc import same_look
 from skregot.color._map import ColorMap
 from skregot.color._palette import SAMPLE_SIZE
+from skregot.io._bands import check_one_band
 from skregot.io._batch import FileResult, JobBatch, configure, find_sources, report_remark
 from skregot.io._hints import match_remark
 from skregot.io._paths import (
@@ -63,10 +63,11 @@ def transfer_files(
     lut: StrPath | None = None,
     lut_size: int = LUT_SIZE,
     preview: StrPath | None = None,
-    quality: int = QUALITY,
+    quality: int | None = None,
     max_pixels: int = MAX_PIXELS,
     nodata: float | None = None,
     force: bool = False,
+    skip_existing: bool = False,
     progress: bool = False,
     **parameters: Unpack[TransferKeywords],
 ) -> list[FileResult]:
@@ -107,14 +108,16 @@ def transfer_files(
         A `lut` that ends in .png is a Hald CLUT.
     lut_size : int, default=33
         The LUT's nodes along each axis. A Hald CLUT has a square number, and 64 by default.
-    quality : int, default=95
-        As in :func:`imwrite`.
+    quality : int, default=None
+        As in :func:`imwrite`, and for video too. If None, a file that nothing changes is copied.
     max_pixels : int, default=1_000_000_000
         As in :func:`imread`. A TIFF that stays a TIFF is read in pieces, and may be larger.
     nodata : float, default=None
         The value of pixels that hold no data, for files that do not state one.
     force : bool, default=False
         Overwrite existing outputs. Inputs are never overwritten.
+    skip_existing : bool, default=False
+        Leave existing outputs as they are, and do the rest, as after a batch was stopped.
     progress : bool, default=False
         Show a progress bar on a terminal.
     **parameters
@@ -158,18 +161,21 @@ def transfer_files(
     check_outputs(
         writes,
         [*pictures, *files_of(reference_files, masks, options.mask, options.fit_mask)],
-        force,
+        force or skip_existing,
     )
+    if one_map or is_pooled or not reference_files.is_folder:
+        check_one_band(pictures, "The sources")
 
     options = replace(options, upright=config.parameters.is_paired)
     references = References(reference_files, masks, config, options, bool(preview), is_pooled)
     create_folders(writes)
     batch = JobBatch(jobs, options)
+    batch.copy_labels()
     if one_map:
         return transfer_as_one(config, batch, options, references, common_lut)
     work = {
         job: partial(transfer_file, config, job, options.of_job(index), references, each_frame)
-        for index, job in enumerate(jobs)
+        for index, job in enumerate(batch.remaining)
     }
     return batch.write(work)
 
@@ -178,14 +184,20 @@ ShotMap = tuple[int, ColorMap]  # its number of frames, and its map
 _ONE_FRAME = "--each-frame has no effect on one picture, which gets its own map anyway."
 
 
+@contextmanager
+def _open_pair(
+    job: Job, options: Options, references: References
+) -> Iterator[tuple[FileSequence, ReferenceFile]]:
+    with open_sequence(job.source, options) as file:
+        yield references.of(job.source, options.channels or file.channels).beside(file, job)
+
+
 def transfer_file(
     config: FitConfig, job: Job, options: Options, references: References, each_frame: bool
 ) -> list[str]:
     """Fit and write one file, and return its warnings."""
-    with open_sequence(job.source, options) as file:
-        check_output(file, job)
-        reference_file = references.of(job.source, file.channels)
-        source = reference_file.source_beside(file)
+    with _open_pair(job, options, references) as (source, reference_file):
+        check_output(source, job)
         if not each_frame:
             return _save_shots(config, job, source, reference_file)
         if source.reader.depths and source.n_frames == source.reader.n_positions:  # with no time
@@ -201,10 +213,9 @@ def _save_frames(
     # Neighbouring sections look like one view, but their pixels are not of the same things.
     hints = [] if source.is_by_slice else reference_file.shared_view_notes(source)
     with reference_file.paired_with(source, each_frame=True) as reference:
-        whole_reference = partial(reference_file.beside, source.data_range)
-        fits = EachFrame(choose_fitter(config), source, reference, whole_reference)
+        fits = EachFrame(choose_fitter(config), source, reference, reference_file.colors)
         maps = fits.maps(thread_count(source.options.n_threads), fits_all=source.is_by_slice)
-        notes = save(source, job, maps, reference_file.panels)
+        notes = save(source, job, maps, reference_file)
     return hints + fits.notes + notes + _auto_remarks(config, [fits.match])
 
 
@@ -213,13 +224,14 @@ def _save_shots(
 ) -> list[str]:
     shots, notes = _fit_shots(config, source, reference_file)
     if job.lut and len(shots) > 1:
+        may_overwrite = source.options.force or source.options.skip_existing
         for number, (_, color_map) in enumerate(shots, 1):
             path = job.lut.with_stem(f"{job.lut.stem}-{number:03}")
-            notes += write_lut(source, path, color_map, source.options.force)
+            notes += write_lut(source, path, color_map, may_overwrite)
         notes.append(f"It has {len(shots)} shots, so a numbered LUT was written for each.")
         job = job._replace(lut=None)
     by_frame = chain.from_iterable(repeat(color_map, length) for length, color_map in shots)
-    return notes + save(source, job, by_frame, reference_file.panels)
+    return notes + save(source, job, by_frame, reference_file)
 
 
 def fit_warnings(config: FitConfig, fit: Transfer) -> list[str]:
@@ -239,7 +251,7 @@ def _fit_shots(
 
     def palettes(shot_colors: Colors | None) -> tuple[Colors, Reference]:
         colors = shot_colors or colors_of(config, sample_of(config, source, config.sample_size))
-        return colors, reference_file.beside(source.data_range)
+        return colors, reference_file.colors()
 
     lengths = [length for length, _ in found]
     open_reference = partial(reference_file.paired_with, source)
@@ -271,16 +283,15 @@ class _FileSample(NamedTuple):
     notes: list[str]
     parts: list[Pairing]  # if pixels are paired
     reference: Sample | None = None  # if they are not, and each file has a reference of its own
-    channels: Channels | None = None
 
 
 def transfer_as_one(
     config: FitConfig, batch: JobBatch, options: Options, references: References, lut: Path | None
 ) -> list[FileResult]:
     """Fit one map to all the files, which must have the first one's channels, and write them."""
-    options = replace(options, channels=batch.share_ranges())
-    size = max(SAMPLE_SIZE // len(batch.jobs), 64)
-    indices = {job: index for index, job in enumerate(batch.jobs)}
+    options = replace(options, channels=batch.share_stats())
+    size = max(SAMPLE_SIZE // max(len(batch.remaining), 1), 64)
+    indices = {job: index for index, job in enumerate(batch.remaining)}
     reading = {
         job: partial(
             _sample_file,
@@ -308,22 +319,18 @@ def transfer_as_one(
 def _sample_file(
     config: FitConfig, job: Job, options: Options, references: References, size: int
 ) -> _FileSample:
-    with open_sequence(job.source, options, job.data_range) as file:
-        check_output(file, job)
-        reference_file = references.of(job.source, options.channels or file.channels)
-        source = reference_file.source_beside(file)
+    with _open_pair(job, options, references) as (source, reference_file):
+        check_output(source, job)
         if not config.parameters.is_paired:
             source = source.for_hints()
             reference_sample = None
             if not references.is_one:
-                colors, sample = reference_file.beside(source.data_range)
+                colors, sample = reference_file.colors()
                 reference_sample = Sample(
                     colors.name, sample[:: max(len(sample) // size, 1)], colors.icc
                 )
             notes = reference_file.shared_view_notes(source)
-            return _FileSample(
-                sample_of(config, source, size), notes, [], reference_sample, source.channels
-            )
+            return _FileSample(sample_of(config, source, size), notes, [], reference_sample)
         n_frames = sum(1 for _ in source.frames())  # a video's own count is an estimate
         open_reference = partial(reference_file.paired_with, source)
         (parts,) = pairings_by_shot(choose_fitter(config), source, open_reference, [n_frames], size)
@@ -349,8 +356,8 @@ def _fit(
     def palettes() -> tuple[Colors, Reference]:
         colors = colors_of(config, _pooled([file.sample for file in file_samples]))
         if references.is_one:
-            channels = options.channels or file_samples[0].channels
-            return colors, references.of(first.source, channels).beside(first.data_range)
+            with _open_pair(first, options, references) as (_, reference_file):
+                return colors, reference_file.colors()
         samples = [file.reference for file in file_samples if file.reference]
         return colors, reference_of(config, _pooled(samples))
 
@@ -378,8 +385,5 @@ def _pooled(samples: Sequence[Sample]) -> Sample:
 def _apply(
     job: Job, options: Options, references: References, color_map: ColorMap, notes: list[str]
 ) -> list[str]:
-    with open_sequence(job.source, options, job.data_range) as source:
-        reference_file = references.of(job.source, options.channels or source.channels)
-        return notes + save(
-            reference_file.source_beside(source), job, repeat(color_map), reference_file.panels
-        )
+    with _open_pair(job, options, references) as (source, reference_file):
+        return notes + save(source, job, repeat(color_map), reference_file)

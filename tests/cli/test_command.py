@@ -271,7 +271,7 @@ run_and_exit()
 """
     words = ["transfer", "in", "ref.png", "-o", "out", "--jobs", "2"]
     save(Path("in/b.png"), np.zeros((9, 9, 3), "u1"))  # so that one signal is sent
-    command = [sys.executable, "-c", script, *words, "--background", "black"]
+    command = [sys.executable, "-c", script, *words, "--background", "black", "--quality", "90"]
     assert subprocess.run(command, timeout=120).returncode == -getattr(signal, name)
     assert not [*Path("out").iterdir()]
 

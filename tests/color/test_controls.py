@@ -233,20 +233,9 @@ def test_torch_tensors_are_array_likes(source, reference):
     )
 
 
-@pytest.mark.parametrize(
-    ("X", "Y", "message"),
-    [
-        (clouds(0, (3, 32, 32)), "uniform", "channel_axis=0"),
-        (clouds(0, (3, 32, 32))[None], "uniform", "channel_axis=1"),
-        (clouds(0, (32, 32, 1))[..., 0], "uniform", "channel_axis=None"),
-        (clouds(0), np.full((9, 9, 3), (200, 20, 20), np.uint8), "one flat colour.*strength"),
-        (2 * clouds(0) - 1, levels(clouds(1)), r"X seems.*data_range=\(-1, 1\)"),
-        (levels(clouds(0)), 2 * clouds(1) - 1, r"reference_range=\(-1, 1\)"),
-    ],
-)
-def test_likely_mistakes_are_warned_of(X, Y, message):
-    with pytest.warns(UserWarning, match=message):
-        Transfer(Y, n_colors=9).fit(X)
+def test_a_flat_reference_is_warned_of():
+    with pytest.warns(UserWarning, match="one flat colour.*strength"):
+        Transfer(np.full((9, 9, 3), (200, 20, 20), np.uint8), n_colors=9).fit(clouds(0))
 
 
 def test_sound_input_gets_no_warning():

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
+from sklearn.datasets import load_iris
 
 from skregot import ColorQuantizer, OTBarycenterNormalizer
 from skregot import RegularizedOTColorTransfer as Transfer
-from tests.pictures import difference, photo
+from tests.pictures import clouds, difference, levels, photo
+from tests.sweeps import sweep
 
 LINEAR = (photo("china") / 255) ** 2.2
 
@@ -93,10 +95,9 @@ def test_a_copy_in_another_dtype_is_transformed_alike(source, reference, kind, c
     assert difference(result, model.transform(X[0]) / 16).max() < 1
 
 
-def test_a_dark_tile_in_another_dtype_keeps_the_stated_range_and_a_doubt_is_told(source, reference):
+def test_a_dark_tile_in_another_dtype_keeps_the_stated_range(source, reference):
     model = Transfer(reference, n_colors=30, data_range=4095).fit(twelve_bits(source))
-    with pytest.warns(UserWarning, match="would fit in 255"):
-        dark = model.transform(source * 1.0)
+    dark = model.transform(source * 1.0)
     assert difference(dark, model.transform(source.astype(np.uint16))).max() < 0.51
     black = np.zeros((1, 3), np.uint16)
     assert difference(model.transform(black * 1.0), model.transform(black)).max() < 0.51
@@ -122,4 +123,123 @@ def test_levels_are_not_taken_for_highlights_by_a_model_of_unit_floats(source, r
     model = Transfer(reference, n_colors=30).fit(source / 255)
     expected = model.transform(source / 255)
     assert difference(model.transform(source * 1.0) / 255, expected).max() < 1e-5
-    assert_array_equal(model.transform(with_highlight(source / 255, 60, 9))[9:], expected[9:])
+    sunny = model.transform(with_highlight(source / 255, 60, 9))
+    assert_array_equal(sunny[9:].clip(max=1), expected[9:])
+    assert sunny.max() > 50
+
+
+GREY = photo("camera", 64)[..., None] / 255
+
+
+@pytest.mark.parametrize(
+    ("dtype", "source_peak", "reference_peak"),
+    [
+        ("i2", 240, 900),
+        ("f4", 900, 200),
+        ("f4", 12, 40),
+        ("f4", -15, -25),
+        ("f4", 1e5, 3e5),
+        ("f8", 0.9, 3),
+        ("f8", 250, 350),
+        ("f8", 2e-9, 5e-9),
+    ],
+)
+def test_data_of_one_kind_lands_on_the_references_values(dtype, source_peak, reference_peak):
+    source, truth = (GREY * source_peak).astype(dtype), (GREY * reference_peak).astype(dtype)
+    result = Transfer(truth, n_colors=100).fit_transform(source)
+    assert difference(result, truth).max() < 0.02 * abs(reference_peak)
+
+
+def test_deep_data_is_in_one_unit_whatever_its_dtypes():
+    truth = (3000 * GREY).astype("f4")
+    model = Transfer(truth, n_colors=100).fit((900 * GREY).astype("u2"))
+    for dtype in "u2", "i4", "f8":
+        assert difference(model.transform((900 * GREY).astype(dtype)), truth).mean() < 5
+
+
+def test_tables_in_one_unit():
+    iris = load_iris().data
+    for source, truth in (4 * iris, iris), (iris / 10, 4 * iris), (iris - 5, iris):
+        assert_allclose(Transfer(truth).fit_transform(source), truth, rtol=0.05, atol=0.05)
+
+
+@pytest.mark.parametrize("match", sweep(["palette", "pixels"]))
+@pytest.mark.parametrize("seed", range(8))
+def test_scaling_and_shifting_the_data_scales_and_shifts_the_result(seed, match):
+    rng = np.random.default_rng(seed)
+    scale = 10 ** rng.uniform(-9, 9)
+    shift = scale * rng.choice([-1, 1]) * 10 ** rng.uniform(0.3, 3)
+    source = clouds(seed, low=0.35, high=0.6)
+    reference = clouds(seed + (match == "palette"), low=0.3, high=0.7) ** 1.2
+    for result_of in (
+        lambda X, Y: Transfer(Y, match=match, n_colors=60).fit_transform(X),
+        lambda X, Y: OTBarycenterNormalizer(n_colors=60).fit_transform([X, Y])[0],
+    ):
+        moved = result_of(scale * source + shift, scale * reference + shift)
+        assert difference((moved - shift) / scale, result_of(source, reference)).mean() < 2e-3
+
+
+IMAGENET_MEAN, IMAGENET_STD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
+ENCODINGS = {
+    "10 bits": lambda x: np.rint(1023 * x).astype("u2"),
+    "12 bits": lambda x: np.rint(4095 * x).astype("u2"),
+    "14 bits": lambda x: np.rint(16383 * x).astype("u2"),
+    "16 bits": lambda x: np.rint(65535 * x).astype("u2"),
+    "reflectance": lambda x: np.rint(1e4 * x).astype("i2"),
+    "-1 to 1": lambda x: (2 * x - 1).astype("f4"),
+    "standardised": lambda x: ((x - IMAGENET_MEAN) / IMAGENET_STD).astype("f4"),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ENCODINGS)
+def test_between_kinds_the_depth_and_the_sign_are_read_from_the_values(reference, name):
+    encoded = ENCODINGS[name]
+    truth, dull = encoded(reference / 255), 0.1 + 0.7 * reference / 255
+    as_reference = Transfer(truth, n_colors=100).fit_transform(levels(dull))
+    assert difference(as_reference, reference).mean() < 1
+    as_source = Transfer(reference, n_colors=100).fit_transform(encoded(dull))
+    assert difference(as_source, truth).mean() < np.ptp(truth) / 255
+    evened, _ = OTBarycenterNormalizer(n_colors=100).fit_transform([reference, truth])
+    assert difference(evened, reference).mean() < 1
+
+
+def test_a_stuck_pixel_does_not_hide_the_depth(source, reference):
+    stuck = with_highlight(twelve_bits(reference), 65535, 1)
+    expected = Transfer(reference, n_colors=100).fit_transform(source)
+    assert difference(Transfer(stuck, n_colors=100).fit_transform(source), expected).mean() < 1
+
+
+def test_a_plain_picture_of_0_to_1_beside_one_of_0_to_255(source, reference):
+    expected = Transfer(reference, n_colors=30).fit_transform(source)
+    for full, other in (1, 255), (255, 1):
+        model = Transfer(reference * (other / 255), n_colors=30)
+        result = model.fit_transform(source * (full / 255))
+        assert difference(result * (255 / full), expected).max() < 1
+        assert 0 <= result.min() < result.max() <= full
+
+
+def test_a_brighter_frame_is_not_clipped_to_a_guessed_range():
+    model = Transfer(0.9 * GREY, n_colors=100).fit(0.9 * GREY)
+    assert_allclose(model.transform(1.4 * GREY), 1.4 * GREY, atol=0.01)
+    stated = Transfer(0.9 * GREY, n_colors=100, data_range=1).fit(0.9 * GREY)
+    assert stated.transform(1.4 * GREY).max() == 1
+
+
+def test_ct_that_is_stored_from_0_goes_to_hounsfield_units():
+    ct = (2000 * GREY - 1000).astype("i2")
+    assert difference(Transfer(ct, n_colors=100).fit_transform(ct + 1024), ct).max() <= 2
+
+
+@pytest.mark.parametrize("match", ["palette", "range"])
+@pytest.mark.parametrize("stated", [(-1024, 3071), (-32768, 32767)])
+def test_a_stated_range_that_holds_the_data_changes_no_result(match, stated):
+    rng = np.random.default_rng(0)
+    tissues = np.array([-950, -100, 40, 700])[np.digitize(GREY, (0.2, 0.55, 0.8))]
+    reference, source = (gain * tissues + rng.normal(0, 8, tissues.shape) for gain in (1, 0.9))
+    for result_of in (
+        lambda **more: Transfer(reference, **more).fit_transform(source),
+        lambda **more: OTBarycenterNormalizer(**more).fit_transform([source, reference])[0],
+    ):
+        options = {"match": match, "n_colors": 100}
+        assert difference(result_of(**options, data_range=stated), result_of(**options)).mean() < 2

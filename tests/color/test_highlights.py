@@ -1,7 +1,5 @@
 """A few values far beyond the range leave the rest of a picture as it would be without them."""
 
-from collections import Counter
-
 import numpy as np
 import pytest
 import tifffile
@@ -9,9 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skregot import OTBarycenterNormalizer as Normalizer
 from skregot import RegularizedOTColorTransfer as Transfer
-from skregot.color._data_range import APART, TRAILING, UNIT, ValueStats, highlights_in
+from skregot.color._data_range import UNIT
+from skregot.color._icc import to_linear
 from skregot.color._map import ColorMap, map_colors
+from skregot.color._outliers import are_outliers
 from skregot.io import imread, transfer_files
+from tests.formats.files import save
 from tests.formats.test_cube import by_opencolorio
 from tests.pictures import difference, flickering, photo, slow_pan
 from tests.sweeps import sweep
@@ -99,7 +100,7 @@ def test_two_exposures_of_a_scene_that_trails_off_are_cut_alike(tmp_path, before
     scene = shown / (1.02 - shown) / 50
     X, truth = before * scene, after * scene
     result = Transfer(truth, n_colors=100).fit_transform(X)
-    assert_allclose(result, truth.clip(0, 1 if before < 1 else None), rtol=0.02, atol=2e-3)
+    assert_allclose(result, truth, rtol=0.02, atol=2e-3)
     for name, picture in (("in", X), ("ref", truth)):
         tifffile.imwrite(tmp_path / f"{name}.tif", picture, photometric="rgb")
     transfer_files(tmp_path / "in.tif", tmp_path / "ref.tif", tmp_path / "out.tif", n_colors=100)
@@ -111,7 +112,7 @@ def test_an_open_ended_map_is_the_same_near_its_palette_and_keeps_its_gain_beyon
     rng = np.random.default_rng(d)
     colors, gains = rng.uniform(0.2, 0.8, (200, d)), rng.uniform(0.5, 2, d)
     color_map = ColorMap(colors, np.full(200, 1 / 200), (gains - 1) * colors + 0.1, "smooth")
-    with_highlights = UNIT._replace(highlights="apart")
+    with_highlights = UNIT._replace(highlights=True)
     near, far = rng.uniform(0.2, 0.8, (2, 50, d)) * [[[1]], [[100]]]
     expected = map_colors(color_map, near)
     assert_allclose(map_colors(color_map, near, with_highlights), expected, atol=1e-5)
@@ -129,7 +130,33 @@ def test_a_sun_does_not_coarsen_a_files_lut(tmp_path):
     assert "clips the highlights" in result.warnings[0]
 
 
-@pytest.mark.parametrize(("n_between", "expected"), [(11, APART), (20, TRAILING)])
-def test_highlights_stand_apart_if_few_values_lie_just_below_them(n_between, expected):
-    counts = Counter({1e-3: 10_000, 1: 100 + n_between, 1.5: 100, 3: 0})
-    assert highlights_in(ValueStats("float", 0, 2.9, True, counts), 1) == expected
+@pytest.mark.parametrize("value", [65535, 0])
+@pytest.mark.parametrize("n_stuck", [1, 10])
+def test_stuck_pixels_do_not_shape_a_map(n_stuck, value):
+    unit = photo("camera")[..., None] / 255
+    source, truth = ((20_000 + gain * unit).astype("u2") for gain in (1000, 1200))
+    is_stuck = np.zeros(source.shape, bool)
+    is_stuck.flat[np.random.default_rng(0).choice(is_stuck.size, n_stuck, replace=False)] = True
+    stuck_source, stuck_truth = (np.where(is_stuck, np.uint16(value), x) for x in (source, truth))
+    results = [
+        Transfer(truth).fit_transform(stuck_source),
+        Transfer(stuck_truth).fit_transform(source),
+        Normalizer(weights=(0, 1)).fit_transform([stuck_source, stuck_truth])[0],
+    ]
+    for result in results:
+        assert difference(result, truth)[~is_stuck].mean() < 2
+
+
+@pytest.mark.parametrize(("far", "n_far", "expected"), [(2.1, 10, 10), (1.9, 10, 0), (9, 11, 0)])
+def test_outliers_are_few_and_lie_beyond_a_gap_as_wide_as_the_rest(far, n_far, expected):
+    colors = np.linspace(0, 1, 10_000)[:, None]
+    colors[5000 : 5000 + n_far] = far
+    assert are_outliers(colors, has_highlights=False).sum() == expected
+
+
+def test_a_float_tiff_in_linear_light_stays_so_beside_a_png(tmp_path, recolor):
+    shown = photo("coffee")
+    light = with_sun(to_linear(shown / 255).astype("f4"), 20)
+    tifffile.imwrite(tmp_path / "a.tif", 0.6 * light, photometric="rgb")
+    result = recolor(tmp_path / "a.tif", "out.tif", save(tmp_path / "b.png", shown), n_colors=200)
+    assert levels_off(imread(result.output), light) < 2

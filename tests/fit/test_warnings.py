@@ -1,6 +1,5 @@
-"""Presets, and warnings of parameters that do nothing and of bands that are passed over."""
+"""Presets, and warnings of parameters that do nothing."""
 
-import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.cluster import KMeans
@@ -8,7 +7,7 @@ from sklearn.cluster import KMeans
 from skregot import PRESETS, ColorQuantizer
 from skregot import OTBarycenterNormalizer as Normalizer
 from skregot import RegularizedOTColorTransfer as Transfer
-from tests.pictures import difference, flickering, photo, slow_pan, with_alpha
+from tests.pictures import flickering, photo, slow_pan
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -66,60 +65,3 @@ def test_other_parameters_that_change_nothing_are_named(kind, given, idle):
     (warning,) = caught
     assert all(name in str(warning.message) for name in idle)
     assert_array_equal(result, expected)
-
-
-def with_infrared(dtype):
-    rgb = photo("coffee") * 10.0 + 100
-    bands = np.dstack([rgb, 4000 - rgb[..., 0]])
-    return (bands / 4096 if dtype == "f4" else bands).astype(dtype)
-
-
-@pytest.mark.parametrize("collar", [False, True])
-@pytest.mark.parametrize("dtype", ["u2", "i2", "f4"])
-def test_a_fourth_band_of_data_is_warned_of(dtype, collar):
-    X = with_infrared(dtype)
-    X[:, :60] *= not collar
-    for model, arguments in (
-        (Transfer(n_colors=9), (X, X[..., :3])),
-        (Transfer(n_colors=9), (X[..., :3], X)),
-        (Normalizer(n_colors=9), ([X[..., :3], X],)),
-    ):
-        with pytest.warns(UserWarning, match=r"fourth band.*\[0, 1, 2, 3, 3\]"):
-            model.fit(*arguments)
-
-
-def test_a_fourth_band_is_warned_of_after_a_fit_too_and_at_the_callers_line():
-    X = with_infrared("u2")
-    model = Transfer(X[..., :3], n_colors=9).fit(X[..., :3])
-    with pytest.warns(UserWarning, match="fourth band") as caught:
-        model.transform(X)
-    assert caught[0].filename == __file__
-
-
-def test_the_advice_matches_all_four_bands_of_images():
-    truth = with_infrared("u2")[..., [0, 1, 2, 3, 3]]
-    dim = (0.8 * truth).astype("u2")
-    results = [
-        Transfer(truth, regrain=1, n_colors=100).fit_transform(dim),
-        Normalizer(weights=(0, 1), n_colors=100).fit_transform([dim, truth])[0],
-    ]
-    for result in results:
-        assert difference(result[..., :4], truth[..., :4]).mean(axis=(0, 1)).max() < 30
-
-
-ROWS, COLUMNS = np.indices(photo("coffee").shape[:2])
-ALPHAS = {
-    "opaque": np.ones(ROWS.shape),
-    "half": np.full(ROWS.shape, 0.5),
-    "a cut-out": 1.0 * (photo("coffee")[..., 0] > 180),
-    "feathered": np.clip(4 - np.hypot(ROWS - 40, COLUMNS - 60) / 10, 0, 1),
-    "a ramp": COLUMNS / COLUMNS.max(),
-    "a glow": np.exp(-(np.hypot(ROWS - 40, COLUMNS - 60) ** 2) / 900),
-}
-
-
-@pytest.mark.parametrize("alpha", ALPHAS)
-@pytest.mark.parametrize(("dtype", "full"), [("u2", 65535), ("f4", 1)])
-def test_real_alpha_passes_without_a_word(alpha, dtype, full):
-    X = with_alpha((photo("coffee") * (full / 255)).astype(dtype), full * ALPHAS[alpha])
-    assert_array_equal(Transfer(X, n_colors=9).fit_transform(X)[..., 3], X[..., 3])

@@ -14,7 +14,7 @@ from PIL import Image
 from skregot.io import imread, imwrite
 from tests.formats.clips import write
 from tests.formats.files import adobe_profile, exif, save
-from tests.formats.test_metadata import PICTURE, segment, xmp
+from tests.formats.test_metadata import PICTURE, xmp
 from tests.pictures import difference, with_alpha
 from tests.sweeps import sweep
 
@@ -64,41 +64,6 @@ def test_regions_that_are_upright_already_stay(tmp_path, recolor):
     assert b'stArea:x="0.2" stArea:y="0.35"' in output.read_bytes()
 
 
-OLD_PICTURE = 'xmlns:GImage="http://ns.google.com/photos/1.0/image/" GImage:Data="OLDCOLOURS"'
-POINTER = 'xmlns:n="http://ns.adobe.com/xmp/note/" n:HasExtendedXMP="OLDCOLOURS"'
-EXTENSION = b"http://ns.adobe.com/xmp/extension/\0" + bytes(40) + xmp(OLD_PICTURE)
-DATA = b"OLDCOLOURS" * 500
-
-
-@pytest.mark.parametrize(
-    ("options", "trailer", "said"),
-    [
-        ({"xmp": xmp(OLD_PICTURE)}, b"", "further picture"),
-        ({"xmp": xmp(POINTER), "extra": segment(0xE1, EXTENSION)}, b"", "further picture"),
-        ({"extra": segment(0xE1, b"FLIR\0\1\0\0FFF\0OLDCOLOURS")}, b"", "temperatures"),
-        ({"extra": segment(0xE3, DATA)}, b"", "temperatures"),
-        ({"extra": segment(0xE3, DATA[:200])}, bytes(9000), None),
-        ({"progressive": True}, DATA, "follows its picture"),
-    ],
-    ids=["XMP", "extended XMP", "FLIR", "DJI", "settings and padding", "trailer"],
-)
-def test_what_a_jpeg_loses_is_named(tmp_path, recolor, options, trailer, said):
-    path = save(tmp_path / "in.jpg", PICTURE, **options)
-    path.write_bytes(path.read_bytes() + trailer)
-    result = recolor(path, "out.jpg")
-    assert [said in warning for warning in result.warnings] == [True] * bool(said)
-    assert b"OLDCOLOURS" not in (data := result.output.read_bytes())
-    assert (b'Make="Kept"' in data) == ("xmp" in options)
-
-
-@pytest.mark.parametrize("suffix", sweep(["jpg", "heic"]))
-def test_an_appended_clip_is_named(tmp_path, recolor, suffix):
-    path, clip = save(tmp_path / f"in.{suffix}", PICTURE), write(tmp_path / "a.mp4").read_bytes()
-    box = (len(clip) + 8).to_bytes(4) + b"mpvd" if suffix == "heic" else b""
-    path.write_bytes(path.read_bytes() + box + clip)
-    assert recolor(path).warnings == ("Its motion photo's clip was left out.",)
-
-
 STRIPES = np.zeros((32, 48, 3), np.uint16)
 STRIPES[::2, :, 0] = STRIPES[1::2, :, 2] = 50_000
 
@@ -134,14 +99,31 @@ def test_a_deep_avif_keeps_its_metadata_too(tmp_path, picture):
     assert difference(imread(out), deep).mean() < 2 * 257
 
 
-def test_a_heic_of_several_pictures_gives_its_primary_one(tmp_path, recolor):
-    pair = pillow_heif.from_pillow(Image.fromarray(PICTURE[::-1]))
-    pair.add_from_pillow(Image.fromarray(PICTURE))
+def test_a_heics_other_pictures_take_the_primary_ones_map(tmp_path, recolor):
+    pair = pillow_heif.from_pillow(Image.fromarray(PICTURE[::-1] // 2))
+    pair.add_from_pillow(Image.fromarray(PICTURE // 2))
     pair.save(path := tmp_path / "in.heic", primary_index=1, quality=95)
-    result = recolor(path, strength=0)
-    assert difference(imread(result.output), PICTURE).mean() < 4
-    assert ["spatial photo" in warning for warning in result.warnings] == [True]
-    assert difference(imread(path, frame=0), PICTURE[::-1]).mean() < 4
+    reference = save(tmp_path / "bright.png", PICTURE)
+    result = recolor(path, "out.heic", reference)
+    written = pillow_heif.open_heif(result.output)
+    assert (written.primary_index, result.warnings) == (1, ())
+    assert difference(list(written), [PICTURE[::-1], PICTURE]).mean() < 6
+    assert ["other pictures" in note for note in recolor(path).warnings] == [True]
+    assert difference(imread(path, frame=0), PICTURE[::-1] // 2).mean() < 4
+
+
+def test_a_heic_of_tiles_that_is_cut_short_is_refused(tmp_path):
+    picture = Image.fromarray(PICTURE).resize((256, 256))
+    pillow_heif.from_pillow(picture).save(path := tmp_path / "a.heic", tile_size=64)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
+    with pytest.raises(ValueError, match="cut short"):
+        imread(path)
+
+
+def test_a_heics_motion_clip_is_named(tmp_path, recolor):
+    path, clip = save(tmp_path / "in.heic", PICTURE), write(tmp_path / "a.mp4").read_bytes()
+    path.write_bytes(path.read_bytes() + (len(clip) + 8).to_bytes(4) + b"mpvd" + clip)
+    assert recolor(path).warnings == ("Its motion photo's clip was left out.",)
 
 
 def test_a_transparent_gif_keeps_255_colours(tmp_path, recolor):

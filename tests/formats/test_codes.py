@@ -4,7 +4,7 @@ from av.video.reformatter import ColorRange, Colorspace
 from PIL import JpegImagePlugin, TiffTags
 from tifffile import COMPRESSION, DATATYPE, FILETYPE, PHOTOMETRIC, TIFF
 
-from skregot._formats import _jpeg
+from skregot._formats import _jpeg, _jpeg_parts
 from skregot._formats._tiff import _geotiff, _layout, _pages, _rewrite, _segments, _tags
 from skregot._formats._video import _encoding
 
@@ -83,8 +83,8 @@ def test_geotiff_tags_and_keys():
 
 def test_jpeg_markers():
     markers = {name: code & 0xFF for code, (name, *_) in JpegImagePlugin.MARKER.items()}
-    others = {"_COMMENT": "COM", "_START_OF_SCAN": "SOS"}
-    assert_codes(_jpeg, markers, alike("_APP1 _APP2 _APP11 _APP13") | others)
+    others = {"COMMENT": "COM", "START_OF_SCAN": "SOS"}
+    assert_codes(_jpeg_parts, markers, alike("APP1 APP2 APP11 APP13") | others)
     assert TiffTags.lookup(_jpeg._MP_ENTRIES).name == "MPEntry"
 
 

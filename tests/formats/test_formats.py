@@ -194,7 +194,7 @@ def test_several_frames_are_never_cut_to_one(tmp_path, suffix):
 def test_a_file_cut_short_is_named(tmp_path, source, suffix):
     path = save(tmp_path / f"cut.{suffix}", source)
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    with pytest.raises(ValueError, match=f"cut.{suffix}: It cannot be decoded"):
+    with pytest.raises(ValueError, match=f"cut.{suffix}: It .* cut short"):
         imread(path)
 
 

@@ -132,10 +132,10 @@ def test_orientation_in_xmp_alone_is_honoured(tmp_path, recolor, suffix):
         assert difference(imread(path), np.rot90(PICTURE, -1)).mean() < 6
 
 
-def test_a_gain_map_is_named_and_no_longer_claimed(tmp_path, recolor):
+def test_a_gain_map_that_a_format_cannot_hold_is_named_and_no_longer_claimed(tmp_path, recolor):
     packet = xmp('xmlns:hdrgm="http://ns.adobe.com/hdr-gain-map/1.0/" hdrgm:Version="1.0"')
     more = {"save_all": True, "append_images": [Image.new("L", (8, 8))], "xmp": packet}
-    result = recolor(save(tmp_path / "in.jpg", PICTURE, format="MPO", **more), "out.jpg")
+    result = recolor(save(tmp_path / "in.jpg", PICTURE, format="MPO", **more), "out.webp")
     data = result.output.read_bytes()
     assert any("gain map" in note for note in result.warnings)
     assert (b"hdrgm" in data, b'tiff:Make="Kept"' in data) == (False, True)

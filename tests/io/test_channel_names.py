@@ -10,8 +10,8 @@ from rasterio.enums import ColorInterp
 
 from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer
 from skregot.color._channels import Channels, pair_channels
-from skregot.io import apply_files, imread, normalize_files, transfer_files
-from skregot.metrics import palette_distance
+from skregot.io import apply_files, imread, normalize_files, transfer_files, write_cube
+from skregot.metrics import correspondence_scorer, palette_distance
 from tests.formats.files import save
 from tests.formats.tiff.test_geotiff import write
 from tests.pictures import difference, photo
@@ -168,3 +168,66 @@ def test_a_references_columns_are_paired_by_name():
 def test_tables_in_a_list_must_have_their_columns_in_one_order():
     with pytest.raises(ValueError, match=r"X\[1\] has b, g and r"):
         OTBarycenterNormalizer().fit([table("chelsea"), table("coffee")[["b", "g", "r"]]])
+
+
+def test_a_list_of_tables_must_have_the_fitted_order():
+    tables = [table("chelsea"), table("coffee")]
+    model = OTBarycenterNormalizer(n_colors=9).fit(tables)
+    with pytest.raises(ValueError, match=r"X\[0\] has b, g and r"):
+        model.transform([tables[0][["b", "g", "r"]]])
+
+
+def test_lightness_luts_and_scorers_follow_a_tables_names():
+    X, reference = table("chelsea"), table("coffee")
+    scorer = correspondence_scorer(X, reference)
+    found = []
+    for columns in ["r", "g", "b"], ["b", "r", "g"]:
+        model = RegularizedOTColorTransfer(reference, lightness=0).fit(X[columns])
+        result = pd.DataFrame(model.transform(X[columns]), columns=columns)[["r", "g", "b"]]
+        found.append((result, 255 * model.to_lut(5)[1:4, 1:3, 1:3], scorer(model, X[columns])))
+    for in_order, moved in zip(*found, strict=True):
+        assert difference(moved, in_order).mean() < 1.5
+
+
+def test_lightness_luts_and_rgb_formats_follow_a_files_names(tmp_path, recolor):
+    write_cube(
+        tmp_path / "half-red.cube", np.indices((2, 2, 2)).transpose(1, 2, 3, 0) * (0.5, 1, 1)
+    )
+    found = []
+    for names in "red green blue", "green blue red":
+        source = scene(tmp_path / "a.tif", names)
+        options = {"lightness": 0, "n_colors": 400, "lut": tmp_path / "own.cube"}
+        transferred = recolor(source, "out.png", **options)
+        (halved,) = apply_files(
+            source, tmp_path / "half-red.cube", tmp_path / "half.png", force=True
+        )
+        assert difference(imread(halved.output), bands("red green blue") * (0.5, 1, 1)).max() <= 1
+        (own,) = apply_files(source, tmp_path / "own.cube", tmp_path / "own.png", force=True)
+        found += [imread(transferred.output), imread(own.output)]
+    assert max(difference(result, found[0]).mean() for result in found) < 300
+
+
+def write_ome(path, orders, gain):
+    with tifffile.TiffWriter(path, ome=True) as file:
+        for names in orders:
+            metadata = {"axes": "CYX", "Channel": {"Name": names.split()}}
+            file.write(np.moveaxis(bands(names, gain), 2, 0), photometric=1, metadata=metadata)
+    return path
+
+
+def test_each_image_of_an_ome_tiff_has_its_own_order(tmp_path, recolor):
+    orders = "nir red coastal", "coastal nir red"
+    source = write_ome(tmp_path / "a.ome.tif", orders, 0.8)
+    reference = write_ome(tmp_path / "b.ome.tif", orders[::-1], 1)
+    with tifffile.TiffFile(recolor(source, "out.ome.tif", reference, n_colors=400).output) as tiff:
+        for series, names in zip(tiff.series, orders, strict=True):
+            assert difference(np.dstack(series.asarray()), bands(names)).mean() < 400
+
+
+def test_a_pool_is_put_in_one_order_for_a_source_without_names(tmp_path, recolor):
+    (pool := tmp_path / "pool").mkdir()
+    for number, names in enumerate(["nir red coastal", "nir red coastal", "red coastal nir"]):
+        scene(pool / f"{number}.tif", names)
+    source = write(tmp_path / "a.tif", bands("nir red coastal", 0.85))
+    result = recolor(source, "out.tif", pool, pool_reference=True, n_colors=400)
+    assert_holds(result, "nir red coastal")

@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 
 from skregot._cli import main
+from skregot.color._hdr import from_light, to_light
 from skregot.io import apply_files, imread, normalize_files, write_cube
 from tests.formats.files import save
 from tests.pictures import difference, photo
@@ -14,7 +15,8 @@ from tests.sweeps import sweep
 
 SDR = photo("coffee", 160)[:96, :128]
 TO_2020 = [[0.6274, 0.3293, 0.0433], [0.0691, 0.9195, 0.0114], [0.0164, 0.088, 0.8956]]
-_POWER = ((SDR / 255) ** 2.2 @ np.transpose(TO_2020) * 203 / 1e4) ** 0.1593017578
+_LIGHT = np.where(SDR <= 10, SDR / 255 / 12.92, ((SDR / 255 + 0.055) / 1.055) ** 2.4)
+_POWER = (_LIGHT @ np.transpose(TO_2020) * 203 / 1e4) ** 0.1593017578
 PQ = (65535 * ((0.8359375 + 18.8515625 * _POWER) / (1 + 18.6875 * _POWER)) ** 78.84375).astype("u2")
 
 
@@ -77,21 +79,52 @@ def test_a_still_takes_the_references_tags_too(tmp_path, recolor, sdr):
     assert b"cICP\x09\x10" in recolor(sdr, "out.png", hdr).output.read_bytes()
 
 
-@pytest.mark.parametrize(("strength", "transfer"), sweep([(0.3, 16), (0.8, 1)]))
-def test_part_of_the_way_gets_the_nearer_tags_and_a_warning(
-    tmp_path, recolor, sdr, strength, transfer
-):
-    result = recolor(clip(tmp_path / "a.mkv", PQ, (9, 16, 9)), "out.mkv", sdr, strength=strength)
-    assert read(result.output)[0][1] == transfer
-    assert any("mixture" in warning for warning in result.warnings)
+@pytest.mark.parametrize("options", sweep([{"strength": 0.8}, {"lightness": 0}]), ids=str)
+def test_part_of_the_way_stays_hdr_and_is_matched_by_how_it_looks(tmp_path, recolor, sdr, options):
+    source = clip(tmp_path / "a.mkv", PQ, (9, 16, 9))
+    result = recolor(source, "out.mkv", sdr, n_colors=200, **options)
+    codes, frame = read(result.output)
+    assert codes == (9, 16, 9)
+    assert difference(frame, PQ / 257).mean() < 2.5
+    assert not result.warnings
 
 
-def test_a_set_takes_its_anchors_tags_or_else_warns(tmp_path, sdr):
-    paths, options = [sdr, clip(tmp_path / "a.mkv", PQ, (9, 16, 9))], {"n_colors": 30}
-    _, anchored = normalize_files(paths, tmp_path / "anchored", weights=(1, 0), **options)
-    assert read(anchored.output)[0] == (1, 1, 1)
-    for result in normalize_files(paths, tmp_path / "even", **options):
-        assert any("mixture" in warning for warning in result.warnings)
+def test_a_set_takes_its_anchors_tags_or_else_each_keeps_its_own(tmp_path, sdr):
+    paths = [sdr, clip(tmp_path / "a.mkv", PQ, (9, 16, 9))]
+    _, anchored = normalize_files(paths, tmp_path / "anchored", weights=(1, 0))
+    codes, frame = read(anchored.output)
+    assert codes == (1, 1, 1)
+    assert difference(frame, SDR).mean() < 4
+    still, video = normalize_files(paths, tmp_path / "even")
+    assert difference(imread(still.output), SDR).mean() < 2.5
+    assert difference(read(video.output)[1], PQ / 257).mean() < 2
+
+
+def test_a_format_without_hdr_gets_sdr_values(tmp_path, recolor, sdr):
+    hdr = pq_still(tmp_path / "a.heic")
+    for source, reference in (sdr, hdr), (hdr, hdr):
+        result = recolor(source, "out.tif", reference, n_colors=200)
+        assert (
+            difference(imread(result.output, like=sdr) / (257 if source == hdr else 1), SDR).mean()
+            < 3
+        )
+
+
+def test_the_transfer_functions_put_white_where_bt_2408_does():
+    for transfer, signal in (16, 0.58), (18, 0.75):
+        assert from_light(np.ones((1, 3)), transfer) == pytest.approx(signal, abs=2e-3)
+        light = np.random.default_rng(0).uniform(0, 3, (50, 3))
+        assert to_light(from_light(light, transfer), transfer) == pytest.approx(light, abs=1e-6)
+
+
+def test_our_own_lut_from_hdr_to_sdr_tags_its_results(tmp_path, recolor, sdr):
+    source = clip(tmp_path / "a.mkv", PQ, (9, 16, 9))
+    recolor(source, "out.mkv", sdr, match="pixels", n_colors=200, lut=tmp_path / "a.cube")
+    (result,) = apply_files(source, tmp_path / "a.cube", tmp_path / "applied.mkv")
+    codes, frame = read(result.output)
+    assert codes == (1, 1, 1)
+    assert difference(frame, SDR).mean() < 3
+    assert not result.warnings
 
 
 def test_apply_names_the_flag_for_the_luts_output(tmp_path, sdr):

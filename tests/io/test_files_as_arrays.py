@@ -6,7 +6,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer
-from skregot.io import _sequence, imread, normalize_files, transfer_files
+from skregot.io import _file_frame, imread, normalize_files, transfer_files
 from tests.pictures import difference, flickering, photo, slow_pan
 from tests.sweeps import sweep
 
@@ -97,7 +97,7 @@ def test_every_frame_of_a_long_stack_gets_its_own_map(tmp_path):
 
 
 def test_a_tile_with_one_valid_pixel_is_sampled_like_any_other(tmp_path, recolor, monkeypatch):
-    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 2**10)
+    monkeypatch.setattr(_file_frame, "_WHOLE_BYTES", 2**10)
     scene = np.tile(photo("chelsea")[:64, :64, 0] + np.uint16(1), (28, 28))
     scene[:64, :64] = 0
     scene[0, 0] = 9

@@ -13,7 +13,7 @@ from rasterio.control import GroundControlPoint
 from skregot._formats._still import Request
 from skregot._formats._tiff._geotiff import georeference_of
 from skregot._formats._tiff._segments import Segments
-from skregot.io import _sequence, normalize_files, transfer_files
+from skregot.io import _file_frame, normalize_files, transfer_files
 from skregot.io._registry import read_still
 from tests.formats.tiff.test_geotiff import read, write
 from tests.pictures import clouds, difference, pasted, photo
@@ -125,7 +125,7 @@ def test_a_partial_overlap_gets_a_hint(tmp_path, recolor, east, column, is_hinte
 def test_most_tiles_of_a_large_reference_are_never_decoded(
     tmp_path, recolor, monkeypatch, is_inside
 ):
-    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 1)
+    monkeypatch.setattr(_file_frame, "_WHOLE_BYTES", 1)
     monkeypatch.setattr("skregot._match.pairs._correspondences._BLOCKS_FROM", 2**19)
     monkeypatch.setattr("skregot._match.pairs._correspondences._BLOCKS", 4)
     land = clouds(0, (1280, 1280, 1), 500, 9000).astype(np.float32)
@@ -147,7 +147,7 @@ def test_most_tiles_of_a_large_reference_are_never_decoded(
 
 
 def test_an_island_between_the_clumps_of_a_large_scene_is_found(tmp_path, recolor, monkeypatch):
-    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 1)
+    monkeypatch.setattr(_file_frame, "_WHOLE_BYTES", 1)
     monkeypatch.setattr("skregot._match.pairs._correspondences._BLOCKS_FROM", 1)
     monkeypatch.setattr("skregot._match.pairs._correspondences._BLOCKS", 1)
     island = clouds(0, (60, 60, 1), 500, 9000).astype(np.uint16)
@@ -232,3 +232,51 @@ def test_without_features_such_ground_gets_a_warning(tmp_path, recolor, east):
     misplaced = write(tmp_path / "west.tif", WEST[::-1], transform=at(70))
     (warning,) = recolor(east, "out.tif", misplaced, match="overlap").warnings
     assert "does not look alike" in warning
+
+
+UTM = "+proj=tmerc +lon_0=15 +k=0.9996 +x_0=500000 +ellps=GRS80"
+
+
+@pytest.mark.parametrize("crs", ["EPSG:25833", UTM])
+def test_a_crs_that_differs_by_its_datum_or_its_spelling_still_overlaps(tmp_path, crs):
+    coarse = LAND[:160].reshape(20, 8, 30, 8, 3).mean(axis=(1, 3)).astype(np.uint16)
+    reference = write(tmp_path / "coarse.tif", coarse, crs="EPSG:32633", transform=at(0, 80))
+    source = write(
+        tmp_path / "east.tif", (EAST * GAINS).astype(np.uint16), crs=crs, transform=at(96)
+    )
+    results = transfer_files(source, reference, tmp_path / "out.tif", match="overlap")
+    results += normalize_files(
+        [source, reference], tmp_path / "set", match="overlap", weights=(0, 1)
+    )
+    for result in results[:2]:
+        assert difference(read(result.output)[0], EAST).mean() < 40
+        assert not result.warnings
+
+
+def test_other_ground_at_the_same_numbers_of_another_crs_is_no_overlap(tmp_path, east):
+    other = photo("coffee", 240).astype(np.uint16) * 20
+    reference = write(tmp_path / "other.tif", other, crs="EPSG:32620", transform=at(0))
+    (result,) = transfer_files(east, reference, tmp_path / "out.tif", match="overlap")
+    assert "shares nothing" in result.error
+    for result in normalize_files([east, reference], tmp_path / "set", match="overlap"):
+        assert "No overlap" in result.warnings[0]
+
+
+@pytest.mark.parametrize(("name", "world"), [("out.tif", "out.tfw"), ("out.png", "out.pgw")])
+def test_a_world_file_goes_with_the_result(tmp_path, recolor, name, world):
+    tifffile.imwrite(source := tmp_path / "in.tif", WEST)
+    (tmp_path / "in.tfw").write_text("10\n0\n0\n-10\n500005\n4999995\n")
+    statistics = '<MDI key="STATISTICS_MEAN">7</MDI>'
+    band = f'<PAMRasterBand band="1"><Metadata>{statistics}</Metadata></PAMRasterBand>'
+    (tmp_path / "in.tif.aux.xml").write_text(
+        f"<PAMDataset><SRS>EPSG:32633</SRS>{band}</PAMDataset>"
+    )
+    result = recolor(source, name)
+    with rasterio.open(result.output) as file:
+        assert (file.transform, file.crs, file.tags(1)) == (at(0), "EPSG:32633", {})
+    assert not result.warnings
+
+    result.output.unlink()
+    (tmp_path / world).write_text("the user's")
+    assert "could not be copied" in recolor(source, name, force=False).warnings[0]
+    assert (tmp_path / world).read_text() == "the user's"

@@ -10,7 +10,13 @@ from rasterio import Affine
 
 from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer
 from skregot._cli import main
-from skregot.io import _normalize_files, _sequence, imread, normalize_files, transfer_files
+from skregot.io import (
+    _file_frame,
+    _normalize_files,
+    imread,
+    normalize_files,
+    transfer_files,
+)
 from tests.formats.files import adobe_profile, in_adobe_rgb, save
 from tests.formats.tiff.test_geotiff import read, write
 from tests.pictures import clouds, difference, faded, patchy, photo, resized, vignetted
@@ -64,7 +70,7 @@ def test_the_command_gives_what_the_estimator_does(tmp_path, local):
 @pytest.mark.usefixtures("no_opencv")
 @pytest.mark.parametrize("local", sweep([0, 1]))
 def test_tiled_scenes_keep_their_nodata_and_match_in_every_band(tmp_path, monkeypatch, local):
-    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 1)
+    monkeypatch.setattr(_file_frame, "_WHOLE_BYTES", 1)
     truths, corners = cut((9000 * clouds(0, (150, 200, 5))).astype("u2"), 3, 4)
     rng, paths = np.random.default_rng(0), []
     for k, (truth, corner) in enumerate(zip(truths, corners, strict=True)):

@@ -96,16 +96,3 @@ def test_a_percentage_gets_a_warning_after_the_fit_too(source, reference, name):
     model = RegularizedOTColorTransfer(reference, n_colors=30).fit(source).set_params(**{name: 80})
     with pytest.warns(UserWarning, match=f"{name} is a fraction"):
         model.transform(source)
-
-
-def test_measurements_on_both_sides_of_255_get_a_warning(tmp_path, recolor, source):
-    dim, bright = source.astype(np.float32), 4 * source.astype(np.float32)
-    with pytest.warns(UserWarning, match="257 times off"):
-        RegularizedOTColorTransfer(bright, n_colors=30).fit(dim)
-    for name, pixels in ("a.tif", dim), ("b.tif", bright):
-        tifffile.imwrite(tmp_path / name, pixels, photometric="rgb")
-    files = tmp_path / "a.tif", "out.tif", tmp_path / "b.tif"
-    assert "257 times off" in recolor(*files).warnings[0]
-    result = recolor(*files, data_range=1020)
-    assert not result.warnings
-    assert difference(imread(result.output), bright).mean() < 8

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from skregot import RegularizedOTColorTransfer
 from skregot._cli import main
-from skregot.io import _sequence, imread, normalize_files, transfer_files
+from skregot.io import _file_frame, imread, normalize_files, transfer_files
 from tests.formats.clips import read, write
 from tests.formats.files import adobe_profile, in_adobe_rgb, save
 from tests.formats.test_cube import by_opencolorio
@@ -56,7 +56,7 @@ def test_files_give_what_arrays_give_and_a_lut(tmp_path, recolor):
 
 
 def test_a_tiled_tiff_with_nodata_gives_what_a_masked_array_gives(tmp_path, recolor, monkeypatch):
-    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 1000)
+    monkeypatch.setattr(_file_frame, "_WHOLE_BYTES", 1000)
     deep = 200 * SOURCE.astype(np.uint16)
     deep[:60, :50] = 0
     tifffile.imwrite(tmp_path / "in.tif", deep, tile=(32, 32))

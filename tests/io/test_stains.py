@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from benchmarks.tissue import GLASS, psnr, restained, tissue
 from skregot import PRESETS, OTBarycenterNormalizer, RegularizedOTColorTransfer
 from skregot._cli import main
-from skregot.io import _sequence, imread, transfer_files
+from skregot.io import _file_frame, imread, transfer_files
 from tests.formats.files import save
 
 STROMA, LYMPHOCYTES = tissue(0, nuclei=0.04), tissue(1, nuclei=0.55)
@@ -27,8 +27,8 @@ def test_both_commands_give_what_the_estimators_do(tmp_path):
 
 
 def test_a_small_biopsy_is_found_on_a_slide_of_tinted_glass(tmp_path, monkeypatch):
-    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 1)
-    monkeypatch.setattr(_sequence, "_SAMPLED_PIXELS", 1)
+    monkeypatch.setattr(_file_frame, "_WHOLE_BYTES", 1)
+    monkeypatch.setattr(_file_frame, "_SAMPLED_PIXELS", 1)
     slide = np.tile(restained(tissue(2, nuclei=0, eosin=0), 0), (12, 12, 1))
     slide[512:640, 256:384] = restained(STROMA, 0)
     tifffile.imwrite(tmp_path / "slide.tif", slide, tile=(128, 128))

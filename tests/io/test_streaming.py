@@ -10,7 +10,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 from skregot import RegularizedOTColorTransfer
-from skregot.io import _sequence, imread, normalize_files, transfer_files
+from skregot.io import _file_frame, imread, normalize_files, transfer_files
 from tests.formats.files import save
 from tests.pictures import clouds, difference, levels, photo
 
@@ -122,7 +122,7 @@ def test_alpha_may_be_premultiplied_and_need_not_be_last(tmp_path, recolor):
 
 @pytest.mark.slow
 def test_memory_does_not_follow_the_size(tmp_path, reference_file, monkeypatch):
-    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 2**20)
+    monkeypatch.setattr(_file_frame, "_WHOLE_BYTES", 2**20)
     tile, shape = LARGE[:256, :256], (256 * 24, 256 * 24, 3)
     options = {"shape": shape, "dtype": "u1", "tile": (256, 256), "compression": "jpeg"}
     tifffile.imwrite(path := tmp_path / "in.tif", (tile for _ in range(24**2)), **options)

@@ -1,6 +1,7 @@
 """Trees of folders, as datasets have, and a folder as one reference."""
 
 import logging
+import os
 import shutil
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 import tifffile
 from numpy.testing import assert_array_equal
+from scipy.ndimage import gaussian_filter
 
 from skregot import RegularizedOTColorTransfer
 from skregot._cli import main
@@ -214,3 +216,64 @@ def test_every_frame_of_a_clip_can_be_held_to_a_pool_of_clips():
         tifffile.imwrite(name, np.stack(frames), photometric="rgb")
     transfer_files("clip.tif", "clips", "out", pool_reference=True, each_frame=True)
     assert difference(tifffile.imread("out/clip.tif"), [DOG, DOG]).mean() < 2
+
+
+JOBS = ["transfer train look.png", "transfer train look.png --one-map", "normalize train"]
+CLASSES = np.digitize(gaussian_filter(CAT[..., :1], 2), (100, 130)).astype("u1")
+COLORED = np.uint8([(0, 0, 0), (128, 0, 0), (0, 128, 128)])[CLASSES[..., 0]]
+
+
+@pytest.mark.parametrize("command", JOBS)
+def test_label_pictures_are_copied_and_shape_nothing(command):
+    assert main(f"{command} -o plain --recursive --n-colors 30".split()) == 0
+    labels = {"classes/0.png": CLASSES, "colours/1.png": COLORED, "cat/0_mask.png": 0 * CLASSES}
+    write("train", labels)
+    assert main(f"{command} -o out --recursive --n-colors 30".split()) == 0
+    for name in labels:
+        assert Path("out", name).read_bytes() == Path("train", name).read_bytes()
+    for name in TREE:
+        assert_array_equal(imread(Path("out", name)), imread(Path("plain", name)))
+
+
+def test_drawings_are_recoloured_if_they_label_nothing():
+    write("masks", {"a.png": COLORED + 20, "b.png": COLORED // 2 + 20})
+    write("train", {"logo.png": COLORED + 20})
+    for folder in "masks", "train":
+        for result in transfer_files(folder, "look.png", f"{folder}-out", **QUICK):
+            assert difference(imread(result.output), imread(result.source)).mean() > 5
+
+
+@pytest.mark.parametrize("command", [*JOBS, "apply a.cube train"])
+def test_a_stopped_batch_is_resumed(command, capsys):
+    write_cube("a.cube", np.array([[1.0], [0.0]]))
+    words = f"{command} -o out --recursive --preview previews".split()
+    assert main(words) == 0
+    whole = {name: Path("out", name).read_bytes() for name in TREE}
+    Path("out/cat/0.png").unlink()
+    Path("out/0.png").write_bytes(b"retouched since")
+    assert main(words) == 1
+    assert "--skip-existing" in capsys.readouterr().err
+    assert main([*words, "--skip-existing"]) == 0
+    assert {name: Path("out", name).read_bytes() for name in TREE} == whole | {
+        "0.png": b"retouched since"
+    }
+    assert main([*words, "--skip-existing", "--force"]) == 1
+
+
+@pytest.mark.parametrize("sources", ["train", "train/0.png train/cat train/dog"])
+def test_an_unreadable_folder_is_named_and_the_rest_go_on(monkeypatch, capsys, sources):
+    """Modes do not bind root, so the system's answers are played here."""
+    access, iterdir = os.access, Path.iterdir
+
+    def listing(folder):
+        if folder.name == "dog":
+            raise PermissionError(13, "Permission denied", str(folder))
+        return iterdir(folder)
+
+    monkeypatch.setattr(
+        os, "access", lambda path, mode: Path(path).name != "dog" and access(path, mode)
+    )
+    monkeypatch.setattr(Path, "iterdir", listing)
+    assert main(f"normalize {sources} -o out --recursive --n-colors 9".split()) == 0
+    assert "train/dog: It cannot be read" in capsys.readouterr().err
+    assert files_in("out") == ["0.png", "cat/0.png"]

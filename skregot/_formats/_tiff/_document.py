@@ -9,8 +9,8 @@ import numpy as np
 
 from skregot._formats._profiles import settle_profile
 from skregot._formats._still import LUT, Refusal, Request, Still
-from skregot._formats._tiff._level import Level, Samples, check_real, is_plain
-from skregot._formats._tiff._names import band_names
+from skregot._formats._tiff._level import Level, Samples, check_real, has_band_of_data, is_plain
+from skregot._formats._tiff._names import band_names, band_scaling
 from skregot._formats._tiff._pages import (
     PALETTE,
     RGB,
@@ -65,20 +65,34 @@ class Document:
         still.nodata = samples.shown(request.nodata if still.nodata is None else still.nodata)
         still.pixels = np.empty((0, 0, n_samples), dtype)
         still.icc = page.iccprofile
-        still.alpha = samples.alpha is not None
+        still.bits = samples.bits if samples.is_packed else still.bits
         still.is_rgb = page.photometric in (RGB, YCBCR) and n_samples >= 3
-        still.band_names = band_names([plane.page for plane in planes], samples.alpha)
+        first = Level([self._segments(plane) for plane in planes], still.nodata)
+        alpha = None if has_band_of_data(first) else samples.alpha
+        still.alpha = alpha is not None
+        still.band_names = band_names([plane.page for plane in planes], alpha)
+        still.scaling = band_scaling(page, still.n_channels)
         settle_profile(still)
 
         self.frames: list[list[Level]] = []
         self.copies: dict[Level, list[Level]] = {}
         self.has_stale_copies = False  # which no map of their frame fits
         unlike: list[Plane] = []
+        names: dict[int, list[str]] = {}  # by position
         for position, slices in structure.time_points:
             volume = []
+            if position not in names:
+                names[position] = band_names([plane.page for plane in slices[0].planes], alpha)
+            is_moved = (
+                names[position] != still.band_names
+                and any(names[position])
+                and any(still.band_names)
+            )
+            has_others = is_moved and set(names[position]) != set(still.band_names)
             for part in slices:
-                if self._fits(part.planes):
+                if self._fits(part.planes) and not has_others:
                     volume.append(self._open_slice(part, position))
+                    volume[-1].band_names = names[position] if is_moved else ()
                 else:
                     unlike += part.planes
             if volume:

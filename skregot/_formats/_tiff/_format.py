@@ -11,7 +11,6 @@ from skregot._formats._tiff._convert import Convert, is_one_plane
 from skregot._formats._tiff._document import Document
 from skregot._formats._tiff._rewrite import Patch, Rewrite, needs_patch
 from skregot._formats._tiff._whole import Tiff
-from skregot._utils._atomic import atomic_write
 from skregot._utils._checks import MAX_STREAMED_PIXELS
 
 _MAKERS_OWN = ".ndpi", ".lsm"
@@ -66,8 +65,8 @@ def _writer_for(document: Document) -> type[Patch | Convert | Rewrite]:
 
 @contextmanager
 def _writing(document: Document, to: Destination) -> Iterator[Writer]:
-    with atomic_write(to.path, to.overwrite) as file:
-        writer = _writer_for(document)(document, file, to.quality)
+    with to.opened() as file:
+        writer = _writer_for(document)(document, file, to.lossy_quality)
         if to.space and to.space != document.still.space:
             writer.notes.append(
                 "A TIFF that stays a TIFF keeps its colour profile, which may no longer describe "

@@ -1,7 +1,7 @@
 """GeoTIFF's georeferencing, read as GDAL reads it, and only where its CRS is certain.
 
-There is no database of coordinate reference systems here. Two files are in one CRS if they give the
-same EPSG code and unit, or spell out the same definition.
+There is no database of coordinate reference systems here. Two files are surely in one CRS if they
+give the same EPSG code and unit, or spell out the same definition.
 """
 
 from collections.abc import Hashable

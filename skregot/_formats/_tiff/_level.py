@@ -32,9 +32,12 @@ from skregot._formats._tiff._pages import (
 )
 from skregot._formats._tiff._segments import Segments
 from skregot._formats._tiff._tags import ALPHAS, PREMULTIPLIED
+from skregot.color._fourth_band import is_matte
 from skregot.color._icc import from_linear
+from skregot.color._picture import Picture
 
 _COMPLEX = 5, 6
+_PROBE = 512  # pixels around the centre, in which a fourth band is examined
 # From XYZ under D50, with white as (1, 1, 1), to linear sRGB.
 _D50_TO_SRGB = np.array(
     [[3.0217, -1.6169, -0.4048], [-0.9438, 1.9162, 0.0276], [0.0694, -0.2290, 1.1596]]
@@ -261,6 +264,17 @@ class Level(Raster):
         )
         for (row, in_y, out_y), (column, in_x, out_x) in product(*along):
             yield row, column, (in_y, in_x), (out_y, out_x)
+
+
+def has_band_of_data(level: Level) -> bool:
+    """Return True if a fourth band is marked as alpha, as many writers do, but is no matte."""
+    if (level.n_samples, level.samples.alpha, level.samples.is_premultiplied) != (4, 3, False):
+        return False
+    rows, columns = (
+        range(max(n // 2 - _PROBE, 0), min(n // 2 + _PROBE, n)) for n in level.whole.shape
+    )
+    pixels = level.read(Window(rows, columns)).pixels
+    return is_matte(Picture(pixels, None, True, "", may_be_data=True)) is False
 
 
 def _overlaps(span: range, size: int) -> Iterator[tuple[int, slice, slice]]:

@@ -1,12 +1,16 @@
-"""The names that a TIFF gives its channels, in the metadata of GDAL, OME, LSM or QPTIFF."""
+"""What a TIFF says of its channels, in the metadata of GDAL, OME, LSM or QPTIFF."""
 
+import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
 from html import unescape
 from typing import Any
 from xml.etree import ElementTree
 
 from skregot._formats._tiff._tags import GDAL_METADATA
+from skregot.color._value_stats import Scaling
 
 _NO_MEANING = "undefined", "gray", "palette", "alpha"  # of GDAL's colour interpretations
 _OME_ID = re.compile(r"Channel(:\d+)+")  # which some writers repeat as the name
@@ -22,7 +26,7 @@ def band_names(pages: Sequence[Any], alpha: int | None) -> list[str]:
     count = sum(page.keyframe.samplesperpixel for page in pages)
     try:
         if tiff.is_ome:
-            names = _ome_names(tiff.ome_metadata, count)
+            names = _ome_names(tiff.ome_metadata, count, pages[0].index)
         elif tiff.is_lsm:
             names = list(tiff.lsm_metadata["ChannelColors"]["ColorNames"])
         elif tiff.is_qpi:
@@ -34,13 +38,36 @@ def band_names(pages: Sequence[Any], alpha: int | None) -> list[str]:
     return [name for k, name in enumerate(names) if k != alpha] if len(names) == count else []
 
 
-def _ome_names(description: str, count: int) -> list[str]:
-    """Return the names in the first image that has this many channels."""
+def band_scaling(page: Any, n_channels: int) -> Scaling:
+    """Return GDAL's scale and offset for each colour channel of a page, or none if it has none."""
+    numbers = {"scale": [1.0] * n_channels, "offset": [0.0] * n_channels}
+    with suppress(ElementTree.ParseError, LookupError, TypeError, ValueError):
+        items = ElementTree.fromstring(page.tags.valueof(GDAL_METADATA))
+        for role, values in numbers.items():
+            for item in items.iterfind(f"Item[@role='{role}'][@sample]"):
+                values[int(item.attrib["sample"])] = float(item.text or "")
+    scaling = tuple(zip(*numbers.values(), strict=True))
+    is_usable = all(0 < scale < math.inf and math.isfinite(offset) for scale, offset in scaling)
+    return scaling if is_usable and set(scaling) != {(1, 0)} else ()
+
+
+def _ome_names(description: str, count: int, index: int) -> list[str]:
+    """Return the names in the image with this many channels that the page `index` belongs to."""
+    starts = [start for start in _ome_starts(description) if len(start[1]) == count]
+    earlier = [start for start in starts if start[0] <= index]
+    return max(earlier or starts[:1], key=lambda start: start[0])[1]
+
+
+@lru_cache(maxsize=1)
+def _ome_starts(description: str) -> list[tuple[int, list[str]]]:
+    """Return the first page of each run of an image's planes, with the image's names."""
+    starts = []
     for pixels in ElementTree.fromstring(description).iterfind("{*}Image/{*}Pixels"):
         names = [channel.get("Name", "") for channel in pixels.iterfind("{*}Channel")]
-        if len(names) == count:
-            return ["" if _OME_ID.fullmatch(name) else name for name in names]
-    return []
+        names = ["" if _OME_ID.fullmatch(name) else name for name in names]
+        pages = [int(run.get("IFD", 0)) for run in pixels.iterfind("{*}TiffData")]
+        starts += [(page, names) for page in pages or [0]]
+    return starts
 
 
 def _gdal_names(metadata: str | None, count: int) -> list[str]:

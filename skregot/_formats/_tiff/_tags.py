@@ -54,6 +54,13 @@ def read_metadata(still: Still, file: BinaryIO, tags: Any, shape: tuple[int, ...
             still.notes.append(f"Its {name} is damaged, and was left out.")
 
 
+def xmp_in(tags: Any) -> bytes | None:
+    """Return the XMP packet in a page's tags, whichever type it was stored as."""
+    xmp = tags.get(Tag.XMLPacket)
+    xmp = xmp[0] if isinstance(xmp, tuple) and len(xmp) == 1 else xmp
+    return xmp.encode("latin-1") if isinstance(xmp, str) else xmp and bytes(xmp)
+
+
 def without_statistics(metadata: str) -> str:
     """Remove the band statistics, which new pixels make stale, from GDAL's XML metadata."""
     return _STATISTICS.sub("", metadata)
@@ -131,9 +138,7 @@ def _read_exif(still: Still, file: BinaryIO, tags: Any, shape: tuple[int, ...]) 
 
 
 def _read_packets(still: Still, file: BinaryIO, tags: Any, shape: tuple[int, ...]) -> None:
-    xmp = tags.get(Tag.XMLPacket)
-    xmp = xmp[0] if isinstance(xmp, tuple) and len(xmp) == 1 else xmp
-    still.xmp = xmp.encode("latin-1") if isinstance(xmp, str) else xmp and bytes(xmp)
+    still.xmp = xmp_in(tags)
     resources = without_previews(_as_bytes(tags, PHOTOSHOP))
     if not captions_in(resources) and (raw := _as_bytes(tags, RAW_IPTC)):
         resources += resource_of(raw)

@@ -20,11 +20,12 @@ from skregot._formats._tiff._level import (
     Level,
     Samples,
     check_real,
+    has_band_of_data,
     is_plain,
     lab_to_srgb,
     shown_value,
 )
-from skregot._formats._tiff._names import band_names
+from skregot._formats._tiff._names import band_names, band_scaling
 from skregot._formats._tiff._pages import (
     CIELAB,
     CLASSIC_LIMIT,
@@ -62,7 +63,7 @@ from skregot._formats._tiff._tags import (
     extra_tags,
     read_metadata,
 )
-from skregot.color._data_range import Range
+from skregot.color._value_stats import Range
 
 
 def _needs_converting(page: Any) -> bool:
@@ -77,17 +78,21 @@ def _needs_converting(page: Any) -> bool:
 def _decode_plane(plane: Plane, name: str) -> Still:
     page = plane.page.keyframe
     samples = Samples.of(page.samplesperpixel, page)
+    alpha = samples.alpha
     if is_plain(page):
         level = Level([Segments(plane, threading.Lock(), name)], samples.shown(page.nodata))
         pixels = level.read(level.whole).pixels
+        alpha = None if has_band_of_data(level) else alpha
     else:
         pixels = plane.page.asarray(maxworkers=1)
         pixels = np.moveaxis(pixels, 0, 2) if page.axes[0] == "S" else np.atleast_3d(pixels)
         pixels = samples.unpack(pixels)
     still = Still(np.ascontiguousarray(pixels), "TIFF", icc=page.iccprofile)
-    still.alpha = samples.alpha is not None
+    still.alpha = alpha is not None
+    still.bits = samples.bits if samples.is_packed else still.bits
     still.is_rgb = page.photometric not in (GREY, INVERTED, PALETTE) and samples.size >= 3
-    still.band_names = band_names([plane.page], samples.alpha)
+    still.band_names = band_names([plane.page], alpha)
+    still.scaling = band_scaling(page, still.n_channels)
     if page.photometric in (CIELAB, ICCLAB):
         still.pixels = lab_to_srgb(still.pixels, page.photometric)
         still.icc = None
@@ -160,6 +165,7 @@ class Tiff(PillowFormat):
     extensions += ".svs", ".qptiff", ".scn", ".bif", ".ndpi", ".lsm", ".stk"  # of makers
     signatures = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
     holds_bands = holds_nodata = True
+    bits = 64
     holds_extras = frozenset({GEO, IPTC, LUT, STACK})
 
     def read(self, path: Path, request: Request) -> Still:

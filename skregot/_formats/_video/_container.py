@@ -25,6 +25,7 @@ class Container(NamedTuple):
     demuxer: str
     muxer: str = ""  # none if it is only read
     video_codecs: tuple[str, ...] = ()  # the first serves for any other
+    lossless_codecs: tuple[str, ...] = ()
     audio_encoder: str = "aac"
 
     @property
@@ -42,27 +43,28 @@ class Container(NamedTuple):
         return self.demuxer in ("mpegts", "mpeg")
 
 
-MOV = Container("MOV", "mov", "mov", ("h264", "hevc", "prores", "mpeg4", "png", "qtrle"))
-MP4 = Container("MP4", "mov", "mp4", ("h264", "hevc", "av1", "vp9", "mpeg4"))
-MKV = Container(
-    "MKV", "matroska", "matroska", ("h264", "hevc", "av1", "vp9", "vp8", "ffv1", "prores", "mpeg4")
+MOV = Container(
+    "MOV",
+    "mov",
+    "mov",
+    ("h264", "hevc", "prores", "mpeg4", "png", "qtrle"),
+    ("png", "v210", "h264", "hevc", "qtrle"),
 )
-WEBM = Container("WebM", "matroska", "webm", ("vp9", "vp8", "av1"), "libopus")
+MP4 = Container(
+    "MP4", "mov", "mp4", ("h264", "hevc", "av1", "vp9", "mpeg4"), ("h264", "hevc", "vp9")
+)
+MKV = Container(
+    "MKV",
+    "matroska",
+    "matroska",
+    ("h264", "hevc", "av1", "vp9", "vp8", "ffv1", "prores", "mpeg4"),
+    ("ffv1", "h264", "hevc"),
+)
+WEBM = Container("WebM", "matroska", "webm", ("vp9", "vp8", "av1"), ("vp9",), "libopus")
 
 
 _SEGMENT = b"\x18\x53\x80\x67"
 _CLUSTER = b"\x1f\x43\xb6\x75"
-
-
-def are_boxes_whole(file: BinaryIO, size: int) -> bool:
-    """Return True unless a top-level box of a MOV or an MP4 runs past the file's `size`."""
-    at = 0
-    while at + 8 <= size:
-        file.seek(at)
-        name, start, at = parse_head(file.read(HEAD_SIZE), at, size)
-        if at < start or not name.isalnum():  # a trailer of some maker's
-            return True
-    return at <= size
 
 
 def is_matroska_whole(file: BinaryIO, size: int) -> bool:
@@ -111,7 +113,8 @@ def _width(first_byte: int) -> int:
 
 _TABLES = b"mdia", b"minf", b"stbl"
 _SHOWN_BY = b"clap", b"sv3d", b"st3d"  # the crop, the projection of a sphere, and stereo packing
-_COLOR_BOXES = b"gama", b"colr"  # FFmpeg writes the latter only if no code in it is unspecified
+# FFmpeg writes a colr only if no code in it is unspecified. The last two hold HDR10's data.
+_COLOR_BOXES = b"gama", b"colr", b"mdcv", b"clli"
 _PICTURE_FIELDS = 78  # bytes in a video's sample entry, ahead of its boxes
 _XMP = bytes.fromhex("be7acfcb97a942e89c71999491e3afac")
 _CREDENTIALS = bytes.fromhex("d8fec3d61b0e483c92975828877ec481")
@@ -253,7 +256,6 @@ def _outer_boxes(file: BinaryIO) -> Iterator[tuple[bytes, int, int]]:
         at = end
 
 
-_HDR = {"MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL", "DYNAMIC_HDR_PLUS"}
 _DOLBY_DATA = {"DOVI_METADATA", "DOVI_RPU_BUFFER"}
 _DOLBY_BOXES = b"dvcC", b"dvvC", b"dvwC"
 _OWN_COLORS = 5  # the profile of Dolby Vision that has no ordinary picture beneath it
@@ -288,8 +290,8 @@ def display_metadata_warnings(
         )
     if dolby or _DOLBY_DATA & attached:
         notes.append("Its Dolby Vision data describes the original colours, and was left out.")
-    if _HDR & attached:
-        notes.append("Its HDR metadata describes the original colours, and was left out.")
+    if "DYNAMIC_HDR_PLUS" in attached:
+        notes.append("Its HDR10+ data describes the original colours, and was left out.")
     is_spatial = bool(_SPATIAL_BOXES & display_boxes.keys())
     if is_spatial:
         notes.append("It is a spatial video, and only one eye's view was kept.")

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import av
 import numpy as np
 
+from skregot._formats._raster import Destination
 from skregot._formats._still import ColorSpace
 from skregot._formats._video._container import Container, fresh_tags, has_stereo_tag, side_data_of
-from skregot._formats._video._planes import bit_depth, has_alpha, is_planar_yuv, is_rgb
-from skregot._formats._video._reader import COLOR_TAGS, is_marked_as_alpha, rate_of
+from skregot._formats._video._hdr10 import add_hdr10
+from skregot._formats._video._planes import bit_depth, has_alpha, is_grey, is_planar_yuv, is_rgb
+from skregot._formats._video._reader import COLOR_TAGS, VideoReader, is_marked_as_alpha, rate_of
 
 _ENCODERS = {
     "h264": "libx264",
@@ -18,6 +20,13 @@ _ENCODERS = {
     "vp9": "libvpx-vp9",
     "vp8": "libvpx",
     "prores": "prores_ks",
+}
+# The options by which each codec that can be lossless is so.
+_LOSSLESS: dict[str, dict[str, str]] = {
+    "h264": {"qp": "0"},
+    "hevc": {"x265-params": "log-level=none:lossless=1"},
+    "vp9": {"lossless": "1"},
+    **{codec: {} for codec in ("ffv1", "png", "qtrle", "v210")},
 }
 _EVEN_SIZES_ONLY = "h264", "hevc"
 _PRORES_PROFILES = {"Proxy": "0", "LT": "1", "Standard": "2", "HQ": "3", "4444": "4", "XQ": "5"}
@@ -36,12 +45,18 @@ class Encoding(NamedTuple):
         return _ENCODERS.get(self.codec, self.codec)
 
 
-def choose_encoding(stream: Any, frame: Any, container: Container, quality: int) -> Encoding:
+def choose_encoding(
+    video: VideoReader, stream: Any, container: Container, to: Destination
+) -> Encoding:
     """Keep the codec and the pixel format if that can be done, and the depth before either."""
     source_codec = stream.codec_context.codec.canonical_name
+    frame = video.first
     stored = frame.format
+    stays_lossless = video.is_lossless and not to.quality
+    exact = _exact_encoding(frame, source_codec, container) if stays_lossless else None
     codecs = sorted(container.video_codecs, key=lambda codec: codec != source_codec)
     able = [(codec, found) for codec in codecs if (found := _pixel_format(codec, frame, container))]
+    able = [exact] if exact else able
     if not able:
         raise ValueError(f"This PyAV has no encoder for {container.name}. Choose another format.")
     deep_enough = [
@@ -58,7 +73,14 @@ def choose_encoding(stream: Any, frame: Any, container: Container, quality: int)
         notes.append("Its alpha was left out.")
     if codec in _EVEN_SIZES_ONLY and _is_odd(frame) and "444" not in stored.name:
         notes.append("Its size is odd, so it was written as 4:4:4, which some players cannot play.")
-    options = _options(codec, quality, stream.profile if codec == source_codec else None)
+    if stays_lossless and not exact:
+        notes.append(f"{container.name} cannot hold it without loss. Use .mkv.")
+    options = _options(codec, to.lossy_quality, stream.profile if codec == source_codec else None)
+    if exact:
+        options.pop("crf", None)
+        options |= _LOSSLESS[codec]
+    if not to.space:
+        notes += add_hdr10(options, codec, frame)
     if codec == "prores" and "444" in pixel_format and options["profile"] < "4":
         options["profile"] = "4"
     if codec == "vp8" and has_alpha(new):  # which its hidden frames cannot have
@@ -68,18 +90,36 @@ def choose_encoding(stream: Any, frame: Any, container: Container, quality: int)
     return Encoding(codec, pixel_format, options, notes)
 
 
+def _exact_encoding(frame: Any, source_codec: str, container: Container) -> tuple[str, str] | None:
+    """Return a lossless codec, with a pixel format that holds all of the frame's, or None."""
+    stored = frame.format
+    for codec in sorted(container.lossless_codecs, key=lambda codec: codec != source_codec):
+        if found := _pixel_format(codec, frame, container, keeps_grey=True):
+            new = av.VideoFormat(found)
+            if _sampling(new) == _sampling(stored) and bit_depth(new) >= bit_depth(stored):
+                return codec, found
+    return None
+
+
+def _sampling(pixel_format: Any) -> tuple[Any, ...]:
+    traits = is_rgb, is_grey, has_alpha, _chroma
+    return tuple(trait(pixel_format) for trait in traits)
+
+
 def _is_odd(frame: Any) -> bool:
     return bool(frame.width % 2 or frame.height % 2)
 
 
-def _pixel_format(codec: str, frame: Any, container: Container) -> str | None:
+def _pixel_format(
+    codec: str, frame: Any, container: Container, keeps_grey: bool = False
+) -> str | None:
     if (encoder := _ENCODERS.get(codec, codec)) not in av.codecs_available:
         return None
     stored = frame.format
-    is_grey = len(frame.format.components) < 3
-    offered = [
-        f for f in av.Codec(encoder, "w").video_formats or () if is_planar_yuv(f.name) or f.is_rgb
-    ]
+    formats = av.Codec(encoder, "w").video_formats or ()
+    offered = [f for f in formats if is_planar_yuv(f.name) or f.is_rgb]
+    if is_grey(stored) and keeps_grey:
+        offered = list(filter(is_grey, formats))
     if codec in _EVEN_SIZES_ONLY and _is_odd(frame):
         offered = [f for f in offered if "444" in f.name]
     if codec in ("vp8", "vp9") and container.is_boxed:  # only Matroska has a place for their alpha
@@ -88,7 +128,8 @@ def _pixel_format(codec: str, frame: Any, container: Container) -> str | None:
     def distance(candidate: Any) -> tuple[Any, ...]:
         lost_bits = max(bit_depth(stored) - bit_depth(candidate), 0)
         # RGB or grey that has to become YUV gets the 4:2:0 that every player shows.
-        wanted = (2, 2) if (is_rgb(stored) or is_grey) and not candidate.is_rgb else _chroma(stored)
+        becomes_yuv = (is_rgb(stored) or is_grey(stored)) and not candidate.is_rgb
+        wanted = (2, 2) if becomes_yuv else _chroma(stored)
         return (
             candidate.name != stored.name,
             lost_bits,

@@ -9,17 +9,16 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import BinaryIO
 
-from skregot._formats._boxes import brands
+from skregot._formats._boxes import are_boxes_whole, brands
 from skregot._formats._format import NOT_A_VIDEO, Format
 from skregot._formats._raster import Destination, Reader, Writer
-from skregot._formats._still import Refusal, Request, Still
+from skregot._formats._still import CUT_SHORT, Refusal, Request, Still
 from skregot._formats._video._container import (
     MKV,
     MOV,
     MP4,
     WEBM,
     Container,
-    are_boxes_whole,
     is_matroska_whole,
 )
 from skregot._utils._checks import import_required
@@ -31,7 +30,7 @@ _MATROSKA = b"\x1a\x45\xdf\xa3"
 class Video(Format):
     """A format whose files are a video in some `container`."""
 
-    is_video = True
+    is_video = holds_hdr = True
     container: Container
 
     def read(self, path: Path, request: Request) -> Still:
@@ -43,7 +42,7 @@ class Video(Format):
 
         with path.open("rb") as file:
             if not self.is_whole(file, path.stat().st_size):
-                raise Refusal("It is cut short: it ends before its data do. Copy it again.")
+                raise Refusal(CUT_SHORT)
         return VideoReader(path, self.container, request)
 
     def check_holds(self, reader: Reader, to: Destination) -> None:

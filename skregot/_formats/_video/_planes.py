@@ -49,6 +49,11 @@ def has_alpha(pixel_format: Any) -> bool:
     return any(component.is_alpha for component in pixel_format.components)
 
 
+def is_grey(pixel_format: Any) -> bool:
+    """Return True if a PyAV pixel format has no colour."""
+    return len(pixel_format.components) < 3 and not pixel_format.has_palette
+
+
 def is_rgb(pixel_format: Any) -> bool:
     """Return True if a PyAV pixel format is RGB or has a palette."""
     return bool(pixel_format.is_rgb or pixel_format.has_palette)
@@ -88,6 +93,8 @@ class FrameRaster(Raster):
             whole = np.dstack([after, self._rgba[..., 3]])
             if self._rgba.dtype == np.uint8:
                 whole[..., :3] = (after.astype(np.uint32) + 128) // 257
+            if self._packing.startswith("gray"):
+                whole = np.rint(whole[..., :3] @ _luma_weights(_BT_601))
             new = av.VideoFrame.from_ndarray(whole.astype(self._rgba.dtype), self._packing)
             new = new.reformat(format=frame.format.name)
             new.pts = frame.pts
@@ -110,11 +117,15 @@ class FrameRaster(Raster):
 
     @property
     def _packing(self) -> str:
-        return "rgba" if bit_depth(self.frame.format) <= 8 else "rgba64le"
+        stored = self.frame.format
+        if is_grey(stored) and not has_alpha(stored):  # FFmpeg's way through RGB is not exact
+            return "gray" if bit_depth(stored) <= 8 else "gray16le"
+        return "rgba" if bit_depth(stored) <= 8 else "rgba64le"
 
     @cached_property
     def _rgba(self) -> NDArray:
-        return self.frame.to_ndarray(format=self._packing)
+        pixels = self.frame.to_ndarray(format=self._packing)
+        return np.broadcast_to(np.atleast_3d(pixels), (*pixels.shape[:2], 4))
 
     @cached_property
     def _shown(self) -> NDArray | None:
@@ -138,7 +149,7 @@ class FrameRaster(Raster):
         bits = bit_depth(self.frame.format)
         # Players take untagged video for BT.709 from HD up.
         red, blue = _LUMA.get(int(frame.colorspace), _BT_709 if frame.height >= 720 else _BT_601)
-        luma = np.array([red, 1 - red - blue, blue])
+        luma = _luma_weights((red, blue))
         to_yuv = np.array(
             [luma, (np.eye(3)[2] - luma) / (2 - 2 * blue), (np.eye(3)[0] - luma) / (2 - 2 * red)]
         )
@@ -171,6 +182,11 @@ class FrameRaster(Raster):
         match = _PLANAR.fullmatch(self.frame.format.name)
         assert match
         return _Planes(planes[0], planes[1], planes[2], *_SHIFTS[match[1]])
+
+
+def _luma_weights(of_red_and_blue: tuple[float, float]) -> NDArray:
+    red, blue = of_red_and_blue
+    return np.array([red, 1 - red - blue, blue])
 
 
 @inlined

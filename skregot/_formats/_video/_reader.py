@@ -18,6 +18,7 @@ from skregot._formats._video._container import Container
 from skregot._formats._video._planes import FrameRaster
 
 COLOR_TAGS = "colorspace", "color_range", "color_primaries", "color_trc"
+_SETTINGS = 2**13  # bytes, within which an encoder states its own
 # FFmpeg's own decoders for these pass over the alpha that WebM stores beside each frame.
 _WITH_ALPHA = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
@@ -77,11 +78,22 @@ class VideoReader(Reader):
                 raise ValueError("it has no frames")
             self.seconds = _seconds_of(stream)
             self.n_frames = stream.frames or round(self.seconds * rate_of(stream))
+            codec = stream.codec_context.codec
+            self.is_lossless = codec.lossless and not codec.lossy
+        if codec.canonical_name in ("h264", "hevc"):
+            self.is_lossless = self._has_lossless_settings()
         self.first: Any = first
         self.n_pixels = self.n_frames * first.width * first.height
         self.still = Still(np.empty((0, 0, 3), np.uint16), container.name)
         self.still.cicp = int(first.color_primaries), int(first.color_trc)
         settle_profile(self.still)
+
+    def _has_lossless_settings(self) -> bool:
+        """x264 and x265 write their settings into the stream's header or its first packet."""
+        with self.open() as file:
+            stream = main_stream(file)
+            head = (stream.codec_context.extradata or b"") + bytes(next(file.demux(stream)))
+        return bool(re.search(rb" rc=cqp mbtree=0 qp=0\b| lossless ", head[:_SETTINGS]))
 
     def rasters(self, upright: bool = False) -> Iterator[Raster]:
         with self.decoding(), self.open() as file:

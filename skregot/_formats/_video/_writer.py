@@ -35,7 +35,6 @@ from skregot._formats._video._reader import (
     rate_of,
 )
 from skregot._formats._video._tracks import Clock, Tracks
-from skregot._utils._atomic import atomic_write
 
 _REORDERED = 3  # frames. With fewer, x265 makes up their times of decoding.
 _HELD = 1.5  # times the length of the shortest frame
@@ -57,7 +56,7 @@ class VideoTrack:
         """`seconds` is the end of the track by its movie's header, or 0."""
         self._first = video.first
         self._target = target
-        self._encoding = choose_encoding(old, video.first, container, to.quality)
+        self._encoding = choose_encoding(video, old, container, to)
         self.codec, self.notes = self._encoding.codec, self._encoding.notes
         self._new = add_video(target, old, video.first, self._encoding)
         self.color_tags = color_tags_of(to.space, self._encoding)
@@ -144,7 +143,7 @@ def check_writable(video: Reader, container: Container, to: Destination) -> None
 def writing_video(video: Reader, container: Container, to: Destination) -> Iterator[Writer]:
     """Yield the writer of an atomic copy of a video, whose other streams stay as they were."""
     assert isinstance(video, VideoReader)
-    with atomic_write(to.path, to.overwrite) as file:
+    with to.opened() as file:
         with _writing(video, local_name(Path(file.name)), container, to) as writer:
             yield writer
         if container.is_boxed:

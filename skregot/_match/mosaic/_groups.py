@@ -107,6 +107,10 @@ _SMOOTHING_LENGTHS = (
     (MAX_SMOOTHING, MAX_SMOOTHING / 2, MAX_SMOOTHING / 4),
     (MAX_SMOOTHING / 4, MIN_SMOOTHING, MIN_SMOOTHING),
 )
+# The group's last offset is at most this fraction of a quantile of the darkest tile: of the first
+# in its own channel if it darkens, and of the second in any channel if it lifts.
+_LEEWAY = 0.4
+_SHADOWS = 0.002, 0.02
 _MIN_STIFFNESS = 0.01  # keeps a ridge at lam=0, relative to that of the default
 
 
@@ -200,11 +204,17 @@ def _results(
 def _restoring_affine(
     results: Iterable[tuple[float, CellSamples, NDArray]],
 ) -> tuple[NDArray, NDArray]:
-    """Return the gain and offset (d,) that restore the group's mean and its local contrast."""
+    """Return the gain and offset (d,) that restore the group's mean and its local contrast.
+
+    Contrast gives way where it would take an offset that crushes or lifts the shadows. They are
+    darkened only for contrast that tiles lost relative to their means, which a gain leaves alone.
+    """
     tile_weights = []
     moments = []
+    shadows = []
     for weight, samples, after in results:
         tile_weights.append(weight)
+        shadows.append(np.quantile(after, _SHADOWS, axis=0))
         sides = samples.colors.astype(float), after
         moments.append(
             [
@@ -217,6 +227,15 @@ def _restoring_affine(
     (mean, contrast), (new_mean, new_contrast) = np.average(moments, axis=0, weights=tile_weights)
     has_detail = np.minimum(contrast, new_contrast) > 1e-3 * np.abs(mean) + 1e-9
     gain = np.divide(contrast, new_contrast, out=np.ones(len(mean)), where=has_detail)
+    (means, contrasts), (new_means, _) = np.moveaxis(np.array(moments), 0, 2)
+    if min(means.min(), new_means.min()) > 0:  # as in light, which has shadows
+        plain_gain = mean / new_mean
+        kept_contrast = np.average(contrasts * new_means / means, 0, tile_weights)
+        loss = np.divide(kept_contrast, new_contrast, out=np.ones(len(mean)), where=has_detail)
+        darkest, dark = np.min(shadows, axis=0).clip(0)
+        least = mean / (new_mean + _LEEWAY * dark.max())
+        most = np.minimum(mean / (new_mean - _LEEWAY * darkest), plain_gain * loss.clip(1))
+        gain = gain.clip(least, most)
     return gain, mean - gain * new_mean
 
 

@@ -141,7 +141,7 @@ def match_tile_pairs(
     return {pair: found[pair] for pair in sorted(found.keys() - false)}
 
 
-def overlap_of(match: str, first: TileDescriptor, second: TileDescriptor) -> Overlap | None:
+def _overlap_of(match: str, first: TileDescriptor, second: TileDescriptor) -> Overlap | None:
     """Return the overlap of two tiles from their pixels, ignoring georeferencing, or None."""
     if match == "pixels" or (first.grid and second.grid and in_register(first.grid, second.grid)):
         return same_view(first.size, second.size)
@@ -160,7 +160,7 @@ def _comparable(
         if not tile.is_blank:
             by_channels[tile.colors.n_channels].append(number)
             if tile.georeference:
-                by_system[tile.colors.n_channels, tile.georeference.crs].append(number)
+                by_system[tile.colors.n_channels, tile.georeference.period].append(number)
     if config.parameters.match == "pixels":
         yield from ((numbers, None) for numbers in by_channels.values())
         return
@@ -182,11 +182,15 @@ def _match_tiles(config: FitConfig, pair: tuple[Tile, Tile]) -> PairwiseMatch | 
     if match != "pixels":
         sizes = first.descriptor.size, second.descriptor.size
         overlap = georeferenced_overlap(first.georeference, second.georeference, *sizes)
-    overlap = overlap or overlap_of(match, first.descriptor, second.descriptor)
+    overlap = overlap or _overlap_of(match, first.descriptor, second.descriptor)
     if overlap is None or not min(overlap.fractions()):
         return None
     patterns = patterns_of(
-        overlap, first.is_tiled or second.is_tiled, first.descriptor.is_table, config.seed
+        overlap,
+        first.is_tiled or second.is_tiled,
+        first.descriptor.is_table,
+        config.seed,
+        first.descriptor.has_spots,
     )
     if not len(patterns[0].positions):
         return None
@@ -263,11 +267,19 @@ def _links_among(
         for pair in pairs
         if all(tiles[end].georeference for end in pair)
         and not tile_matches[pair].overlap.blur
-        and not _confirm(*(samples[pair, end] for end in pair))
+        and not _confirm(tile_matches[pair].overlap, *(samples[pair, end] for end in pair))
     }
+    pairs = [
+        pair for pair in pairs if pair not in doubted or not tile_matches[pair].overlap.is_assumed
+    ]
     fractions = {pair: tile_matches[pair].overlap.fractions() for pair in pairs}
     work = (
-        (pair, *(samples.pop((pair, end)) for end in pair), sum(fractions[pair]) / 2)
+        (
+            pair,
+            *(samples.pop((pair, end)) for end in pair),
+            sum(fractions[pair]) / 2,
+            tiles[pair[0]].descriptor.has_spots,
+        )
         for pair in pairs
     )
     links = joblib_map(partial(_link, config.seed), work, config.parameters.n_jobs)
@@ -276,10 +288,12 @@ def _links_among(
     return found, doubted
 
 
-def _confirm(first: CellSamples, second: CellSamples) -> bool:
+def _confirm(overlap: Overlap, first: CellSamples, second: CellSamples) -> bool:
     valid = first.valid & second.valid
     patches = first.pattern.patches[valid]
-    return confirm_georeferencing(first.colors[valid], second.colors[valid], patches)
+    return confirm_georeferencing(
+        first.colors[valid], second.colors[valid], patches, overlap.is_assumed
+    )
 
 
 def _with_features(tiles: Sequence[Tile], numbers: Sequence[int], reader: TileReader) -> list[Tile]:

@@ -76,7 +76,7 @@ def groups_of(n: int, pairs: Sequence[TilePair]) -> NDArray:
 
 
 def georeferenced_scores(tiles: Sequence[Tile]) -> sparse.csr_array:
-    """Return the overlap (n, n) of tiles in one CRS, as a fraction of the smaller frame."""
+    """Return the overlap (n, n) of georeferenced tiles, as a fraction of the smaller frame."""
     corners = np.array([_corners(tile) for tile in tiles])
     centres = corners.mean(axis=1)
     radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
@@ -96,8 +96,7 @@ def georeferenced_scores(tiles: Sequence[Tile]) -> sparse.csr_array:
             second = tiles[j]
             sizes = first.descriptor.size, second.descriptor.size
             overlap = georeferenced_overlap(first.georeference, second.georeference, *sizes)
-            assert overlap
-            fractions[i, j] = fractions[j, i] = max(overlap.fractions())
+            fractions[i, j] = fractions[j, i] = max(overlap.fractions()) if overlap else 0
     return fractions.tocsr()
 
 

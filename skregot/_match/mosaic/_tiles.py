@@ -7,7 +7,7 @@ an edge of the overlap graph.
 The effect of the tuned constants is measured by benchmarks/mosaics.py.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ from skregot._match.pairs._correspondences import (
     Correspondences,
     cell_means,
     offsets_in,
+    patch_variances,
     show_the_same,
     spread_cells,
 )
@@ -30,6 +31,7 @@ from skregot._match.pairs._marked import Region
 from skregot._match.pairs._overlap import Overlap, Size, same_view
 from skregot._match.pairs._registration import Features, features_in, read_view
 from skregot._match.pairs._same_view import PointGrid, point_grid
+from skregot._match.pairs._view import is_sparse
 from skregot._utils._memo import digest
 from skregot.color._kmeans import check_magnitude
 from skregot.color._picture import Georeference
@@ -85,7 +87,7 @@ def own_samples(image: Frame, seed: int) -> CellSamples:
 
 
 def patterns_of(
-    overlap: Overlap, is_tiled: bool, is_table: bool, seed: int
+    overlap: Overlap, is_tiled: bool, is_table: bool, seed: int, has_spots: bool = False
 ) -> tuple[SamplingPattern, SamplingPattern]:
     """Return a pattern for each of two images, whose cells show the same points of the scene."""
     cell = _cell_in(overlap.source_size, is_small=not overlap.blur)
@@ -93,7 +95,7 @@ def patterns_of(
     fewest = _MIN_CELLS if overlap.blur else _MIN_GEOREFERENCED_CELLS
     count = max(round(_OVERLAP_CELLS * fraction), fewest)
     cell = np.maximum(cell, overlap.reference_pixel())
-    for factor in (1, DENSE_FACTOR):
+    for factor in (DENSE_FACTOR,) if has_spots else (1, DENSE_FACTOR):
         first = _pattern_of(overlap, cell, factor * count, is_tiled, is_table, seed)
         second, is_shown = project_pattern(first, overlap)
         # Registration may confirm only a little of the overlap, such as the stars of a noisy sky.
@@ -129,7 +131,7 @@ def _pattern_of(
 
 
 class TileDescriptor(NamedTuple):
-    """What other images are compared with. A fitted normaliser keeps one for each tile."""
+    """What other images are compared with."""
 
     key: str  # a hash that recognises the same image again
     size: Size
@@ -139,28 +141,14 @@ class TileDescriptor(NamedTuple):
     content: Content | None = None  # if it may be linked by content
     grid: PointGrid | None = None  # for match="auto"
 
+    @property
+    def has_spots(self) -> bool:
+        """Whether it shows only spots, such as stars, which few cells would miss."""
+        return self.features is not None and is_sparse(self.features.view)
+
     def fine(self) -> "TileDescriptor":
         """Return it with the keypoints of its full view, if it has any."""
         return self._replace(features=self.features and self.features.fine())
-
-    def plain(self) -> dict[str, Any]:
-        """Return it as dicts, tuples and arrays, so that a pickle names no private class."""
-        features = self.features and self.features.plain()
-        samples = tuple(self.samples.pattern), self.samples.colors, self.samples.valid
-        content, grid = (part and tuple(part) for part in (self.content, self.grid))
-        parts = {"samples": samples, "features": features, "content": content, "grid": grid}
-        is_coarse = bool(self.features and self.features.is_coarse)
-        return self._asdict() | parts | {"is_coarse": is_coarse}
-
-    @classmethod
-    def from_plain(cls, state: dict[str, Any]) -> "TileDescriptor":
-        pattern, colors, valid = state["samples"]
-        features = state["features"]
-        features = features and Features.from_plain(features, state.get("is_coarse", False))
-        samples = CellSamples(SamplingPattern(*pattern), colors, valid)
-        content = Content(*state["content"]) if state.get("content") else None
-        grid = PointGrid(*state["grid"]) if state.get("grid") else None
-        return cls(state["key"], state["size"], state["is_table"], samples, features, content, grid)
 
 
 class TileSample(NamedTuple):
@@ -247,6 +235,8 @@ def check_rows(
 
 
 _MIN_LINK_PAIRS = 32  # valid pairs that a partly masked overlap needs
+_SPOT = 4.0  # the variance in a patch that holds one, over the median
+_ONE_PLAIN_IN = 17  # of the other patches is kept
 
 
 class Link(NamedTuple):
@@ -266,7 +256,12 @@ class Link(NamedTuple):
 
 
 def link_of(
-    seed: int, ends: tuple[int, int], first: CellSamples, second: CellSamples, fraction: float
+    seed: int,
+    ends: tuple[int, int],
+    first: CellSamples,
+    second: CellSamples,
+    fraction: float,
+    has_spots: bool = False,
 ) -> Link | None:
     """Pair two tiles' samples, which cover this `fraction` of a frame, and reject the outliers.
 
@@ -275,6 +270,12 @@ def link_of(
     valid = first.valid & second.valid
     if valid.sum() < (1 if valid.all() else _MIN_LINK_PAIRS) or not len(valid):
         return None
+    area = fraction * valid.mean()
+    if has_spots:  # or the noise between them would outweigh them
+        detail = patch_variances(np.hstack([first.colors, second.colors]), first.pattern.patches)
+        is_spot = detail > _SPOT * np.median(detail[valid])
+        turns = first.pattern.patches % _ONE_PLAIN_IN
+        valid &= is_spot | (turns == turns[valid][0])
     colors = np.stack([first.colors[valid], second.colors[valid]])
     positions = np.stack(
         [first.pattern.positions[valid], second.pattern.positions[valid]], dtype=np.float32
@@ -287,4 +288,4 @@ def link_of(
     if not show_the_same(pairs.source, pairs.reference, inliers.correlation):
         return None
     weights = inliers.counted.astype(np.float32)
-    return Link(ends, colors, positions, patches, weights, fraction * valid.mean())
+    return Link(ends, colors, positions, patches, weights, area)

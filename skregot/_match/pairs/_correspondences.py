@@ -184,9 +184,16 @@ def detail_correlation(first: NDArray, second: NDArray, patches: NDArray) -> flo
     return float((a * b).sum(axis=1) @ (fainter / (stronger + 1e-12)) / total)
 
 
-def confirm_georeferencing(first: NDArray, second: NDArray, patches: NDArray) -> bool:
-    """Return True if pairs (n, d) from georeferencing correlate well, or are too few to tell."""
-    return len(patches) < _PATCH**3 or detail_correlation(first, second, patches) >= _CONFIRMED
+def confirm_georeferencing(
+    first: NDArray, second: NDArray, patches: NDArray, is_assumed: bool = False
+) -> bool:
+    """Return True if pairs (n, d) from georeferencing correlate well.
+
+    If they are too few to tell, they are trusted unless their overlap `is_assumed`.
+    """
+    if len(patches) < _PATCH**3:
+        return not is_assumed
+    return detail_correlation(first, second, patches) >= _CONFIRMED
 
 
 def show_the_same(first: NDArray, second: NDArray, correlation: float) -> bool:
@@ -281,6 +288,8 @@ def _colors_in(
     offsets: NDArray,
 ) -> tuple[NDArray, NDArray, NDArray]:
     """Return each cell's mean colour in both images, and a mask of the cells usable in both."""
+    if len(offsets) == 1:  # it stands for the source's pixel, whose centre is what must be warped
+        centres = np.floor(centres) + 0.5
     colors, source_valid = cell_means(source, centres, offsets)
     reference_colors, reference_valid = cell_means(
         reference, centres, offsets, overlap.in_reference

@@ -51,6 +51,7 @@ _MAX_NOISE = 0.3
 _MUCH_PARALLAX = 0.2
 _MAX_NOISE_WITH_PARALLAX = 0.1
 
+_NOT_FOUND = "No part of one was found in the other."
 _NOT_THE_SAME_VIEW = (
     "The source and the reference do not seem to show the same things at the same positions. If "
     "the view has moved, use match='overlap', and if they are unrelated, match='palette'."
@@ -195,15 +196,17 @@ def _by_overlap(
 ) -> tuple[Pairing, Overlap]:
     overlap = find_overlap(source, reference, n_jobs)
     if overlap is None:
-        raise _NoPairs("No part of one was found in the other.")
+        raise _NoPairs(_NOT_FOUND)
     if not overlap.fractions()[0]:
         raise _NoPairs("Their georeferencing puts them on different ground.")
     pairs = sample_pairs(source, reference, overlap, seed, size)
     is_georeferenced = not overlap.blur
-    if is_georeferenced and not confirm_georeferencing(*pairs[:3]):
+    if is_georeferenced and not confirm_georeferencing(*pairs[:3], overlap.is_assumed):
         if registered := _by_keypoints(source, reference, n_jobs):
             overlap = registered
             pairs = sample_pairs(source, reference, overlap, seed, size)
+        elif overlap.is_assumed:
+            raise _NoPairs(_NOT_FOUND)
         else:
             pairs = pairs._replace(is_unconfirmed=True)
     return _pairing(pairs, overlap, _MIN_PAIRS_IN_OVERLAP), overlap

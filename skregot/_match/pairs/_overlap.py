@@ -26,6 +26,7 @@ class Overlap(NamedTuple):
     flow: NDArray | None = None
     is_consistent: NDArray | None = None
     region: NDArray | None = None  # the corners of the only part of the source that it holds for
+    is_assumed: bool = False  # from the coordinates of two CRSs, so that only pixels can confirm it
 
     def in_reference(self, positions: NDArray) -> NDArray:
         """Warp positions (n, 2) to the reference. Those that it does not show land outside it."""
@@ -82,11 +83,12 @@ def georeferenced_overlap(
     source_size: Size,
     reference_size: Size,
 ) -> Overlap | None:
-    """Return the overlap that georeferencing implies, or None unless both are in one CRS.
+    """Return the overlap that georeferencing implies, or None.
 
-    Scenes that lie apart have an empty overlap.
+    Scenes that lie apart in one CRS have an empty overlap. Two CRSs that differ only by their datum
+    or their spelling give nearly the same coordinates, so where those overlap, that is assumed.
     """
-    if source is None or reference is None or source.crs != reference.crs:
+    if source is None or reference is None or source.period != reference.period:
         return None
     to_ground = source.matrix.copy()
     if period := source.period:  # take the longitudes that are nearest to the reference's
@@ -98,7 +100,10 @@ def georeferenced_overlap(
             )
         )
         to_ground[0, 2] += period * np.rint((there - here) / period)
-    return Overlap(np.linalg.solve(reference.matrix, to_ground), source_size, reference_size)
+    overlap = Overlap(np.linalg.solve(reference.matrix, to_ground), source_size, reference_size)
+    if source.crs == reference.crs:
+        return overlap
+    return overlap._replace(is_assumed=True) if overlap.fractions()[0] else None
 
 
 def corners_of(size: Size) -> NDArray:

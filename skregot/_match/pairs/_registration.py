@@ -21,9 +21,11 @@ T. Kroeger, R. Timofte, D. Dai and L. Van Gool, "Fast optical flow using dense i
 ECCV, 2016.
 """
 
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from skregot._fit._frame import Frame
@@ -37,7 +39,7 @@ from skregot._match.pairs._marked import (
     whole_region,
 )
 from skregot._match.pairs._overlap import Overlap, Size, projected, scaling
-from skregot._match.pairs._view import equalized, grey_view
+from skregot._match.pairs._view import equalized, grey_view, is_sparse
 from skregot._utils._memo import memoized
 from skregot.color._shift import distinct_shift
 
@@ -52,6 +54,13 @@ _RANSAC_THRESHOLD = 2.5  # the largest reprojection error of an inlier
 _RANSAC_ITERATIONS = 5000  # at most
 _MOVED = 0.03  # the fraction of its side by which a marked region may differ from the scene's warp
 _SIFT_OFFSET = 0.25  # OpenCV counts from a pixel's centre, and its doubled view adds a quarter
+# The pairs of keypoints that must agree on a shift, if they are any pairs and if they are matches.
+_MIN_VOTES = 6
+_MIN_MATCHED_VOTES = 3
+_SAME_SHIFT = 1.5
+_MAX_SHIFTS = 10**6
+_FROM_CENTRES = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]])
+_ECC_STOP = 3, 30, 1e-5  # OpenCV's code for both limits, the iterations, and the least gain
 
 
 class Features(NamedTuple):
@@ -72,15 +81,6 @@ class Features(NamedTuple):
         """Return it with the keypoints of the full view."""
         return features_in(self.size, self.view, self.marked) if self.is_coarse else self
 
-    def plain(self) -> tuple[Any, ...]:
-        """Return all but `is_coarse` as tuples and arrays, so that a pickle names no class."""
-        return (*self[:4], *(self.marked or ()))
-
-    @classmethod
-    def from_plain(cls, parts: tuple[Any, ...], is_coarse: bool) -> "Features":
-        marked = Region(*parts[4:]) if parts[4:] else None
-        return cls(*parts[:4])._replace(marked=marked, is_coarse=is_coarse)
-
 
 def features_of(image: Frame, is_coarse: bool = False) -> Features:
     """Read an image's view, and find its keypoints."""
@@ -100,6 +100,7 @@ def features_in(
     import cv2
 
     searched = view
+    is_coarse = is_coarse and not is_sparse(view)  # whose spots a reduction would lose
     if is_coarse and (scale := (_COARSE_PIXELS / view.size) ** 0.5) < 1:
         reduced = np.ceil(scale * np.array(view.shape[::-1])).astype(int)
         searched = cv2.resize(view, reduced, interpolation=cv2.INTER_AREA)
@@ -127,6 +128,8 @@ def overlap_by_features(source: Features, reference: Features) -> Overlap | None
     found = found or _checked(
         source, reference, cross_correlation_shift(source.view, reference.view)
     )
+    if not found and is_sparse(source.view):
+        found = _checked(source, reference, _shift_of_spots(source, reference))
     if found and not (source.marked and reference.marked):
         return found
     marked = _marked_overlap(source, reference)
@@ -136,6 +139,43 @@ def overlap_by_features(source: Features, reference: Features) -> Overlap | None
         if np.abs(here - there).max() < _MOVED * np.ptp(there, axis=0).max():
             return found
     return marked or found
+
+
+def unverified_overlap(source: Features, reference: Features) -> Overlap | None:
+    """Return the overlap that keypoints alone suggest, for a caller with no views to compare."""
+    between_views = _shift_of_spots(source, reference) if is_sparse(reference.view) else None
+    if between_views is None:
+        here, there = match_keypoints(source, reference)
+        between_views = _best_homography(here, there)
+        if between_views is None:  # as in a thin overlap
+            between_views = _commonest_shift(there - here, _MIN_MATCHED_VOTES)
+    if between_views is None:
+        return None
+    matrix = np.linalg.inv(reference.to_view) @ between_views @ source.to_view
+    return Overlap(matrix, source.size, reference.size)
+
+
+def _shift_of_spots(source: Features, reference: Features) -> NDArray | None:
+    """Return the translation (3, 3) that takes clearly the most keypoints onto others, or None.
+
+    It needs no descriptors, and so suits stars and beads, which all look alike.
+    """
+    here, there = (np.unique(side.positions.round(), axis=0) for side in (source, reference))
+    if len(here) * len(there) > _MAX_SHIFTS:
+        return None
+    return _commonest_shift((there[:, None] - here).reshape(-1, 2), _MIN_VOTES)
+
+
+def _commonest_shift(shifts: NDArray, min_votes: int) -> NDArray | None:
+    """Return the translation (3, 3) on which clearly the most `shifts` (n, 2) agree, or None."""
+    if len(shifts) < min_votes:
+        return None
+    votes = scipy.spatial.KDTree(shifts).query_ball_point(shifts, _SAME_SHIFT, return_length=True)
+    distances = np.linalg.norm(shifts - shifts[votes.argmax()], axis=1)
+    if votes.max() < max(min_votes, 1.5 * votes[distances > 4 * _SAME_SHIFT].max(initial=0)):
+        return None
+    x, y = shifts[distances <= _SAME_SHIFT].mean(axis=0)
+    return np.array([(1, 0, x), (0, 1, y), (0, 0, 1)])
 
 
 def _marked_overlap(source: Features, reference: Features) -> Overlap | None:
@@ -162,6 +202,8 @@ def _checked(
 ) -> Overlap | None:
     if between_views is None:
         return None
+    if is_sparse(source.view) and is_sparse(reference.view):
+        between_views = _refined(source.view, reference.view, between_views)
     verify = _verify_quickly if source.is_coarse else verify_overlap
     detail = verify(source.view, reference.view, between_views)
     if detail is None:
@@ -171,6 +213,19 @@ def _checked(
     return Overlap(
         matrix, source.size, reference.size, step, step * detail.flow, detail.is_consistent
     )
+
+
+def _refined(source: NDArray, reference: NDArray, matrix: NDArray) -> NDArray:
+    """Refine a warp by ECC maximisation, since spots have to meet to a fraction of a pixel."""
+    import cv2
+
+    seen = _warped(reference, matrix, source)
+    inside = _warped(np.ones_like(reference), matrix, source)
+    rest = np.eye(2, 3, dtype=np.float32)
+    with suppress(cv2.error):  # it does not converge
+        cv2.findTransformECC(source * inside, seen, rest, cv2.MOTION_AFFINE, _ECC_STOP, inside, 3)
+        return matrix @ _FROM_CENTRES @ np.vstack([rest, (0, 0, 1)]) @ np.linalg.inv(_FROM_CENTRES)
+    return matrix
 
 
 @memoized(8)
@@ -325,8 +380,7 @@ def _verify_quickly(source: NDArray, reference: NDArray, matrix: NDArray) -> Ver
 def _warped(reference: NDArray, matrix: NDArray, source: NDArray) -> NDArray:
     import cv2
 
-    from_centres = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]])
-    matrix = np.linalg.inv(from_centres) @ matrix @ from_centres
+    matrix = np.linalg.inv(_FROM_CENTRES) @ matrix @ _FROM_CENTRES
     flags = cv2.WARP_INVERSE_MAP | cv2.INTER_LINEAR
     return cv2.warpPerspective(reference, matrix, source.shape[::-1], flags=flags)
 

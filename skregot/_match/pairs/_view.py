@@ -19,6 +19,11 @@ _MAX_BOX_POINTS = 3  # that are averaged along each side of a view's pixel
 _GREY_AT_ONCE = 2**18
 _COLORS_AT_ONCE = 2**17
 _RANK_SAMPLE = 2**13  # pixels from which the equalisation is estimated
+_NOISE_ROWS = 32  # from which the noise is estimated, as the median step between neighbours
+# In such steps: the median deviation of a view of mere noise, which is 0.7, and the noise's peaks.
+_PLAIN = 0.9
+_NOISE_FLOOR = 5.0
+_LEAST_SPOT = 5.0  # the height of the brightest spot, in those peaks
 
 
 class Rectangle(NamedTuple):
@@ -117,13 +122,37 @@ def block_sums(values: NDArray, k: int) -> NDArray:
 
 
 def equalized(view: NDArray) -> NDArray:
-    """Return a 2-D array's histogram equalisation, as uint8."""
+    """Return a 2-D array's histogram equalisation, as uint8.
+
+    If it is only noise but for some bright spots, as stars and beads are, the noise is made flat.
+    """
+    if (spots := _spots(view)) is not None:
+        return spots
     levels, counts = np.unique(view.ravel()[:: view.size // _RANK_SAMPLE + 1], return_counts=True)
     ranks = (np.cumsum(counts) - counts / 2) / counts.sum()
     # Sums of 8-bit channels have far fewer levels than pixels.
     if 0 <= view.min() <= view.max() < view.size and (view == (whole := view.astype(int))).all():
         return np.interp(np.arange(whole.max() + 1), levels, 256 * ranks).astype(np.uint8)[whole]
     return np.interp(view, levels, 256 * ranks).astype(np.uint8)
+
+
+def _spots(view: NDArray) -> NDArray | None:
+    """Return the log heights of a view's spots above its noise, or None if it shows more."""
+    rows = view[:: len(view) // _NOISE_ROWS + 1]
+    background = np.median(rows)
+    noise = np.median(np.abs(np.diff(rows))) if rows.shape[1] > 1 else 0
+    if not 0 < np.median(np.abs(rows - background)) < _PLAIN * noise:
+        return None
+    heights = (view - background) / (_NOISE_FLOOR * noise)
+    if heights.max() <= _LEAST_SPOT:
+        return None
+    log_heights = np.log(np.maximum(heights, 1))
+    return np.asarray(log_heights * (255 / log_heights.max())).astype(np.uint8)
+
+
+def is_sparse(view: NDArray) -> bool:
+    """Return True if an `equalized` view shows only spots."""
+    return bool(2 * np.count_nonzero(view) < view.size)
 
 
 def _positions(length: int, count: int) -> NDArray:

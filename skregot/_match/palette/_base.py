@@ -28,7 +28,8 @@ class PaletteFitter(Fitter):
         source, (reference, sample) = inputs.palettes()
         require_colors(sample, reference.name)
         source.check_beside(reference)
-        if reference.n_channels == 3 and not same_look(reference.icc, source.icc):
+        was_clustered = len(sample) > len(reference.palette.colors)
+        if reference.n_channels == 3 and was_clustered and not same_look(reference.icc, source.icc):
             # Converting before clustering makes the palette independent of the stored profile.
             converted = snapped(convert_colors(sample, reference.icc, source.icc))
             reference = Colors(reference.name, self.config.palette(converted), source.icc)

@@ -19,6 +19,7 @@ from skregot._fit._regression import smoothed, smoothing_width
 from skregot._fit._warnings import is_flat
 from skregot._match.palette._base import PaletteFitter, PaletteMatch
 from skregot._utils._memo import memoized
+from skregot.color._data_range import true_black
 from skregot.color._gaussian_transport import moments, monge_kantorovich_matrix
 from skregot.color._kmeans import NearestColor
 from skregot.color._modes import (
@@ -305,11 +306,17 @@ def fit_stain_change(source: Palette, reference: Palette) -> StainFit:
     return StainFit(model.applied(best, source.colors), value)
 
 
+def above(palette: Palette, black: float) -> Palette:
+    """Return a palette as measured from `black`, which is where densities become infinite."""
+    return Palette(palette.colors - black, palette.masses)
+
+
 class StainFitter(PaletteFitter):
     """Fits the change of stain between two equalised palettes. No plan is solved."""
 
     def _match(self, source: Palette, target: Palette, start: WarmStart | None) -> PaletteMatch:
-        ends = fit_stain_change(source, target).colors
+        black = true_black(self.config.parameters.data_range)
+        ends = black + fit_stain_change(above(source, black), above(target, black)).colors
         ends = smoothed(source, ends, smoothing_width(source, self.config.settings.lam[0]))
         nearest = NearestColor(target.colors)(ends)
         return PaletteMatch(ends - source.colors, coupling(source, target, nearest))
@@ -321,6 +328,5 @@ class StainFitter(PaletteFitter):
             return []
         return [
             "The reference is blank, or has far less contrast than the source, so it shows no "
-            "stains to match. Use one with every kind of tissue. If it is only dim, state its "
-            "range."
+            "stains to match. Use one with every kind of tissue."
         ]

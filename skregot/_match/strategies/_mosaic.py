@@ -16,7 +16,8 @@ from skregot._fit._frame import Frame, FrameSequence, Loader
 from skregot._fit._warnings import LOCAL_WITHOUT_A_VIEW
 from skregot._match.mosaic._content_links import content_link, global_texture, most_similar
 from skregot._match.mosaic._groups import MosaicFit, fit_tiles, group_tile_of, solve_group
-from skregot._match.mosaic._overlap_graph import Slot, TileReader, overlap_of
+from skregot._match.mosaic._kept import kept_descriptor, kept_state, paired_cells
+from skregot._match.mosaic._overlap_graph import Slot, TileReader
 from skregot._match.mosaic._shortlist import MAX_EXHAUSTIVE
 from skregot._match.mosaic._tiles import (
     Link,
@@ -31,8 +32,8 @@ from skregot._match.mosaic._tiles import (
     tile_of,
 )
 from skregot._match.pairs._content import Content
-from skregot._match.pairs._correspondences import SPARSE_RATIO
-from skregot._match.pairs._registration import match_keypoints
+from skregot._match.pairs._overlap import Overlap, same_view
+from skregot._match.pairs._registration import match_keypoints, unverified_overlap
 from skregot._match.strategies._base import (
     Maps,
     Member,
@@ -102,7 +103,7 @@ class FittedMosaic:
         self._config = config
         self._overlaps = mosaic.overlaps
         self._maps = maps
-        self._descriptors = [TileDescriptor.from_plain(state) for state in mosaic.descriptors]
+        self._descriptors = list(map(kept_descriptor, mosaic.descriptors))
         self._numbers = {
             descriptor.key: number for number, descriptor in enumerate(self._descriptors)
         }
@@ -128,12 +129,9 @@ class FittedMosaic:
     def squared_seam(self, image: Frame, color_map: ColorMap) -> float | None:
         """Return the mean squared difference from the tiles that overlap an image, if any do."""
         number = self.number_of(image)
-        if number is None:
-            descriptor = tile_of(self._config, sample_tile(self._config, image)).descriptor
-            links = self._links(image, descriptor, self._maps)
-        else:
-            others = self._overlaps[[number]].indices
-            links = self._links(image, self._descriptors[number], self._maps, others)
+        descriptor = tile_of(self._config, sample_tile(self._config, image)).descriptor
+        others = None if number is None else self._overlaps[[number]].indices
+        links = self._links(image, descriptor, self._maps, others)
         if not links:
             return None
         squares = [
@@ -182,12 +180,11 @@ class FittedMosaic:
         on the maps, so that scores compare across a parameter search.
         """
         numbers = self._likeliest(descriptor) if numbers is None else numbers
+        if self._config.parameters.match == "content":
+            return self._content_links(descriptor, maps)
         links = self._overlap_links(image, descriptor, numbers, maps)
-        coarse = [
-            k for k in numbers if (features := self._descriptors[k].features) and features.is_coarse
-        ]
-        if coarse and not links:
-            links = self._overlap_links(image, descriptor.fine(), coarse, maps)
+        if descriptor.features and not links:
+            links = self._overlap_links(image, descriptor.fine(), numbers, maps)
         return links or self._content_links(descriptor, maps)
 
     def _overlap_links(
@@ -197,21 +194,29 @@ class FittedMosaic:
         for number in numbers:
             fitted = self._descriptors[number]
             check_rows(image.name, descriptor, "a fitted picture", fitted)
-            overlap = overlap_of(self._config.parameters.match, fitted, descriptor)
-            if overlap is None or not min(overlap.fractions()):
-                continue
-            pattern, is_shown = project_pattern(fitted.samples.pattern, overlap)
-            # Registration may confirm too few of the tile's stored cells, as in a noisy sky.
-            if SPARSE_RATIO * is_shown.mean() < overlap.fractions()[0]:
-                unmasked = overlap._replace(flow=None)
-                pattern, is_shown = project_pattern(fitted.samples.pattern, unmasked)
-            if not is_shown.any():
-                continue
-            samples = fitted.samples.only(is_shown), read_samples(image, pattern.only(is_shown))
-            if link := link_of(self._config.seed, (0, 1), *samples, overlap.fractions()[1]):
+            overlap = (
+                fitted.features
+                and descriptor.features
+                and unverified_overlap(fitted.features, descriptor.features)
+            )
+            overlap = overlap or same_view(fitted.size, descriptor.size)
+            if link := self._link(image, fitted, overlap, descriptor.has_spots):
                 link.colors[0] = _results(maps[number], link, 0)
                 links.append(link)
         return links
+
+    def _link(
+        self, image: Frame, fitted: TileDescriptor, overlap: Overlap, has_spots: bool
+    ) -> Link | None:
+        if not min(overlap.fractions()):
+            return None
+        pattern, is_shown = project_pattern(fitted.samples.pattern, overlap)
+        if not is_shown.any():
+            return None
+        cells = paired_cells(fitted.samples, is_shown, read_samples(image, pattern.only(is_shown)))
+        return cells and link_of(
+            self._config.seed, (0, 1), *cells, overlap.fractions()[1], has_spots
+        )
 
     def _content_links(self, descriptor: TileDescriptor, maps: Maps) -> list[Link]:
         """Link as `_links` does, but to the other fitted tiles whose content is most similar."""
@@ -282,7 +287,7 @@ class MosaicStrategy(Strategy[Tile]):
         fit = fit.reordered(order)
         self._warn_of(fit, [tile.colors.name for tile in tiles])
         maps = map(partial(self._map_of, fit.icc), tiles, fit.displacements, fit.gain_fields)
-        mosaic = MosaicState([tile.descriptor.plain() for tile in tiles], fit.overlaps)
+        mosaic = MosaicState([kept_state(tile.descriptor) for tile in tiles], fit.overlaps)
         notes = self._unmatched_warnings(tiles, slots, fit)
         chosen = fit.matches if self.config.parameters.match == "auto" else []
         return Normalization(

@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 from skregot._match.palette._stain import (
     StainFit,
     StainFitter,
+    above,
     detail_weight,
     fit_stain_change,
     white_point,
 )
 from skregot._match.strategies._barycenter import BarycenterStrategy
 from skregot._utils._parallel import joblib_map
+from skregot.color._data_range import true_black
 from skregot.color._gaussian_transport import moments
 from skregot.color._modes import gaussian_affinity, palette_spread, reduce_palette
 from skregot.color._palette import Palette, weighted
@@ -46,6 +48,8 @@ class StainStrategy(BarycenterStrategy):
         """
         if len(palettes) == 1:
             return _result(palettes[0], [0.0])
+        black = true_black(self.config.parameters.data_range)
+        palettes = [above(palette, black) for palette in palettes]
         data_terms = []
 
         def one_round(align: Callable[[Palette], StainFit]) -> list[NDArray]:
@@ -74,7 +78,7 @@ class StainStrategy(BarycenterStrategy):
             np.concatenate([mean.colors, *in_mean_stain]), np.r_[mean.masses, *masses]
         )
         size = max(len(palette.colors) for palette in palettes)
-        return _result(reduce_palette(pooled, size), data_terms)
+        return _result(above(reduce_palette(pooled, size), -black), data_terms)
 
 
 def _median_palette(palettes: Sequence[Palette], weights: NDArray) -> Palette:

@@ -5,7 +5,7 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skregot.io import _sequence, imread, normalize_files, transfer_files
+from skregot.io import _file_frame, imread, normalize_files, transfer_files
 from tests.formats.stacks import GREY, all_pages, all_series, cells, recorded, signal, write_images
 from tests.sweeps import sweep
 
@@ -54,7 +54,7 @@ def test_bleaching_goes_and_depth_stays(tmp_path, axes, options):
 
 @pytest.mark.slow
 def test_a_large_volume_is_sampled_through_its_depth(tmp_path, monkeypatch):
-    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 2**10)
+    monkeypatch.setattr(_file_frame, "_WHOLE_BYTES", 2**10)
     path = write_images(tmp_path / "in.ome.tif", [(BLEACHED, "TZYX")], tile=(32, 32))
     result = tifffile.imread(normalized(path))
     assert_allclose(signal(result, 1), signal(BLEACHED, 1).mean(), rtol=0.03)
@@ -168,7 +168,7 @@ def test_a_volume_stays_a_tiff_and_is_previewed_by_its_middle(tmp_path, recolor,
     assert "Only a TIFF" in transfer_files(source, reference_file, tmp_path / "a.png")[0].error
     output = recolor(source, "out.tif", preview=tmp_path / "sheet.png", regrain=0.5).output
     shown = imread(tmp_path / "sheet.png")[:, -64:, 0]
-    assert_allclose(shown, tifffile.imread(output)[3] / 257, atol=1)
+    assert_allclose(shown, tifffile.imread(output)[3] * (255 / 4095), atol=1)
     short = tmp_path / "short.tif"
     tifffile.imwrite(short, np.ones((2, 64, 64), np.uint8), metadata={"axes": "ZYX"})
     (result,) = transfer_files(source, reference_file, tmp_path / "b.tif", mask=short)

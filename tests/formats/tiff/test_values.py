@@ -6,7 +6,7 @@ import rasterio
 import tifffile
 from numpy.testing import assert_array_equal
 
-from skregot.io import _sequence, imread, imwrite, normalize_files, transfer_files
+from skregot.io import _file_frame, imread, imwrite, normalize_files, transfer_files
 from tests.formats.files import save
 from tests.formats.tiff.test_geotiff import PLACE, SCENE, VALID, collared, read, write
 from tests.pictures import clouds, difference, flickering, levels, slow_pan
@@ -117,7 +117,7 @@ def test_a_palette_scenes_nodata_becomes_a_mask(tmp_path, recolor, dtype):
 
 
 def test_a_footprint_may_clip_the_corner_of_a_sampled_tile(tmp_path, recolor, monkeypatch):
-    monkeypatch.setattr(_sequence, "_WHOLE_BYTES", 2**10)
+    monkeypatch.setattr(_file_frame, "_WHOLE_BYTES", 2**10)
     scene = 1 + levels(clouds(0, (1024, 1024, 1)), np.uint16)
     rows, columns = np.indices(scene.shape[:2])
     scene[rows + columns > 1024] = 0  # which leaves one pixel in each of several tiles

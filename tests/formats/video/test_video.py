@@ -60,7 +60,7 @@ def test_a_clip_is_recoloured_and_the_rest_survives(tmp_path, recolor, reference
 def test_strength_zero_keeps_every_code_even_at_an_odd_size(tmp_path, recolor, pixel_format):
     source = write(tmp_path / "a.mkv", CLIP[:, :71, :95].copy(), "ffv1", pixel_format)
     assert_array_equal(read(recolor(source, "out.mkv", strength=0).output)[0], read(source)[0])
-    result = recolor(source, "out.mp4", strength=0)
+    result = recolor(source, "out.mp4", strength=0, quality=95)
     assert difference(read(result.output)[0], read(source)[0]).mean() < 4
     assert ("4:4:4" in str(result.warnings)) == ("444" not in pixel_format)
 

@@ -73,3 +73,41 @@ def test_a_curve_holds_near_its_support_and_is_straight_beyond():
     near, far, further = extrapolated(np.square, np.array([[2.2], [10], [20]]), support)[:, 0]
     assert near == 2.2**2
     assert (further - far) / 10 == pytest.approx(3, rel=0.01)  # the secant's slope
+
+
+def field_of_beads(rng):
+    """Nothing but beads and noise."""
+    spots = np.zeros((400, 700, 1))
+    spots[rng.integers(8, 392, 60), rng.integers(8, 692, 60), 0] = 4e5 * rng.uniform(0.4, 1, 60)
+    return 600 + gaussian_filter(spots, (2, 2, 0))
+
+
+@pytest.mark.parametrize("seed", sweep([0, 1, 2, 3]))
+@pytest.mark.parametrize("scene", [field_of_beads, sky])
+def test_a_sparse_field_keeps_its_gain(scene, seed):
+    left, right, truth = panels(scene, seed)
+    model = OTBarycenterNormalizer(match="auto", weights=(1, 0))
+    assert_peaks(model.fit_transform([left, right])[1], truth, 0.03)
+    assert_peaks(model.fit([left, left]).transform([right])[0], truth, 0.03)
+    assert_peaks(RegularizedOTColorTransfer(left, match="auto").fit_transform(right), truth, 0.03)
+
+
+def test_beads_in_floats_are_the_subject_and_no_highlights():
+    truth = field_of_beads(np.random.default_rng(0)) / 3000
+    noise = np.random.default_rng(1).normal(0, 8 / 3000, (2, *truth.shape))
+    result = RegularizedOTColorTransfer(truth + noise[0]).fit_transform(0.6 * truth + noise[1])
+    assert_peaks(3000 * result, 3000 * truth, 0.03)
+
+
+@pytest.mark.parametrize("stops", sweep([[0, -2, -4, -1], [0, -1, -2, 0], [-3, -1, 0, 0]]))
+def test_a_panorama_in_linear_light_keeps_its_shadows(stops):
+    shown = (photo("china", 320) / 255) ** 2.2
+    scene = shown * np.where(shown.mean(axis=2, keepdims=True) > 0.6, 1, 0.1) + 1e-4
+    views = [scene[:, 65 * k :][:, :125] for k in range(4)]
+    results = OTBarycenterNormalizer(match="auto").fit_transform(
+        [view * 2.0**stop for view, stop in zip(views, stops, strict=True)]
+    )
+    assert np.mean(np.less_equal(results, 0)) < 1e-3
+    gains = np.divide(results, views)
+    low, high = np.quantile(gains, (0.01, 0.99)) / np.median(gains)
+    assert 0.6 < low < high < 1.6
