@@ -263,8 +263,8 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         stated = self._stated_range
         fitted = [*(DataRange(*data_range) for data_range in self._data_ranges), *known]
         background = self._measured_background if for_new_maps else None
-        is_full = any(each.kind == "uint16" and each.high == 65535 for each in fitted[:1])
-        all_stats = batch.all_stats(stated, self.n_jobs, not is_full, background)
+        has_16_bits = fitted[0].kind == "uint16" and fitted[0].high == 65535
+        all_stats = batch.all_stats(stated, self.n_jobs, not has_16_bits, background)
         if each_alone:
             ranges = [ranges_after_fit([stats], fitted, stated)[0] for stats in all_stats]
         else:

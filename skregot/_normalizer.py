@@ -31,7 +31,7 @@ from skregot._scoring import (
 )
 from skregot._utils._checks import LUT_SIZE, SolverName, check_weights
 from skregot._utils._messages import listed, warn
-from skregot.color._data_range import DataRange
+from skregot.color._data_range import OVERSHOOT, DataRange
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
 
@@ -358,11 +358,14 @@ class OTBarycenterNormalizer(ColorEstimator):
             for (colors, masses, shifts), gain_field in zip(stored, gain_fields, strict=True)
         )
 
-    def _as_fitted(self, data_range: DataRange) -> DataRange:
+    def _with_old_outliers(self, ranges: list[DataRange]) -> list[DataRange]:
         """Keep the outliers that a fit before format 6 kept, so that it recognises its images."""
-        has_kept_lamps = any(colors.max(initial=0) > 1.5 for colors in self.source_palettes_)
-        is_cut = data_range.highlights and not has_kept_lamps
-        return data_range if is_cut else data_range._replace(highlights=None)
+        peak = max(colors.max(initial=0) for colors in self.source_palettes_)
+        has_kept_highlights = peak > OVERSHOOT
+        return [
+            each if each.highlights and not has_kept_highlights else each._replace(highlights=None)
+            for each in ranges
+        ]
 
     def _mosaic_state(self) -> MosaicState | None:
         return None if self._descriptors is None else MosaicState(self._descriptors, self.overlap_)
@@ -380,7 +383,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         if len(fitted) == 1 and batch.is_table and groups is None:
             return *self._read(X), fitted
         if self._maps_stored_values:
-            ranges = list(map(self._as_fitted, ranges))
+            ranges = self._with_old_outliers(ranges)
         images = array_frames(batch.pictures, ranges, fitted[0].background)
         target = Target(self.palette_, self.masses_, self._icc, self._mosaic_state())
         maps = self._fitted_strategy().maps_for(images, target, fitted, self.n_jobs)

@@ -73,7 +73,8 @@ def palette_distance(first: Any, second: Any, *, data_range: RangeOption = "auto
     settle_fourth_bands(batches)
     counts = [batch.n_channels for batch in batches]
     check_channels("first", counts[0], "second", counts[1])
-    all_stats = [batch.all_stats(stated, None, has_mixed_kinds(batches)) for batch in batches]
+    reads_depth = has_mixed_kinds(batches)
+    all_stats = [batch.all_stats(stated, None, reads_depth) for batch in batches]
     ranges = ranges_of(all_stats[0] + all_stats[1], stated)
     n = len(all_stats[0])
     samples = [

@@ -74,7 +74,7 @@ class FitConfig(Generic[P]):
         parameters = self.parameters
         palette = find_palette(sample, parameters.n_colors, parameters.quantizer, self.seed)
         if parameters.match == "range":
-            from_black = Palette(palette.colors - true_black(parameters.data_range), palette.masses)
+            from_black = palette.shifted(-true_black(parameters.data_range))
             return Palette(palette.colors, equalize_masses(from_black).masses)
         if parameters.match == "palette" and parameters.mass == "uniform" and len(sample):
             return Palette(palette.colors, np.full(len(palette.masses), 1 / len(palette.masses)))

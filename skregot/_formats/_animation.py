@@ -84,9 +84,9 @@ class AnimatedFormat(PillowFormat):
             still = replace(retagged(animation.still, to.space), pixels=shown, notes=writer.notes)
             self.fit_metadata(still)
             images.append(self.frame(still))
-        options = self.options(
-            replace(still, lossless=still.lossless and not to.quality), to.lossy_quality
-        ) | {"save_all": True, "append_images": images[1:]}
+        still = replace(still, lossless=still.lossless and not to.quality)
+        options = self.options(still, to.lossy_quality)
+        options |= {"save_all": True, "append_images": images[1:]}
         timing = Timing(writer.durations, animation.plays, animation.has_cover, opaque)
         options |= self.timing(timing, writer.notes)
         with to.opened() as file:

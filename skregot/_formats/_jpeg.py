@@ -12,6 +12,7 @@ from skregot._formats._jpeg_parts import (
     APP13,
     COMMENT,
     EXTENSION,
+    MP_ENTRIES,
     PARTS,
     parts_of,
     segments_of,
@@ -20,7 +21,6 @@ from skregot._formats._metadata import without_previews
 from skregot._formats._still import COMMENTS, IPTC, LOST_CREDENTIALS, Still
 
 _SEGMENT_LIMIT = 65_500
-_MP_ENTRIES = 0xB002
 _PHOTOSHOP = b"Photoshop 3.0\0"
 _EXTENDED_XMP = "extended XMP data"
 
@@ -92,7 +92,7 @@ def _payloads(image: Any, marker: str, start: bytes = b"") -> list[bytes]:
 
 def _companions(image: Any) -> list[str]:
     """Return the kinds of the further pictures in the file."""
-    entries = image.mpinfo[_MP_ENTRIES][1:] if image.format == "MPO" else []
+    entries = image.mpinfo[MP_ENTRIES][1:] if image.format == "MPO" else []
     return [entry["Attribute"]["MPType"] for entry in entries]
 
 

@@ -17,8 +17,8 @@ from skregot._formats._xmp import has_depth_map, without_thumbnails
 PARTS = "gain map, motion clip or other data from its camera"
 APP1, APP2, APP11, APP13, COMMENT, START_OF_SCAN = 0xE1, 0xE2, 0xEB, 0xED, 0xFE, 0xDA
 EXTENSION = b"http://ns.adobe.com/xmp/extension/\0"
-_INDEX = b"MPF\0"  # of the further pictures, by CIPA DC-007
-_ENTRIES = 0xB002
+_MPF = b"MPF\0"  # of the further pictures, by CIPA DC-007
+MP_ENTRIES = 0xB002
 _PREVIEWS = 0x010001, 0x010002  # the types of picture that would show the old colours
 # The marks of FLIR's and InfiRay's temperatures, and of a gain map.
 _MARKS = re.compile(
@@ -30,7 +30,7 @@ _MOVIE = re.compile(rb"\0\0\0.ftyp", re.DOTALL)
 
 
 class Parts(NamedTuple):
-    """The parts of a JPEG, with what its picture was like when they were read."""
+    """A JPEG's auxiliary data, with the shape and the metadata that it refers to."""
 
     shape: tuple[int, ...]  # of the stored pixels
     exif: bytes | None
@@ -40,11 +40,11 @@ class Parts(NamedTuple):
     trailer: bytes
 
     def fitted_to(self, still: Still) -> Still | None:
-        """Return a still as these parts need it, or None if it is of another size."""
+        """Return a still in the original's orientation and metadata, or None if it was resized."""
         pixels = as_stored(still.pixels, still.orientation)
         if pixels.shape != self.shape:
             return None
-        exif = self.exif and without_thumbnail(self.exif) if still.exif else None
+        exif = without_thumbnail(self.exif) if self.exif and still.exif else None
         xmp = self.xmp and without_thumbnails(self.xmp, still.notes)
         return replace(still, pixels=pixels, exif=exif, xmp=xmp)
 
@@ -64,7 +64,7 @@ def parts_of(data: bytes, still: Still) -> Parts | None:
     *heads, (_, scans) = segments_of(data)
     picture, end, trailer = scans.partition(b"\xff\xd9")
     for code, part in heads:
-        if code == APP2 and part[4:].startswith(_INDEX) and not index:
+        if code == APP2 and part[4:].startswith(_MPF) and not index:
             index = part
         elif code in _PRIVATE or _MARKS.match(part) or part[4:].startswith(EXTENSION):
             segments.append(part)
@@ -96,7 +96,7 @@ def _pictures(index: bytes) -> list[tuple[int, ...]]:
     tiff = index[8:]
     try:
         order = byte_order(tiff)
-        place = dict(entries(tiff, struct.unpack_from(order + "I", tiff, 4)[0], order))[_ENTRIES]
+        place = dict(entries(tiff, struct.unpack_from(order + "I", tiff, 4)[0], order))[MP_ENTRIES]
         size, start = struct.unpack_from(order + "II", tiff, place.start + 4)
         places = range(8 + start, 8 + start + size, 16)
         return [(at, *struct.unpack_from(order + "I4xI", index, at)) for at in places]

@@ -23,7 +23,7 @@ from skregot.color._data_range import DataRange, depends_on_values
 from skregot.color._fourth_band import are_data, with_fourth_band
 from skregot.color._icc import ProfiledArray, is_usable, with_profile
 from skregot.color._picture import Picture, check_channels, in_plain_mode
-from skregot.color._units import is_mixed, ranges_of
+from skregot.color._units import ranges_of
 from skregot.color._value_stats import GivenBackground, Range, ValueStats, kind_of, measure
 
 Fill = Callable[[int, NDArray], None]
@@ -129,8 +129,8 @@ class Batch:
         self.pictures[:] = [with_fourth_band(picture, is_data) for picture in self.pictures]
 
     def mask_borders(self, whole: Whole | None = None) -> None:
-        """Mask the black border of each of `pictures`. Smaller ones may be pieces of a `whole`."""
-        self.pictures[:] = [_without_border(picture, whole) for picture in self.pictures]
+        """Mask the black border of each of `pictures`. Smaller ones may be tiles of a `whole`."""
+        self.pictures[:] = [_with_border_masked(picture, whole) for picture in self.pictures]
 
     def with_ranges(self, ranges: Sequence[DataRange]) -> PicturesWithRanges:
         return PicturesWithRanges(self.pictures, ranges, self.is_table, self.is_list)
@@ -141,8 +141,8 @@ class Batch:
 
 def has_mixed_kinds(batches: Sequence[Batch]) -> bool:
     """Return True if the pictures are not all of one kind of dtype."""
-    dtypes = {picture.data.dtype for batch in batches for picture in batch.pictures}
-    return is_mixed([ValueStats(kind_of(dtype)) for dtype in dtypes])
+    kinds = {kind_of(picture.data.dtype) for batch in batches for picture in batch.pictures}
+    return len(kinds) > 1
 
 
 def settle_fourth_bands(batches: Sequence[Batch]) -> None:
@@ -154,28 +154,37 @@ def settle_fourth_bands(batches: Sequence[Batch]) -> None:
             batch.settle_fourth_band(is_data)
 
 
-def _without_border(picture: Picture, whole: Whole | None) -> Picture:
-    data = picture.data
-    if data.ndim != 3 or picture.has_alpha:
+def _with_border_masked(picture: Picture, whole: Whole | None) -> Picture:
+    if picture.data.ndim != 3 or picture.has_alpha:
         return picture
-    height, width = data.shape[:2]
-    if whole and height <= whole[0] and width <= whole[1] and (height, width) != whole[:2]:
-        # A piece is too small to judge by, and pieces that were judged apart would have seams.
-        in_border = black_runs(data) if whole[2] else None
-    elif border := find_border(lambda y, x: data[y[:, None], x], height, width, data.dtype == "u1"):
-        in_border = np.empty((height, width), bool)
-        positions = np.broadcast_arrays(*np.ogrid[:height, :width])
-        for region in picture.regions():
-            rows, columns = (axis[region] for axis in positions)
-            in_border[region] = border.holds(data[region], rows[:, :1], columns[:1])
-    else:
-        in_border = None
+    in_border = _border_mask(picture, whole)
     if in_border is None:
         return picture
-    mask = np.broadcast_to(in_border[..., None], data.shape)
-    return replace(
-        picture, mask=mask if picture.mask is None else mask | picture.mask, has_border=True
-    )
+    mask = np.broadcast_to(in_border[..., None], picture.data.shape)
+    if picture.mask is not None:
+        mask = mask | picture.mask
+    return replace(picture, mask=mask, has_border=True)
+
+
+def _border_mask(picture: Picture, whole: Whole | None) -> NDArray | None:
+    data = picture.data
+    height, width = data.shape[:2]
+    if whole:
+        whole_height, whole_width, whole_has_border = whole
+        fits_inside = height <= whole_height and width <= whole_width
+        if fits_inside and (height, width) != (whole_height, whole_width):
+            # A tile is too small to judge by, and tiles that were judged apart would have seams.
+            return black_runs(data) if whole_has_border else None
+    is_lossy = data.dtype == np.uint8
+    border = find_border(lambda rows, columns: data[np.ix_(rows, columns)], height, width, is_lossy)
+    if border is None:
+        return None
+    in_border = np.empty((height, width), bool)
+    positions = np.broadcast_arrays(*np.ogrid[:height, :width])
+    for region in picture.regions():
+        rows, columns = (axis[region] for axis in positions)
+        in_border[region] = border.holds(data[region], rows[:, :1], columns[:1])
+    return in_border
 
 
 def as_batch(

@@ -135,7 +135,7 @@ def wide_table_advice(shape: Shape) -> str:
 
 
 def check_axes(data: NDArray, name: str, is_stacked: bool, has_columns: bool) -> None:
-    """Refuse a picture whose last axis, though not stated to, holds unlikely channels.
+    """Refuse a picture whose last axis is taken for its channels by default, but looks otherwise.
 
     It `is_stacked` if it is one of an array of images, and `has_columns` if it is a DataFrame.
     """

@@ -86,10 +86,11 @@ class Gate:
 
 
 class LocalOnly:
-    """ASGI middleware that refuses requests from other sites or with no key, and to fetch a URL.
+    """ASGI middleware that admits only requests from the page itself, with its key.
 
-    The key comes in the first URL, and from then on in a cookie. The Host header is checked because
-    a site can point its own name at 127.0.0.1 (DNS rebinding).
+    Gradio's routes that fetch a URL are refused too. The key comes in the first URL, and from then
+    on in a cookie. The Host header is checked because a site can point its own name at 127.0.0.1
+    (DNS rebinding).
     """
 
     def __init__(self, app: Any, gate: Gate) -> None:

@@ -33,8 +33,8 @@ def atomic_write(
 ) -> Iterator[BinaryIO]:
     """Yield a temporary file beside `path`, which replaces it if the block ends without error.
 
-    It has the permissions of the file that it replaces, or else the usual ones. But nobody may read
-    it who may not read the `sources` that it is made from.
+    It has the permissions of the file that it replaces, or else the umask's. Its group and others
+    lose theirs if they cannot read one of the `sources` that it is made from.
     """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
@@ -68,7 +68,7 @@ def atomic_write(
 
 
 def _allowed(sources: Sequence[Path], group: int | None = None) -> int:
-    """Return the mask of modes that keeps a file of this group from who may not read a source."""
+    """Return the permission bits that a file of this `group` may have, given its sources."""
     mask = ~0
     for status in map(Path.stat, sources):
         if not status.st_mode & stat.S_IROTH:

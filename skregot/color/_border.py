@@ -25,9 +25,9 @@ _ICON = 64  # pixels along a side, up to which a curve cannot be told from a str
 _MIN_BAR = 2  # pixels. A ramp from 0 has one.
 _LIT = 0.4  # of the picture's first line, beside a bar
 _MIN_FILL = 16  # points of the grid
-# A clean fill that covers this much may have any outline, if that is this small a part of the rest.
-_MUCH_FILL = 0.25
-_THIN_RIM = 0.4
+# A large fill of exact zeros around a compact picture may have any outline.
+_MUCH_FILL = 0.25  # of the grid
+_THIN_RIM = 0.4  # the most of the picture that borders on it
 _MOST = 0.75
 
 
@@ -73,20 +73,20 @@ def find_border(
     rows = range(height)
     scanlines = _levels(gather(_nodes(rows), np.arange(width)))
     lit = scanlines[scanlines > 0].astype(float)
-    if not len(lit) or lit.min() == lit.max():  # in two colours, black is half of the picture
+    if not len(lit) or lit.min() == lit.max():  # in a binary image, black is data
         return None
     level = float(np.quantile(lit, 0.95))
     rounding = _ROUNDING * (corners.dtype.kind != "f")
-    tests = [(0.0, max(_CLEAN_STEP * level, rounding))]
+    thresholds = [(0.0, max(_CLEAN_STEP * level, rounding))]
     if is_lossy:
-        tests.append((_RINGING * level, max(_RINGING_STEP * level, rounding)))
-    columns = _between_bars(scanlines.T, tests)
+        thresholds.append((_RINGING * level, max(_RINGING_STEP * level, rounding)))
+    columns = _between_bars(scanlines.T, thresholds)
     if not is_tiled:
-        rows = _between_bars(_levels(gather(np.arange(height), _nodes(columns))), tests)
+        rows = _between_bars(_levels(gather(np.arange(height), _nodes(columns))), thresholds)
     is_boxed = (len(rows), len(columns)) != (height, width)
     if is_boxed:
         scanlines = _levels(gather(_nodes(rows), np.array(columns)))
-    for black, step in tests:
+    for black, step in thresholds:
         if (fill := _fill(scanlines, black, step, is_grey)) is not None:
             return Border(rows, columns, fill, black)
     return Border(rows, columns, None, 0.0) if is_boxed else None
@@ -100,15 +100,15 @@ def black_runs(colors: NDArray) -> NDArray:
 def bars_of_frame(
     gather: Gather, height: int, width: int, is_lossy: bool, earlier: Border | None
 ) -> Border | None:
-    """Return the bars of a clip's frame. In a dark one they have no step, so earlier ones last."""
+    """Return the bars of a clip's frame. A dark frame hides them, so `earlier` ones last."""
     found = find_border(gather, height, width, is_lossy)
     rows, columns = found[:2] if found else (range(height), range(width))
     if earlier:
         nodes = _nodes(range(height)), _nodes(range(width))
         colors = gather(*nodes)
         in_bars = colors[earlier.holds(colors, *np.ix_(*nodes))]
-        is_larger = len(earlier.rows) * len(earlier.columns) <= len(rows) * len(columns)
-        if is_larger and _are_black(in_bars, is_lossy).mean() >= _MOST:
+        were_as_wide = len(earlier.rows) * len(earlier.columns) <= len(rows) * len(columns)
+        if were_as_wide and _are_black(in_bars, is_lossy).mean() >= _MOST:
             return earlier
     return None if (len(rows), len(columns)) == (height, width) else Border(rows, columns, None, 0)
 
@@ -129,10 +129,10 @@ def _nodes(span: range) -> NDArray:
     return np.linspace(span.start, span.stop - 1, _GRID).round().astype(np.intp)
 
 
-def _between_bars(lines: NDArray, tests: list[tuple[float, float]]) -> range:
+def _between_bars(lines: NDArray, thresholds: list[tuple[float, float]]) -> range:
     """Return the span of the lines (n, points) between the bars at either end."""
     first, last = (
-        next(filter(None, (_bar(side, *test) for test in tests)), 0)
+        next(filter(None, (_bar(side, *pair) for pair in thresholds)), 0)
         for side in (lines, lines[::-1])
     )
     return range(first, max(len(lines) - last, first + 1))
@@ -163,11 +163,11 @@ def _fill(scanlines: NDArray, black: float, step: float, is_grey: bool) -> NDArr
     is_step = np.mean(grid[rim] > step) >= _MOST
     is_black = scanlines <= (black + step if black else 0)
     if is_grey:
-        is_drawn = _is_smooth(is_black, _STRAIGHT)
+        is_artificial = _is_smooth(is_black, _STRAIGHT)
     else:
         is_solid = fill.mean() >= _MUCH_FILL and rim.sum() <= _THIN_RIM * np.sum(~fill)
-        is_drawn = (is_solid and not black) or _is_smooth(is_black, _CURVED)
-    return around if is_constant and is_step and is_drawn else None
+        is_artificial = (is_solid and not black) or _is_smooth(is_black, _CURVED)
+    return around if is_constant and is_step and is_artificial else None
 
 
 def _runs(is_black: NDArray) -> NDArray:

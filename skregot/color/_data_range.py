@@ -26,11 +26,12 @@ class DataRange(NamedTuple):
     clip: bool  # whether the values lay inside the range, so that results must too
     kind: str  # of the dtype
     has_no_ceiling: bool = False  # whether only `low` clips
-    highlights: bool | None = False  # whether some values lie far beyond it, for `are_outliers`
+    # Whether some values lie far beyond it. With None, no outliers are left out of a fit.
+    highlights: bool | None = False
     # The fraction of the range that the values use, to which a background's tolerances are scaled.
     used_fraction: float = 1.0
     of_channels: tuple[Range, ...] = ()  # each channel's own range, within this one, if they differ
-    is_like_light: bool = False  # whether it has lamps, as linear light does, beside another unit
+    looks_linear: bool = False  # whether its highlights show it to be linear light
 
     @property
     def bounds(self) -> Range:
@@ -71,18 +72,22 @@ class DataRange(NamedTuple):
             greatest = float(info.max - (info.max >> 52))
         if not self.clip:
             return least, greatest
-        return max(least, self.low), greatest if self.has_no_ceiling else min(greatest, self.high)
+        if not self.has_no_ceiling:
+            greatest = min(greatest, self.high)
+        return max(least, self.low), greatest
 
 
 UNIT = DataRange(0.0, 1.0, False, "float")
-FULL = "video"  # a kind of its own: values that were stretched to fill 16 bits, as a video's are
-_NATURAL = {"bool": 1.0, "uint8": 255.0, "uint16": 65535.0, FULL: 65535.0}
+STRETCHED = (
+    "video"  # a kind of its own: values that were stretched to fill 16 bits, as a video's are
+)
+_NATURAL = {"bool": 1.0, "uint8": 255.0, "uint16": 65535.0, STRETCHED: 65535.0}
 _LEVELS = 255.0, 65535.0
 _DEPTHS = 255.0, 1023.0, 4095.0, 10000.0, 16383.0, 65535.0  # 10,000 is a reflectance of 1
 _SIGNED = -1.0, 1.0
 _IMAGENET = (0.485, 0.229), (0.456, 0.224), (0.406, 0.225)  # each channel's mean and deviation
 _STANDARDIZED = tuple((-mean / std, (1 - mean) / std) for mean, std in _IMAGENET)
-_OVERSHOOT = 1.5  # resampling a float image overshoots its range by less than this factor
+OVERSHOOT = 1.5  # resampling a float image overshoots its range by less than this factor
 _UNDERSHOOT = 0.25  # and goes below 0 by less than this fraction of it
 # Fractional values up to this are taken as a bright image out of 1, not a very dark one out of 255.
 BRIGHTEST_UNIT = 16.0
@@ -124,7 +129,7 @@ def for_own_map(stats: ValueStats, data_range: DataRange) -> DataRange:
 
 
 def true_black(stated: Range | None) -> float:
-    """Return the position of no light on the unit scale of a stated range, whatever its bounds."""
+    """Return where zero intensity lies on the unit scale of a stated range."""
     if stated is None or _signed_range(*stated):
         return 0.0
     return -stated[0] / (stated[1] - stated[0])
@@ -139,7 +144,7 @@ def usual_maximum(stats: ValueStats, reads_depth: bool = False) -> float:
         return 1.0
     # Below outliers the peak is an exclusive bound, such as 4096 for 12 bits.
     greatest = peak - 1 if peak < stats.peak else peak
-    slack = _OVERSHOOT if stats.kind == "float" else 1
+    slack = OVERSHOOT if stats.kind == "float" else 1
     maxima = _DEPTHS if reads_depth else _LEVELS
     return next((maximum for maximum in maxima if greatest <= slack * maximum), peak)
 
@@ -164,7 +169,11 @@ def _signed_range(least: float, greatest: float) -> tuple[Range, ...]:
 
 
 def range_of_unit(stats: ValueStats, stated: Range | None, reads_depth: bool) -> DataRange:
-    """Return the range of a unit: the only one or, with `reads_depth`, one of several."""
+    """Return the range of images that share a unit.
+
+    With `reads_depth`, its bit depth and its sign are inferred from the values. That is needed only
+    beside another unit, since the two ranges then say how they convert.
+    """
     if stated:
         return _with_bounds(stats, stated)
     usual = _with_bounds(stats, (0.0, usual_maximum(stats, reads_depth)))
@@ -183,7 +192,7 @@ def range_of_unit(stats: ValueStats, stated: Range | None, reads_depth: bool) ->
         bounds = stats.least, max(stats.greatest, 0.0)
         return _with_bounds(stats, bounds)._replace(has_no_ceiling=bounds[1] > _LEVELS[-1])
     is_mostly_unit = usual.high == 1 and stats.fraction_from(1) < _MAX_ABOVE_WHITE
-    return usual._replace(is_like_light=is_mostly_unit and stats.fraction_from(_LAMP) > _MIN_LAMPS)
+    return usual._replace(looks_linear=is_mostly_unit and stats.fraction_from(_LAMP) > _MIN_LAMPS)
 
 
 def _with_bounds(stats: ValueStats, bounds: Range) -> DataRange:
@@ -212,11 +221,11 @@ def lies_in(stats: ValueStats, bounds: Range) -> bool:
 
 def has_highlights(stats: ValueStats, bounds: Range) -> bool:
     """Return True if some values lie far beyond a range."""
-    return stats.peak > _OVERSHOOT * max(map(abs, bounds))
+    return stats.peak > OVERSHOOT * max(map(abs, bounds))
 
 
 def can_hold(kind: str, stated: Range) -> bool:
     """Return True if a stated range can be that of a kind of dtype."""
     if kind in ("bool", "uint8"):
         return stated[0] >= 0 and stated[1] <= _NATURAL[kind]
-    return kind != FULL
+    return kind != STRETCHED

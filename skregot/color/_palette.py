@@ -31,6 +31,10 @@ class Palette(NamedTuple):
     colors: NDArray  # (n, d), with the data range as [0, 1]
     masses: NDArray  # (n,), summing to 1
 
+    def shifted(self, offset: float) -> "Palette":
+        """Return it with an offset added to every colour."""
+        return Palette(self.colors + offset, self.masses)
+
 
 def weighted(colors: NDArray, weights: NDArray) -> Palette:
     """Return a palette of colours (n, d), with the `weights` (n,) normalised as its masses."""
@@ -57,25 +61,21 @@ def sample_colors(
         ranks = ((ranks + jitter) * (ends[-1] / size)).astype(np.intp).clip(max=ends[-1] - 1)
     groups = np.split(ranks, np.searchsorted(ranks, ends[:-1]))
     parts = [
-        _in_profile_of(
-            pictures[0],
-            picture,
+        convert_colors(
             data_range.to_unit(picture.visible_colors(wanted - first, count)),
-            d,
+            picture.icc,
+            pictures[0].icc,
         )
         for picture, data_range, wanted, first, count in zip(
             pictures, ranges, groups, ends - totals, counts, strict=True
         )
     ]
+    parts = [with_channels(part, d) for part in parts]
     sample = np.concatenate(parts) if len(parts) > 1 else parts[0]
     if all(map(_is_on_grid, pictures, ranges)):
         return sample
     check_magnitude(sample, pictures[0].name)
     return snapped(sample, out=sample)
-
-
-def _in_profile_of(first: Picture, picture: Picture, colors: NDArray, d: int) -> NDArray:
-    return with_channels(convert_colors(colors, picture.icc, first.icc), d)
 
 
 @cache

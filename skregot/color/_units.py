@@ -15,7 +15,7 @@ import numpy as np
 
 from skregot.color._data_range import (
     BRIGHTEST_UNIT,
-    FULL,
+    STRETCHED,
     UNIT,
     DataRange,
     can_hold,
@@ -118,7 +118,7 @@ def _merged(
 
 
 def _is_deep(stats: ValueStats) -> bool:
-    return stats.kind != FULL and usual_maximum(stats) > 255
+    return stats.kind != STRETCHED and usual_maximum(stats) > 255
 
 
 def _plain_maximum(stats: ValueStats) -> float | None:
@@ -139,7 +139,7 @@ def _after_fit(stats: ValueStats, fitted: Sequence[DataRange], stated: Range | N
     of_kind = [data_range for data_range in fitted if data_range.kind == stats.kind]
     if of_kind:
         data_range = min(of_kind, key=lambda candidate: abs(candidate.high - guessed.high))
-        is_unit = data_range.clip and data_range.bounds == UNIT.bounds != stated
+        is_unit = data_range.clip and data_range.bounds == UNIT.bounds and stated != UNIT.bounds
         has_levels = guessed.high > 1 and stats.bulk_peak > BRIGHTEST_UNIT
         return guessed if is_unit and has_levels else data_range
     if stated and _may_have(stats, stated):
@@ -155,7 +155,9 @@ def _units_meant(
     if not stated:
         return set()
     meant = {unit for unit in of_sources if _may_have(merged[unit], stated)}
-    guessable = {unit for unit in of_sources if merged[unit].kind not in ("bool", "uint8", FULL)}
+    guessable = {
+        unit for unit in of_sources if merged[unit].kind not in ("bool", "uint8", STRETCHED)
+    }
     if not meant & guessable:
         meant |= guessable  # it was stated to overrule what their values suggest
     for unit in merged.keys() - of_sources:

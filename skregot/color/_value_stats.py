@@ -47,7 +47,7 @@ class ValueStats:
     @cached_property
     def bulk_peak(self) -> float:
         """The peak or, if a few values lie beyond an empty octave, a bound on the others."""
-        n_beyond = self.n_by_octave[::-1].cumsum()[::-1]
+        n_beyond = _tail_counts(self.n_by_octave)
         is_few = n_beyond <= MAX_HIGHLIGHT_FRACTION * self.n_by_octave[_OCTAVES > _BLACK].sum()
         is_gap = (self.n_by_octave == 0) & (n_beyond > 0) & is_few
         return float(_OCTAVES[is_gap].min(initial=self.peak))
@@ -74,7 +74,7 @@ class ValueStats:
         if bounds[0] != 0 or self.kind == "uint8" or not self.n_by_octave.any():
             return 1.0
         is_exact = self.has_exact_background(bounds)
-        n_beyond = self.n_by_octave[::-1].cumsum()[::-1]
+        n_beyond = _tail_counts(self.n_by_octave)
         peak = _OCTAVES[n_beyond > (0.5 if is_exact else _STRAY) * n_beyond[0]].max()
         fraction = float(peak) / (4 if is_exact else 1) / bounds[1]
         return fraction if fraction < 0.5 else 1.0
@@ -143,11 +143,16 @@ def merge_stats(kind: str, all_stats: Iterable[ValueStats]) -> ValueStats:
 def _count_octaves(values: NDArray, stride: int, peak: float) -> NDArray:
     """Estimate the histogram from every `stride`-th value, but count a long tail exactly."""
     counts = stride * _histogram(values[::stride])
-    is_tail = counts[::-1].cumsum()[::-1] <= 1.2 * MAX_HIGHLIGHT_FRACTION * counts.sum()
+    is_tail = _tail_counts(counts) <= 1.2 * MAX_HIGHLIGHT_FRACTION * counts.sum()
     start = _OCTAVES[is_tail].min(initial=np.inf)
     if stride > 1 and peak > start:
         counts[is_tail] = _histogram(values[(values >= start) | (values <= -start)])[is_tail]
     return counts
+
+
+def _tail_counts(counts: NDArray) -> NDArray:
+    """Return the number of values from each bin of a histogram upwards."""
+    return counts[::-1].cumsum()[::-1]
 
 
 def _histogram(values: NDArray) -> NDArray:

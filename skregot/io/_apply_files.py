@@ -115,7 +115,7 @@ def apply_files(
     to_file = single and names_a_file(output)
     jobs = plan_jobs(pictures, Path(output), to_file, None, preview, options.root)
     check_outputs(
-        writes_of(jobs), [*pictures, Path(lut), *files_of(options.mask)], force or skip_existing
+        writes_of(jobs), [*pictures, Path(lut), *files_of(options.mask)], options.allows_existing
     )
     create_folders(writes_of(jobs))
     batch = JobBatch(jobs, options)

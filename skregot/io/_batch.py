@@ -157,7 +157,7 @@ class JobBatch:
         self.jobs = jobs
         self._options = options
         self._results: dict[Path, FileResult] = {}  # by source
-        self._others: list[ValueStats] = []  # stand for the files that `measure` need not read
+        self._unmeasured: list[ValueStats] = []  # stand for the files that `measure` need not read
 
     @property
     def remaining(self) -> list[Job]:
@@ -184,17 +184,17 @@ class JobBatch:
     def measure(self, reads_depth: bool = False) -> tuple[dict[Job, ValueStats], Channels | None]:
         """Return the statistics of the files whose range may depend on others, or on their values.
 
-        They are measured as beside another unit if they are, or if the caller `reads_depth`.
-        Returns the names that most of them give their channels too, if any.
+        Their bit depths are read if the files differ in kind, or with `reads_depth`. Also returns
+        the names that most of them give their channels, if any.
         """
         jobs = [job for job in self.remaining if _may_be_deep(job.source, self._options)]
-        is_beside_bytes = len(jobs) < len(self.remaining) or any(job.loses_depth for job in jobs)
-        reads_depth |= is_beside_bytes
+        has_8_bit_files = len(jobs) < len(self.remaining) or any(job.loses_depth for job in jobs)
+        reads_depth |= has_8_bit_files
         work = {job: partial(_measure, job, self._options, reads_depth) for job in jobs}
         measured = dict(self.run(work, "Measuring"))
         if not reads_depth and is_mixed([stats for stats, _ in measured.values()]):
             return self.measure(reads_depth=True)
-        self._others = [ValueStats("uint8")] * is_beside_bytes
+        self._unmeasured = [ValueStats("uint8")] * has_8_bit_files
         all_stats = {job: stats for job, (stats, _) in measured.items()}
         return all_stats, commonest_channels(channels for _, channels in measured.values())
 
@@ -206,10 +206,10 @@ class JobBatch:
         Returns the names that most of them give their channels, if any.
         """
         all_stats, channels = self.measure(reads_depth)
-        ranges = choose([*all_stats.values(), *self._others]) if all_stats else []
+        ranges = choose([*all_stats.values(), *self._unmeasured]) if all_stats else []
         range_by_job = dict(zip(all_stats, ranges, strict=False))
         self.jobs = [job._replace(data_range=range_by_job.get(job)) for job in self.jobs]
-        if ranges and not self._others:
+        if ranges and not self._unmeasured:
             warn(unused_range_warnings(ranges, self._options.stated_range))
         return channels
 
@@ -217,7 +217,7 @@ class JobBatch:
         """As `share_ranges`, for files whose ranges depend on their references too."""
         all_stats, channels = self.measure(reads_depth=True)
         groups = defaultdict(list)
-        for stats in (*all_stats.values(), *self._others):
+        for stats in (*all_stats.values(), *self._unmeasured):
             groups[stats.kind, stats.scaling].append(stats)
         peers = tuple(
             replace(merge_stats(kind, group), scaling=scaling)
@@ -297,7 +297,7 @@ def _copy(job: Job, options: Options) -> list[str]:
 
 
 def _may_be_deep(path: Path, options: Options) -> bool:
-    """Return False for a file that need not be decoded, since its range can only be its depth's."""
+    """Return False for a file whose format settles its range, so that it need not be decoded."""
     with suppress(OSError), path.open("rb") as file:
         format = format_of_content(path)
         is_deep_png = format is FORMATS["PNG"] and file.read(25)[24:] == b"\x10"

@@ -5,6 +5,7 @@ The map itself then converts. Otherwise the reference is converted, as from any 
 
 from skregot._fit._parameters import Parameters
 from skregot._formats._still import ColorSpace
+from skregot.color._hdr import HLG, PQ
 from skregot.io._paths import Job
 from skregot.io._save import format_for
 from skregot.io._sequence import FileSequence
@@ -23,5 +24,5 @@ def tagged_for(
         return source
     if source.reader.is_video and not space.cicp:  # a video has no place for a profile
         space = ColorSpace()
-    kind = {16: "PQ", 18: "HLG"}[space.hdr_codes[1]] if space.hdr_codes else "SDR"
+    kind = {PQ: "PQ", HLG: "HLG"}[space.hdr_codes[1]] if space.hdr_codes else "SDR"
     return source.retagged(space).with_notes([f"Its values became {kind}, and are tagged so."])

@@ -70,7 +70,7 @@ class PixelInterpretation:
         still = self.still
         is_untagged = still.pixels.dtype.kind == "f" and not still.icc and GEO not in still.extras
         return bool(
-            is_untagged and self.data_range.is_like_light and still.is_rgb and still.n_channels == 3
+            is_untagged and self.data_range.looks_linear and still.is_rgb and still.n_channels == 3
         )
 
     @property
@@ -185,9 +185,8 @@ class FileFrame(Frame):
         picture = self._masked_window(level, window, levels, _RECOLORED, is_whole=True)
         placement = Placement(window.rows.start, window.columns.start, level.height, level.width)
         rgb = self.interpretation.rgb if len(self.interpretation.rgb) == d else ()
-        return replace(
-            picture, placement=placement, n_spare=picture.n_channels - d, rgb=rgb
-        ), levels
+        picture = replace(picture, placement=placement, n_spare=picture.n_channels - d, rgb=rgb)
+        return picture, levels
 
     def _tiles(self, n_pixels: int) -> list[_FrameWindow]:
         return [

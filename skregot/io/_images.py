@@ -60,7 +60,8 @@ def imread(
     if like is not None:
         icc = profile_of(read_still(Path(like), Request(0, max_pixels)).space)
         still.pixels = convert_pixels(still, icc)
-        icc = None if icc and channels_of(icc) == 1 < still.n_channels else icc
+        if icc and channels_of(icc) == 1 and still.n_channels > 1:
+            icc = None  # it became sRGB, since a grey profile has no room for colours
     if still.pixels.shape[2] == 2 and still.has_alpha:
         still.pixels = still.pixels[..., [0, 0, 0, 1]]
     return with_profile(
@@ -84,7 +85,7 @@ def imwrite(
         A picture whose colour profile, metadata and georeferencing to keep: usually the source.
     quality : int, default=None
         From 1 to 100, for JPEG, WebP, AVIF and HEIC. WebP and AVIF are lossless at 100. None is 95,
-        or lossless for a copy of a file that was.
+        or lossless if `like` is a lossless WebP, AVIF or HEIC.
     """
     pixels = np.asarray(image)
     format = output_format(Path(path))
@@ -110,9 +111,8 @@ def imwrite(
         still.icc = still.color_chunks = None  # it would turn the colours grey
     for note in model.notes:
         warnings.warn(f"{like}: {note}", stacklevel=2)
-    for note in write_still(
-        still, Destination(Path(path), quality, sources=[Path(like)] if like else [])
-    ):
+    to = Destination(Path(path), quality, sources=[Path(like)] if like else [])
+    for note in write_still(still, to):
         warnings.warn(f"{path}: {note}", stacklevel=2)
 
 

@@ -23,8 +23,8 @@ _SOLID = 0.5  # of a class's pixels, at least this fraction has a neighbour of t
 def find_labels(pictures: Sequence[Path]) -> set[Path]:
     """Return the pictures that label others.
 
-    Their pixels must look like labels. So that few files are decoded for that, they must also be
-    named as labels are, or have a namesake in another folder, which is no label.
+    A label map has solid regions of few colours. It must also have a name such as "mask", or share
+    its stem with a photograph, so that few files are decoded to find out.
     """
     n_namesakes = Counter(path.stem for path in pictures)
     named = {path for path in pictures if _WORDS.search(" ".join(path.parts[-3:]))}
@@ -47,7 +47,7 @@ def _is_label(path: Path) -> bool:
 def _has_solid_classes(pixels: NDArray) -> bool:
     """Return True if there are few colours, and most of them fill regions rather than edges."""
     rows = pixels[:: len(pixels) // _ROWS + 1].astype(float)
-    codes = rows @ np.pi ** np.arange(rows.shape[2])
+    codes = rows @ np.pi ** np.arange(rows.shape[2])  # one number for each distinct colour
     classes, which = np.unique(codes[:, 1:].ravel(), return_inverse=True)
     if not 0 < len(classes) <= _MAX_CLASSES:
         return False

@@ -138,7 +138,7 @@ def normalize_files(
     check_outputs(
         writes_of(jobs),
         [*pictures, *files_of(options.mask, options.fit_mask)],
-        force or skip_existing,
+        options.allows_existing,
     )
     create_folders(writes_of(jobs))
     batch = JobBatch(jobs, options)

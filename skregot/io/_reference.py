@@ -110,9 +110,7 @@ class ReferenceFile:
             report_notes(path, file.notes)
             self._stored_channels = file.stored_channels
             self._space = file.reader.still.space
-            self.named = [
-                file.channels
-            ]  # of each of its pictures, in the order in which they are read
+            self.named = [file.channels]  # of each of its pictures, as they are read
             first = next(file.frames(upright=True))
             self._georeference = first.georeference
             self._size = first.size

@@ -129,9 +129,9 @@ def write_lut(
         greatest = float(color_map.colors.max())
         notes.append(f"The LUT stops at {max(greatest, 1):.3g}, and clips the highlights beyond.")
     domain = min(least, 0.0), max(greatest, 1.0)
-    color_map = color_map._replace(background=source.interpretation.background)
-    table = lut_of(color_map, size, data_range, domain, source.interpretation.rgb)
     interpretation = source.interpretation
+    color_map = color_map._replace(background=interpretation.background)
+    table = lut_of(color_map, size, data_range, domain, interpretation.rgb)
     if table.ndim == 4 and not red_first(source.channels):  # to the file's own order of channels
         back = np.argsort(interpretation.whole_order[:3])
         table = table.transpose(*back, 3)[..., back]
@@ -290,13 +290,13 @@ def save(
         notes += [note for note in source.notes if note not in reader.still.notes]
     else:
         notes += [*source.notes, *writer.notes]
-    may_overwrite = options.force or options.skip_existing
     if job.preview and preview:
         sheet = side_by_side([*inputs, preview.after()], job.preview)
         sources = [source.path, reference.path] if reference else [source.path]
-        write_still(
-            sheet, Destination(job.preview, options.quality, may_overwrite, sources=sources)
+        to_preview = Destination(
+            job.preview, options.quality, options.allows_existing, sources=sources
         )
+        write_still(sheet, to_preview)
     if is_blank and not source.has_blank_mask:
         notes.append(_BLANK)
     if options.nodata is not None and reader.still.nodata is None and reader.still.valid is None:
@@ -321,11 +321,11 @@ def _may_be_copied(source: FileSequence, job: Job) -> bool:
     """Return True if nothing but new pixels was asked for."""
     options = source.options
     format = format_for(source, job)
-    keeps_name = job.output.suffix.lower() == source.path.suffix.lower()
-    keeps_format = format is format_of_content(source.path) and (
-        keeps_name or format.name != "TIFF"
-    )
-    return keeps_format and not source.new_space and options.quality is options.nodata is None
+    if options.quality is not None or options.nodata is not None or source.new_space:
+        return False
+    if format.name == "TIFF" and job.output.suffix.lower() != source.path.suffix.lower():
+        return False  # another kind of TIFF, as a .tif is of an .ndpi
+    return format is format_of_content(source.path)
 
 
 def _write_frame(

@@ -20,7 +20,7 @@ from skregot._utils._streams import zip_strict
 from skregot.color._background import find_background
 from skregot.color._border import Border, bars_of_frame, find_border
 from skregot.color._channels import RGB, Channels, named_channels, pair_channels, rgb_order
-from skregot.color._data_range import FULL, DataRange, depends_on_values
+from skregot.color._data_range import STRETCHED, DataRange, depends_on_values
 from skregot.color._units import ranges_of
 from skregot.color._value_stats import (
     Range,
@@ -64,6 +64,11 @@ class Options:
     def of_job(self, index: int) -> "Options":
         """Return the options for one job of a batch. Only the first few are examined for hints."""
         return replace(self, gives_hints=self.gives_hints and index < _N_EXAMINED)
+
+    @property
+    def allows_existing(self) -> bool:
+        """Whether outputs may exist already, to be replaced or skipped."""
+        return self.force or self.skip_existing
 
     @property
     def n_threads(self) -> int | None:
@@ -190,7 +195,7 @@ class FileSequence:
         stated = self.options.stated_range
         background = self.options.background
         is_stretched = self.reader.is_video or (still.bits < 16 and not stated)
-        kind = FULL if is_stretched else kind_of(still.pixels.dtype)
+        kind = STRETCHED if is_stretched else kind_of(still.pixels.dtype)
         order = self._unmeasured.order or range(len(still.scaling))
         scaling = tuple(still.scaling[k] for k in order) if still.scaling else ()
         is_needed = depends_on_values(kind, stated, reads_depth or bool(background))

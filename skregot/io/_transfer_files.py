@@ -161,7 +161,7 @@ def transfer_files(
     check_outputs(
         writes,
         [*pictures, *files_of(reference_files, masks, options.mask, options.fit_mask)],
-        force or skip_existing,
+        options.allows_existing,
     )
     if one_map or is_pooled or not reference_files.is_folder:
         check_one_band(pictures, "The sources")
@@ -224,10 +224,9 @@ def _save_shots(
 ) -> list[str]:
     shots, notes = _fit_shots(config, source, reference_file)
     if job.lut and len(shots) > 1:
-        may_overwrite = source.options.force or source.options.skip_existing
         for number, (_, color_map) in enumerate(shots, 1):
             path = job.lut.with_stem(f"{job.lut.stem}-{number:03}")
-            notes += write_lut(source, path, color_map, may_overwrite)
+            notes += write_lut(source, path, color_map, source.options.allows_existing)
         notes.append(f"It has {len(shots)} shots, so a numbered LUT was written for each.")
         job = job._replace(lut=None)
     by_frame = chain.from_iterable(repeat(color_map, length) for length, color_map in shots)

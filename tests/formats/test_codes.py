@@ -85,7 +85,7 @@ def test_jpeg_markers():
     markers = {name: code & 0xFF for code, (name, *_) in JpegImagePlugin.MARKER.items()}
     others = {"COMMENT": "COM", "START_OF_SCAN": "SOS"}
     assert_codes(_jpeg_parts, markers, alike("APP1 APP2 APP11 APP13") | others)
-    assert TiffTags.lookup(_jpeg._MP_ENTRIES).name == "MPEntry"
+    assert TiffTags.lookup(_jpeg.MP_ENTRIES).name == "MPEntry"
 
 
 def test_video_colour_tags():

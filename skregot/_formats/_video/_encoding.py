@@ -52,7 +52,7 @@ def choose_encoding(
     source_codec = stream.codec_context.codec.canonical_name
     frame = video.first
     stored = frame.format
-    stays_lossless = video.is_lossless and not to.quality
+    stays_lossless = not to.quality and video.is_lossless()
     exact = _exact_encoding(frame, source_codec, container) if stays_lossless else None
     codecs = sorted(container.video_codecs, key=lambda codec: codec != source_codec)
     able = [(codec, found) for codec in codecs if (found := _pixel_format(codec, frame, container))]

@@ -78,20 +78,22 @@ class VideoReader(Reader):
                 raise ValueError("it has no frames")
             self.seconds = _seconds_of(stream)
             self.n_frames = stream.frames or round(self.seconds * rate_of(stream))
-            codec = stream.codec_context.codec
-            self.is_lossless = codec.lossless and not codec.lossy
-        if codec.canonical_name in ("h264", "hevc"):
-            self.is_lossless = self._has_lossless_settings()
         self.first: Any = first
         self.n_pixels = self.n_frames * first.width * first.height
         self.still = Still(np.empty((0, 0, 3), np.uint16), container.name)
         self.still.cicp = int(first.color_primaries), int(first.color_trc)
         settle_profile(self.still)
 
-    def _has_lossless_settings(self) -> bool:
-        """x264 and x265 write their settings into the stream's header or its first packet."""
+    def is_lossless(self) -> bool:
+        """Return True if its codec is lossless, or was set to be.
+
+        x264 and x265 write their settings into the stream's header or its first packet.
+        """
         with self.open() as file:
             stream = main_stream(file)
+            codec = stream.codec_context.codec
+            if codec.canonical_name not in ("h264", "hevc"):
+                return bool(codec.lossless and not codec.lossy)
             head = (stream.codec_context.extradata or b"") + bytes(next(file.demux(stream)))
         return bool(re.search(rb" rc=cqp mbtree=0 qp=0\b| lossless ", head[:_SETTINGS]))
 

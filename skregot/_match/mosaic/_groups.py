@@ -107,10 +107,9 @@ _SMOOTHING_LENGTHS = (
     (MAX_SMOOTHING, MAX_SMOOTHING / 2, MAX_SMOOTHING / 4),
     (MAX_SMOOTHING / 4, MIN_SMOOTHING, MIN_SMOOTHING),
 )
-# The group's last offset is at most this fraction of a quantile of the darkest tile: of the first
-# in its own channel if it darkens, and of the second in any channel if it lifts.
+# The group's last offset is at most `_LEEWAY` times the level of the darkest tile's shadows.
 _LEEWAY = 0.4
-_SHADOWS = 0.002, 0.02
+_SHADOWS = 0.002, 0.02  # that level as a quantile: for a negative offset, and for a positive one
 _MIN_STIFFNESS = 0.01  # keeps a ridge at lam=0, relative to that of the default
 
 
@@ -206,8 +205,8 @@ def _restoring_affine(
 ) -> tuple[NDArray, NDArray]:
     """Return the gain and offset (d,) that restore the group's mean and its local contrast.
 
-    Contrast gives way where it would take an offset that crushes or lifts the shadows. They are
-    darkened only for contrast that tiles lost relative to their means, which a gain leaves alone.
+    The gain is limited so that the offset neither crushes nor lifts the shadows. A negative offset
+    only restores contrast that tiles lost relative to their means, which a pure gain never does.
     """
     tile_weights = []
     moments = []
@@ -231,10 +230,10 @@ def _restoring_affine(
     if min(means.min(), new_means.min()) > 0:  # as in light, which has shadows
         plain_gain = mean / new_mean
         kept_contrast = np.average(contrasts * new_means / means, 0, tile_weights)
-        loss = np.divide(kept_contrast, new_contrast, out=np.ones(len(mean)), where=has_detail)
+        restoring = np.divide(kept_contrast, new_contrast, out=np.ones(len(mean)), where=has_detail)
         darkest, dark = np.min(shadows, axis=0).clip(0)
         least = mean / (new_mean + _LEEWAY * dark.max())
-        most = np.minimum(mean / (new_mean - _LEEWAY * darkest), plain_gain * loss.clip(1))
+        most = np.minimum(mean / (new_mean - _LEEWAY * darkest), plain_gain * restoring.clip(1))
         gain = gain.clip(least, most)
     return gain, mean - gain * new_mean
 

@@ -54,10 +54,9 @@ _RANSAC_THRESHOLD = 2.5  # the largest reprojection error of an inlier
 _RANSAC_ITERATIONS = 5000  # at most
 _MOVED = 0.03  # the fraction of its side by which a marked region may differ from the scene's warp
 _SIFT_OFFSET = 0.25  # OpenCV counts from a pixel's centre, and its doubled view adds a quarter
-# The pairs of keypoints that must agree on a shift, if they are any pairs and if they are matches.
-_MIN_VOTES = 6
-_MIN_MATCHED_VOTES = 3
-_SAME_SHIFT = 1.5
+_MIN_VOTES = 6  # for one shift, among all pairs of keypoints
+_MIN_MATCHED_VOTES = 3  # among the pairs whose descriptors match
+_SAME_SHIFT = 1.5  # pixels of a view
 _MAX_SHIFTS = 10**6
 _FROM_CENTRES = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1]])
 _ECC_STOP = 3, 30, 1e-5  # OpenCV's code for both limits, the iterations, and the least gain
@@ -151,12 +150,16 @@ def unverified_overlap(source: Features, reference: Features) -> Overlap | None:
             between_views = _commonest_shift(there - here, _MIN_MATCHED_VOTES)
     if between_views is None:
         return None
-    matrix = np.linalg.inv(reference.to_view) @ between_views @ source.to_view
+    matrix = _at_full_size(source, reference, between_views)
     return Overlap(matrix, source.size, reference.size)
 
 
+def _at_full_size(source: Features, reference: Features, between_views: NDArray) -> NDArray:
+    return np.linalg.inv(reference.to_view) @ between_views @ source.to_view
+
+
 def _shift_of_spots(source: Features, reference: Features) -> NDArray | None:
-    """Return the translation (3, 3) that takes clearly the most keypoints onto others, or None.
+    """Return the translation (3, 3) found by Hough voting among all pairs of keypoints, or None.
 
     It needs no descriptors, and so suits stars and beads, which all look alike.
     """
@@ -208,7 +211,7 @@ def _checked(
     detail = verify(source.view, reference.view, between_views)
     if detail is None:
         return None
-    matrix = np.linalg.inv(reference.to_view) @ between_views @ source.to_view
+    matrix = _at_full_size(source, reference, between_views)
     step = 1 / source.to_view[0, 0]
     return Overlap(
         matrix, source.size, reference.size, step, step * detail.flow, detail.is_consistent

@@ -306,17 +306,12 @@ def fit_stain_change(source: Palette, reference: Palette) -> StainFit:
     return StainFit(model.applied(best, source.colors), value)
 
 
-def above(palette: Palette, black: float) -> Palette:
-    """Return a palette as measured from `black`, which is where densities become infinite."""
-    return Palette(palette.colors - black, palette.masses)
-
-
 class StainFitter(PaletteFitter):
     """Fits the change of stain between two equalised palettes. No plan is solved."""
 
     def _match(self, source: Palette, target: Palette, start: WarmStart | None) -> PaletteMatch:
         black = true_black(self.config.parameters.data_range)
-        ends = black + fit_stain_change(above(source, black), above(target, black)).colors
+        ends = black + fit_stain_change(source.shifted(-black), target.shifted(-black)).colors
         ends = smoothed(source, ends, smoothing_width(source, self.config.settings.lam[0]))
         nearest = NearestColor(target.colors)(ends)
         return PaletteMatch(ends - source.colors, coupling(source, target, nearest))

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from skregot._match.palette._stain import (
     StainFit,
     StainFitter,
-    above,
     detail_weight,
     fit_stain_change,
     white_point,
@@ -49,7 +48,7 @@ class StainStrategy(BarycenterStrategy):
         if len(palettes) == 1:
             return _result(palettes[0], [0.0])
         black = true_black(self.config.parameters.data_range)
-        palettes = [above(palette, black) for palette in palettes]
+        palettes = [palette.shifted(-black) for palette in palettes]
         data_terms = []
 
         def one_round(align: Callable[[Palette], StainFit]) -> list[NDArray]:
@@ -78,7 +77,7 @@ class StainStrategy(BarycenterStrategy):
             np.concatenate([mean.colors, *in_mean_stain]), np.r_[mean.masses, *masses]
         )
         size = max(len(palette.colors) for palette in palettes)
-        return _result(above(reduce_palette(pooled, size), -black), data_terms)
+        return _result(reduce_palette(pooled, size).shifted(black), data_terms)
 
 
 def _median_palette(palettes: Sequence[Palette], weights: NDArray) -> Palette:
