@@ -1,8 +1,12 @@
 """JPEG: pixels through Pillow, and the metadata segments that Pillow does not keep."""
 
+import struct
+import threading
 from functools import partial
 from io import BytesIO
 from typing import Any, BinaryIO
+
+from PIL import Image
 
 from skregot._formats._format import PillowFormat, lossy_options
 from skregot._formats._jpeg_parts import (
@@ -18,11 +22,13 @@ from skregot._formats._jpeg_parts import (
     segments_of,
 )
 from skregot._formats._metadata import without_previews
-from skregot._formats._still import COMMENTS, IPTC, LOST_CREDENTIALS, Still
+from skregot._formats._still import COMMENTS, IPTC, LOST_CREDENTIALS, Request, Still
 
 _SEGMENT_LIMIT = 65_500
 _PHOTOSHOP = b"Photoshop 3.0\0"
 _EXTENDED_XMP = "extended XMP data"
+_FRAME_HEADERS = 0xC0, 0xC1, 0xC2  # baseline, extended and progressive
+_limit_lock = threading.Lock()
 
 
 class Jpeg(PillowFormat):
@@ -34,6 +40,19 @@ class Jpeg(PillowFormat):
     signatures = (b"\xff\xd8\xff",)
     holds_alpha = False
     holds_extras = frozenset({IPTC, COMMENTS, _EXTENDED_XMP, PARTS})
+
+    def image(self, file: BinaryIO, request: Request) -> Any:
+        """Parse the header. For a picture past Pillow's global limit, raise that meanwhile."""
+        width, height = _size_of(file.read())
+        request.check_size(width, height)
+        file.seek(0)
+        with _limit_lock:
+            limit = Image.MAX_IMAGE_PIXELS
+            Image.MAX_IMAGE_PIXELS = limit and max(limit, width * height)
+            try:
+                return super().image(file, request)
+            finally:
+                Image.MAX_IMAGE_PIXELS = limit
 
     def count_frames(self, image: Any) -> int:
         several = any(kind.startswith("Multi-Frame") for kind in _companions(image))
@@ -83,6 +102,14 @@ class Jpeg(PillowFormat):
         for comment in still.extras.get(COMMENTS, ()):
             extra += [_segment(COMMENT, part) for part in _cut(comment)]
         return options | {"extra": b"".join(extra)}
+
+
+def _size_of(data: bytes) -> tuple[int, int]:
+    for code, segment in segments_of(data):
+        if code in _FRAME_HEADERS:
+            height, width = struct.unpack_from(">HH", segment, 5)
+            return width, height
+    return 0, 0
 
 
 def _payloads(image: Any, marker: str, start: bytes = b"") -> list[bytes]:

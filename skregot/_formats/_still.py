@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL.Image import DecompressionBombError
 
 from skregot._utils._messages import decoders_detail
 from skregot.color._channels import named_channels, rgb_order
@@ -148,7 +149,7 @@ def decoding(path: Path | str, format: str) -> Iterator[None]:
     except Exception as error:  # each decoder has errors of its own for a damaged file
         if str(error).startswith(f"{path}: "):
             raise
-        if isinstance(error, ImportError | Refusal):
+        if isinstance(error, ImportError | Refusal | DecompressionBombError):
             kind = ImportError if isinstance(error, ImportError) else ValueError
             raise kind(f"{path}: {error}") from None
         detail = f" ({message})" if (message := decoders_detail(error)) else ""

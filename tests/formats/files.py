@@ -1,5 +1,7 @@
 """Files written by other libraries, as cameras and editors write them."""
 
+from io import BytesIO
+
 import imagecodecs
 import numpy as np
 import pillow_heif
@@ -23,10 +25,9 @@ def save(path, picture, mode=None, **options):
 def opened(path):
     if path.suffix == ".heic":
         return pillow_heif.open_heif(path).to_pillow()
-    with path.open("rb") as file:
-        image = Image.open(file)
-        image.getexif().get_ifd(ExifTags.IFD.Exif)  # while the file is open
-        image.load()
+    image = Image.open(BytesIO(path.read_bytes()))  # from which a TIFF's tags are read when needed
+    image.getexif().get_ifd(ExifTags.IFD.Exif)
+    image.load()
     return image
 
 

@@ -210,11 +210,13 @@ def test_the_pixel_limit_is_read_from_the_header(tmp_path, source):
         imread(path)
 
 
+@pytest.mark.filterwarnings("error::PIL.Image.DecompressionBombWarning")
 @pytest.mark.parametrize("suffix", ["jpg", "png", "tif", "bmp"])
 def test_pillows_own_low_limit_does_not_apply(tmp_path, source, monkeypatch, suffix):
     path = save(tmp_path / f"in.{suffix}", source, "P" if suffix == "tif" else None)
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 100)
     assert imread(path).shape == source.shape
+    assert Image.MAX_IMAGE_PIXELS == 100
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, source):

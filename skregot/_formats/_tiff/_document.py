@@ -173,11 +173,11 @@ def _describe_and_admit(still: Still, path: Path, page: Any, n_planes: int) -> b
         tags = directory(file, page.offset)
         check_not_raw(file, first)
         read_metadata(still, file, tags, size_of(tags))
-    if page.photometric == PALETTE:
-        if not has_display_lut(first, tags, n_planes):
-            return False
-        still.extras[LUT] = tags[Tag.ColorMap]
-    is_turned = tags.get(Tag.Orientation, orientation_of(still.xmp)) != 1
+        if page.photometric == PALETTE:
+            if not has_display_lut(first, tags, n_planes):
+                return False
+            still.extras[LUT] = tags[Tag.ColorMap]
+        is_turned = tags.get(Tag.Orientation, orientation_of(still.xmp)) != 1
     if n_planes == 1 and (is_turned or _to_interleave(page, still)):
         return False
     return is_plain(page)

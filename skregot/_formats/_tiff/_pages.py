@@ -31,7 +31,10 @@ ONLY_A_PREVIEW = "It is a camera's raw file, or only a preview. Export it as TIF
 
 
 def directory(file: BinaryIO, at: int | None = None, group: int | None = None) -> Any:
-    """Read the directory at an offset. With none, return one whose `next` is the first."""
+    """Read the directory at an offset. With none, return one whose `next` is the first.
+
+    A tag's value is read when it is first asked for, so the file must still be open then.
+    """
     file.seek(0)
     head = file.read(16)
     # Pillow looks for BigTIFF's mark only where a little-endian file has it.
