@@ -115,7 +115,7 @@ def bars_of_frame(
 
 def _levels(colors: NDArray) -> NDArray:
     """Return the mean magnitude of the channels. In that, a codec's errors of chroma cancel."""
-    bands = np.moveaxis(colors, -1, 0)
+    bands = [colors[..., c] for c in range(colors.shape[-1])]
     with np.errstate(over="ignore"):
         return np.asarray(sum(np.abs(band, dtype=np.float32) for band in bands) / len(bands))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -90,6 +90,7 @@ def scaled_range(bounds: Range, scaling: Scaling) -> Range:
     return min(ends), max(ends)
 
 
+@cache  # since a dtype is slow to name
 def kind_of(dtype: np.dtype) -> str:
     """Return the name of the class of dtypes that are taken to be in one unit."""
     if dtype.kind == "f":
