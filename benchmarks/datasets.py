@@ -7,20 +7,22 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 from scipy.ndimage import gaussian_filter
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from benchmarks.measure import header, row, run_python, timed
+from benchmarks.measure import header, row, run_python
 from benchmarks.methods import METHODS
 from benchmarks.photos import NAMES, levels, photo
 from skregot import OTBarycenterNormalizer, RegularizedOTColorTransfer
 
 SIDE, N_IMAGES, N_REFERENCES = 32, 240, 16
 SHAPE = SIDE, SIDE, 3
-GRID = {"color__lam": [1e-4, 1e-2], "color__kappa": [(1, 1, 0.8, 1.08), 1.5]}
+SEEDS = range(3)
+GRID = {"color__lam": [1e-2, 1e-1], "color__kappa": ["auto", 4, 1.5]}
 CLASSIFIER = ExtraTreesClassifier(300, random_state=0)
 
 
@@ -102,68 +104,61 @@ def dataset(rng, draw, devices):
     return levels(images + rng.normal(0, 0.008, images.shape)).reshape(N_IMAGES, -1), labels, groups
 
 
+def grey_world(source, reference):
+    return levels(source / 255 * reference.mean(axis=(0, 1)) / source.mean(axis=(0, 1)))
+
+
 def each_row(rows, method, reference):
     tall = reference.reshape(-1, SIDE, 3)
-    return np.array([METHODS[method](own.reshape(SHAPE), tall).ravel() for own in rows])
+    return np.array([method(own.reshape(SHAPE), tall).ravel() for own in rows])
 
 
 def steps(reference):
-    transfer = partial(RegularizedOTColorTransfer, reference, per_image=True, image_shape=SHAPE)
+    transfer = partial(RegularizedOTColorTransfer, reference, image_shape=SHAPE)
+    peers = {name: METHODS[name] for name in ("match_histograms", "color-matcher mkl")}
     return {
         "no normalisation": FunctionTransformer(),
         **{
-            name: FunctionTransformer(partial(each_row, method=name, reference=reference))
-            for name in ("match_histograms", "color-matcher mkl")
+            name: FunctionTransformer(partial(each_row, method=method, reference=reference))
+            for name, method in (peers | {"grey world": grey_world}).items()
         },
-        "`per_image=True`": transfer(),
-        'with `match="range"`': transfer(match="range"),
-        "the normaliser, `subsample=30`": OTBarycenterNormalizer(image_shape=SHAPE, subsample=30),
+        "the transfer": transfer(),
+        "the normaliser": OTBarycenterNormalizer(image_shape=SHAPE),
+        'the transfer, `match="palette"`': transfer(match="palette"),
     }
 
 
+def scores(draw, device, seed):
+    """Return each step's accuracy on twenty new devices, and on the three of its training."""
+    rng = np.random.default_rng(seed)
+    known, new = ([device(rng) for _ in range(count)] for count in (3, 20))
+    (X, y, groups), on_new, on_known = (dataset(rng, draw, own) for own in (known, new, known))
+    tests = (*on_new[:2], on_new[2] + len(known)), on_known
+    found = {}
+    for name, step in steps(X[groups == 0][:N_REFERENCES]).items():
+        model = Pipeline([("color", step), ("classifier", clone(CLASSIFIER))]).fit(X, y)
+        found[name] = [model.score(rows, labels) for rows, labels, _ in tests]
+        if name not in ("the transfer", "the normaliser"):
+            continue
+        search = GridSearchCV(model, GRID, cv=GroupKFold(3), n_jobs=-1).fit(X, y, groups=groups)
+        found[f"{name}, searched"] = [search.score(rows, labels) for rows, labels, _ in tests]
+        with config_context(enable_metadata_routing=True):
+            model.fit(X, y, groups=groups)
+            found[f"{name}, with `groups`"] = [
+                np.mean(model.predict(rows, groups=devices) == labels)
+                for rows, labels, devices in tests
+            ]
+    train, test = (dataset(rng, draw, known[:1])[:2] for _ in range(2))
+    found["one device throughout"] = [clone(CLASSIFIER).fit(*train).score(*test)] * 2
+    return found
+
+
 def accuracy():
-    """Train on three devices, and test on twenty others and on the same three."""
-    cells, seconds = {}, {}
-    for task, (draw, device) in TASKS.items():
-        rng = np.random.default_rng(0)
-        known, new = ([device(rng) for _ in range(count)] for count in (3, 20))
-        (X, y, groups), *tests = (dataset(rng, draw, own) for own in (known, new, known))
-        reference = X[groups == 0][:N_REFERENCES]
-        models = {
-            name: Pipeline([("color", step), ("classifier", clone(CLASSIFIER))])
-            for name, step in steps(reference).items()
-        }
-        search = GridSearchCV(clone(models["`per_image=True`"]), GRID, cv=GroupKFold(3), n_jobs=-1)
-        for name, model in models.items():
-            model.fit(X, y)
-            seconds.setdefault(name, []).append(
-                timed(partial(model[0].transform, tests[0][0]), 1)[0]
-            )
-        models["`per_image=True`, searched"] = search.fit(X, y, groups=groups)
-        print(f"{task}: the search picks {search.best_params_}", flush=True)
-        for name, model in models.items():
-            scores = (f"{100 * model.score(rows, labels):.0f}" for rows, labels, _ in tests)
-            cells.setdefault(name, []).append("{} ({})".format(*scores))
-        train, test = (dataset(rng, draw, known[:1])[:2] for _ in range(2))
-        best = clone(CLASSIFIER).fit(*train).score(*test)
-        cells.setdefault("one device throughout", []).append(f"{100 * best:.0f}")
-    header("accuracy, %", *TASKS, "ms an image")
-    for name, own in cells.items():
-        row(name, *own, 1000 * np.mean(seconds[name]) / N_IMAGES if name in seconds else "")
-
-
-def subsample_error():
-    """Compare the results of a subsample with those of the whole set."""
-    rng = np.random.default_rng(0)
-    X = dataset(rng, fruit, [camera(rng) for _ in range(20)])[0]
-    whole, *parts = (
-        OTBarycenterNormalizer(
-            image_shape=SHAPE, subsample=size, random_state=seed, n_jobs=-1
-        ).fit_transform(X)
-        for size, seed in [(None, 0), *((50, seed) for seed in range(5))]
-    )
-    errors = [np.abs(part - whole.astype(float)).mean() for part in parts]
-    print(f"\nsubsample=50 moves the results by {min(errors):.1f} to {max(errors):.1f} levels.")
+    runs = [[scores(*task, seed) for seed in SEEDS] for task in TASKS.values()]
+    header("accuracy, %", *TASKS, "mean")
+    for name in runs[0][0]:
+        by_task = 100 * np.mean([[run[name] for run in of_task] for of_task in runs], axis=1)
+        row(name, *("{:.1f} ({:.1f})".format(*pair) for pair in [*by_task, by_task.mean(axis=0)]))
 
 
 def growth():
@@ -176,7 +171,7 @@ def growth():
             tile = levels(camera(rng)(photo("coffee")[y : y + 64, x : x + 64] / 255))
             Image.fromarray(tile).save(Path(folder, f"{index}.png"))
         tiles = sorted(Path(folder).iterdir())
-        for flags in ([], ["--subsample", "50"]):
+        for flags in ([], ["--subsample", "50"], ["--match", "population"]):
             command = "-m", "skregot", "normalize", "-o", Path(folder, "out"), "--force", *flags
             _, few, many = (run_python(*command, *tiles[:count]) for count in (counts[0], *counts))
             milliseconds, kilobytes = 1000 * np.subtract(many, few) / (counts[1] - counts[0])
@@ -185,5 +180,4 @@ def growth():
 
 if __name__ == "__main__":
     accuracy()
-    subsample_error()
     growth()

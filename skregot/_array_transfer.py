@@ -4,23 +4,33 @@ With a map for each, an image is fitted and recoloured in one step, which uses n
 images. So its result does not depend on its batch, and no map outlives its image.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._config import Colors, FitConfig, Reference
+from skregot._fit._config import (
+    Colors,
+    FitConfig,
+    Reference,
+    colors_of,
+    pooled_samples,
+    reference_of,
+    sample_of_frame,
+)
 from skregot._fit._fitter import Inputs, Pairing, Transfer
 from skregot._fit._parameters import TransferParameters
+from skregot._fit._subsample import some_of
 from skregot._fit._warnings import table_warnings
-from skregot._input._arrays import ArrayFrame, array_pairings
+from skregot._input._arrays import ArrayFrame, array_frames, array_pairings
 from skregot._input._containers import PicturesWithRanges
 from skregot._match._choice import choose_fitter
 from skregot._match.pairs._fitters import closest_match
-from skregot._match.video._shots import read_reference
+from skregot._match.population._fitter import PopulationFitter
+from skregot._match.video._shots import sample_of
 from skregot._scoring import (
     SCORE_SAMPLE_SIZE,
     ScoreParts,
@@ -47,15 +57,17 @@ def fit_arrays(
     d = max(picture.n_channels for picture in source.pictures)
     background = config.background(source.ranges[0], d)
 
-    def read(images: PicturesWithRanges) -> Reference:
-        return read_reference(config, _pooled(images, background))
+    def read_source() -> Colors:
+        return colors_of(config, sample_of_frame(config, _pooled(source, background)))
 
     def palettes() -> tuple[Colors, Reference]:
         if isinstance(reference, Reference):
-            return read(source).colors, reference
+            return read_source(), reference
         # A user's quantizer brings threads of its own.
         n_jobs = config.parameters.n_jobs if config.parameters.quantizer is None else 1
-        (colors, _), target = thread_map(read, [source, reference], n_jobs)
+        read_target = partial(_read_reference, config, reference, background)
+        reads: list[Callable[[], Any]] = [read_source, read_target]
+        colors, target = thread_map(lambda read: read(), reads, n_jobs)
         return colors, target
 
     def pairings() -> list[Pairing]:
@@ -78,9 +90,42 @@ def fit_reference(
             f"reference, but there are {len(reference.pictures)}. Give one, or fit each image with "
             "its own in a loop."
         )
-    target = read_reference(config, _pooled(reference, config.background(source.ranges[0], d)))
+    target = _read_reference(config, reference, config.background(source.ranges[0], d))
     require_colors(target.sample, target.colors.name)
+    if config.parameters.match == "population":
+        return PopulationFitter(config).with_population(target)
     return target
+
+
+def population_maps(
+    config: FitConfig,
+    pools: Sequence[PicturesWithRanges],
+    reference: Reference,
+    background: Background | None,
+) -> Iterator[ColorMap]:
+    """Yield the map of each pool of images, which is usually one, to a reference's population."""
+    frames = (_pooled(images, background) for images in pools)
+    sources = (colors_of(config, sample_of_frame(config, frame)) for frame in frames)
+    maps = PopulationFitter(config).maps_of(sources, reference, config.parameters.n_jobs)
+    with progress_bar(
+        "Fitting", len(pools), bool(config.parameters.verbose), anywhere=True
+    ) as advance:
+        for color_map in maps:
+            advance()
+            yield color_map._replace(background=background)
+
+
+def _read_reference(
+    config: FitConfig, images: PicturesWithRanges, background: Background | None
+) -> Reference:
+    if config.parameters.match != "population":
+        return reference_of(config, sample_of_frame(config, _pooled(images, background)))
+    chosen = images.only(some_of(len(images.pictures), config.max_references, config.seed))
+    frames = array_frames(chosen.pictures, chosen.ranges, background)
+    size = config.sample_size // len(frames)
+    return reference_of(
+        config, pooled_samples([sample_of(config, frame, size) for frame in frames])
+    )
 
 
 def _pooled(images: PicturesWithRanges, background: Background | None) -> ArrayFrame:
@@ -111,11 +156,11 @@ class PerImageTransfer:
 
     def recolored(self, images: PicturesWithRanges) -> Iterator[NDArray]:
         """Yield each image's result, in order. Warnings are issued after the last."""
-        return self._each(PerImageTransfer._recolor, images, "Recolouring")
+        return self._each(PerImageTransfer._recolor, [*images.one_by_one()], "Recolouring")
 
-    def map_of(self, image: PicturesWithRanges) -> ColorMap:
-        """Return the map of one image, without its warnings."""
-        return self._fit(image).value
+    def maps_of(self, pools: Sequence[PicturesWithRanges]) -> Iterator[ColorMap]:
+        """Yield one map for each pool of images. Warnings are issued after the last."""
+        return self._each(PerImageTransfer._fit, pools, "Fitting")
 
     def score_parts(
         self, images: PicturesWithRanges, distance_of: Callable[[NDArray], float]
@@ -125,7 +170,8 @@ class PerImageTransfer:
         `distance_of` rates a sample (n, d) of a result, unless pixels are paired.
         """
         work = partial(PerImageTransfer._score, distance_of=distance_of)
-        parts = [part for part in self._each(work, images, "Scoring") if part is not None]
+        scores = self._each(work, [*images.one_by_one()], "Scoring")
+        parts = [part for part in scores if part is not None]
         if not parts and self.config.parameters.is_paired:
             raise ValueError(
                 "No picture of X could be paired with the reference, so there is nothing to score."
@@ -133,10 +179,10 @@ class PerImageTransfer:
         return mean_parts(parts)
 
     def _each(
-        self, work: Callable[..., _Outcome[T]], images: PicturesWithRanges, label: str
+        self, work: Callable[..., _Outcome[T]], images: Sequence[PicturesWithRanges], label: str
     ) -> Iterator[T]:
         parameters = self.config.parameters
-        n = len(images.pictures)
+        n = len(images)
         # With n_jobs=None, a task uses one thread in a worker. verbose=1 shows only the bar.
         n_threads = parameters.n_jobs if n == 1 or parameters.n_jobs == 1 else None
         inner = replace(
@@ -144,7 +190,7 @@ class PerImageTransfer:
         )
         task = partial(work, replace(self, config=FitConfig(inner, self.config.seed)))
         n_jobs = parameters.n_jobs if n > 1 else 1
-        outcomes = joblib_map(task, images.one_by_one(), n_jobs)
+        outcomes = joblib_map(task, images, n_jobs)
         notes: dict[str, None] = {}
         shortfalls: list[str] = []
         unmatched: list[str] = []

@@ -1,7 +1,7 @@
 """The estimators' base class: reading their input, and storing and migrating their fitted state."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial, wraps
@@ -14,10 +14,8 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skregot._fit._config import FitConfig
 from skregot._fit._parameters import PaletteParameters
 from skregot._fit._warnings import (
-    lut_warnings,
     nan_warnings,
     percentage_warnings,
     table_warnings,
@@ -40,19 +38,20 @@ from skregot._input._shapes import (
     is_table,
     looks_like_distances,
 )
-from skregot._utils._checks import check_lut_size, check_n_jobs
+from skregot._utils._checks import check_n_jobs
 from skregot._utils._messages import warn
 from skregot._utils._parallel import thread_imap
-from skregot.color._background import Background
-from skregot.color._channels import Channels, named_channels, pair_channels, rgb_order
+from skregot.color._channels import Channels, named_channels, pair_channels
 from skregot.color._data_range import DataRange, for_own_map
 from skregot.color._icc import convert_colors, same_look
-from skregot.color._map import ColorMap, converted_map, lut_of, map_picture
-from skregot.color._picture import check_channels
+from skregot.color._map import ColorMap, converted_map, map_picture
+from skregot.color._picture import Picture, check_channels
 from skregot.color._units import ranges_after_fit, ranges_of
 
+_Job = tuple[ColorMap, Picture, DataRange]
+
 # Stored in every fitted estimator. Raise it, and extend _migrate, if the state changes.
-_STATE_FORMAT = 6
+_STATE_FORMAT = 7
 _RENAMED_IN_FORMAT_4 = {
     "_scales": "_data_ranges",
     "_reference_scales": "_reference_data_ranges",
@@ -133,10 +132,15 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             state = state | added | {"_state_format": 6}
             if not state["_stated_range"]:  # uint16 was never read as fewer bits
                 state["_data_ranges"] = [*state["_data_ranges"], (0.0, 65535.0, True, "uint16")]
+        if state.get("_state_format") == 6:
+            state = state | self._added_in_format_7(state) | {"_state_format": 7}
         return defaults | self._array_defaults | state
 
     def _added_since_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         """Return the values of the subclass's fitted attributes that an older state may lack."""
+        return {}
+
+    def _added_in_format_7(self, state: dict[str, Any]) -> dict[str, Any]:
         return {}
 
     def _keep(self, arguments: dict[str, Any]) -> None:
@@ -147,12 +151,6 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _parameters(self) -> Any:
         return self._declared.checked(vars(self))
-
-    def _config(self, seed: int | None = None) -> FitConfig:
-        """Return the configuration of a new fit with this seed or, with none, of the last fit."""
-        if seed is not None:
-            return FitConfig(self._parameters(), seed)
-        return FitConfig(replace(self._parameters(), align=self._aligned), self._seed)
 
     def _draw_seed(self) -> int:
         if isinstance(self.random_state, Integral) and 0 <= int(self.random_state) < 2**32:
@@ -168,7 +166,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         first = batch.pictures[0]
         if batch.is_table and looks_like_distances(first.data, getattr(X, "columns", ())):
             raise ValueError(f"X looks like the output of a clusterer. {CLUSTERER_HINT}")
-        if self.channel_axis == -1 and groups is None:
+        if self.channel_axis == -1 and (groups is None or not batch.is_table):
             is_stacked = len(getattr(X, "shape", ())) > first.data.ndim
             check_axes(first.data, first.name, is_stacked, batch.channels is not None)
         return batch
@@ -265,11 +263,15 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         background = self._measured_background if for_new_maps else None
         has_16_bits = fitted[0].kind == "uint16" and fitted[0].high == 65535
         all_stats = batch.all_stats(stated, self.n_jobs, not has_16_bits, background)
+        distinct = list(dict.fromkeys(all_stats))  # those that were not measured are one object
         if each_alone:
-            ranges = [ranges_after_fit([stats], fitted, stated)[0] for stats in all_stats]
+            ranges = [ranges_after_fit([stats], fitted, stated)[0] for stats in distinct]
         else:
-            ranges = ranges_after_fit(all_stats, fitted, stated)
-        return list(map(for_own_map, all_stats, ranges)) if for_new_maps else ranges
+            ranges = ranges_after_fit(distinct, fitted, stated)
+        if for_new_maps:
+            ranges = list(map(for_own_map, distinct, ranges))
+        by_stats = dict(zip(distinct, ranges, strict=True))
+        return [by_stats[stats] for stats in all_stats]
 
     def _channels(self) -> Channels | None:
         return named_channels("The fit", self._channel_names)
@@ -291,40 +293,38 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         n_features = batch.pictures[0].data.size if shape else batch.n_channels
         return np.empty((0, n_features))
 
-    def _fitted_background(self) -> Background | None:
-        return self._config().background(DataRange(*self._data_ranges[0]), self._n_channels)
-
-    def _luts(self, maps: Sequence[ColorMap], size: Any) -> list[NDArray]:
-        warn(note for color_map in maps for note in lut_warnings(color_map))
-        data_range = DataRange(*self._data_ranges[0])
-        size = check_lut_size(size)
-        rgb = rgb_order(self._channels())
-        return [lut_of(color_map, size, data_range, rgb=rgb) for color_map in maps]
-
     def _recolor(
         self,
         batch: Batch,
         ranges: Sequence[DataRange],
-        maps: Sequence[ColorMap],
+        maps: Iterable[ColorMap],
         out: NDArray | None = None,
     ) -> Any:
-        warn(percentage_warnings(maps[0]))  # which may have been set after the fit
-        if batch.pictures[0].data.ndim == 2:
-            warn(note for color_map in maps for note in table_warnings(color_map))
+        """Apply a map to each picture. The maps may still be being fitted."""
+        pictures = batch.pictures
+        notes: dict[str, None] = {}
 
-        def fill(index: int, result: NDArray, n_jobs: int | None = self.n_jobs) -> None:
-            map_picture(maps[index], batch.pictures[index], ranges[index], result, n_jobs)
+        def apply(job: _Job, result: NDArray, n_jobs: int | None = self.n_jobs) -> None:
+            color_map, picture, data_range = job
+            notes.update(dict.fromkeys(table_warnings(color_map) if picture.data.ndim == 2 else ()))
+            map_picture(color_map, picture, data_range, result, n_jobs)
 
-        def recolored(index: int) -> NDArray:
-            data = batch.pictures[index].data
-            fill(index, result := np.empty(data.shape, data.dtype), 1)
+        def recolored(job: _Job) -> NDArray:
+            data = job[1].data
+            apply(job, result := np.empty(data.shape, data.dtype), 1)
             return result
 
+        warn(percentage_warnings(self._parameters()))  # which may have been set after the fit
+        jobs = zip(maps, pictures, ranges, strict=True)
         low, high = _THREAD_EACH
-        if len(maps) == 1 or not all(low <= picture.n_pixels < high for picture in batch.pictures):
-            return batch.collect(fill, out)
-        with closing(thread_imap(recolored, range(len(maps)), self.n_jobs)) as results:
-            return batch.collect(lambda _, array: np.copyto(array, next(results)), out)
+        if len(pictures) == 1 or not all(low <= picture.n_pixels < high for picture in pictures):
+            collected = batch.collect(lambda _, array: apply(next(jobs), array), out)
+        else:
+            with closing(thread_imap(recolored, jobs, self.n_jobs)) as results:
+                collected = batch.collect(lambda _, array: np.copyto(array, next(results)), out)
+        next(jobs, None)  # which ends the fitting, and issues its warnings
+        warn(notes)
+        return collected
 
 
 def plain_ranges(ranges: Sequence[DataRange]) -> list[tuple[Any, ...]]:

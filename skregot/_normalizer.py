@@ -1,20 +1,29 @@
 """The estimator that normalises a set of images, over the strategies in `_match.strategies`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._base import UNWEIGHTED_SCORE, ColorEstimator
+from skregot._dataset_base import DatasetEstimator
 from skregot._fit._config import FitConfig
-from skregot._fit._parameters import Align, InterpolationName, MassName, MatchName, RangeOption
+from skregot._fit._parameters import (
+    Align,
+    InterpolationName,
+    KappaOption,
+    MassName,
+    MatchName,
+    RangeOption,
+)
 from skregot._fit._parameters import NormalizerParameters as _Defaults
 from skregot._fit._warnings import LOCAL_NOT_FITTED
 from skregot._input._arrays import ArrayFrame, ArrayLoader, array_frames
-from skregot._input._containers import Batch, keeps_container
+from skregot._input._containers import Batch, PicturesWithRanges, keeps_container
+from skregot._input._datasets import images_to_read, is_dataset
 from skregot._match._choice import choose_strategy
 from skregot._match.mosaic._kept import kept_descriptor, kept_state
 from skregot._match.strategies._base import Member, MosaicState, Strategy, Target
@@ -36,11 +45,15 @@ from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
 
 
-class OTBarycenterNormalizer(ColorEstimator):
+class OTBarycenterNormalizer(DatasetEstimator):
     """Map a set of pictures to one common palette, their barycenter.
 
     `fit` finds the barycenter with :func:`solve_barycenter`. `transform` gives each image a map
     of its own to it, whether or not `fit` saw that image.
+
+    A *dataset* is images with labels as y, with `image_shape` or with `groups`. By default its
+    barycenter is a population, and each image loses only what sets its camera apart from the mean
+    camera. `fit` reads a few dozen of its images, however many there are.
 
     With ``match="range"``, the common palette has the colour modes of all the pictures, in their
     mean stain. If `match` pairs pixels, pictures are compared where they overlap instead. Each goes
@@ -53,19 +66,23 @@ class OTBarycenterNormalizer(ColorEstimator):
 
     Parameters
     ----------
-    match : {"palette", "auto", "content", "overlap", "pixels", "range"}, default="palette"
+    match : {"palette", "population", "auto", "content", "overlap", "pixels", "range"}, default=None
         What the pictures have in common, as in :class:`RegularizedOTColorTransfer`. Use "auto" for
-        one place, "palette" to give unrelated pictures one look, and "range" for stains and MRI.
+        one place, "palette" to give unrelated pictures one look, "population" for pictures of one
+        kind, and "range" for stains and MRI. None and "auto" are "population" for a dataset, and
+        None is otherwise "palette".
+
         "auto" links pictures by "pixels" or "overlap", and joins the rest by "content". Those four
-        pair pixels. For tables, "auto" is "palette". Only "palette" solves transport plans, so with
-        the others, setting `kappa` or a parameter of the plan gives a warning.
-    weights : array-like of shape (n_images,), default=None
+        pair pixels. For tables, "auto" is "palette". Only "palette" solves the paper's plans, so
+        with the others, setting a parameter of the plan gives a warning.
+    weights : array-like of shape (n_images,) or (n_groups,), default=None
         How much each image given to `fit` shapes the result; equal if None. (1, 0, 0) leaves the
-        first as it is. Groups are in sorted order.
+        first as it is. With `groups`, there is one for each group, in sorted order.
     subsample : int, default=None
-        If given, at most this many images shape the barycenter, so that its time and memory do not
-        grow with the set. `random_state` picks them, in proportion to `weights`. Every image still
-        gets a map. It has no effect with `window`, or if `match` pairs pixels.
+        At most this many images shape the barycenter, so that its time and memory do not grow with
+        the set. None is 64 for a dataset, and otherwise all. A population has at most 64.
+        `random_state` picks them, in proportion to `weights`. Every image still gets a map. It has
+        no effect with `window`, or if `match` pairs pixels.
     window : int, default=None
         If given, the images are frames in order, and each goes to the barycenter of this many
         neighbours in time: flicker goes and slow change stays. That is found channel by channel
@@ -77,9 +94,10 @@ class OTBarycenterNormalizer(ColorEstimator):
         can be lowered after `fit`.
     strength : float, default=1.0
         The fraction of the change to apply. It can be set after `fit`.
-    kappa : float or four floats, default=1.0
+    kappa : "auto", float or four floats, default="auto"
         k, which means (1, 1, 0, k), or (kx, Kx, ky, Ky). The barycenter uses k = Ky, and the
         final maps use all four. Above 1, each image keeps more of the colours that are its own.
+        "auto" is 1 by palette, and bounds nothing by population.
     lam : float or pair of floats, default=1e-4
         The smoothness of the maps: lam_x or (lam_x, lam_y). The barycenter uses lam_x, and the
         final maps use both. If `match` is not "palette", only lam_x counts, and at 1 the maps are
@@ -111,6 +129,7 @@ class OTBarycenterNormalizer(ColorEstimator):
         Its masses, summing to m.
     source_palettes_, source_masses_, displacements_ : list of ndarray
         For each image: its palette, masses that sum to its size, and how far each colour moves.
+        For a dataset, they are those of the images that `fit` read, or of its groups.
         With ``match="range"``, each mode of a palette has about the same mass.
         With `window`, a palette's columns are the quantiles of its channels, and `palette_` is
         their mean over the frames.
@@ -118,13 +137,16 @@ class OTBarycenterNormalizer(ColorEstimator):
         The barycenter's energy in each round. With `align`, it is that of the aligned palettes,
         scaled to a standard spread. If `match` pairs pixels, it is the mean squared distance
         between the colours that two results have at one point. With ``match="range"``, it is the
-        mean data term of the stain fits.
+        mean data term of the stain fits, and by population the variance of the mean colours.
     converged_ : bool
         Whether the barycenter converged.
     n_iter_ : int
         The number of rounds.
     match_ : str
-        `match` or, for "auto", the closest method by which any pictures were linked.
+        `match` or, for "auto", the closest method by which any pictures were linked. For a dataset,
+        None and "auto" become "population".
+    kappa_ : four floats
+        The bounds (kx, Kx, ky, Ky) that `kappa` stands for.
     overlap_ : scipy.sparse.csr_array of shape (n_images, n_images), or None
         If `match` pairs pixels, the fraction of each row's frame that each column's image shows,
         for the overlaps that shaped the fit. An empty row is an image that was matched by content,
@@ -151,10 +173,6 @@ class OTBarycenterNormalizer(ColorEstimator):
     True
     """
 
-    __metadata_request__fit: ClassVar = {"groups": True}
-    __metadata_request__transform: ClassVar = {"groups": True}
-    __metadata_request__score: ClassVar = {"groups": True, **UNWEIGHTED_SCORE}
-
     weights: Any
     overlap_: Any
     _target_quantiles: NDArray | None
@@ -164,13 +182,13 @@ class OTBarycenterNormalizer(ColorEstimator):
     def __init__(
         self,
         *,
-        match: MatchName = _Defaults.match,
+        match: MatchName | None = None,
         weights: ArrayLike | None = _Defaults.weights,
         subsample: int | None = _Defaults.subsample,
         window: int | None = _Defaults.window,
         local: float = _Defaults.local,
         strength: float = _Defaults.strength,
-        kappa: float | Sequence[float] = _Defaults.kappa,
+        kappa: KappaOption = _Defaults.kappa,
         lam: float | Sequence[float] = _Defaults.lam,
         regrain: float = _Defaults.regrain,
         lightness: float = _Defaults.lightness,
@@ -203,29 +221,35 @@ class OTBarycenterNormalizer(ColorEstimator):
         Parameters
         ----------
         X : images, or a table of pixels
-        y : None
-            Ignored.
-        groups : array-like of shape (n_pixels,), default=None
-            For a table, the image that each row belongs to.
+        y : labels, default=None
+            They only say that X is a dataset.
+        groups : array-like of shape (n_images,) or (n_pixels,), default=None
+            The camera or site of each image. A group's images are pooled, and get one map. For a
+            table, it is the image that each row belongs to.
 
         Returns
         -------
         self
         """
-        self._fit_batch(X, groups)
+        self._fit_batch(X, y, groups)
         return self
 
     @keeps_container
     @compute_scope()
     def fit_transform(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> Any:
         """Fit, and return X normalised by the maps just found."""
-        batch, ranges = self._fit_batch(X, groups)
+        batch, ranges = self._fit_batch(X, y, groups)
+        if self._is_sampled or self._group_maps:
+            return self._recolor(*self._maps_for(X, groups))
         return self._recolor(batch, ranges, self._fitted_maps())
 
     @keeps_container
     @compute_scope()
     def transform(self, X: Any, groups: ArrayLike | None = None) -> Any:
         """Map each image to the common palette.
+
+        A group of images that `fit` saw gets the map that was found then, and any other gets one
+        from its images here.
 
         If `fit` saw just one image, a table without groups goes through that image's map, row
         by row. With `window`, X is a sequence of its own, and `weights` count only if it is the
@@ -244,18 +268,18 @@ class OTBarycenterNormalizer(ColorEstimator):
 
         As :meth:`RegularizedOTColorTransfer.score`, averaged over the images. The target is the
         weighted mean of the fitted images' quantiles, which no parameter but `weights` moves.
-        With ``match="range"`` it is the common palette.
+        By "range" or "population", it is the common palette.
 
         If `match` pairs pixels, it is minus the seam: the root mean square difference, in 8-bit
         levels, between each result and those of the other fitted images, where they overlap.
         """
-        return self._score_parts(X, groups).score()
+        return self._score_parts(X, y, groups).score()
 
     @compute_scope()
     def to_lut(
         self, size: int = LUT_SIZE, X: Any = None, groups: ArrayLike | None = None
     ) -> list[NDArray]:
-        """Tabulate the map of each image in X, or of each fitted image if X is None.
+        """Tabulate the map of each image in X, or of each fitted image or group if X is None.
 
         Returns
         -------
@@ -263,17 +287,28 @@ class OTBarycenterNormalizer(ColorEstimator):
             One table an image, as from :meth:`RegularizedOTColorTransfer.to_lut`.
         """
         check_is_fitted(self)
-        maps = self._fitted_maps() if X is None else self._maps_for(X, groups)[2]
+        if X is None and self._is_sampled and not self._group_maps:
+            raise ValueError("fit read only some images of this dataset. Pass those you want as X.")
+        maps = self._fitted_maps() if X is None else list(self._maps_for(X, groups)[2])
         return self._luts(maps, size)
 
-    def _fit_batch(self, X: Any, groups: ArrayLike | None) -> tuple[Batch, list[DataRange]]:
+    def _fit_batch(self, X: Any, y: Any, groups: ArrayLike | None) -> tuple[Batch, list[DataRange]]:
         config = self._config(self._draw_seed())
         batch = self._unpack_for_fit(X, groups)
-        ranges = self._ranges_alone(batch, for_own_maps=True)
+        n_images = len(batch.pictures)
+        is_of_dataset = is_dataset(batch, y, groups, self.image_shape)
+        config = self._for_dataset(config) if is_of_dataset else config
         config = config.without_images() if batch.has_tables else config
+        labels = self._labels(batch, groups, config.parameters.maps_each_alone)
+        weights = self._image_weights(n_images, labels)
+        if is_of_dataset and config.parameters.maps_each_alone:
+            size = config.parameters.subsample
+            read, weights = images_to_read(batch, weights, labels, config.seed, size)
+            batch = batch.only(read)
+            labels = None if labels is None else labels[read]
+        ranges = self._ranges_alone(batch, for_own_maps=True)
         self._warn_of_unused_parameters(config.parameters, ranges)
         d = batch.n_channels
-        weights = check_weights(self.weights, "weights", len(ranges), "images")
         background = config.background(ranges[0], d)
         images = array_frames(batch.pictures, ranges, background)
         strategy = choose_strategy(config)
@@ -290,9 +325,10 @@ class OTBarycenterNormalizer(ColorEstimator):
         maps = [color_map for (color_map,) in fit.maps.values()]
         self.palette_ = fit.target.colors
         self.masses_ = fit.target.masses
-        self.source_palettes_ = [color_map.colors for color_map in maps]
-        self.source_masses_ = [color_map.masses * len(color_map.masses) for color_map in maps]
-        self.displacements_ = [color_map.displacements for color_map in maps]
+        self._population = fit.target.population and tuple(fit.target.population)
+        self._store_maps([color_map[:3] for color_map in maps])
+        self._is_sampled = len(ranges) < n_images
+        self.kappa_ = config.settings.kappa
         self.energies_ = fit.energies
         self.converged_ = fit.converged
         self.n_iter_ = len(fit.energies)
@@ -312,7 +348,22 @@ class OTBarycenterNormalizer(ColorEstimator):
             self._target_quantiles = None
         self._finish_fit(X, batch, ranges, config.seed, config.aligns)
         self._icc = fit.target.icc
+        self._fit_groups(batch.with_ranges(ranges), labels)
+        if self._group_maps:
+            self._store_maps([*self._group_maps.values()])
         return batch, ranges
+
+    def _image_weights(self, n_images: int, labels: NDArray | None) -> NDArray:
+        """Return the weight of each image. That of a group is divided among its images."""
+        if labels is None or self.weights is None:
+            return check_weights(self.weights, "weights", n_images, "images")
+        _, which, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+        return (check_weights(self.weights, "weights", len(sizes), "groups") / sizes)[which]
+
+    def _store_maps(self, maps: Sequence[tuple[NDArray, ...]]) -> None:
+        self.source_palettes_ = [colors for colors, _, _ in maps]
+        self.source_masses_ = [masses * len(masses) for _, masses, _ in maps]
+        self.displacements_ = [displacements for _, _, displacements in maps]
 
     def _fitted_strategy(self) -> Strategy:
         config = self._config()
@@ -347,16 +398,20 @@ class OTBarycenterNormalizer(ColorEstimator):
             "_window": None,
         }
 
+    def _added_in_format_7(self, state: dict[str, Any]) -> dict[str, Any]:
+        return super()._added_in_format_7(state) | {"_is_sampled": False}
+
     def _fitted_maps(self) -> list[ColorMap]:
         strategy = self._fitted_strategy()
         stored = zip(self.source_palettes_, self.source_masses_, self.displacements_, strict=True)
         gain_fields = self._gain_fields or [None] * len(self.displacements_)
-        return self._with_background(
+        maps = (
             strategy.color_map(Palette(colors, masses / len(masses)), shifts)._replace(
                 gain_field=gain_field, aligned=self._aligned
             )
             for (colors, masses, shifts), gain_field in zip(stored, gain_fields, strict=True)
         )
+        return list(self._with_background(maps))
 
     def _with_old_outliers(self, ranges: list[DataRange]) -> list[DataRange]:
         """Keep the outliers that a fit before format 6 kept, so that it recognises its images."""
@@ -370,33 +425,47 @@ class OTBarycenterNormalizer(ColorEstimator):
     def _mosaic_state(self) -> MosaicState | None:
         return None if self._descriptors is None else MosaicState(self._descriptors, self.overlap_)
 
-    def _with_background(self, maps: Iterable[ColorMap]) -> list[ColorMap]:
+    def _with_background(self, maps: Iterable[ColorMap]) -> Iterator[ColorMap]:
         background = self._fitted_background()
-        return [color_map._replace(background=background) for color_map in maps]
+        return (color_map._replace(background=background) for color_map in maps)
 
     def _maps_for(
         self, X: Any, groups: ArrayLike | None
-    ) -> tuple[Batch, list[DataRange], list[ColorMap]]:
+    ) -> tuple[Batch, list[DataRange], Iterable[ColorMap]]:
         check_is_fitted(self)
         fitted = self._fitted_maps()
-        batch, ranges = self._read(X, groups, for_new_maps=True)
+        strategy = self._fitted_strategy()
+        each_alone = self._match == "population"
+        batch, ranges = self._read(X, groups, for_new_maps=True, each_alone=each_alone)
         if len(fitted) == 1 and batch.is_table and groups is None:
             return *self._read(X), fitted
         if self._maps_stored_values:
             ranges = self._with_old_outliers(ranges)
+        labels = self._labels(batch, groups, strategy.config.parameters.maps_each_alone)
+        if labels is not None:
+            return batch, ranges, self._maps_by_group(batch.with_ranges(ranges), labels)
         images = array_frames(batch.pictures, ranges, fitted[0].background)
-        target = Target(self.palette_, self.masses_, self._icc, self._mosaic_state())
-        maps = self._fitted_strategy().maps_for(images, target, fitted, self.n_jobs)
+        maps = strategy.maps_for(images, self._target(), fitted, self.n_jobs)
         return batch, ranges, self._with_background(maps)
 
+    def _target(self) -> Target:
+        population = self._fitted_population()
+        return Target(self.palette_, self.masses_, self._icc, self._mosaic_state(), population)
+
+    def _pooled_maps(self, pools: Sequence[PicturesWithRanges]) -> Iterable[ColorMap]:
+        background = self._fitted_background()
+        images = [ArrayFrame(pool.pictures, pool.ranges, background) for pool in pools]
+        return self._fitted_strategy().maps_for(images, self._target(), (), self.n_jobs)
+
     @compute_scope()
-    def _score_parts(self, X: Any, groups: ArrayLike | None = None) -> ScoreParts:
-        batch, ranges, maps = self._maps_for(X, groups)
+    def _score_parts(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> ScoreParts:
+        batch, ranges, found = self._maps_for(X, groups)
+        maps = list(found)
         if mosaic := self._mosaic_state():
             fitted = FittedMosaic(self._fitted_strategy().config, mosaic, self._fitted_maps())
             return seam_score_parts(batch.with_ranges(ranges), maps, fitted)
         if self._target_quantiles is None:
-            distance = partial(distance_to_range, Target(self.palette_, self.masses_).palette)
+            distance = partial(distance_to_range, self._target().palette)
         else:
             distance = partial(distance_to_palette, self._target_quantiles, self._n_channels)
         return palette_score_parts(batch.with_ranges(ranges), maps, distance)

@@ -47,7 +47,7 @@ class ScoreParts(NamedTuple):
     distance : float
         The sliced 2-Wasserstein distance from the result's colours to the target's. Where
         `match` pairs pixels, it is the root mean square error of the inlier pairs. With
-        ``match="range"`` it is the mean distance between the two palettes' local means.
+        "range" and "population", it is the mean distance between the two palettes' local means.
     roughness : float
         The grain that the map adds to noise of four levels, through its slope and its curvature.
         It is 0 for pairs, whose error includes any grain.

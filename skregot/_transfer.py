@@ -1,24 +1,39 @@
 """The estimator that transfers a reference's colours, by palettes or by pixel correspondences."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator
 from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted
 
-from skregot._array_transfer import PerImageTransfer, fit_arrays, fit_reference, uniform_reference
-from skregot._base import UNWEIGHTED_SCORE, ColorEstimator, plain_ranges
+from skregot._array_transfer import (
+    PerImageTransfer,
+    fit_arrays,
+    fit_reference,
+    population_maps,
+    uniform_reference,
+)
+from skregot._base import plain_ranges
+from skregot._dataset_base import DatasetEstimator
 from skregot._fit._config import Colors, FitConfig, Reference
-from skregot._fit._parameters import Align, InterpolationName, MassName, MatchName, RangeOption
+from skregot._fit._parameters import (
+    Align,
+    InterpolationName,
+    KappaOption,
+    MassName,
+    MatchName,
+    RangeOption,
+)
 from skregot._fit._parameters import TransferParameters as _Defaults
 from skregot._fit._warnings import LOCAL_NOT_FITTED, nan_warnings
 from skregot._input._containers import Batch, PicturesWithRanges, keeps_container
+from skregot._input._datasets import images_to_read, is_dataset, need_own_maps
 from skregot._input._reference import (
     ShortRepr,
     ranges_of_both,
@@ -55,7 +70,7 @@ _OF_ONE_MAP = (
 )
 
 
-class RegularizedOTColorTransfer(ColorEstimator):
+class RegularizedOTColorTransfer(DatasetEstimator):
     """Give pictures the colours of a reference, without amplifying their noise.
 
     `fit` reduces the source to a palette, and finds how far each of its colours moves. By default
@@ -66,19 +81,23 @@ class RegularizedOTColorTransfer(ColorEstimator):
     DataFrame. The fourth channel of an image is alpha, unless it is plainly data. Masked and fully
     transparent pixels and black borders do not shape a palette.
 
-    Most jobs need only `reference`, `match` and `strength`, or one of :data:`PRESETS`.
+    In front of a classifier, it needs only the `reference`, such as a few of the training images.
+    Most other jobs need only `reference`, `match` and `strength`, or one of :data:`PRESETS`.
 
     Parameters
     ----------
     reference : image, pixels or "uniform", default=None
         The picture to take colours from. "uniform" equalises the histogram instead. If None, pass
         the reference to `fit` as y.
-    match : {"palette", "auto", "content", "overlap", "pixels", "range"}, default="palette"
-        What the pictures have in common.
+    match : {"palette", "population", "auto", "content", "overlap", "pixels", "range"}, default=None
+        What the pictures have in common. None is "population" for a *dataset*, which is images with
+        labels as y, with `image_shape` or with `groups`. Otherwise it is "palette".
 
         - "palette": nothing. The source takes the reference's colours, in its proportions.
-        - "auto": the place. It takes the first of the next three that applies, or "palette" for
-          tables.
+        - "population": their kind, though each shows things of its own. Only a plausible change of
+          camera or stain is removed. The reference may be one image or thousands.
+        - "auto": the place. It takes the first of the next three that applies, "population" for a
+          dataset, or "palette" for tables.
         - "pixels": the whole view, at any size. The rows of two tables are paired in order.
         - "overlap": part of a view, which is found by keypoints.
         - "content": the same kinds of thing, which are recognised by texture and colour.
@@ -86,24 +105,28 @@ class RegularizedOTColorTransfer(ColorEstimator):
           MRI and tables, and not for photographs.
 
         "auto", "pixels", "overlap" and "content" *pair pixels*: they fit to correspondences.
-        Only "palette" solves a transport plan. With the others, setting `kappa`, `align`, `mass`,
-        `p`, `q`, `n_neighbors`, `tol`, `solver` or `max_iter` has no effect, and gives a warning.
-    per_image : bool, default=False
+        Only "palette" solves the paper's plan. With the others, setting `align`, `mass`, `p`, `q`,
+        `n_neighbors`, `tol`, `solver` or `max_iter` has no effect, and gives a warning. So does
+        `kappa`, except by "population".
+    per_image : {"auto", True, False}, default="auto"
         If True, `fit` learns only the reference, and `transform` fits a separate map for each
-        image, as a dataset from several cameras needs. A table of pixels is one image. No map
-        is kept, so the attributes of the source and the plan are None, `n_iter_` is 1, and
-        `inverse_transform` and `to_lut` raise an error.
+        image or group. A table of pixels is one image. No one map is kept, so the attributes of the
+        source and the plan are None, `n_iter_` is 1, and `inverse_transform` and `to_lut` raise an
+        error. "auto" is True for a dataset, and for several exposures of one view. Tiles of one
+        picture and frames of one shot share a map.
     strength : float, default=1.0
         The fraction of the change to apply. Changing it needs no new fit, and nor does changing
         `regrain`, `lightness` or `interpolation`.
-    kappa : float or four floats, default=(1, 1, 0.8, 1.08)
+    kappa : "auto", float or four floats, default="auto"
         (kx, Kx, ky, Ky): the least and the most that each source colour sends and each
         reference colour receives, relative to its mass. A number k means (1, 1, 0, k).
         (1, 1, 1, 1) matches the palette strictly; looser bounds keep things their own hue.
+        "auto" is (1, 1, 0.8, 1.08) by palette. By population it bounds nothing, and only ky and Ky
+        can be set.
     lam : float or pair of floats, default=1e-2
         The smoothness of the map, under every `match`. By palette it is the weight of the plan's
         penalty, (lam_x, lam_y), and a number means (lam, 0). Under any other, the map is visibly
-        smoother at 0.1, and nearly affine at 1.
+        smoother at 0.1, and nearly affine at 1. By population, that leaves only gains.
     regrain : float, default=0
         How much of the source's own fine detail to restore; 1 is the usual amount. It needs a
         pixel's neighbours, so tables of pixels, LUTs and `score` go without it.
@@ -164,7 +187,8 @@ class RegularizedOTColorTransfer(ColorEstimator):
     ----------
     source_palette_, reference_palette_ : ndarray of shape (n, d) and (m, d)
         The palettes before any alignment, with the data range as [0, 1]. If `match` pairs pixels,
-        the reference's has the mean of each source colour's pairs.
+        the reference's has the mean of each source colour's pairs. By population, both have a
+        colour for each component of its mixture.
     source_masses_, reference_masses_ : ndarray of shape (n,) and (m,)
         Their masses, each summing to n. With ``match="range"``, they are not pixel counts:
         each mode of a palette weighs about the same.
@@ -184,10 +208,15 @@ class RegularizedOTColorTransfer(ColorEstimator):
     history_ : ndarray of shape (n_checks, 3)
         The iteration, the energy and the lower bound at each of the solver's checks.
     match_ : str
-        `match`, or what "auto" chose. With `per_image` it stays "auto", and each image chooses.
+        `match`, or what None or "auto" chose. With `per_image` and no dataset, it stays "auto", and
+        each image chooses.
+    per_image_ : bool
+        `per_image`, or what "auto" chose.
+    kappa_ : four floats
+        The bounds (kx, Kx, ky, Ky) that `kappa` stands for.
     overlap_ : float or None
         The fraction of X's frame that the reference shows too, averaged over several images. It
-        is 1 for "pixels", 0 for "content", and None for "palette" and "range".
+        is 1 for "pixels", 0 for "content", and None unless `match` pairs pixels.
     data_range_ : pair of floats
         The values of X that stand for 0 and 1.
     n_features_in_ : int
@@ -211,24 +240,22 @@ class RegularizedOTColorTransfer(ColorEstimator):
     """
 
     __metadata_request__transform: ClassVar = {"out": metadata_routing.UNUSED}
-    __metadata_request__score: ClassVar = UNWEIGHTED_SCORE
 
     reference: Any
-    match: MatchName
-    per_image: bool = False
+    per_image: bool | Literal["auto"] = False
     _per_image: dict[str, Any] | None
     _target_quantiles: NDArray | None
     _declared = _Defaults
-    _array_defaults: ClassVar = ColorEstimator._array_defaults | {"per_image": False}
+    _array_defaults: ClassVar = DatasetEstimator._array_defaults | {"per_image": False}
 
     def __init__(
         self,
         reference: Any = None,
         *,
-        match: MatchName = _Defaults.match,
-        per_image: bool = False,
+        match: MatchName | None = None,
+        per_image: bool | Literal["auto"] = "auto",
         strength: float = _Defaults.strength,
-        kappa: float | Sequence[float] = _Defaults.kappa,
+        kappa: KappaOption = _Defaults.kappa,
         lam: float | Sequence[float] = _Defaults.lam,
         regrain: float = _Defaults.regrain,
         local: float = _Defaults.local,
@@ -256,35 +283,56 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self._keep(locals())
 
     @compute_scope()
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> Self:
         """Learn one map from X's colours to the reference's. With `per_image`, learn no map yet.
 
         Parameters
         ----------
         X : pixels, image or images
-            The source. Several images are pooled. With `per_image`, only its range is learnt.
-        y : pixels, image or images, default=None
-            The reference if `reference` is None, and ignored otherwise. If `match` pairs
-            pixels, it has one image for each of X's, or one for all. Labels are never read as one.
+            The source. With `per_image`, only its range is learnt, and the map of any group.
+        y : labels, pixels, image or images, default=None
+            The reference if `reference` is None. If `match` pairs pixels, it has one image for each
+            of X's, or one for all. Labels only say that X is a dataset.
+        groups : array-like of shape (n_images,), default=None
+            The camera or site of each image. A group's images are pooled, and get one map. A table
+            of pixels ignores it.
 
         Returns
         -------
         self
         """
         config = self._config(self._draw_seed())
-        parameters = config.parameters
-        per_image = check_flag(self.per_image, "per_image")
+        per_image = check_flag(self.per_image, "per_image", ("auto",))
         batch = self._unpack_for_fit(X)
-        reference = self._choose_reference(y, batch, per_image)
+        reference = self._choose_reference(y, batch, per_image is True)
+        unpacked = self._unpack_reference(reference, batch, config.parameters)
+        is_of_dataset = is_dataset(batch, y, groups, self.image_shape)
+        if unpacked and is_of_dataset:
+            config = self._for_dataset(config)
+        parameters = config.parameters
+        if per_image == "auto" and unpacked and parameters.is_paired and unpacked.pictures[1:]:
+            per_image = False  # the images are paired with references of their own
+        elif per_image == "auto" and is_of_dataset:
+            per_image = True
+        labels = self._labels(batch, groups, bool(per_image) and not parameters.is_paired)
+        if per_image and is_of_dataset:
+            read, _ = images_to_read(batch, np.ones(len(batch.pictures)), labels, config.seed)
+            batch = batch.only(read)
+            labels = None if labels is None else labels[read]
         measured = None
-        if unpacked := self._unpack_reference(reference, batch, parameters):
+        if unpacked:
             batch.mask_borders()
-            ranges, reference_ranges = ranges_of_both(batch, unpacked, parameters, per_image)
+            ranges, reference_ranges = ranges_of_both(
+                batch, unpacked, parameters, per_image is True
+            )
             measured = unpacked.with_ranges(reference_ranges)
             warn(nan_warnings(batch.pictures))
         else:
             ranges = self._ranges_alone(batch)
             reference_ranges = []
+        if per_image == "auto":
+            may_be_volume = batch.n_channels == 1 and not batch.is_list
+            per_image = not may_be_volume and need_own_maps(batch.with_ranges(ranges))
         if not unpacked or unpacked.has_tables or batch.has_tables:
             config = config.without_images()
             parameters = config.parameters
@@ -300,12 +348,20 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self._target_quantiles = None
         self._reference_sample = unordered(thinned(sample).astype(np.float32))
         self._reference_data_ranges = plain_ranges(reference_ranges)
+        self.per_image_ = per_image
+        self.kappa_ = config.settings.kappa
         self._finish_fit(X, batch, ranges, config.seed, config.aligns)
+        self._fit_groups(batch.with_ranges(ranges), labels)
         return self
 
     @keeps_container
+    def fit_transform(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> Any:
+        """Fit, and return X recoloured."""
+        return self.fit(X, y, groups).transform(X, groups=groups)
+
+    @keeps_container
     @compute_scope()
-    def transform(self, X: Any, out: NDArray | None = None) -> Any:
+    def transform(self, X: Any, out: NDArray | None = None, groups: ArrayLike | None = None) -> Any:
         """Recolour X by the fitted map or, with `per_image`, each image by a map of its own.
 
         Without `regrain` or `local`, a map's result for a pixel depends on its colour alone.
@@ -316,6 +372,9 @@ class RegularizedOTColorTransfer(ColorEstimator):
             With the colour channels seen in `fit`.
         out : ndarray, default=None
             Where to write the result, such as a memmap for an image larger than memory.
+        groups : array-like of shape (n_images,), default=None
+            The camera or site of each image. A group that `fit` saw gets the map that was found
+            then, and any other gets one from its images here. Without it, each image gets its own.
 
         Returns
         -------
@@ -324,11 +383,14 @@ class RegularizedOTColorTransfer(ColorEstimator):
         check_is_fitted(self)
         if self._per_image:
             batch, images, transfer = self._read_each(X)
+            if maps := self._streamed_maps(batch, images, groups):
+                return self._recolor(batch, images.ranges, maps, out)
             results = transfer.recolored(images)
             collected = batch.collect(lambda _, array: np.copyto(array, next(results)), out)
             next(results, None)  # which issues the warnings
             return collected
         batch, ranges = self._read(X)
+        self._labels(batch, groups, can_pool=False)
         return self._recolor(batch, ranges, self._in_profiles(self._map(), batch), out)
 
     @keeps_container
@@ -346,7 +408,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         back = inverse_map(self._map(), self.plan_, target)
         return self._recolor(batch, ranges, self._in_profiles(back, batch))
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, groups: ArrayLike | None = None) -> float:
         """Rate the map on pixels that it may not have seen; higher is better.
 
         The score weighs the result's palette distance from the reference against the map's
@@ -357,7 +419,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         score is then minus the root mean square error in 8-bit levels, over the inlier pairs.
         With `per_image`, both parts are averaged over the images, each under its own map.
         """
-        return self._score_parts(X, y).score()
+        return self._score_parts(X, y, groups).score()
 
     @compute_scope()
     def to_lut(self, size: int = LUT_SIZE) -> NDArray:
@@ -409,7 +471,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         fractions = [outcome.fraction for outcome in fit.outcomes]
         self.overlap_ = float(np.mean(fractions)) if fractions else None
         self.match_ = fit.match
-        self._per_image = None
+        self._per_image = self._population = None
         return fit.reference_sample
 
     def _fit_reference(
@@ -422,7 +484,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
     ) -> NDArray:
         """Store what a map for each image needs of the reference, and return a sample of it."""
         parameters = config.parameters
-        target, sample = fit_reference(
+        target, sample, _, population = fit_reference(
             config, batch.with_ranges(ranges), measured, batch.n_channels
         )
         colors, masses = target.palette
@@ -432,6 +494,7 @@ class RegularizedOTColorTransfer(ColorEstimator):
         self.reference_masses_ = len(colors) * masses
         self.n_iter_ = 1
         self.match_ = parameters.match
+        self._population = population and tuple(population)
         kept = copy.deepcopy(reference) if parameters.is_paired else None
         self._per_image = {"masses": masses, "reference": kept, "icc": target.icc}
         return sample
@@ -445,18 +508,38 @@ class RegularizedOTColorTransfer(ColorEstimator):
         if parameters.is_paired:
             target = self._reference_after_fit(self._per_image["reference"], batch, parameters)
         else:
-            palette = Palette(self.reference_palette_, self._per_image["masses"])
-            target = Reference(
-                Colors("The reference", palette, self._per_image.get("icc")), palette.colors
-            )
+            target = self._fitted_reference()
         transfer = PerImageTransfer(FitConfig(parameters, config.seed), target)
         return batch, batch.with_ranges(ranges), transfer
+
+    def _streamed_maps(
+        self, batch: Batch, images: PicturesWithRanges, groups: Any
+    ) -> Iterable[ColorMap] | None:
+        """Return each image's map, or None if workers had better fit and recolour whole images."""
+        assert self._per_image
+        labels = self._labels(batch, groups, can_pool=self._per_image["reference"] is None)
+        if labels is not None:
+            return self._maps_by_group(images, labels)
+        return self._pooled_maps([*images.one_by_one()]) if self._population else None
+
+    def _fitted_reference(self) -> Reference:
+        assert self._per_image
+        palette = Palette(self.reference_palette_, self._per_image["masses"])
+        colors = Colors("The reference", palette, self._per_image.get("icc"))
+        return Reference(colors, palette.colors, population=self._fitted_population())
+
+    def _pooled_maps(self, pools: Sequence[PicturesWithRanges]) -> Iterable[ColorMap]:
+        config = FitConfig(replace(self._config().parameters, match=self.match_), self._seed)
+        reference = self._fitted_reference()
+        if self._population:
+            return population_maps(config, pools, reference, self._fitted_background())
+        return PerImageTransfer(config, reference).maps_of(pools)
 
     def _check_has_map(self, purpose: str) -> None:
         check_is_fitted(self)
         if self._per_image:
             raise ValueError(
-                f"{purpose} needs one map, and with per_image=True each image has its own, which "
+                f"{purpose} needs one map, and with per_image each image has its own, which "
                 "is not kept. Fit on the image in question with per_image=False."
             )
 
@@ -475,13 +558,15 @@ class RegularizedOTColorTransfer(ColorEstimator):
         )
 
     @compute_scope()
-    def _score_parts(self, X: Any, y: Any = None) -> ScoreParts:
+    def _score_parts(self, X: Any, y: Any = None, groups: Any = None) -> ScoreParts:
         check_is_fitted(self)
         if self._per_image:
-            _, images, transfer = self._read_each(X)
-            return transfer.score_parts(images, self._distance(self.match_))
+            batch, images, transfer = self._read_each(X)
+            if maps := self._streamed_maps(batch, images, groups):
+                return palette_score_parts(images, list(maps), self._distance())
+            return transfer.score_parts(images, self._distance())
         batch, ranges = self._read(X)
-        parameters = self._parameters()
+        parameters = self._config().parameters
         by_palette = parameters.match == "auto" and (batch.has_tables or self.match_ == "palette")
         if parameters.is_paired and not by_palette:
             reference = self._reference_after_fit(
@@ -489,14 +574,14 @@ class RegularizedOTColorTransfer(ColorEstimator):
             )
             return paired_score_parts(parameters, batch.with_ranges(ranges), reference, self._map())
         maps = self._in_profiles(self._map(), batch)
-        return palette_score_parts(batch.with_ranges(ranges), maps, self._distance(self.match))
+        return palette_score_parts(batch.with_ranges(ranges), maps, self._distance())
 
-    def _distance(self, match: str) -> Callable[[NDArray], float]:
+    def _distance(self) -> Callable[[NDArray], float]:
         """Return the function that rates a sample (n, d) of a result against the reference."""
         d = self._n_channels
         quantiles = self._target_quantiles
         if quantiles is None:
-            if match == "range":
+            if self.match_ in ("range", "population"):
                 return partial(distance_to_range, range_of(self._reference_sample.astype(float), d))
             quantiles = describe_reference(self._reference_sample, d)
         return partial(distance_to_palette, quantiles, d)
@@ -517,6 +602,9 @@ class RegularizedOTColorTransfer(ColorEstimator):
             "_reference_data_ranges": [],
             "_reference_sample": None,
         }
+
+    def _added_in_format_7(self, state: dict[str, Any]) -> dict[str, Any]:
+        return super()._added_in_format_7(state) | {"per_image_": bool(state["_per_image"])}
 
     def _choose_reference(self, y: Any, source: Batch, per_image: bool = False) -> Any:
         return reference_from_y(y, source, per_image) if self.reference is None else self.reference

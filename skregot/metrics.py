@@ -94,7 +94,7 @@ def score_parts(estimator: Any, X: Any, groups: Any = None, *, y: Any = None) ->
     X : pixels, image or images
         The data to rate the map on.
     groups : array-like, default=None
-        For a normaliser, the image that each row of a table belongs to.
+        As in the estimator's ``transform``.
     y : pixels, image or images, default=None
         For a transfer that pairs pixels and has no `reference`, the one that goes with X.
 
@@ -103,7 +103,7 @@ def score_parts(estimator: Any, X: Any, groups: Any = None, *, y: Any = None) ->
     ScoreParts
     """
     step, X = _color_step(estimator, X)
-    return step._score_parts(X, groups if isinstance(step, OTBarycenterNormalizer) else y)
+    return step._score_parts(X, y, groups)
 
 
 def make_scorer(trade_off: float = TRADE_OFF) -> Callable[..., float]:
@@ -133,7 +133,7 @@ def psnr_scorer(estimator: Any, X: Any, y: Any = None, groups: Any = None) -> fl
     y : pixels, image or images
         The right result, in the shape of X. Another dtype is read in a range of its own.
     groups : array-like, default=None
-        For a normaliser, the image that each row of a table belongs to.
+        As in the estimator's ``transform``.
 
     Examples
     --------
@@ -161,8 +161,7 @@ def psnr_scorer(estimator: Any, X: Any, y: Any = None, groups: Any = None) -> fl
                 f"y must hold the right result for each picture of X, but has "
                 f"{true_shape or 'none'} where X has {shape or 'none'}."
             )
-    more = {"groups": groups} if isinstance(step, OTBarycenterNormalizer) else {}
-    result = step._unpack(step.transform(X, **more), None, source.channel_axis)
+    result = step._unpack(step.transform(X, groups=groups), None, source.channel_axis)
     result.settle_fourth_band(is_data=source.n_channels == 4)
     stated = step._stated_range
     truth_ranges = ranges_after_fit(truth.all_stats(stated, step.n_jobs, True), ranges, stated)
@@ -271,7 +270,7 @@ class _CorrespondenceScorer:
         check_is_fitted(step)
         if step._per_image:
             _, images, transfer = step._read_each(_color_step(estimator, self._source)[1])
-            color_map = transfer.map_of(next(images.one_by_one()))
+            color_map = next(transfer.maps_of([images.only([0])]))
         else:
             color_map = step._map()
         batch = as_batch(np.reshape(values, (len(colors.source), -1)), "source")

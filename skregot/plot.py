@@ -159,7 +159,7 @@ class ParameterGridDisplay:
 def _check_has_plan(estimator: Any, attribute: str) -> None:
     check_is_fitted(estimator, attribute)
     if getattr(estimator, attribute) is None:
-        raise ValueError("With per_image=True no plan is kept. Fit on one image without it.")
+        raise ValueError("With per_image no plan is kept. Fit with per_image=False.")
 
 
 def _channels_last(image: Any, estimator: Any) -> Any:

@@ -14,14 +14,15 @@ from tests.pictures import clouds, photo, pixels
 LOOK = photo("china", 48)
 STACK = np.array([photo("astronaut", 24)[:20] // k for k in (1, 2, 3, 4)])
 ROWS = STACK.reshape(4, -1)
+LABELS = 0, 1, 0, 1  # which make the images a dataset, as `image_shape` does their rows
 
 
 @pytest.fixture(params=["transfer", "normalizer"])
 def make(request):
     def model(reference=LOOK, **more):
         if request.param == "transfer":
-            return RegularizedOTColorTransfer(reference, n_colors=30, regrain=1, **more)
-        return OTBarycenterNormalizer(n_colors=30, regrain=1, **more)
+            return RegularizedOTColorTransfer(reference, regrain=1, **more)
+        return OTBarycenterNormalizer(regrain=1, **more)
 
     return model
 
@@ -40,7 +41,7 @@ def make(request):
 def test_rows_give_the_result_of_their_images(make, arrange, shape, axis):
     stack, look = arrange(STACK), arrange(LOOK)
     stack_axis = None if len(shape) == 2 else 1 if axis == 0 else -1
-    expected = make(look, channel_axis=stack_axis).fit_transform(stack)
+    expected = make(look, channel_axis=stack_axis).fit_transform(stack, LABELS)
     model, rows = make(look, image_shape=shape, channel_axis=axis), stack.reshape(4, -1)
     assert_array_equal(model.fit_transform(rows), expected.reshape(4, -1))
     assert model.n_features_in_ == len(model.get_feature_names_out()) == rows.shape[1]
@@ -83,14 +84,15 @@ def test_rows_are_written_to_an_out_of_any_order():
 def test_the_reference_may_be_rows_too(reference, images):
     result = RegularizedOTColorTransfer(reference, image_shape=(20, 24, 3)).fit_transform(ROWS)
     assert_array_equal(
-        result, RegularizedOTColorTransfer(images).fit_transform(STACK).reshape(4, -1)
+        result, RegularizedOTColorTransfer(images).fit_transform(STACK, LABELS).reshape(4, -1)
     )
 
 
 def test_grey_rows_take_the_luma_of_a_colour_reference():
     result = RegularizedOTColorTransfer(LOOK, image_shape=(20, 24)).fit_transform(ROWS[:, ::3])
     assert_array_equal(
-        result.ravel(), RegularizedOTColorTransfer(LOOK).fit_transform(STACK[..., :1]).ravel()
+        result.ravel(),
+        RegularizedOTColorTransfer(LOOK).fit_transform(STACK[..., :1], LABELS).ravel(),
     )
 
 

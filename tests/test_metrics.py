@@ -73,8 +73,8 @@ def test_the_scorer_finds_the_transfer_in_a_pipeline(source, reference):
 )
 def test_psnr_agrees_with_scikit_image(source, encode, more, peak):
     X, y = encode(np.stack([source // 2, source // 3])), encode(np.stack([source, source]))
-    transfer = Transfer(y[:1], per_image=True, n_colors=30, **more)
-    for model in (transfer.fit(X), OTBarycenterNormalizer(n_colors=30, **more).fit(X)):
+    transfer = Transfer(y[:1], per_image=True, **more)
+    for model in (transfer.fit(X), OTBarycenterNormalizer(**more).fit(X)):
         expected = peak_signal_noise_ratio(y, model.transform(X), data_range=peak)
         assert psnr_scorer(model, X, y) == pytest.approx(expected)
 

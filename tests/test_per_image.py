@@ -183,7 +183,7 @@ def test_there_is_no_one_map_and_a_refit_leaves_nothing_behind():
     for method in (model.transform, model.score, model.inverse_transform):
         with pytest.raises(NotFittedError):
             method(SMALL)
-    pooled = Transfer(TRUTH).fit(SMALL)
+    pooled = Transfer(TRUTH, per_image=False).fit(SMALL)
     model.set_params(per_image=False).fit(SMALL).set_params(per_image=np.True_).fit(SMALL)
     assert vars(model).keys() == vars(pooled).keys()
     assert model.plan_ is model.source_palette_ is model.converged_ is None

@@ -37,8 +37,10 @@ def test_estimator_checks(estimator, check):
     [
         # Each row is one line of grey pixels, since the checks choose the number of columns.
         RegularizedOTColorTransfer("uniform", image_shape=(1, -1), n_colors=9),
-        RegularizedOTColorTransfer("uniform", image_shape=(1, -1), n_colors=9, per_image=True),
-        OTBarycenterNormalizer(image_shape=(1, -1), n_colors=9, subsample=3),
+        RegularizedOTColorTransfer("uniform", image_shape=(1, -1), n_colors=9, per_image=False),
+        RegularizedOTColorTransfer(np.linspace(0, 3, 64).reshape(1, 8, 8), image_shape=(1, -1)),
+        OTBarycenterNormalizer(image_shape=(1, -1)),
+        OTBarycenterNormalizer(image_shape=(1, -1), match="palette", n_colors=9, subsample=3),
     ]
 )
 def test_estimator_checks_on_rows_of_images(estimator, check):
@@ -112,7 +114,8 @@ def test_the_signature_and_the_docstring_have_every_parameter_in_one_order(kind)
     parameters = kind().get_params()
     in_python_only = {"reference", *kind._array_defaults}
     shared = {name: value for name, value in parameters.items() if name not in in_python_only}
-    assert shared == kind._declared.defaults()
+    left_open = {"match": None} if "match" in shared else {}
+    assert shared == kind._declared.defaults() | left_open
     headings = re.findall(r"^ *([a-z_, ]+?)(?: : .*)?$", kind.__doc__, re.M)
     documented = [name for name in ", ".join(headings).split(", ") if name in parameters]
     assert documented == list(inspect.signature(kind).parameters)

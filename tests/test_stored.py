@@ -95,6 +95,17 @@ def test_every_kind_of_fit_keeps_its_results_and_its_score(name):
         assert model.score(X) == pytest.approx(saved["score"], rel=2e-2)
 
 
+@pytest.mark.parametrize("name", ["transfer", "normalizer"])
+def test_a_stored_dataset_keeps_its_groups_maps_and_its_population(name):
+    saved = load("datasets-7.pickle")
+    model, X = saved["models"][name], saved["X"]
+    by_group = model.transform(X, groups=saved["groups"])
+    assert difference(by_group, saved["by group"][name]).max() <= 1
+    # Without groups, the maps are fitted now, by today's rules.
+    alone = saved["each alone"][name]
+    assert difference(model.transform(X), alone).mean() < 0.25 * difference(X, alone).mean()
+
+
 def test_a_stored_correspondence_scorer_still_rates_a_map():
     saved = RELEASE_4["models"]["auto, pixels"]
     assert RELEASE_4["scorer"](saved["model"]) == pytest.approx(saved["score"], abs=0.1)

@@ -36,7 +36,7 @@ EXAMPLES = {
     ),
     "normalize": (
         "shots -o matched --match auto",
-        "train -o even --recursive --subsample 50",
+        "train -o even --recursive --match population",
         "clip.mp4 -o steady.mp4 --window 15",
     ),
     "apply": ("look.cube shots -o graded", "look.cube clip.mp4 -o soft.mp4 --strength 0.5"),
@@ -64,6 +64,9 @@ class _Numbers(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
         words = " ".join(values).strip("()[]").replace(",", " ").split()
+        if words == ["auto"] and self.dest != "weights":
+            setattr(namespace, self.dest, "auto")
+            return
         try:
             numbers = tuple(map(float, words))
         except ValueError:
@@ -98,7 +101,8 @@ EVERYDAY_FLAGS = {
     "match": Flag(
         "auto if the pictures show the same place, or palette to borrow a look. auto picks from "
         "pixels (the same view), overlap (part of one) and content (the same kinds of thing). "
-        "range is for stains and MRI, and not for photographs",
+        "population is for datasets, and removes only a change of camera. range is for stains and "
+        "MRI, and not for photographs",
         choices=MATCHES,
         metavar="WHAT",
     ),

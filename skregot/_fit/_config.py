@@ -8,7 +8,9 @@ S. Ferradans, N. Papadakis, G. Peyré and J.-F. Aujol, "Regularized discrete opt
 Journal on Imaging Sciences 7(3), 1853-1882, 2014. arXiv:1307.5551.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,11 +25,14 @@ from skregot.color._data_range import DataRange, true_black
 from skregot.color._icc import convert_colors, same_look
 from skregot.color._map import ColorMap
 from skregot.color._modes import equalize_masses
-from skregot.color._palette import SAMPLE_SIZE, Palette, find_palette
-from skregot.color._picture import check_bands, has_spare_band, with_channels
+from skregot.color._palette import SAMPLE_SIZE, Palette, find_palette, snapped
+from skregot.color._picture import check_bands, check_channels, has_spare_band, with_channels
+from skregot.color._population import MAX_IMAGES, Population, image_palette
 from skregot.transport._settings import check_settings
 
 P = TypeVar("P", bound=Parameters, covariant=True)
+
+_MAX_POOLED = 1024  # pictures, each of which then gives 64 colours
 
 
 class FitConfig(Generic[P]):
@@ -36,7 +41,7 @@ class FitConfig(Generic[P]):
     def __init__(self, parameters: P, seed: int) -> None:
         self.parameters = parameters
         self.seed = seed
-        self.settings = check_settings(vars(parameters))
+        self.settings = check_settings(vars(parameters) | {"kappa": parameters.resolved_kappa})
 
     @property
     def aligns(self) -> bool:
@@ -54,9 +59,16 @@ class FitConfig(Generic[P]):
     def sample_size(self) -> int:
         """The number of pixels to sample: fewer for a small palette, but only under alignment."""
         parameters = self.parameters
+        if parameters.match == "population":
+            return SAMPLE_SIZE // 2
         if parameters.quantizer is not None or not self.aligns:
             return SAMPLE_SIZE
         return int(SAMPLE_SIZE * np.clip((parameters.n_colors / Parameters.n_colors) ** 2, 0.25, 1))
+
+    @property
+    def max_references(self) -> int:
+        """The most pictures that a reference is pooled from, if each is sampled on its own."""
+        return MAX_IMAGES if self.parameters.match == "population" else _MAX_POOLED
 
     def without_images(self) -> "FitConfig[P]":
         """Return the configuration for tables or a bare palette, where "auto" means "palette"."""
@@ -70,8 +82,13 @@ class FitConfig(Generic[P]):
         return image.sample(self.seed, size, thins_backdrop=self.parameters.match == "range")
 
     def palette(self, sample: NDArray) -> Palette:
-        """Cluster a sample (n, d), and give the colours the masses that the parameters ask for."""
+        """Cluster a sample (n, d), and give the colours the masses that the parameters ask for.
+
+        A fit to a population needs no clusters, and gets some of the sample as it is.
+        """
         parameters = self.parameters
+        if parameters.match == "population" and len(sample):
+            return image_palette(sample)
         palette = find_palette(sample, parameters.n_colors, parameters.quantizer, self.seed)
         if parameters.match == "range":
             from_black = palette.shifted(-true_black(parameters.data_range))
@@ -88,10 +105,11 @@ class FitConfig(Generic[P]):
                 f"lightness needs grey or RGB, and there are {source.colors.shape[1]} channels. "
                 "Leave it at 1."
             )
+        is_camera = parameters.match == "population"
         return ColorMap(
             *source,
             displacements,
-            interpolation=parameters.interpolation,
+            interpolation="log-affine" if is_camera else parameters.interpolation,
             strength=parameters.strength,
             aligned=self.aligns,
             lightness=parameters.lightness,
@@ -128,6 +146,7 @@ class Sample(NamedTuple):
     name: str
     colors: NDArray
     icc: bytes | None
+    starts: tuple[int, ...] = ()  # the first row of each image after the first, if it pools several
 
 
 class Colors(NamedTuple):
@@ -176,6 +195,8 @@ class Reference(NamedTuple):
 
     colors: Colors
     sample: NDArray
+    starts: tuple[int, ...] = ()  # as in a `Sample`
+    population: Population | None = None  # if it has been fitted already
 
 
 def sample_of_frame(config: FitConfig, frame: Frame) -> Sample:
@@ -190,7 +211,21 @@ def colors_of(config: FitConfig, sample: Sample) -> Colors:
 
 def reference_of(config: FitConfig, sample: Sample) -> Reference:
     """Cluster a sample of the reference."""
-    return Reference(colors_of(config, sample), sample.colors)
+    return Reference(colors_of(config, sample), sample.colors, sample.starts)
+
+
+def pooled_samples(samples: Sequence[Sample]) -> Sample:
+    """Pool samples in the channels and the profile of the first that has the most channels."""
+    first = max(samples, key=lambda sample: sample.colors.shape[1])
+    d = first.colors.shape[1]
+    converted = []
+    for name, colors, icc, _ in samples:
+        check_channels(name, colors.shape[1], first.name, d)
+        if not same_look(icc, first.icc):
+            colors = snapped(convert_colors(colors, icc, first.icc))
+        converted.append(with_channels(colors, d))
+    starts = tuple(accumulate(map(len, converted[:-1])))
+    return first._replace(colors=np.concatenate(converted), starts=starts)
 
 
 def with_common_bands(pictures: list[Colors]) -> list[Colors]:

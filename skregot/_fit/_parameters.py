@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from types import MappingProxyType
-from typing import Any, Literal, Self, TypedDict, get_args
+from typing import Any, ClassVar, Literal, Self, TypedDict, get_args
 
 from skregot._utils._checks import (
     MAX_COLORS,
@@ -52,10 +52,11 @@ class Declared:
         return cls(**values)
 
 
-MatchName = Literal["palette", "auto", "content", "overlap", "pixels", "range"]
+MatchName = Literal["palette", "auto", "content", "overlap", "pixels", "range", "population"]
 MassName = Literal["counts", "uniform"]
 InterpolationName = Literal["smooth", "nearest"]
 Align = bool | Literal["auto"]
+KappaOption = Literal["auto"] | float | Sequence[float]
 RangeOption = Literal["auto"] | float | Sequence[float]
 MATCHES, MASSES, INTERPOLATIONS = map(get_args, (MatchName, MassName, InterpolationName))
 SpaceName = Literal["srgb", "rec709", "p3", "rec2020", "pq", "hlg"]
@@ -131,6 +132,8 @@ class PaletteParameters(Declared):
 class Parameters(PaletteParameters):
     """The parameters that transfer and normalisation have in common."""
 
+    palette_kappa: ClassVar[Any]  # what kappa="auto" means by palette
+
     match: MatchName = parameter("palette", one_of(MATCHES))
     strength: float = parameter(1.0, check_number)
     regrain: float = parameter(0, check_number)
@@ -138,7 +141,7 @@ class Parameters(PaletteParameters):
     lightness: float = parameter(1, check_number)
     background: Any = parameter(None, optional(_check_background))
     align: Align = parameter("auto", _check_align)
-    kappa: Any = parameter(None)
+    kappa: Any = parameter("auto")
     lam: Any = parameter(None)
     p: int = parameter(2)
     q: int = parameter(2)
@@ -160,9 +163,16 @@ class Parameters(PaletteParameters):
             )
 
     @property
+    def resolved_kappa(self) -> Any:
+        """`kappa`, with "auto" resolved. Only by palette does that bound anything."""
+        if not isinstance(self.kappa, str) or self.kappa != "auto":
+            return self.kappa
+        return self.palette_kappa if self.match == "palette" else math.inf
+
+    @property
     def is_paired(self) -> bool:
         """Whether the fit uses correspondences."""
-        return self.match not in ("palette", "range")
+        return self.match not in ("palette", "range", "population")
 
     @property
     def seeks_overlaps(self) -> bool:
@@ -184,7 +194,8 @@ class Parameters(PaletteParameters):
 class TransferParameters(Parameters):
     """The parameters of `RegularizedOTColorTransfer` and `transfer_files`."""
 
-    kappa: Any = parameter((1, 1, 0.8, 1.08))
+    palette_kappa = 1, 1, 0.8, 1.08
+
     lam: Any = parameter(1e-2)
     reference_range: Any = parameter(None, optional(_check_reference_range))
 
@@ -200,7 +211,8 @@ class TransferParameters(Parameters):
 class NormalizerParameters(Parameters):
     """The parameters of `OTBarycenterNormalizer` and `normalize_files`."""
 
-    kappa: Any = parameter(1.0)
+    palette_kappa = 1.0
+
     lam: Any = parameter(1e-4)
     weights: Any = parameter(None)
     window: int | None = parameter(None, optional(check_integer))
@@ -215,6 +227,11 @@ class NormalizerParameters(Parameters):
     @property
     def is_paired(self) -> bool:
         return super().is_paired and self.window is None
+
+    @property
+    def maps_each_alone(self) -> bool:
+        """Whether an image's map depends on the target alone, and not on its neighbours."""
+        return not self.is_paired and self.window is None
 
     @property
     def compares_positions(self) -> bool:
@@ -236,7 +253,7 @@ class _Keywords(TypedDict, total=False):
     lightness: float
     background: Any
     align: Align
-    kappa: float | Sequence[float]
+    kappa: KappaOption
     lam: float | Sequence[float]
     p: int
     q: int

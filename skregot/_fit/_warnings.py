@@ -5,6 +5,7 @@ Each function returns a list of messages, which is empty if all is well. The est
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,10 @@ LOCAL_WITHOUT_A_VIEW = (
     "local has no effect, since no view in common was found and the match is by content."
 )
 LOCAL_NOT_FITTED = "local has no effect, since it was 0 in fit. Fit again."
+GROUPS_UNUSED = (
+    "groups has no effect, since the images share one map, or are compared by position or in time. "
+    "Leave it out."
+)
 NO_FLICKER = (
     "The window found no flicker, so nothing was changed. It keeps slow changes, and stops at cuts "
     "and at frames that are unlike each other. To give all the frames one palette, leave out "
@@ -109,7 +114,7 @@ _FRACTIONS = "strength", "regrain", "local", "lightness"
 _MAX_FRACTION = 4  # up to which a fraction may be meant to exaggerate
 
 
-def percentage_warnings(parameters: PaletteParameters | ColorMap) -> list[str]:
+def percentage_warnings(parameters: PaletteParameters) -> list[str]:
     """Name the fractions that are so large that they were probably meant as percentages."""
     values = {name: getattr(parameters, name, 0) for name in _FRACTIONS}
     return [
@@ -124,6 +129,7 @@ _OF_PENALTY = "p", "q", "n_neighbors", "solver", "max_iter"
 _OF_PLANS = "kappa", "align", "mass", *_OF_PENALTY
 _OF_PALETTES = "match", "lam", "n_colors", "quantizer", "interpolation", "random_state"
 _OF_ROUNDS = "tol", "max_rounds"
+_NOT_OF_CAMERAS = *_OF_PLANS[1:], *_OF_ROUNDS, "n_colors", "quantizer", "interpolation"
 
 
 def unused_parameter_warnings(parameters: PaletteParameters, is_uniform: bool = False) -> list[str]:
@@ -132,6 +138,10 @@ def unused_parameter_warnings(parameters: PaletteParameters, is_uniform: bool = 
     `is_uniform` says that the reference is "uniform".
     """
     defaults = type(parameters).checked({})
+    if isinstance(parameters, Parameters) and not _differs(
+        parameters.kappa, parameters.palette_kappa
+    ):
+        parameters = replace(parameters, kappa="auto")  # as a preset may state it
     notes = []
     for names, reason in _unused(parameters, is_uniform):
         changed = [n for n in names if _differs(vars(parameters).get(n), vars(defaults).get(n))]
@@ -150,6 +160,12 @@ def _unused(
     if isinstance(parameters, NormalizerParameters) and parameters.window is not None:
         names = *_OF_PLANS, *_OF_PALETTES, *_OF_ROUNDS, "subsample", "verbose"
         yield names, "with a window, which finds no palette and solves no plan"
+        return
+    if isinstance(parameters, Parameters) and parameters.match == "population":
+        yield (
+            _NOT_OF_CAMERAS,
+            "with match='population', a dataset's default, which fits only a camera",
+        )
         return
     if is_uniform:
         yield ("reference_range",), "with reference='uniform', which fills the range of X"

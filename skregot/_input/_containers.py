@@ -1,8 +1,9 @@
 """Unpacking what users pass as images into `Picture`s, and packing the results the same way."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar, cast, overload
 
 import numpy as np
@@ -63,6 +64,12 @@ class PicturesWithRanges(NamedTuple):
     is_table: bool = False
     is_list: bool = False
 
+    def only(self, indices: Iterable[int]) -> "PicturesWithRanges":
+        chosen = list(indices)
+        return PicturesWithRanges(
+            [self.pictures[k] for k in chosen], [self.ranges[k] for k in chosen]
+        )
+
     def one_by_one(self) -> Iterator["PicturesWithRanges"]:
         for picture, data_range in zip(self.pictures, self.ranges, strict=True):
             yield PicturesWithRanges([picture], [data_range], picture.data.ndim == 2)
@@ -112,11 +119,12 @@ class Batch:
 
         Those of `pictures` that hold NaN are marked as such, which saves a pass to look for it.
         """
+        unmeasured = cache(ValueStats)
 
         def stats_of(index: int) -> ValueStats:
             kind = kind_of(self.pictures[index].data.dtype)
             if not depends_on_values(kind, stated, reads_depth or bool(background)):
-                return ValueStats(kind)
+                return unmeasured(kind)
             with suppress(ValueError):
                 return measure(self.pictures[index], n_jobs, background)
             self.pictures[index] = replace(self.pictures[index], has_nan=True)
@@ -131,6 +139,10 @@ class Batch:
     def mask_borders(self, whole: Whole | None = None) -> None:
         """Mask the black border of each of `pictures`. Smaller ones may be tiles of a `whole`."""
         self.pictures[:] = [_with_border_masked(picture, whole) for picture in self.pictures]
+
+    def only(self, indices: Iterable[int]) -> "Batch":
+        """Return some of the pictures, to be read. Their results cannot be collected."""
+        return replace(self, pictures=[self.pictures[k] for k in indices])
 
     def with_ranges(self, ranges: Sequence[DataRange]) -> PicturesWithRanges:
         return PicturesWithRanges(self.pictures, ranges, self.is_table, self.is_list)
@@ -176,7 +188,9 @@ def _border_mask(picture: Picture, whole: Whole | None) -> NDArray | None:
             # A tile is too small to judge by, and tiles that were judged apart would have seams.
             return black_runs(data) if whole_has_border else None
     is_lossy = data.dtype == np.uint8
-    border = find_border(lambda rows, columns: data[np.ix_(rows, columns)], height, width, is_lossy)
+    border = find_border(
+        lambda rows, columns: data[rows[:, None], columns], height, width, is_lossy
+    )
     if border is None:
         return None
     in_border = np.empty((height, width), bool)
@@ -205,7 +219,9 @@ def as_batch(
         batch = _from_pil(X, name)
     else:
         batch = _from_array(X, name, channel_axis, image_shape)
-    return replace(batch if groups is None else _by_group(batch, groups), channel_axis=channel_axis)
+    if groups is not None and batch.is_table:
+        batch = _by_group(batch, groups)
+    return replace(batch, channel_axis=channel_axis)
 
 
 def _from_list(items: list[Any] | tuple[Any, ...], name: str, channel_axis: int | None) -> Batch:
@@ -342,11 +358,8 @@ def with_columns_of(source: Batch, table: Any, name: str) -> Any:
 def _by_group(batch: Batch, groups: Any) -> Batch:
     table = batch.pictures[0]
     groups = np.asarray(groups)
-    if not batch.is_table or groups.shape != (table.n_pixels,):
-        raise ValueError(
-            "groups must hold one label for each row of a 2-D table of pixels. A list or a stack "
-            "of images needs no groups."
-        )
+    if groups.shape != (table.n_pixels,):
+        raise ValueError("groups must hold one label for each row of a 2-D table of pixels.")
     labels, which, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     members = np.split(which.argsort(kind="stable"), np.cumsum(sizes)[:-1])
     pictures = [

@@ -33,14 +33,14 @@ def reference_from_y(y: Any, source: Batch, per_image: bool) -> Any:
     """Return y, or raise ValueError if there is none or it holds the samples' targets."""
     if y is None:
         raise ValueError(f"There is no reference, as a parameter or as y beside X. {_ADVICE}")
-    if _looks_like_targets(y, source, per_image):
+    if looks_like_targets(y, source, per_image):
         raise ValueError(
             f"There is no reference: y has an entry for each sample of X, as labels do. {_ADVICE}"
         )
     return y
 
 
-def _looks_like_targets(y: Any, source: Batch, per_image: bool) -> bool:
+def looks_like_targets(y: Any, source: Batch, per_image: bool) -> bool:
     """Recognise labels, one-hot rows and, with `per_image`, masks or images for each image.
 
     Without `per_image`, an image for each of the source's is a valid reference.
@@ -50,7 +50,7 @@ def _looks_like_targets(y: Any, source: Batch, per_image: bool) -> bool:
     if isinstance(y, str | Image.Image) or is_list_of_images(y):
         return per_image and is_list_of_images(y) and len(y) == n > 1
     try:
-        shape = np.shape(y)
+        shape = tuple(y.shape if hasattr(y, "shape") else np.asarray(y).shape)
     except ValueError:  # lists of several lengths, such as each image's tags
         return True
     if len(shape) == 1:
@@ -70,8 +70,10 @@ def unpack_reference(
 ) -> Batch | None:
     """Return a reference's pictures, read in the source's layout, or None for "uniform"."""
     if isinstance(reference, str) and reference == "uniform":
-        if match in ("pixels", "overlap", "content"):
-            raise ValueError("reference='uniform' has no pixels to pair. Use match='palette'.")
+        if match in ("pixels", "overlap", "content", "population"):
+            raise ValueError(
+                "reference='uniform' has no pixels to pair or to learn from. Use match='palette'."
+            )
         return None
     reference = with_columns_of(source, reference, "the reference")
     is_list = is_list_of_images(reference)

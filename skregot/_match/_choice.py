@@ -6,15 +6,18 @@ from skregot._fit._parameters import NormalizerParameters
 from skregot._match.pairs._fitters import AutoFitter, ContentFitter, OverlapFitter, PixelsFitter
 from skregot._match.palette._stain import StainFitter
 from skregot._match.palette._transport import TransportFitter
+from skregot._match.population._fitter import PopulationFitter
 from skregot._match.strategies._barycenter import BarycenterStrategy
 from skregot._match.strategies._base import Strategy
 from skregot._match.strategies._mosaic import MosaicStrategy
+from skregot._match.strategies._population import PopulationStrategy
 from skregot._match.strategies._stain import StainStrategy
 from skregot._match.strategies._window import WindowStrategy
 
 _METHODS: dict[str, tuple[type[Fitter], type[Strategy]]] = {
     "palette": (TransportFitter, BarycenterStrategy),
     "range": (StainFitter, StainStrategy),
+    "population": (PopulationFitter, PopulationStrategy),
     "pixels": (PixelsFitter, MosaicStrategy),
     "overlap": (OverlapFitter, MosaicStrategy),
     "content": (ContentFitter, MosaicStrategy),

@@ -70,7 +70,7 @@ _LATEST: dict[str, Any] = {
 }
 _JOB: dict[str, Any] = _LATEST | {"concurrency_id": "job", "concurrency_limit": 1}
 _SLOW_JOB: dict[str, Any] = _JOB | {"show_progress": "minimal"}
-_DEFAULTS = TransferParameters.defaults()
+_DEFAULTS = TransferParameters.defaults() | {"kappa": TransferParameters.palette_kappa}
 _OUTPUT = "recoloured"  # a folder, in which a result keeps its name and its format
 
 

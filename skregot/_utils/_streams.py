@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
@@ -54,3 +55,10 @@ class StridedSample(Generic[T]):
             if len(self.items) > self._most:
                 self.items, self._stride = self.items[::2], 2 * self._stride
         self._n_offered += 1
+
+
+def in_lists(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    """Yield the items in lists of `size`, of which the last may be shorter."""
+    items = iter(items)
+    while some := list(islice(items, size)):
+        yield some

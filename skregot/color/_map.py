@@ -22,6 +22,7 @@ from skregot.color._gaussian_process import NOISE, GaussianProcess
 from skregot.color._gaussian_transport import conditional_means, moments, regression_matrix
 from skregot.color._kmeans import NearestColor
 from skregot.color._lightness import blend_lightness
+from skregot.color._log_affine import LogAffineMap
 from skregot.color._lut import (
     NATIVE_DTYPES,
     Lut,
@@ -54,6 +55,7 @@ class ColorMap(NamedTuple):
     - "nearest": each pixel moves as its nearest colour does.
     - "snap": each pixel becomes its nearest colour.
     - "curves": each channel of `colors` holds the knots of a tone curve.
+    - "log-affine": by regression in the logarithms, which gives a change of camera.
     - "lut": by `lut`, and `colors` only gives the number of channels.
 
     Any other map with no colours, which is that of a blank image, changes nothing.
@@ -126,7 +128,7 @@ class MapApplier:
         self.regrain: Regrain | None = None
         self._finishes = self.regrains or color_map.lightness != 1 or bool(color_map.background)
         gain_field = color_map.applied_gain_field if picture.data.ndim == 3 else None
-        smooth = color_map.interpolation in ("smooth", "curves", "lut")
+        smooth = color_map.interpolation in ("smooth", "curves", "log-affine", "lut")
         self._direct = (
             smooth and dtype in NATIVE_DTYPES and not self._finishes and gain_field is None
         )
@@ -148,6 +150,11 @@ class MapApplier:
             self._recolor = curve_recolorer(
                 color_map.colors, shifts, data_range, limits, self._working
             )
+        elif color_map.interpolation == "log-affine":
+            camera = LogAffineMap(
+                Palette(*color_map[:2]), color_map.colors + color_map.displacements
+            )
+            self._recolor = camera.recolorer(data_range, color_map.strength, limits, self._working)
         elif smooth:
             self._recolor = self._by_lattice(n_pixels)
         else:

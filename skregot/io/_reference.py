@@ -8,12 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
-import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._config import FitConfig, Reference, Sample, reference_of
+from skregot._fit._config import FitConfig, Reference, Sample, pooled_samples, reference_of
 from skregot._fit._frame import FrameSequence
 from skregot._fit._parameters import TransferParameters
+from skregot._fit._subsample import some_of
 from skregot._fit._warnings import unused_range_warnings
 from skregot._match.pairs._fitters import find_overlap
 from skregot._match.pairs._overlap import georeferenced_overlap, projected
@@ -25,9 +25,7 @@ from skregot._utils._parallel import joblib_map
 from skregot._utils._progress import with_progress
 from skregot.color._channels import Channels, commonest_channels, pair_channels
 from skregot.color._data_range import DataRange
-from skregot.color._icc import convert_colors, same_look
-from skregot.color._palette import require_colors, snapped
-from skregot.color._picture import check_channels, with_channels
+from skregot.color._palette import require_colors
 from skregot.color._units import is_mixed, ranges_of
 from skregot.color._value_stats import ValueStats
 from skregot.io._bands import band_of, check_one_band
@@ -223,9 +221,6 @@ class ReferenceFile:
         return [outlined(before, here / frame.size), outlined(self._panel, there / self._size)]
 
 
-_MAX_POOLED = 1024  # pictures, each of which then gives 64 colours
-
-
 class _PoolMember(NamedTuple):
     """A picture of a pooled reference, with its sample in the range that it was last read in."""
 
@@ -247,8 +242,8 @@ class PooledReference(ReferenceFile):
         options: Options,
         is_previewed: bool,
     ) -> None:
-        order = np.random.default_rng(config.seed).permutation(len(files.files))
-        paths = [files.files[index] for index in sorted(order[:_MAX_POOLED])]
+        chosen = some_of(len(files.files), config.max_references, config.seed)
+        paths = [files.files[index] for index in chosen]
         stated = config.parameters.range_beside_reference
         member_options = replace(
             options, mask=masks, fit_mask=None, stated_range=stated, progress=False
@@ -293,7 +288,7 @@ class PooledReference(ReferenceFile):
             else self._read(member.path, data_range).sample
             for member, data_range in zip(self._members, self._ranges, strict=True)
         ]
-        return reference_of(self._config, _in_one_profile(samples)._replace(name=self._name))
+        return reference_of(self._config, pooled_samples(samples)._replace(name=self._name))
 
     @contextmanager
     def paired_with(
@@ -319,16 +314,3 @@ def _try_member(read: Callable[[Path], _PoolMember], path: Path) -> _PoolMember 
         return read(path)
     except (ValueError, OSError, ImportError) as error:
         return error_message(error)
-
-
-def _in_one_profile(samples: list[Sample]) -> Sample:
-    """Pool samples in the channels and the profile of the first that has the most channels."""
-    first = max(samples, key=lambda sample: sample.colors.shape[1])
-    d = first.colors.shape[1]
-    converted = []
-    for name, colors, icc in samples:
-        check_channels(name, colors.shape[1], first.name, d)
-        if not same_look(icc, first.icc):
-            colors = snapped(convert_colors(colors, icc, first.icc))
-        converted.append(with_channels(colors, d))
-    return first._replace(colors=np.concatenate(converted))

@@ -1,6 +1,6 @@
 """The job behind ``skregot transfer``: a map for each shot or frame, or one for all the files."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -8,9 +8,15 @@ from itertools import chain, repeat
 from pathlib import Path
 from typing import NamedTuple, Unpack
 
-import numpy as np
-
-from skregot._fit._config import Colors, FitConfig, Reference, Sample, colors_of, reference_of
+from skregot._fit._config import (
+    Colors,
+    FitConfig,
+    Reference,
+    Sample,
+    colors_of,
+    pooled_samples,
+    reference_of,
+)
 from skregot._fit._fitter import Inputs, Pairing, PairingOutcome, Transfer
 from skregot._fit._parameters import TransferKeywords, TransferParameters
 from skregot._formats._still import StrPath
@@ -324,7 +330,7 @@ def _sample_file(
             source = source.for_hints()
             reference_sample = None
             if not references.is_one:
-                colors, sample = reference_file.colors()
+                colors, sample = reference_file.colors()[:2]
                 reference_sample = Sample(
                     colors.name, sample[:: max(len(sample) // size, 1)], colors.icc
                 )
@@ -353,12 +359,12 @@ def _fit(
     options: Options,
 ) -> Transfer:
     def palettes() -> tuple[Colors, Reference]:
-        colors = colors_of(config, _pooled([file.sample for file in file_samples]))
+        colors = colors_of(config, pooled_samples([file.sample for file in file_samples]))
         if references.is_one:
             with _open_pair(first, options, references) as (_, reference_file):
                 return colors, reference_file.colors()
         samples = [file.reference for file in file_samples if file.reference]
-        return colors, reference_of(config, _pooled(samples))
+        return colors, reference_of(config, pooled_samples(samples))
 
     def pairings() -> list[Pairing]:
         return [part for file in file_samples for part in file.parts]
@@ -374,11 +380,6 @@ def _check_poolable(sample: Sample, first: Sample) -> None:
             f"{sample.name}: Its channels or colour profile are not those of {first.name}, so one "
             "map cannot serve both. Convert it, or recolour it on its own."
         )
-
-
-def _pooled(samples: Sequence[Sample]) -> Sample:
-    """Concatenate samples, under the name and the profile of the first."""
-    return samples[0]._replace(colors=np.concatenate([sample.colors for sample in samples]))
 
 
 def _apply(

@@ -83,7 +83,7 @@ def test_one_map_pools_files_as_a_list_is_pooled(tmp_path, reference, reference_
     X = [ENCODINGS[name](photo("chelsea", 48)) for name in ("dark floats", "floats to 255")]
     options = {"one_map": True, "n_colors": 30}
     results = transfer_files(saved(tmp_path, X), reference_file, tmp_path / "out", **options)
-    expected = RegularizedOTColorTransfer(reference, n_colors=30).fit_transform(X)
+    expected = RegularizedOTColorTransfer(reference, n_colors=30, per_image=False).fit_transform(X)
     assert_array_equal([imread(result.output) for result in results], expected)
 
 

@@ -13,7 +13,8 @@ from scipy.ndimage import gaussian_filter
 
 from skregot import RegularizedOTColorTransfer
 from skregot._cli import main
-from skregot.io import _reference, imread, normalize_files, transfer_files, write_cube
+from skregot._fit import _config
+from skregot.io import imread, normalize_files, transfer_files, write_cube
 from tests.formats.files import adobe_profile, in_adobe_rgb, save
 from tests.pictures import difference, photo
 
@@ -202,7 +203,7 @@ def test_a_pools_masks_go_by_its_own_names():
 
 
 def test_a_large_pool_is_sampled_and_leaves_out_the_output(monkeypatch):
-    monkeypatch.setattr(_reference, "_MAX_POOLED", 1)
+    monkeypatch.setattr(_config, "_MAX_POOLED", 1)
     write("train/out", {f"{k}.png": LOOK for k in range(20)})
     options = {"pool_reference": True, "force": True, **QUICK}
     (result,) = transfer_files("look.png", "train", "train/out", **options)

@@ -25,7 +25,7 @@ class PaletteFitter(Fitter):
     """Brings two palettes into the same channels and profile, and has a subclass match them."""
 
     def fit(self, inputs: Inputs) -> Transfer:
-        source, (reference, sample) = inputs.palettes()
+        source, (reference, sample, *_) = inputs.palettes()
         require_colors(sample, reference.name)
         source.check_beside(reference)
         was_clustered = len(sample) > len(reference.palette.colors)

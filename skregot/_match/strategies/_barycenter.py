@@ -11,15 +11,11 @@ Journal on Imaging Sciences 7(3), 1853-1882, 2014. arXiv:1307.5551.
 P. C. Álvarez-Esteban, E. del Barrio, J. A. Cuesta-Albertos and C. Matrán, "A fixed-point approach
 to barycenters in Wasserstein space", Journal of Mathematical Analysis and Applications 441(2),
 744-762, 2016.
-
-N. Duffield, C. Lund and M. Thorup, "Priority sampling for estimation of arbitrary subset sums",
-Journal of the ACM 54(6), 2007.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +28,7 @@ from skregot._fit._config import (
     working_profile,
 )
 from skregot._fit._frame import Frame, FrameSequence, Loader
+from skregot._fit._subsample import priority_sampled
 from skregot._match.palette._base import PaletteFitter
 from skregot._match.palette._transport import RESTORING_RIDGE, TransportFitter, solver_unit
 from skregot._match.strategies._base import (
@@ -47,7 +44,7 @@ from skregot._utils._memo import digest
 from skregot._utils._messages import warn
 from skregot._utils._parallel import joblib_map
 from skregot._utils._progress import progress_bar, with_progress
-from skregot._utils._streams import StridedSample
+from skregot._utils._streams import StridedSample, in_lists
 from skregot.color._gaussian_transport import gaussian_barycenter, moments, monge_kantorovich_map
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette, weighted
@@ -95,11 +92,7 @@ class BarycenterStrategy(Strategy[Colors]):
     def fit(self, members: Iterable[Member[Colors]], loader: Loader) -> Normalization:
         """Solve in one ICC profile, and express each map in its image's own."""
         members = list(members)
-        counts = [len(member.summaries) for member in members]
-        summaries = with_common_bands([c for member in members for c in member.summaries])
-        member_weights = np.repeat([member.weight for member in members], counts)
-        icc = working_profile(summaries, member_weights)
-        palettes = [colors.in_profile(icc) for colors in summaries]
+        summaries, icc, palettes = in_working_profile(members)
         result, shifts = self._normalize(palettes, summary_weights(members), loader.shows_progress)
         maps = (
             self.color_map(colors.palette, colors.displacements_from(icc, moves))
@@ -114,8 +107,7 @@ class BarycenterStrategy(Strategy[Colors]):
         # The same picture gives the same palette, which finds its fitted map.
         fitted = {_key(color_map.colors, color_map.masses): color_map for color_map in known}
         common = Colors("The common palette", target.palette, target.icc)
-        summaries = self.summarize_each(images, n_jobs)
-        while batch := list(islice(summaries, _SOLVED_AT_ONCE)):
+        for batch in in_lists(self.summarize_each(images, n_jobs), _SOLVED_AT_ONCE):
             batch = [colors.without_spare_band(common.n_channels) for colors in batch]
             keys = [_key(*colors.palette) for colors in batch]
             new = {
@@ -135,30 +127,50 @@ class BarycenterStrategy(Strategy[Colors]):
 
         Blank images take no part, and if no other has any weight, the barycenter has no colours.
         """
-        # Equal palettes are solved once, which also gives identical frames identical maps. Sorting
-        # them by their hash makes the result independent of the order of the input.
-        keys, firsts, which = np.unique(
-            [digest(*palette) for palette in palettes], return_index=True, return_inverse=True
-        )
-        distinct = [palettes[index] for index in firsts]
-        weights = np.bincount(which, weights) * [len(palette.colors) > 0 for palette in distinct]
+        size = self.config.parameters.subsample
+        distinct, which, weights = self._sampled(palettes, weights, size)
         d = max(palette.colors.shape[1] for palette in distinct)
         result = BarycenterResult(np.empty((0, d)), np.empty(0), [], np.zeros(1), True)
         chosen = np.flatnonzero(weights)
         if len(chosen):
-            clouds = [Palette(with_channels(colors, d), masses) for colors, masses in distinct]
-            weights[chosen] = self._counted([clouds[r] for r in chosen], weights[chosen])
-            weights = _subsample(keys, weights, self.config.parameters.subsample, self.config.seed)
-            weights = (weights / weights.sum()).round(12)  # the last digits depend on the order
-            chosen = np.flatnonzero(weights)
+            clouds = [_in_channels(distinct[r], d) for r in chosen]
             with progress_bar("Finding the palette", None, shows_progress, "round") as advance:
-                result = self._barycenter([clouds[r] for r in chosen], weights[chosen], advance)
+                result = self._barycenter(clouds, weights[chosen], advance)
 
         target = Palette(result.points, result.masses / max(len(result.masses), 1))
         starts = {int(r): plan._state for r, plan in zip(chosen, result._transports, strict=False)}
         jobs = [(palette, target, starts.get(r)) for r, palette in enumerate(distinct)]
         shifts = self._displacements(jobs, self.config.parameters.n_jobs, shows_progress)
         return result, [shifts[index] for index in which]
+
+    def _sampled(
+        self, palettes: Sequence[Palette], weights: NDArray, size: int | None
+    ) -> tuple[list[Palette], NDArray, NDArray]:
+        """Return the distinct palettes, the index of each given one among them, and their weights.
+
+        At most `size` weights are positive, and none of a blank image.
+        """
+        # Equal palettes are solved once, which also gives identical frames identical maps. Their
+        # order and their random numbers come from their hashes, so the input's order has no effect.
+        keys, firsts, which = np.unique(
+            [digest(*palette) for palette in palettes], return_index=True, return_inverse=True
+        )
+        distinct = [palettes[index] for index in firsts]
+        weights = np.bincount(which, weights) * [len(palette.colors) > 0 for palette in distinct]
+        chosen = np.flatnonzero(weights)
+        if not len(chosen):
+            return distinct, which, weights
+        d = max(palette.colors.shape[1] for palette in distinct)
+        clouds = [_in_channels(distinct[r], d) for r in chosen]
+        weights[chosen] = self._counted(clouds, weights[chosen])
+        if size is not None:
+            draws = [
+                np.random.default_rng([self.config.seed, int(key, 16)]).random() for key in keys
+            ]
+            weights = priority_sampled(weights, np.array(draws), size)
+        elif np.count_nonzero(weights) >= _LARGE_SET:
+            warn([_LARGE_SET_ADVICE])
+        return distinct, which, (weights / weights.sum()).round(12)  # beyond which order counts
 
     def _counted(self, palettes: list[Palette], weights: NDArray) -> NDArray:
         """Return the weights (n,) with which these palettes count towards the barycenter."""
@@ -219,21 +231,18 @@ def _match_job(fitter: PaletteFitter, job: _Job) -> tuple[NDArray, list[Transpor
     return displacements, worst_unconverged([result])
 
 
-def _subsample(keys: NDArray, weights: NDArray, size: int | None, seed: int) -> NDArray:
-    """Return the weights with at most `size` left positive, by priority sampling.
+def in_working_profile(
+    members: Sequence[Member[Colors]],
+) -> tuple[list[Colors], bytes | None, list[Palette]]:
+    """Return the members' summaries, the ICC profile to solve in, and their palettes in that."""
+    counts = [len(member.summaries) for member in members]
+    summaries = with_common_bands([colors for member in members for colors in member.summaries])
+    icc = working_profile(summaries, np.repeat([member.weight for member in members], counts))
+    return summaries, icc, [colors.in_profile(icc) for colors in summaries]
 
-    A palette's random number comes from its key, so the choice does not depend on their order.
-    """
-    if size is None and np.count_nonzero(weights) >= _LARGE_SET:
-        warn([_LARGE_SET_ADVICE])
-    if size is None or np.count_nonzero(weights) <= size:
-        return weights
-    draws = [np.random.default_rng([seed, int(key, 16)]).random() for key in keys]
-    priorities = weights / (1 - np.array(draws))
-    order = np.argsort(-priorities)
-    kept = np.zeros(len(weights))
-    kept[order[:size]] = np.maximum(weights[order[:size]], priorities[order[size]])
-    return kept
+
+def _in_channels(palette: Palette, d: int) -> Palette:
+    return Palette(with_channels(palette.colors, d), palette.masses)
 
 
 def _key(colors: NDArray, masses: NDArray) -> str:

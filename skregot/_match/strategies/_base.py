@@ -13,6 +13,7 @@ from skregot._fit._frame import Frame, FrameSequence, Loader
 from skregot._fit._parameters import NormalizerParameters
 from skregot.color._map import ColorMap
 from skregot.color._palette import Palette
+from skregot.color._population import Population
 
 T = TypeVar("T")
 Maps = Sequence[ColorMap]
@@ -35,12 +36,13 @@ class MosaicState(NamedTuple):
 
 
 class Target(NamedTuple):
-    """What images are normalised to: a palette (m, d) in the profile `icc`, and any mosaic."""
+    """What images are normalised to: a palette (m, d) in the profile `icc`, and any more state."""
 
     colors: NDArray
     masses: NDArray  # summing to their number
     icc: bytes | None = None
     mosaic: MosaicState | None = None
+    population: Population | None = None
 
     @property
     def palette(self) -> Palette:

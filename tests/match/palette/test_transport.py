@@ -107,7 +107,7 @@ def test_the_plan_is_certified_for_the_aligned_clouds(source, reference, monkeyp
     model = Transfer(reference, n_colors=25, tol=1e-3).fit(source // 4)
     X, Y, a, b, _ = calls[-1]
     assert_allclose(a @ X, b @ Y)
-    optimum = Reference(X, Y, a, b, model.kappa, (model.lam, 0)).optimum()
+    optimum = Reference(X, Y, a, b, model.kappa_, (model.lam, 0)).optimum()
     assert model.lower_bound_ <= optimum <= model.energy_ <= optimum * 1.001
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.tissue import psnr
 from skregot import OTBarycenterNormalizer as Normalizer
+from skregot._fit._subsample import priority_sampled
 from skregot._match.strategies import _barycenter
 from skregot._match.strategies._stain import StainStrategy
 from skregot.io import imread, normalize_files
@@ -77,8 +78,9 @@ def test_nor_do_blank_slides(seed):
 
 
 def test_the_weights_of_a_subsample_are_nearly_unbiased():
-    weights, keys = np.array([20, 4, 2, *[1] * 14]) / 40, [f"{k:x}" for k in range(17)]
-    drawn = np.array([_barycenter._subsample(keys, weights, 8, seed) for seed in range(400)])
+    weights = np.array([20, 4, 2, *[1] * 14]) / 40
+    draws = np.random.default_rng(0).random((400, 17))
+    drawn = np.array([priority_sampled(weights, own, 8) for own in draws])
     assert (np.count_nonzero(drawn, axis=1) == 8).all()
     assert_allclose(drawn.mean(axis=0), weights, atol=0.015)
 
