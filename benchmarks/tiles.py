@@ -1,11 +1,13 @@
 """Small pictures: streams of different tiles, and datasets of them, beside the peers."""
 
 import os
+from contextlib import ExitStack
 from functools import partial
 from itertools import cycle, product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import joblib
 import numpy as np
 from PIL import Image
 
@@ -55,50 +57,61 @@ def thumbnails(side, count):
     return images
 
 
-def per_image(images, reference, n_jobs=-1):
-    return Transfer(reference, per_image=True, n_jobs=n_jobs).fit_transform(images)
+def transfer(images, reference, **more):
+    labels = np.arange(len(images)) % 2
+    return Transfer(reference, **{"n_jobs": -1} | more).fit_transform(images, labels)
 
 
 def normalizer(images, reference):
-    return OTBarycenterNormalizer(subsample=50, n_jobs=-1).fit_transform(images)
+    return OTBarycenterNormalizer(n_jobs=-1).fit_transform(images, np.arange(len(images)) % 2)
 
 
 def loop(method):
-    return lambda images, reference: [METHODS[method](image, reference) for image in images]
+    """A peer gets one reference, which takes it least time."""
+    return lambda images, references: [METHODS[method](image, references[0]) for image in images]
 
 
 def datasets():
     """The methods take turns, since a machine's speed drifts. The first turn only warms up."""
     methods = {
-        "a loop of `fit_transform`": loop("skregot"),
-        "`per_image`, one job": partial(per_image, n_jobs=1),
-        "`per_image`, `n_jobs=-1`": per_image,
+        "the transfer": transfer,
+        "with one job": partial(transfer, n_jobs=1),
+        "the normaliser": normalizer,
         **{name: loop(name) for name in COMPARED[2:]},
     }
-    header("side, pixels", *(f"{name}, ms" for name in methods))
+    header("side, pixels", *(f"{name}, ms" for name in methods), '`match="palette"`, ms')
     for side in SMALL_SIDES:
-        turns = thumbnails(side, 6 * 71).reshape(6, 71, side, side, 3)
+        references, *turns = np.split(thumbnails(side, 4016), range(16, 4016, 1000))
         seconds = [
-            [timed(partial(method, turn[1:], turn[0]), 1)[0] for method in methods.values()]
+            [timed(partial(method, turn, references), 1)[0] for method in methods.values()]
             for turn in turns
         ]
-        row(side, *1000 * np.mean(seconds[1:], axis=0) / 70)
+        by_palette, _ = timed(partial(transfer, turns[0][:100], references, match="palette"), 2)
+        row(side, *np.mean(seconds[1:], axis=0), 10 * by_palette)
 
 
-def run_large(method, side, count):
+def run_large(method, side, count, backend):
     images = thumbnails(side, count)
-    seconds, _ = timed(partial(globals()[method], images, images[3]), 1)
+    with ExitStack() as stack:
+        if backend == "dask":
+            from distributed import Client
+
+            stack.enter_context(Client(n_workers=2, dashboard_address=None))
+        stack.enter_context(joblib.parallel_config(backend))
+        globals()[method](images[:200], images[:16])
+        seconds, _ = timed(partial(globals()[method], images, images[:16]), 1)
     Path(os.environ["SECONDS_FILE"]).write_text(str(seconds))
 
 
 def large_datasets():
-    header("method", "side", "images", "ms an image", "peak MB beyond input and output")
+    header("method", "side", "images", "backend", "ms an image", "peak MB beyond input and output")
     with TemporaryDirectory() as folder:
         path = Path(folder, "seconds")
-        for job in product(("per_image", "normalizer"), (32, 224), (2000, 20_000)):
+        sizes = product(("transfer", "normalizer"), (32, 96), (2000, 20_000), ("threading", "dask"))
+        for job in sizes:
             code = f"from benchmarks.tiles import run_large; run_large{job}"
             _, peak = run_python("-c", code, SECONDS_FILE=str(path))
-            _, side, count = job
+            _, side, count, _ = job
             row(*job, 1000 * float(path.read_text()) / count, peak - 6e-6 * count * side**2)
 
 

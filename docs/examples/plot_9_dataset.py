@@ -33,14 +33,13 @@ X = np.array([photograph(label, gains[k]).ravel() for label, k in zip(y, cameras
 seen = cameras < 3
 
 # %%
-# ``per_image=True`` gives every image a map of its own to the reference, which is ten of the
-# training images. Each fold holds out one camera, so the search rates each setting on a camera that
-# it has not seen.
+# Every image gets a map of its own to the reference, which is ten of the training images. Each fold
+# holds out one camera, so the search rates each setting on a camera that it has not seen.
 
-color = RegularizedOTColorTransfer(X[:10], per_image=True, image_shape=(16, 16, 3), n_colors=64)
+color = RegularizedOTColorTransfer(X[:10], image_shape=(16, 16, 3))
 classifier = ExtraTreesClassifier(random_state=0)
 pipeline = Pipeline([("color", color), ("classifier", classifier)])
-grid = {"color__lam": [1e-4, 1e-2], "color__kappa": [1, 1.5]}
+grid = {"color__lam": [1e-2, 1e-1], "color__kappa": ["auto", 2]}
 search = GridSearchCV(pipeline, grid, cv=GroupKFold(3))
 search.fit(X[seen], y[seen], groups=cameras[seen])
 
