@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 Gather = Callable[[NDArray, NDArray], NDArray]  # the colours where rows and columns cross
@@ -155,19 +154,27 @@ def _fill(scanlines: NDArray, black: float, step: float, is_grey: bool) -> NDArr
     """Return a mask (grid, grid) around the runs of black from the edges, if they are a fill."""
     grid = scanlines[:, _nodes(range(scanlines.shape[1]))]
     fill = _runs(grid <= black)
-    around = np.asarray(sliding_window_view(np.pad(fill, 1), (3, 3)).any(axis=(2, 3)))
-    rim = around & ~fill
-    if fill.sum() < _MIN_FILL or not rim.any():
+    if not _MIN_FILL <= fill.sum() < fill.size:
         return None
+    around = _dilated(fill)
+    rim = around & ~fill
     is_constant = np.mean(grid[fill] <= black / 2) >= _MOST
     is_step = np.mean(grid[rim] > step) >= _MOST
+    if not (is_constant and is_step):
+        return None
     is_black = scanlines <= (black + step if black else 0)
     if is_grey:
         is_artificial = _is_smooth(is_black, _STRAIGHT)
     else:
         is_solid = fill.mean() >= _MUCH_FILL and rim.sum() <= _THIN_RIM * np.sum(~fill)
         is_artificial = (is_solid and not black) or _is_smooth(is_black, _CURVED)
-    return around if is_constant and is_step and is_artificial else None
+    return around if is_artificial else None
+
+
+def _dilated(mask: NDArray) -> NDArray:
+    padded = np.pad(mask, 1)
+    tall = padded[:-2] | padded[1:-1] | padded[2:]
+    return tall[:, :-2] | tall[:, 1:-1] | tall[:, 2:]
 
 
 def _runs(is_black: NDArray) -> NDArray:

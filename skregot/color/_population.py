@@ -25,7 +25,8 @@ from skregot.color._palette import Palette, weighted
 N_COMPONENTS = 24
 MAX_IMAGES = 64  # that stand for a population
 _FITTED_COLORS = 2**14  # of all those images together
-_IMAGE_COLORS = 512, 4096  # the least and the most, of an image that is fitted to it
+_LEAST_IMAGE_COLORS = 512  # by which an image is fitted to it
+_THINNING = 16  # from a larger sample to those colours
 _EM_ROUNDS = 4
 # As fractions of the population's spread: the blur of the k-means centres from which EM starts, and
 # the least blur of a component.
@@ -123,8 +124,7 @@ class Population(NamedTuple):
 
 def image_palette(sample: NDArray) -> Palette:
     """Return the colours of a sample (n, d) by which its image is fitted to a population."""
-    least, most = _IMAGE_COLORS
-    size = min(max(len(sample) // 8, least), most)
+    size = max(len(sample) // _THINNING, _LEAST_IMAGE_COLORS)
     return Palette(spread_evenly(sample, size), np.broadcast_to(1 / size, size))
 
 

@@ -270,9 +270,8 @@ def _ascend(
     penalty = _penalty(change, model) / evidence
     if is_final and penalty > _MOST_SUPPORT:
         change *= np.sqrt(_MOST_SUPPORT / penalty)
-    log_posterior = (
-        log_prior - min(3 / len(change), 1.0) * penalty + min(3 / len(change), 1.0) * log_jacobian
-    )
+    tempering = min(3 / len(change), 1.0)  # as in the `Densities`
+    log_posterior = log_prior + tempering * (log_jacobian - penalty)
     for density in densities:
         log_posterior += np.log(density) / len(colors)
     return log_posterior, moments
