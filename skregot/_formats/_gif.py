@@ -48,9 +48,8 @@ class Gif(AnimatedFormat):
         image = Image.fromarray(np.broadcast_to(colors, (*is_clear.shape, 3)))
         if image.getcolors(_CLEAR) is None:
             still.notes.append(_TOO_MANY)
-        indexed = image.quantize(
-            _CLEAR, Image.Quantize.MEDIANCUT
-        )  # which keeps few colours exactly
+        # Unlike the octree, the median cut keeps the colours exactly if they are few enough.
+        indexed = image.quantize(_CLEAR, Image.Quantize.MEDIANCUT)
         indexed.putpalette(bytes(indexed.getpalette() or ()).ljust(768, b"\0"))
         indexed.paste(_CLEAR, mask=Image.fromarray(is_clear))
         indexed.info["transparency"] = _CLEAR
