@@ -16,10 +16,9 @@ from skregot._fit._config import (
     Colors,
     FitConfig,
     Reference,
-    colors_of,
+    colors_of_frame,
     pooled_samples,
     reference_of,
-    sample_of_frame,
 )
 from skregot._fit._fitter import Inputs, Pairing, Transfer
 from skregot._fit._parameters import TransferParameters
@@ -30,7 +29,7 @@ from skregot._input._containers import PicturesWithRanges
 from skregot._match._choice import choose_fitter
 from skregot._match.pairs._fitters import closest_match
 from skregot._match.population._fitter import PopulationFitter
-from skregot._match.video._shots import sample_of
+from skregot._match.video._shots import read_reference, sample_of
 from skregot._scoring import (
     SCORE_SAMPLE_SIZE,
     ScoreParts,
@@ -40,7 +39,7 @@ from skregot._scoring import (
 )
 from skregot._utils._messages import warn
 from skregot._utils._parallel import joblib_map, thread_map
-from skregot._utils._progress import progress_bar
+from skregot._utils._progress import progress_bar, with_progress
 from skregot.color._background import Background
 from skregot.color._map import ColorMap, map_picture
 from skregot.color._palette import require_colors, uniform_palette
@@ -58,7 +57,7 @@ def fit_arrays(
     background = config.background(source.ranges[0], d)
 
     def read_source() -> Colors:
-        return colors_of(config, sample_of_frame(config, _pooled(source, background)))
+        return colors_of_frame(config, _pooled(source, background))
 
     def palettes() -> tuple[Colors, Reference]:
         if isinstance(reference, Reference):
@@ -103,29 +102,29 @@ def population_maps(
     reference: Reference,
     background: Background | None,
 ) -> Iterator[ColorMap]:
-    """Yield the map of each pool of images, which is usually one, to a reference's population."""
-    frames = (_pooled(images, background) for images in pools)
-    sources = (colors_of(config, sample_of_frame(config, frame)) for frame in frames)
-    maps = PopulationFitter(config).maps_of(sources, reference, config.parameters.n_jobs)
-    with progress_bar(
-        "Fitting", len(pools), bool(config.parameters.verbose), anywhere=True
-    ) as advance:
-        for color_map in maps:
-            advance()
-            yield color_map._replace(background=background)
+    """Yield one map for each pool of images, to the reference's population.
+
+    A pool is one image, or some images of one group.
+    """
+    parameters = config.parameters
+    sources = (colors_of_frame(config, _pooled(images, background)) for images in pools)
+    maps = PopulationFitter(config).maps_of(sources, reference, parameters.n_jobs)
+    is_shown = bool(parameters.verbose)
+    for color_map in with_progress(maps, "Fitting", len(pools), is_shown, anywhere=True):
+        yield color_map._replace(background=background)
 
 
 def _read_reference(
     config: FitConfig, images: PicturesWithRanges, background: Background | None
 ) -> Reference:
+    """Sample a reference. A population needs to know which image each colour is from."""
     if config.parameters.match != "population":
-        return reference_of(config, sample_of_frame(config, _pooled(images, background)))
+        return read_reference(config, _pooled(images, background))
     chosen = images.only(some_of(len(images.pictures), config.max_references, config.seed))
     frames = array_frames(chosen.pictures, chosen.ranges, background)
     size = config.sample_size // len(frames)
-    return reference_of(
-        config, pooled_samples([sample_of(config, frame, size) for frame in frames])
-    )
+    samples = [sample_of(config, frame, size) for frame in frames]
+    return reference_of(config, pooled_samples(samples))
 
 
 def _pooled(images: PicturesWithRanges, background: Background | None) -> ArrayFrame:

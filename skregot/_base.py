@@ -302,11 +302,12 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     ) -> Any:
         """Apply a map to each picture. The maps may still be being fitted."""
         pictures = batch.pictures
-        notes: dict[str, None] = {}
+        notes: list[str] = []
 
         def apply(job: _Job, result: NDArray, n_jobs: int | None = self.n_jobs) -> None:
             color_map, picture, data_range = job
-            notes.update(dict.fromkeys(table_warnings(color_map) if picture.data.ndim == 2 else ()))
+            if picture.data.ndim == 2:
+                notes.extend(table_warnings(color_map))
             map_picture(color_map, picture, data_range, result, n_jobs)
 
         def recolored(job: _Job) -> NDArray:

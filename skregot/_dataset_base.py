@@ -96,11 +96,12 @@ class DatasetEstimator(ColorEstimator):
         unseen = {key: indices for key, indices in members.items() if key not in known}
         stored = known | self._new_group_maps(images, unseen)
         config = self._config()
+        background = self._fitted_background()
         maps: dict[int, ColorMap] = {}
         for key, indices in members.items():
             colors, masses, displacements = stored[key]
             color_map = config.color_map(Palette(colors, masses), displacements)
-            color_map = color_map._replace(background=self._fitted_background(), cache=Memo(2))
+            color_map = color_map._replace(background=background, cache=Memo(2))
             maps |= dict.fromkeys(indices, color_map)
         return [maps[index] for index in range(len(labels))]
 

@@ -499,10 +499,14 @@ class RegularizedOTColorTransfer(DatasetEstimator):
         self._per_image = {"masses": masses, "reference": kept, "icc": target.icc}
         return sample
 
+    def _per_image_config(self) -> FitConfig:
+        """Return the configuration of each image's own fit, which keeps the `match` of `fit`."""
+        return FitConfig(replace(self._config().parameters, match=self.match_), self._seed)
+
     def _read_each(self, X: Any) -> tuple[Batch, PicturesWithRanges, PerImageTransfer]:
         assert self._per_image
         batch, ranges = self._read(X, for_new_maps=True, each_alone=True)
-        config = FitConfig(replace(self._config().parameters, match=self.match_), self._seed)
+        config = self._per_image_config()
         parameters = (config.without_images() if batch.has_tables else config).parameters
         target: Reference | PicturesWithRanges
         if parameters.is_paired:
@@ -529,7 +533,7 @@ class RegularizedOTColorTransfer(DatasetEstimator):
         return Reference(colors, palette.colors, population=self._fitted_population())
 
     def _pooled_maps(self, pools: Sequence[PicturesWithRanges]) -> Iterable[ColorMap]:
-        config = FitConfig(replace(self._config().parameters, match=self.match_), self._seed)
+        config = self._per_image_config()
         reference = self._fitted_reference()
         if self._population:
             return population_maps(config, pools, reference, self._fitted_background())

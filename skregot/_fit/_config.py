@@ -209,6 +209,11 @@ def colors_of(config: FitConfig, sample: Sample) -> Colors:
     return Colors(sample.name, config.palette(sample.colors), sample.icc)
 
 
+def colors_of_frame(config: FitConfig, frame: Frame) -> Colors:
+    """Sample and cluster one image, or one frame of a clip."""
+    return colors_of(config, sample_of_frame(config, frame))
+
+
 def reference_of(config: FitConfig, sample: Sample) -> Reference:
     """Cluster a sample of the reference."""
     return Reference(colors_of(config, sample), sample.colors, sample.starts)

@@ -33,10 +33,15 @@ def progress_bar(
 
 
 def with_progress(
-    items: Iterable[T], label: str, total: int | None, shown: bool, unit: str = "picture"
+    items: Iterable[T],
+    label: str,
+    total: int | None,
+    shown: bool,
+    unit: str = "picture",
+    anywhere: bool = False,
 ) -> Iterator[T]:
     """Yield the items, and count them in a `progress_bar`."""
-    with progress_bar(label, total, shown, unit) as advance:
+    with progress_bar(label, total, shown, unit, anywhere) as advance:
         for item in items:
             yield item
             advance()

@@ -42,9 +42,8 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 class Densities(NamedTuple):
     """Components as the kernels read them, for colours in homogeneous coordinates ``(y, 1)``.
 
-    The squared Mahalanobis distance is a quadratic form in those. With many channels, both it and
-    the log of the height are scaled to what they would be in three, since bands are far from
-    independent evidence.
+    The squared Mahalanobis distance is a quadratic form in those. Both it and the log of the height
+    are scaled by the population's `tempering`.
     """
 
     forms: NDArray  # (k, (d + 1)²), float32
@@ -85,6 +84,11 @@ class Population(NamedTuple):
         return float(np.sqrt(max(self.masses @ squares.mean(axis=1), _LEAST_SPREAD**2)))
 
     @property
+    def tempering(self) -> float:
+        """The power of the likelihood. Bands are correlated, so many count as three channels."""
+        return min(3 / len(self.pedestal), 1.0)
+
+    @property
     def variety(self) -> float:
         """How much the images differ: the mutual information of image and component, in nats."""
         return float(
@@ -103,9 +107,8 @@ class Population(NamedTuple):
         to_residual[..., d] = self.centre - self.means
         forms = to_residual.swapaxes(1, 2) @ precisions @ to_residual
         log_heights = np.log(spread**2 / variances).sum(axis=1) / 2
-        tempering = min(3 / d, 1)
-        forms = (tempering * forms).reshape(k, -1).astype(np.float32)
-        return Densities(forms, np.exp(tempering * log_heights))
+        forms = (self.tempering * forms).reshape(k, -1).astype(np.float32)
+        return Densities(forms, np.exp(self.tempering * log_heights))
 
     def converted(self, convert: Callable[[NDArray], NDArray]) -> "Population":
         """Return it in other channels or another profile, by the unscented transform."""

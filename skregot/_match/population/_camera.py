@@ -78,6 +78,7 @@ class _Model(NamedTuple):
     centre: NDArray
     forms: NDArray  # (rounds, k, (d + 1)²), of the `Densities` in each round
     heights: NDArray  # (rounds, k)
+    tempering: float
     noise: NDArray  # (d, length), with the variance of one spread
     proportions: NDArray  # (m, k)
     bounds: NDArray  # (2, k): the least and the greatest mass of each component
@@ -116,6 +117,7 @@ class CameraEstimator:
             population.centre,
             np.array(forms),
             np.array(heights),
+            population.tempering,
             (population.spread * _white_noise(d)).astype(np.float32),
             proportions,
             np.outer(settings.kappa[2:], population.masses),
@@ -270,8 +272,7 @@ def _ascend(
     penalty = _penalty(change, model) / evidence
     if is_final and penalty > _MOST_SUPPORT:
         change *= np.sqrt(_MOST_SUPPORT / penalty)
-    tempering = min(3 / len(change), 1.0)  # as in the `Densities`
-    log_posterior = log_prior + tempering * (log_jacobian - penalty)
+    log_posterior = log_prior + model.tempering * (log_jacobian - penalty)
     for density in densities:
         log_posterior += np.log(density) / len(colors)
     return log_posterior, moments
@@ -377,7 +378,7 @@ def _newton_step(
     rows = model.rows
     columns = model.columns
     count = len(rows)
-    tempering = min(3 / d, 1.0)
+    tempering = model.tempering
     of_jacobian = tempering * _total_mass(moments)
     hessian = np.empty((count, count))
     gradient = np.empty(count)

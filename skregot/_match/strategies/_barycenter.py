@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 from skregot._fit._config import (
     Colors,
     colors_of,
+    colors_of_frame,
     sample_of_frame,
     with_common_bands,
     working_profile,
@@ -75,11 +76,8 @@ class BarycenterStrategy(Strategy[Colors]):
         stride = max(-(-sequence.n_frames // _MAX_KEY_FRAMES), 1)
         kept: StridedSample[Colors] = StridedSample(_MAX_KEY_FRAMES, stride)
         for frame in sequence.frames():
-            kept.offer(partial(self._colors_of, frame))
+            kept.offer(partial(colors_of_frame, self.config, frame))
         return kept.items
-
-    def _colors_of(self, frame: Frame) -> Colors:
-        return colors_of(self.config, sample_of_frame(self.config, frame))
 
     def summarize_each(self, images: Iterable[Frame], n_jobs: int | None) -> Iterator[Colors]:
         # Samples are drawn here, so that workers are never sent whole pictures.

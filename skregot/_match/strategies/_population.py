@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from skregot._fit._config import Colors, Reference, colors_of, sample_of_frame
+from skregot._fit._config import Colors, Reference, colors_of_frame
 from skregot._fit._frame import Frame, Loader
 from skregot._match.population._congealing import congealed
 from skregot._match.population._fitter import PopulationFitter
@@ -26,7 +26,7 @@ class PopulationStrategy(BarycenterStrategy):
     """Congeals some of the images into a population, and fits each image's camera to that."""
 
     def summarize_each(self, images: Iterable[Frame], n_jobs: int | None) -> Iterator[Colors]:
-        return (colors_of(self.config, sample_of_frame(self.config, image)) for image in images)
+        return (colors_of_frame(self.config, image) for image in images)
 
     def fit(self, members: Iterable[Member[Colors]], loader: Loader) -> Normalization:
         members = list(members)

@@ -12,7 +12,13 @@ from itertools import islice, pairwise, repeat
 import numpy as np
 from numpy.typing import NDArray
 
-from skregot._fit._config import Colors, Reference, colors_of, reference_of, sample_of_frame
+from skregot._fit._config import (
+    Colors,
+    Reference,
+    colors_of_frame,
+    reference_of,
+    sample_of_frame,
+)
 from skregot._fit._fitter import Fitter, Inputs, Pairing, PairingOutcome, Transfer
 from skregot._fit._frame import Frame, FrameSequence
 from skregot._match.pairs._fitters import check_any_shared
@@ -150,7 +156,7 @@ class EachFrame:
         config = self._fitter.config
 
         def palettes() -> tuple[Colors, Reference]:
-            colors = colors_of(config, sample_of_frame(config, frame))
+            colors = colors_of_frame(config, frame)
             if self._reference.is_sequence:
                 return colors, reference_of(config, sample_of_frame(config, reference_frame))
             return colors, self._whole_reference()
