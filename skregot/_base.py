@@ -300,7 +300,7 @@ class ColorEstimator(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         maps: Iterable[ColorMap],
         out: NDArray | None = None,
     ) -> Any:
-        """Apply a map to each picture. The maps may still be being fitted."""
+        """Apply a map to each picture. `maps` may be lazy, so that fitting overlaps with this."""
         pictures = batch.pictures
         notes: list[str] = []
 

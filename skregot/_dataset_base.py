@@ -55,7 +55,7 @@ class DatasetEstimator(ColorEstimator):
         return FitConfig(replace(parameters, align=self._aligned, match=match), self._seed)
 
     def _for_dataset(self, config: FitConfig) -> FitConfig:
-        """Resolve an open `match` to "population", unless other parameters rule that out."""
+        """Choose "population" if `match` is None or "auto", unless `local` or `window` is set."""
         parameters = config.parameters
         is_of_one_place = parameters.local or getattr(parameters, "window", None)
         if self.match not in (None, "auto") or is_of_one_place:
@@ -65,13 +65,15 @@ class DatasetEstimator(ColorEstimator):
     def _fitted_population(self) -> Population | None:
         return Population(*self._population) if self._population else None
 
-    def _labels(self, batch: Batch, groups: Any, can_pool: bool) -> NDArray | None:
+    def _group_labels(self, batch: Batch, groups: Any, can_pool: bool) -> NDArray | None:
         """Return the group (n,) of each image, or None if the images are not to be pooled."""
         if groups is None or batch.is_table:
             return None
         labels = check_groups(groups, len(batch.pictures))
-        warn([] if can_pool else [GROUPS_UNUSED])
-        return labels if can_pool else None
+        if not can_pool:
+            warn([GROUPS_UNUSED])
+            return None
+        return labels
 
     def _pooled_maps(self, pools: Sequence[PicturesWithRanges]) -> Iterable[ColorMap]:
         """Fit one map to each pool of images."""

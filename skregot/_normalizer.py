@@ -299,7 +299,7 @@ class OTBarycenterNormalizer(DatasetEstimator):
         is_of_dataset = is_dataset(batch, y, groups, self.image_shape)
         config = self._for_dataset(config) if is_of_dataset else config
         config = config.without_images() if batch.has_tables else config
-        labels = self._labels(batch, groups, config.parameters.maps_each_alone)
+        labels = self._group_labels(batch, groups, config.parameters.maps_each_alone)
         weights = self._image_weights(n_images, labels)
         if is_of_dataset and config.parameters.maps_each_alone:
             size = config.parameters.subsample
@@ -441,7 +441,7 @@ class OTBarycenterNormalizer(DatasetEstimator):
             return *self._read(X), fitted
         if self._maps_stored_values:
             ranges = self._with_old_outliers(ranges)
-        labels = self._labels(batch, groups, strategy.config.parameters.maps_each_alone)
+        labels = self._group_labels(batch, groups, strategy.config.parameters.maps_each_alone)
         if labels is not None:
             return batch, ranges, self._maps_by_group(batch.with_ranges(ranges), labels)
         images = array_frames(batch.pictures, ranges, fitted[0].background)

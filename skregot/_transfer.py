@@ -310,11 +310,12 @@ class RegularizedOTColorTransfer(DatasetEstimator):
         if unpacked and is_of_dataset:
             config = self._for_dataset(config)
         parameters = config.parameters
-        if per_image == "auto" and unpacked and parameters.is_paired and unpacked.pictures[1:]:
+        has_several_references = unpacked is not None and len(unpacked.pictures) > 1
+        if per_image == "auto" and parameters.is_paired and has_several_references:
             per_image = False  # the images are paired with references of their own
         elif per_image == "auto" and is_of_dataset:
             per_image = True
-        labels = self._labels(batch, groups, bool(per_image) and not parameters.is_paired)
+        labels = self._group_labels(batch, groups, bool(per_image) and not parameters.is_paired)
         if per_image and is_of_dataset:
             read, _ = images_to_read(batch, np.ones(len(batch.pictures)), labels, config.seed)
             batch = batch.only(read)
@@ -390,7 +391,7 @@ class RegularizedOTColorTransfer(DatasetEstimator):
             next(results, None)  # which issues the warnings
             return collected
         batch, ranges = self._read(X)
-        self._labels(batch, groups, can_pool=False)
+        self._group_labels(batch, groups, can_pool=False)
         return self._recolor(batch, ranges, self._in_profiles(self._map(), batch), out)
 
     @keeps_container
@@ -521,7 +522,7 @@ class RegularizedOTColorTransfer(DatasetEstimator):
     ) -> Iterable[ColorMap] | None:
         """Return each image's map, or None if workers had better fit and recolour whole images."""
         assert self._per_image
-        labels = self._labels(batch, groups, can_pool=self._per_image["reference"] is None)
+        labels = self._group_labels(batch, groups, can_pool=self._per_image["reference"] is None)
         if labels is not None:
             return self._maps_by_group(images, labels)
         return self._pooled_maps([*images.one_by_one()]) if self._population else None

@@ -164,7 +164,7 @@ class Parameters(PaletteParameters):
 
     @property
     def resolved_kappa(self) -> Any:
-        """`kappa`, with "auto" resolved. Only by palette does that bound anything."""
+        """`kappa`, with "auto" resolved to `palette_kappa` or, by any other match, to no bound."""
         if not isinstance(self.kappa, str) or self.kappa != "auto":
             return self.kappa
         return self.palette_kappa if self.match == "palette" else math.inf

@@ -129,7 +129,8 @@ _OF_PENALTY = "p", "q", "n_neighbors", "solver", "max_iter"
 _OF_PLANS = "kappa", "align", "mass", *_OF_PENALTY
 _OF_PALETTES = "match", "lam", "n_colors", "quantizer", "interpolation", "random_state"
 _OF_ROUNDS = "tol", "max_rounds"
-_NOT_OF_CAMERAS = *_OF_PLANS[1:], *_OF_ROUNDS, "n_colors", "quantizer", "interpolation"
+_OF_CLUSTERS = "n_colors", "quantizer", "interpolation"
+_UNUSED_BY_POPULATION = "align", "mass", *_OF_PENALTY, *_OF_ROUNDS, *_OF_CLUSTERS
 
 
 def unused_parameter_warnings(parameters: PaletteParameters, is_uniform: bool = False) -> list[str]:
@@ -163,7 +164,7 @@ def _unused(
         return
     if isinstance(parameters, Parameters) and parameters.match == "population":
         yield (
-            _NOT_OF_CAMERAS,
+            _UNUSED_BY_POPULATION,
             "with match='population', a dataset's default, which fits only a camera",
         )
         return

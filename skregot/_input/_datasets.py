@@ -20,7 +20,7 @@ _MOST_READ = 64  # images of a dataset, in `fit`
 _MOST_POOLED = 64  # images of a group, that shape its map
 
 _PAIRS_COMPARED = 5
-_SAME_VIEW = 0.25  # the dissimilarity of two thumbnails' layouts
+_SAME_VIEW = 0.25  # the greatest dissimilarity between two thumbnails of one view
 _OTHER_TONES = 0.15  # the relative change in tone, which is more than a fade or flicker makes
 
 
@@ -64,7 +64,8 @@ def images_to_read(
 ) -> tuple[NDArray, NDArray]:
     """Return the indices of the images that stand for a dataset in `fit`, and their new weights.
 
-    At most `size` have a weight. The others are read for their group's sake.
+    At most `size` have a positive weight. Also read, with a weight of 0, are the images to which
+    each group's map is fitted, and all the images of a small dataset.
     """
     n = len(weights)
     weights = priority_sampled(weights, np.random.default_rng(seed).random(n), size or _MOST_READ)

@@ -47,7 +47,7 @@ class Densities(NamedTuple):
     """
 
     forms: NDArray  # (k, (d + 1)²), float32
-    heights: NDArray  # (k,)
+    heights: NDArray  # (k,): the density at each mean
 
 
 class Population(NamedTuple):
@@ -89,8 +89,8 @@ class Population(NamedTuple):
         return min(3 / len(self.pedestal), 1.0)
 
     @property
-    def variety(self) -> float:
-        """How much the images differ: the mutual information of image and component, in nats."""
+    def mutual_information(self) -> float:
+        """Between image and component, in nats. It is 0 if all have the same proportions."""
         return float(
             self.weights @ scipy.special.rel_entr(self.proportions, self.masses).sum(axis=1)
         )
@@ -132,7 +132,10 @@ def image_palette(sample: NDArray) -> Palette:
 
 
 def spread_evenly(sample: NDArray, size: int) -> NDArray:
-    """Return `size` rows of a sample, in an order in which every prefix covers all of it."""
+    """Return `size` rows of a sample, by the golden-ratio sequence.
+
+    That has a low discrepancy, so the first few rows of the result are a fair sample too.
+    """
     fractions = np.arange(size) * _GOLDEN_RATIO
     fractions -= np.floor(fractions)
     return sample.take((fractions * len(sample)).astype(np.intp), axis=0)

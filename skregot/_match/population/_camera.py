@@ -3,15 +3,16 @@
 The change is affine in centred log colour, y = A z + b. With the image's proportions free, it
 maximises
 
-    N (mean of log p(A z + b) + log det A) + log prior(A, b) - N lambda' |A - I|²,
+    N (mean of log p(A z + b) + log det A - stiffness |A - I|² / 2) + log prior(A, b),
 
 which is constrained MLLR (Gales). The solver is EM. Its E-step is an entropic plan from the image's
-colours to the components, with a relaxed marginal that `kappa` bounds, and its M-step is one
-over-relaxed Newton step. Both sides are blurred at first, and several starts are tried.
+colours to the components, with a relaxed marginal that `kappa` bounds. Its M-step is one
+over-relaxed Newton step. Both the image and the mixture are blurred, less in each round, and
+several starts are tried.
 
-An image's pixels are far from independent, so N is not their number. It is estimated from the
-residuals, as a quasi-likelihood's dispersion is (Wedderburn): an image whose things have other
-colours than any camera explains says little about its camera. The effect of the tuned constants is
+An image's pixels are far from independent, so N is an effective sample size, and not their number.
+It is estimated from the residuals, as a quasi-likelihood's dispersion is (Wedderburn). If no camera
+explains an image's colours, N is small and the prior prevails. The effect of the tuned constants is
 measured by benchmarks/datasets.py.
 
 References
@@ -41,31 +42,32 @@ _GAMMA = 0.35
 _CHANNEL_GAIN = 0.2
 _CHANNEL_GAMMA = 0.08
 _CROSSTALK = 0.04
-_STIFFNESS = 2000.0  # lambda' is this times lam², so that at 1 only gains are left
+_STIFFNESS = 2000.0  # times lam², so that at lam=1 only gains are left
 
-_BLURS = np.hypot(np.geomspace(0.3, 0.01, 10), LEAST_BLUR)  # of each round, in spreads
+_BLURS = np.hypot(np.geomspace(0.3, 0.01, 10), LEAST_BLUR)  # in the population's `spread`
 _SEARCH_ROUNDS = 7  # from every start. Only the best goes through the others.
 _SEARCH_COLORS = 128
 _OVER_RELAXATION = 1.7
 _MAX_STEP = 0.5  # in any parameter
 _MAX_SLOPE = 3.0
-# Both over a channel's slope.
+# Both are relative to the channel's slope, which is its entry on the diagonal of A.
 _MAX_CROSSTALK = 0.3
 _MAX_LOG_GAIN = 15.0
 _N_KINDS = 3  # of image, by mean colour, each of which gives a start
 
-# An image's proportions are drawn towards a blend of those of the population's images.
-_BLEND_WEIGHT = 5.0  # against 1 for its own
-_OF_POOL = 0.05  # in each image's proportions, so that none lacks a component altogether
-_OF_OTHER_KINDS = 0.1  # in the blend at a start
+# An image's proportions have a Dirichlet prior. Its centre is a convex combination of the
+# proportions of the population's images, whose coefficients are the *blend*.
+_BLEND_WEIGHT = 5.0  # the prior's concentration, where the image's own colours count as 1
+_POOLED_SHARE = 0.05  # in each image's proportions, so that none lacks a component altogether
+_OTHER_KINDS_SHARE = 0.1  # in the blend at a start
 _SCALING_STEPS = 20  # of Sinkhorn's, at most, in one round
 _SCALING_TOLERANCE = 0.02
 _MAX_SCALING = 1e12
 
-_SEARCH_EVIDENCE = 30.0  # N before the residuals are known
-# N goes as the inverse square of their dispersion, since a poor fit also casts doubt on the plan.
+_SEARCH_N_EFFECTIVE = 30.0  # N before the residuals are known
+# N falls as the square of the residuals' dispersion, since a poor fit also casts doubt on the plan.
 _UNIT_DISPERSION = 0.03  # at which N is 1
-_LEAST_EVIDENCE = 0.15
+_LEAST_N_EFFECTIVE = 0.15
 # The most that one observation can favour a change by, in nats, since it may be an outlier.
 _MOST_SUPPORT = 8.0
 
@@ -110,7 +112,9 @@ class CameraEstimator:
             is_free[:, :d] = np.eye(d)
         rows, columns = np.argwhere(is_free).T.copy()
         forms, heights = zip(*map(population.densities, _BLURS), strict=True)
-        proportions = (1 - _OF_POOL) * population.proportions + _OF_POOL * population.masses
+        proportions = (
+            1 - _POOLED_SHARE
+        ) * population.proportions + _POOLED_SHARE * population.masses
         self._model = _Model(
             float(population.black),
             population.pedestal,
@@ -131,9 +135,9 @@ class CameraEstimator:
             self._blends = np.vstack([self._blends, population.weights])
 
     def fit(self, samples: Sequence[NDArray]) -> CameraFits:
-        """Estimate each image's change from its colours (n, d), of which every prefix is a sample.
+        """Estimate each image's change from its colours (n, d), in the order of `spread_evenly`.
 
-        No image affects another. They come together so that the kernel is long without the GIL.
+        No image affects another. They share one call, so that the GIL is released for longer.
         """
         model = self._model
         d = self.n_channels
@@ -184,7 +188,7 @@ def _kinds_of(population: Population) -> tuple[NDArray, NDArray]:
     blends = (np.unique(labels)[:, None] == labels) * population.weights
     blends /= blends.sum(axis=1, keepdims=True)
     levels = blends @ population.proportions @ (population.palette.colors - population.black)
-    blends = (1 - _OF_OTHER_KINDS) * blends + _OF_OTHER_KINDS * population.weights
+    blends = (1 - _OTHER_KINDS_SHARE) * blends + _OTHER_KINDS_SHARE * population.weights
     return blends, levels
 
 
@@ -228,7 +232,11 @@ def _estimate_each(
 def _best_start(
     colors: NDArray, blends: NDArray, levels: NDArray, model: _Model
 ) -> tuple[NDArray, NDArray]:
-    """Return the best change and blend. A start has a kind's mean `levels`, or else no change."""
+    """Return the change and the blend that are best after the search's rounds.
+
+    Each start has the gains that take the image's mean colour to one kind's `levels`. Any further
+    start is the identity.
+    """
     n, d = colors.shape
     changes = np.zeros((len(blends), d, d + 1))
     blends = blends.copy()
@@ -251,14 +259,14 @@ def _best_start(
 def _ascend(
     colors: NDArray, change: NDArray, blend: NDArray, is_final: bool, model: _Model
 ) -> tuple[float, NDArray]:
-    """Take a change and a blend (m,) through the search's rounds of EM or the final ones, in place.
+    """Improve a change and a blend (m,) in place, by the search's rounds of EM or the final ones.
 
     Return the log posterior for each observation, and the moments, as of the last E-step.
     """
     first, stop = (_SEARCH_ROUNDS, len(_BLURS)) if is_final else (0, _SEARCH_ROUNDS)
     proportions = blend @ model.proportions
     scalings = np.ones(len(proportions))
-    evidence = _SEARCH_EVIDENCE
+    n_effective = _SEARCH_N_EFFECTIVE
     for step in range(first, stop):
         forms = model.forms[step]
         points, log_jacobian = _corrected_points(colors, change, _BLURS[step], model)
@@ -266,10 +274,10 @@ def _ascend(
         moments, densities = _bounded_plan(points, forms, heights, proportions, scalings, model)
         log_prior = _update_proportions(proportions, blend, moments, model.proportions)
         if step == _SEARCH_ROUNDS:
-            evidence = _evidence(moments, forms, len(change), len(colors))
+            n_effective = _effective_sample_size(moments, forms, len(change), len(colors))
         rate = _OVER_RELAXATION if first < step < stop - 1 else 1.0
-        _newton_step(change, moments, forms, evidence, rate, model)
-    penalty = _penalty(change, model) / evidence
+        _newton_step(change, moments, forms, n_effective, rate, model)
+    penalty = _penalty(change, model) / n_effective
     if is_final and penalty > _MOST_SUPPORT:
         change *= np.sqrt(_MOST_SUPPORT / penalty)
     log_posterior = log_prior + model.tempering * (log_jacobian - penalty)
@@ -351,8 +359,8 @@ def _bounded_plan(
 
 
 @pixel_kernel
-def _evidence(moments: NDArray, forms: NDArray, d: int, n: int) -> float:
-    """Return N, from how far the mean of each component's points lies from the component's own."""
+def _effective_sample_size(moments: NDArray, forms: NDArray, d: int, n: int) -> float:
+    """Return N, from the Mahalanobis distance between each component and its points' mean."""
     size = d + 1
     misfit = 0.0
     n_shown = 0.0
@@ -366,12 +374,17 @@ def _evidence(moments: NDArray, forms: NDArray, d: int, n: int) -> float:
     dispersion = max(misfit / (min(d, 3) * n_shown), 1 / n)  # which sampling alone would give
     # A blank image fits some component perfectly, and proves nothing.
     fraction_shown = n_shown / len(moments)
-    return max((fraction_shown * _UNIT_DISPERSION / dispersion) ** 2, _LEAST_EVIDENCE)
+    return max((fraction_shown * _UNIT_DISPERSION / dispersion) ** 2, _LEAST_N_EFFECTIVE)
 
 
 @pixel_kernel
 def _newton_step(
-    change: NDArray, moments: NDArray, forms: NDArray, evidence: float, rate: float, model: _Model
+    change: NDArray,
+    moments: NDArray,
+    forms: NDArray,
+    n_effective: float,
+    rate: float,
+    model: _Model,
 ) -> None:
     """Compose the change with one Newton step, which is taken in the corrected colours."""
     d, size = change.shape
@@ -387,7 +400,7 @@ def _newton_step(
         column = columns[p] * size
         pull = tempering * model.stiffness[p] * change[rows[p], columns[p]]
         for q in range(count):
-            precision = tempering * model.prior[p, q] / evidence
+            precision = tempering * model.prior[p, q] / n_effective
             pull += precision * change[rows[q], columns[q]]
             if q >= p:
                 hessian[p, q] = precision + _dot(forms, row + rows[q], moments, column + columns[q])

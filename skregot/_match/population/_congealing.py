@@ -1,8 +1,8 @@
 """The barycenter of a set of images, as a population: what they show, under their mean camera.
 
-Pooled as they are, the images of three cameras would give a population in which each is already at
-home. So they are congealed first (Learned-Miller): each is fitted to a coarse mixture of them all,
-the mean of the changes is taken out, and the next round has a finer mixture.
+A mixture fitted to the images of three cameras would have components for each camera, and so would
+correct none. So the images are first aligned jointly, by congealing (Learned-Miller). Each is
+fitted to a coarse mixture of them all, the mean change is taken out, and the next mixture is finer.
 
 References
 ----------
@@ -27,9 +27,9 @@ _COMPONENTS = 1, 2, 3, 8  # in each round
 _QUANTILES = np.linspace(0.05, 0.95, 10)
 # The mean distance between the `_shape`s of two families, beyond which no camera relates them.
 _UNRELATED = 0.45
-# A reference with more variety than this is congealed, if that leaves at most this fraction.
-_LITTLE_VARIETY = 0.25
-_VARIETY_LEFT = 0.4
+# Of a reference's `mutual_information`.
+_LITTLE_INFORMATION = 0.25  # in nats, below which the reference is not congealed
+_INFORMATION_LEFT = 0.4  # the fraction that congealing may leave, if its result is to be used
 
 
 def congealed(
@@ -37,7 +37,7 @@ def congealed(
 ) -> tuple[Population, NDArray]:
     """Return the population of images with these samples (n, d), and each round's energy.
 
-    Every prefix of a sample must be a sample too. The energy is the weighted variance of the
+    Each sample is in the order of `spread_evenly`. The energy is the weighted variance of the
     images' mean colours, within each family of images.
     """
     samples = [sample[: _COLORS // len(samples)] for sample in samples]
@@ -60,16 +60,18 @@ def congealed(
 
 
 def reference_population(samples: Sequence[NDArray], settings: Settings) -> Population:
-    """Return the population of a reference's images, as `congealed` takes them.
+    """Return the population of a reference's images, from samples as `congealed` takes them.
 
     They stay as they are, unless most of what tells them apart is their cameras.
     """
     weights = np.full(len(samples), 1 / len(samples))
     as_given = fit_population(samples, weights)
-    if as_given.variety < _LITTLE_VARIETY:
+    if as_given.mutual_information < _LITTLE_INFORMATION:
         return as_given
     aligned, _ = congealed(samples, weights, settings)
-    return aligned if aligned.variety < _VARIETY_LEFT * as_given.variety else as_given
+    if aligned.mutual_information < _INFORMATION_LEFT * as_given.mutual_information:
+        return aligned
+    return as_given
 
 
 def _about_their_mean(changes: NDArray, shares: NDArray) -> NDArray:
